@@ -1,0 +1,66 @@
+defaults:
+  - _self_
+  - model: mlp  # each dataset names its own default
+  - decay: step
+  - optimizer: snvrg
+  - dataset: digits
+  # Settings for a dataset and an optimizer, and what differs under one decay.
+  - optional tuned: ${dataset}/${optimizer}
+  - optional tuned@_global_: ${dataset}/${optimizer}_${decay}
+  - sweep: null
+  - launcher: null
+  - override hydra/sweeper: snvrg
+  - override hydra/help: snvrg
+  - override hydra/job_logging: none
+
+# The budget: give at most one. Without any, default_budget applies.
+epochs: null
+passes: null
+grad_evals: null
+default_budget: [epochs, 60]
+
+seed: 0
+data_dir: data
+output_dir: null  # a new folder under outputs/
+resume: null
+log_every: null  # in the budget's unit; by default each epoch or pass
+checkpoint_seconds: 60
+
+chunk_size: null
+threads: null
+parallel: auto
+
+augment:
+  shift: 0
+  flip: false
+
+trainer:
+  accelerator: auto
+  devices: 1
+  num_nodes: 1
+  precision: 32-true
+  gradient_clip_val: null
+  max_steps: -1
+  max_time: null
+  enable_progress_bar: true
+
+wandb:
+  mode: auto
+  project: snvrg
+  entity: null
+  group: null
+  name: null
+  tags: []
+
+sweep:
+  name: null
+  stage: null
+
+# Runs manage their own folders, so Hydra writes nothing.
+hydra:
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: .
+    subdir: ""

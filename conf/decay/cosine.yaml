@@ -1,0 +1,2 @@
+name: cosine
+_target_: snvrg.training.decay.CosineDecay

@@ -1,0 +1,5 @@
+name: step
+_target_: snvrg.training.decay.StepDecay
+every: 20
+gamma: 0.1
+unit: epochs

@@ -1,0 +1,2 @@
+name: lenet
+_target_: snvrg.models.lenet.LeNet

@@ -1,0 +1,2 @@
+name: linear
+_target_: snvrg.models.mlp.MLP

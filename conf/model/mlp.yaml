@@ -1,0 +1,3 @@
+name: mlp
+_target_: snvrg.models.mlp.MLP
+hidden: [128]

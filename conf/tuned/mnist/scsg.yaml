@@ -1,0 +1,3 @@
+# @package _global_
+# The paper's Table 3, with and without decay.
+optimizer: {lr: 0.01, batch_size: 512, ratio: 8}

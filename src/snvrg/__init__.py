@@ -1,0 +1,34 @@
+"""Stochastic Nested Variance-Reduced Gradient descent (Zhou, Xu and Gu, JMLR 2020).
+
+The names in `__all__` are the library's public interface. They need only torch and NumPy, and
+load on first use, so that the command line can answer without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from snvrg.optim.nested import SNVRG as SNVRG
+    from snvrg.optim.objective import Objective as Objective
+    from snvrg.optim.sampler import NestedBatchSampler as NestedBatchSampler
+    from snvrg.optim.schedule import NestedSchedule as NestedSchedule
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "NestedBatchSampler": "sampler",
+    "NestedSchedule": "schedule",
+    "Objective": "objective",
+    "SNVRG": "nested",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'snvrg' has no attribute {name!r}")
+    return getattr(import_module(f"snvrg.optim.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Everything that reads run folders: comparison, tuning and the report."""

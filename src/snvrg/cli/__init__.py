@@ -1,0 +1,1 @@
+"""The entry points. Hydra config objects stop here."""

@@ -1,0 +1,64 @@
+"""Prepares the command line for Hydra, whose grammar is stricter than a shell's users expect."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from snvrg.errors import UserError
+
+PATHS = ("data_dir", "output_dir", "resume", "dataset.path", "dataset.test_path")
+TEXTS = (
+    "wandb.name",
+    "wandb.group",
+    "wandb.entity",
+    "wandb.project",
+    "dataset.label",
+    "trainer.max_time",
+)
+GROUPS = ("dataset", "model", "optimizer", "decay", "sweep", "launcher")
+
+_OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_][\w./@]*)=(.*)", re.DOTALL)
+
+
+def quoted(text: str) -> str:
+    """An override's value that Hydra and OmegaConf take as exactly this text."""
+    literal = re.sub(r"(\\*)\$\{", lambda match: match[1] * 2 + r"\${", text)
+    return QuotedString(literal, Quote.single).with_quotes()
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def normalise(arguments: Sequence[str]) -> list[str]:
+    """Quote paths and names, and let a setting be given whether or not its YAML file lists it.
+
+    Unknown settings are still refused, later and with a better message than Hydra's.
+    """
+    sweeping = any(argument in ("-m", "--multirun") for argument in arguments)
+    result = []
+    for argument in arguments:
+        if match := _OVERRIDE.fullmatch(argument):
+            prefix, key, value = match.groups()
+            if (
+                key in GROUPS
+                and not re.match(r"['\"]?[^\W\d]", value)
+                or (key in GROUPS and value == "null")
+            ):
+                raise UserError(f"{key}={value} is not a choice. `--help` lists those of {key}=.")
+            if key in PATHS + TEXTS and not _is_hydra_syntax(key, value, sweeping):
+                value = quoted(value)
+            if "." in key and not key.startswith("hydra"):
+                prefix = "++"
+            argument = f"{prefix}{key}={value}"
+        result.append(argument)
+    return result
+
+
+def _is_hydra_syntax(key: str, value: str, sweeping: bool) -> bool:
+    already_quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "'\""
+    several = sweeping and "," in value and key != "output_dir" and not Path(value).exists()
+    interpolation = key in PATHS and "${" in value and not Path(value).exists()
+    return already_quoted or several or interpolation or value == "null"

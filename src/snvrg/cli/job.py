@@ -1,0 +1,91 @@
+"""One run, from its composed config to its closing summary."""
+
+import os
+import secrets
+import shlex
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from snvrg.cli import ranks, resume
+from snvrg.cli.arguments import key_of
+from snvrg.cli.config import Config, resolve, to_settings
+from snvrg.runs import RunFolder, safe_name
+from snvrg.training import cluster
+from snvrg.training.run import Outcome, run
+
+
+def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Outcome:
+    """Run what `cfg` describes. On a resume, only the `overrides` replace stored settings."""
+    return execute(resolve(cfg), [key_of(override) for override in overrides])
+
+
+def execute(config: Config, given: Sequence[str]) -> Outcome:
+    source, saved = None, None
+    if config["resume"] is not None:
+        source = Path(str(config["resume"])).expanduser().absolute()
+        stored, saved = resume.load(source)
+        config = resume.merge(stored, config, given, source)
+        resume.check_unchanged(stored, config)
+    elif config["output_dir"] is None:
+        names = (config["dataset"]["name"], config["optimizer"]["name"], secrets.token_hex(2))
+        name = safe_name("_".join((time.strftime("%Y-%m-%d_%H-%M-%S"), *map(str, names))))
+        config = config | {"output_dir": str(Path("outputs", name).absolute())}
+    settings = to_settings(config)
+    if (count := ranks.to_launch(settings.trainer)) is not None:
+        return ranks.launch(config, given, settings.trainer, count)
+    outcome = run(settings, source, saved)
+    if cluster.rank() == 0:
+        from snvrg.analysis.curves import draw_curves
+
+        draw_curves(RunFolder(settings.folder))
+        print(_closing_words(outcome, settings.folder, settings.optimizer.lr), flush=True)
+    return outcome
+
+
+def command(*arguments: str) -> str:
+    """The command line that the user would type, safe to paste into a shell."""
+    program = os.environ.get("SNVRG_PROGRAM", "snvrg-train")
+    return f"{program} {shlex.join(arguments)}"
+
+
+def remember_program() -> None:
+    """Note how this command was started, for the advice that it and its ranks print."""
+    script = sys.argv[0]
+    if script.endswith(".py"):
+        python = sys.orig_argv[0]
+        os.environ["SNVRG_PROGRAM"] = shlex.join([python, script])
+
+
+def _closing_words(outcome: Outcome, folder: Path, lr: float) -> str:
+    summary = outcome.summary
+    passes = "" if summary["passes"] is None else f" ({summary['passes']:.4g} passes)"
+    lines = [
+        f"{summary['status'].capitalize()} at epoch {summary['epoch']:.4g}, after "
+        f"{summary['grad_evals']:,} gradient evaluations{passes} in "
+        f"{summary['train_seconds']:.1f} s."
+    ]
+    shown = {
+        "train_loss": "training loss {:.4g}",
+        "test_error": "test error {:.2%}",
+        "val_error": "validation error {:.2%}",
+    }
+    values = [text.format(summary[k]) for k, text in shown.items() if summary.get(k) is not None]
+    lines += [f"  {', '.join(values)}"] if values else []
+    lines.append(f"  Results: {folder}")
+    if outcome.wandb == "offline":
+        runs = shlex.quote(str(folder / "wandb"))
+        lines.append(f"  W&B logged offline. To upload: wandb sync {runs}/offline-run-*")
+    elif outcome.wandb not in (None, "disabled"):
+        lines.append(f"  W&B: {outcome.wandb}")
+    if summary["status"] == "interrupted":
+        lines.append(f"  To continue: {command(f'resume={folder}')}")
+    if summary["status"] == "diverged":
+        lines.append(
+            f"  The loss is not finite. Try optimizer.lr={lr / 10:g}, larger batches or "
+            "trainer.gradient_clip_val=1. The last good checkpoint is kept."
+        )
+    return "\n".join(lines)

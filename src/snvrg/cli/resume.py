@@ -1,0 +1,88 @@
+"""Continuing a run with its own settings, and refusing changes that would alter its trajectory."""
+
+import copy
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from snvrg.cli.config import COMPONENTS, Config, to_settings
+from snvrg.errors import UserError
+from snvrg.runs import RunFolder, flatten_config
+from snvrg.training.budget import UNITS
+
+if TYPE_CHECKING:
+    from snvrg.training.checkpoint import Checkpoint
+
+
+def load(path: Path) -> tuple[Config, "Checkpoint | None"]:
+    """A run's settings, and its checkpoint unless it was killed before the first one."""
+    folder = RunFolder(path)
+    if folder.checkpoint.exists():
+        from snvrg.training import checkpoint
+
+        saved = checkpoint.load(folder.checkpoint)
+        return saved["config"], saved
+    if folder.config.exists() and not folder.metrics.exists():
+        return folder.read_config(), None
+    raise UserError(f"resume={path} has no checkpoints/last.ckpt. Give the folder of a run.")
+
+
+def merge(stored: Config, composed: Config, given: Iterable[str], path: Path) -> Config:
+    """The stored settings, with those that the user has just `given` laid over them."""
+    given = [key for key in given if not key.startswith("hydra")]
+    config = copy.deepcopy(stored) | {"output_dir": str(path), "resume": str(path)}
+    for key, value in composed.items():  # settings that did not exist when the run began
+        config.setdefault(key, value)
+    config["trainer"] |= {"max_steps": -1, "max_time": None}  # they limit one sitting only
+    if set(given) & set(UNITS):
+        given += UNITS
+    for key in given:
+        *parents, leaf = key.split(".")
+        source, target = composed, config
+        for parent in parents:
+            source, target = source[parent], target.setdefault(parent, {})
+        if leaf in source and not (
+            key in COMPONENTS and source[key]["name"] == stored[key]["name"]
+        ):
+            target[leaf] = source[leaf]
+    return config
+
+
+def check_unchanged(stored: Config, config: Config) -> None:
+    for group in COMPONENTS:
+        if stored[group]["name"] != config[group]["name"]:
+            raise _refusal(group, stored[group]["name"], config[group]["name"])
+    settings = to_settings(config)
+    before = _trajectory(to_settings(config | {k: stored[k] for k in stored if k != "threads"}))
+    after = _trajectory(settings)
+    for key in sorted(before.keys() | after.keys()):
+        if before.get(key) != after.get(key):
+            raise _refusal(key, before.get(key), after.get(key))
+    if settings.decay.depends_on_budget and stored[settings.unit] != settings.amount:
+        raise UserError(
+            f"{settings.unit}={settings.amount:g} would stretch decay={settings.name_of('decay')}, "
+            "which spans the run's own budget. Start a new run, or use a decay that can go on."
+        )
+
+
+def _trajectory(settings: Any) -> dict[str, Any]:
+    """The settings that decide the iterates. The data's fingerprint stands in for its paths."""
+    return flatten_config(
+        {
+            **settings.model_dump(include={"seed", "chunk_size", "parallel", "augment"}),
+            "model": settings.config["model"],
+            "optimizer": settings.optimizer.model_dump(),
+            "decay": settings.decay.model_dump(),
+            "dataset": settings.dataset.model_dump(exclude={"path", "test_path", "download"}),
+            "trainer": settings.trainer.model_dump(
+                include={"devices", "num_nodes", "precision", "gradient_clip_val"}
+            ),
+        }
+    )
+
+
+def _refusal(key: str, before: object, after: object) -> UserError:
+    return UserError(
+        f"{key}={after} would change the trajectory of this run, which has {key}={before}. "
+        "Leave it out, or start a new run."
+    )

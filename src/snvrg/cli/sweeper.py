@@ -1,0 +1,146 @@
+"""Runs a multirun's jobs, or a ready-made sweep's stages, and says how each job ended."""
+
+import hashlib
+import signal
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.utils import JobStatus
+from omegaconf import OmegaConf, open_dict, read_write
+
+from snvrg.analysis.tuning import Trial, Tuning, edges, select, write_selection
+from snvrg.cli import exits
+from snvrg.cli.arguments import key_of, quoted
+from snvrg.cli.config import resolve, validate
+from snvrg.cli.sweep_job import JobResult
+from snvrg.errors import UserError, first_line
+from snvrg.runs import INCIDENTAL, safe_name, writing
+
+Job = list[str]
+"""A job's overrides."""
+
+
+class Sweeper(BasicSweeper):
+    """Hydra's grid sweeper, with failures gathered instead of raised, and a stage of tuning."""
+
+    config: Any
+    launcher: Any
+    hydra_context: Any
+
+    def sweep(self, arguments: list[str]) -> None:
+        if self.config.resume is not None:
+            raise UserError("resume= is for one run. To continue a sweep, repeat its command.")
+        self._results: list[tuple[Job, JobResult]] = []
+        section = OmegaConf.to_container(self.config.sweep, resolve=True)
+        tuning = validate(Tuning, section, "sweep.")
+        folder = self._choose_folder(arguments, tuning)
+        arguments = [*self._parse_config(), *arguments]
+        if tuning.grids:
+            if not any(key_of(argument) == "optimizer" for argument in arguments):
+                arguments.append(f"optimizer={','.join(tuning.optimizers or tuning.grids)}")
+            self._tune(self._expand(arguments), tuning, folder)
+        else:
+            self._launch(self._expand(arguments))
+        self._conclude(folder, report=tuning.name is not None)
+
+    def _choose_folder(self, arguments: Sequence[str], tuning: Tuning) -> Path:
+        """By default the folder depends on the command alone, so repeating it continues."""
+        chosen = self.config.output_dir or self.config.hydra.sweep.dir
+        if chosen == ".":
+            keys = map(key_of, arguments)
+            defining = sorted(
+                argument
+                for key, argument in zip(keys, arguments, strict=True)
+                if not (INCIDENTAL.fullmatch(key) or key.startswith(("hydra", "launcher")))
+            )
+            digest = hashlib.sha256("\0".join(defining).encode()).hexdigest()[:8]
+            chosen = f"outputs/{safe_name(tuning.name or 'sweep')}_{digest}"
+        self._folder = Path(str(chosen)).expanduser().absolute()
+        with read_write(self.config), open_dict(self.config):
+            self.config.hydra.sweep.dir = str(self._folder).replace("${", r"\${")
+        return self._folder
+
+    def _expand(self, arguments: list[str]) -> list[Job]:
+        parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
+        return self.split_arguments(parser.parse_overrides(arguments), None)[0]
+
+    def _launch(self, jobs: list[Job]) -> list[JobResult]:
+        self.validate_batch_is_legal(jobs)
+        with writing(self._folder):
+            self._folder.mkdir(parents=True, exist_ok=True)
+        place = f"hydra.sweep.dir={quoted(str(self._folder))}"
+        size = self.max_batch_size or len(jobs)
+        results = []
+        for start in range(0, len(jobs), size):
+            batch = [[*job, place] for job in jobs[start : start + size]]
+            for returned in self.launcher.launch(batch, initial_job_idx=len(self._results) + start):
+                value = returned._return_value
+                completed = returned.status == JobStatus.COMPLETED
+                results.append(value if completed else JobResult("failed", error=first_line(value)))
+        self._results += zip(jobs, results, strict=True)
+        return results
+
+    def _tune(self, bases: list[Job], tuning: Tuning, folder: Path) -> None:
+        """Try each optimizer's grid on one seed, then repeat the winners on fresh ones."""
+        plans = [self._trials(base, tuning) for base in bases]
+        jobs = [
+            [*base, *_overrides(point), "++sweep.stage=tuning", "log_every=1e18"]
+            for base, points in zip(bases, plans, strict=True)
+            for point in points
+        ]
+        results = iter(self._launch(jobs))
+        if any(result.signal for _, result in self._results):
+            return
+        finals, selections = [], []
+        for base, points in zip(bases, plans, strict=True):
+            outcomes = [next(results) for _ in points]
+            trials = [Trial(p, r.status, r.summary) for p, r in zip(points, outcomes, strict=True)]
+            title = " ".join(each for each in base if not INCIDENTAL.fullmatch(key_of(each)))
+            title = title.replace("++", "")
+            winner = select(trials, tuning.select_by)
+            if winner is None:
+                print(
+                    f"Warning: {title}: no trial finished, so there is no winner.", file=sys.stderr
+                )
+                continue
+            print(f"Winner for {title}: {' '.join(_overrides(winner.point)).replace('++', '')}")
+            if warning := edges(winner, trials):
+                print(f"Warning: {title}: {warning}", file=sys.stderr)
+            selections.append((title, winner, trials))
+            chosen = [*base, *_overrides(winner.point), "++sweep.stage=final"]
+            finals += [[*chosen, f"seed={seed}"] for seed in tuning.seeds]
+        write_selection(folder, selections, tuning.select_by)
+        if finals:
+            self._launch(finals)
+
+    def _trials(self, base: Job, tuning: Tuning) -> list[dict[str, Any]]:
+        config = resolve(self.hydra_context.config_loader.load_sweep_config(self.config, base))
+        fixed = {key_of(override).removeprefix("optimizer.") for override in base}
+        return tuning.points(config["optimizer"]["name"], config["seed"], fixed)
+
+    def _conclude(self, folder: Path, report: bool) -> None:
+        counts = Counter(result.status for _, result in self._results)
+        print(f"\nSweep: {', '.join(f'{n} {status}' for status, n in counts.items())}, in {folder}")
+        for job, result in self._results:
+            if result.status in ("failed", "diverged"):
+                shown = [o.lstrip("+") for o in job if not INCIDENTAL.fullmatch(key_of(o))]
+                print(f"  {result.status}: {' '.join(shown)}\n    {result.error or result.folder}")
+        if counts.keys() & {"interrupted", "not started"}:
+            print("Repeat the command to continue.")
+            signals = (result.signal for _, result in self._results if result.signal)
+            sys.exit(exits.by_signal(next(signals, signal.SIGINT)))
+        if report and counts["failed"] < len(self._results):
+            from snvrg.analysis.report import write_report
+
+            print(f"Report: {write_report([folder], folder / 'report')}")
+        if counts["failed"]:
+            sys.exit(exits.FAILED)
+
+
+def _overrides(point: dict[str, Any]) -> Job:
+    return [f"++optimizer.{key}={str(value).replace(' ', '')}" for key, value in point.items()]

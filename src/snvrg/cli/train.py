@@ -1,0 +1,42 @@
+"""`python train.py` and `snvrg-train`: the Hydra application."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from snvrg.cli import exits, job
+from snvrg.cli.arguments import normalise
+from snvrg.cli.config import conf_dir
+
+
+def main() -> None:
+    job.remember_program()
+    sys.path.append(str(Path.cwd()))  # so that a _target_ can name a module beside the user
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra leave errors to us
+    with exits.short_errors():
+        sys.argv[1:] = normalise(sys.argv[1:])
+        hydra.main(str(conf_dir()), "config", version_base="1.3")(task)()
+
+
+def task(cfg: DictConfig) -> Any:
+    """What Hydra calls for a single run, and for each job of a sweep."""
+    runtime = HydraConfig.get()
+    if runtime.mode == RunMode.MULTIRUN:
+        from snvrg.cli.sweep_job import run_job
+
+        return run_job(cfg, runtime.overrides.task, Path(runtime.sweep.dir))
+    if cfg.output_dir is None and runtime.run.dir != ".":
+        cfg.output_dir = runtime.run.dir
+    outcome = job.train(cfg, runtime.overrides.task)
+    status = outcome.summary["status"]
+    if status == "interrupted":
+        sys.exit(exits.by_signal(outcome.signal))
+    if status == "diverged":
+        sys.exit(exits.DIVERGED)
+    return None

@@ -1,0 +1,1 @@
+"""Readers that turn files into arrays in memory. They do not import torch."""

@@ -1,0 +1,117 @@
+"""What a reader returns, and what every reader is given."""
+
+import hashlib
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from snvrg.errors import UserError
+from snvrg.options import Count, Options, Proportion
+
+
+@dataclass(frozen=True)
+class Split:
+    """Samples along the first axis. Images are uint8, as (sample, row, column, channel)."""
+
+    inputs: np.ndarray
+    targets: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.targets)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Split":
+        return Split(self.inputs[rows], self.targets[rows])
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A problem's samples. With `classes` the loss is cross-entropy, without it ½·(error)²."""
+
+    train: Split
+    val: Split | None = None
+    test: Split | None = None
+    classes: int | None = None
+
+    @property
+    def size(self) -> int | None:
+        """The number of training samples, n, or `None` for a stream."""
+        return len(self.train)
+
+    @property
+    def splits(self) -> dict[str, Split]:
+        splits = {"train": self.train, "val": self.val, "test": self.test}
+        return {name: split for name, split in splits.items() if split}
+
+    @property
+    def has_images(self) -> bool:
+        return self.train.inputs.dtype == np.uint8 and self.train.inputs.ndim == 4
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        """One sample as a model gets it: (channels, height, width) for an image."""
+        shape = self.train.inputs.shape[1:]
+        return (shape[2], *shape[:2]) if self.has_images else shape
+
+    def fresh_samples(self, indices: np.ndarray) -> Split:
+        """The samples of a stream that these indices name."""
+        raise NotImplementedError("Only a stream has fresh samples.")
+
+    def known_metrics(self, weights: Mapping[str, np.ndarray]) -> dict[str, float]:
+        """Further metrics, for a problem whose solution is known."""
+        return {}
+
+    def fingerprint(self) -> str:
+        """A SHA-256 of the samples, which does not depend on the files that they came from."""
+        digest = hashlib.sha256()
+        for name, split in self.splits.items():
+            for array in (split.inputs, split.targets):
+                digest.update(f"{name} {array.dtype} {array.shape}".encode())
+                digest.update(np.ascontiguousarray(array).data)
+        return digest.hexdigest()
+
+
+class Source(Options):
+    """A dataset's settings: one subclass for each file in `conf/dataset`."""
+
+    @abstractmethod
+    def load(self, data_dir: Path, seed: int) -> Dataset:
+        """Read or generate the samples. Only generated problems depend on the seed."""
+
+
+class ClassificationSource(Source):
+    """Labelled data. What `train_size` and `val_fraction` leave over is for validation."""
+
+    train_size: Count | None = None
+    val_fraction: Proportion = 0.0
+
+    @abstractmethod
+    def read(self, data_dir: Path) -> Dataset:
+        """All the samples, before any are held out for validation."""
+
+    def load(self, data_dir: Path, seed: int) -> Dataset:
+        data = self.read(data_dir)
+        total = len(data.train)
+        held_out = 0 if data.val else round(self.val_fraction * total)
+        kept = min(self.train_size or total, total - held_out)
+        if kept < 1:
+            raise UserError(
+                f"dataset.val_fraction={self.val_fraction} leaves none of the {total} samples "
+                "for training. Lower it."
+            )
+        val = data.val or data.train[kept:] or None
+        return Dataset(data.train[:kept], val, data.test, data.classes)
+
+
+def shuffled(split: Split) -> Split:
+    """The samples in a fixed random order, so that any slice of them mixes the classes."""
+    return split[np.random.RandomState(0).permutation(len(split))]
+
+
+def hold_out_test(split: Split, fraction: float) -> tuple[Split, Split | None]:
+    """Training and test samples, divided in the same way whatever the run's seed."""
+    split = shuffled(split)
+    kept = max(1, len(split) - round(fraction * len(split)))
+    return split[:kept], split[kept:] or None

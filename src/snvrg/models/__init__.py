@@ -1,0 +1,1 @@
+"""The models that `conf/model` offers."""

@@ -1,0 +1,111 @@
+"""Which level, and so which batch size, each step has."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from snvrg.optim.checks import whole
+
+
+class Schedule(ABC):
+    """What an optimizer and its sampler agree on. Level 0 restarts the gradient estimate."""
+
+    batch_sizes: Sequence[int]
+
+    @abstractmethod
+    def level(self, step: int) -> int:
+        """The level of a step, counted from the start of training."""
+
+    @abstractmethod
+    def steps_per_epoch(self, size: int) -> int:
+        """The steps in one epoch over `size` samples."""
+
+    @property
+    def levels(self) -> int:
+        """The number of nested levels, K."""
+        return len(self.batch_sizes) - 1
+
+    def batch_size(self, step: int) -> int:
+        """The number of samples that a step draws."""
+        return self.batch_sizes[self.level(step)]
+
+
+@dataclass(frozen=True)
+class NestedSchedule(Schedule):
+    """The nested loops of SNVRG (Algorithms 1 and 6 of Zhou, Xu and Gu, JMLR 2020).
+
+    An outer loop has T_1·…·T_K steps. The level of its step t is the smallest r for which
+    T_{r+1}·…·T_K divides t.
+
+    Args:
+        batch_sizes: B_0, …, B_K.
+        loop_lengths: T_1, …, T_K.
+
+    Example:
+        >>> schedule = NestedSchedule(batch_sizes=(16, 8, 4), loop_lengths=(2, 3))
+        >>> [schedule.level(step) for step in range(7)]
+        [0, 2, 2, 1, 2, 2, 0]
+        >>> NestedSchedule.geometric(512, ratio=8, levels=2).cost_per_loop
+        2304
+    """
+
+    batch_sizes: Sequence[int]
+    loop_lengths: Sequence[int] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("batch_sizes", "loop_lengths"):
+            values = tuple(whole(f"Each of {name}", value) for value in getattr(self, name))
+            object.__setattr__(self, name, values)
+        if len(self.batch_sizes) != len(self.loop_lengths) + 1:
+            raise ValueError(
+                f"batch_sizes={self.batch_sizes} needs exactly one entry more than "
+                f"loop_lengths={self.loop_lengths}: B_0..B_K and T_1..T_K."
+            )
+
+    @staticmethod
+    def geometric(batch_size: int, ratio: int, levels: int = 2) -> "NestedSchedule":
+        """The schedule of the paper's experiments: B_l = batch_size / ratio^l and T_l = ratio."""
+        batch_size, ratio = whole("batch_size", batch_size), whole("ratio", ratio)
+        divisor = ratio ** whole("levels", levels, least=0)
+        if batch_size % divisor:
+            below = batch_size // divisor * divisor
+            nearest = f"{below} or {below + divisor}" if below else f"{divisor}"
+            raise ValueError(
+                f"batch_size={batch_size} is not divisible by ratio^levels = {divisor}. "
+                f"Use {nearest}, or give batch_sizes."
+            )
+        sizes = [batch_size // ratio**level for level in range(levels + 1)]
+        return NestedSchedule(sizes, [ratio] * levels)
+
+    @property
+    def steps_per_loop(self) -> int:
+        """The steps in one outer loop."""
+        return math.prod(self.loop_lengths)
+
+    @property
+    def cost_per_loop(self) -> int:
+        """The gradient evaluations in one outer loop."""
+        return sum(
+            self.earlier_steps(self.steps_per_loop, level) * size * (2 if level else 1)
+            for level, size in enumerate(self.batch_sizes)
+        )
+
+    def level(self, step: int) -> int:
+        level = self.levels
+        while level and step % self.loop_lengths[level - 1] == 0:
+            level -= 1
+            step //= self.loop_lengths[level]
+        return level
+
+    def earlier_steps(self, step: int, level: int) -> int:
+        """How many of the steps before `step` have this level."""
+
+        def up_to(deepest: int) -> int:
+            return -(-step // math.prod(self.loop_lengths[deepest:]))
+
+        return up_to(level) - (up_to(level - 1) if level else 0)
+
+    def steps_per_epoch(self, size: int) -> int:
+        """An epoch is ceil(size / B_0) outer loops, in which level 0 draws about `size` samples."""
+        return -(-size // self.batch_sizes[0]) * self.steps_per_loop

@@ -1,0 +1,21 @@
+"""The base of every group of settings, and the kinds of number that they share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+
+Count = Annotated[int, Field(strict=True, gt=0)]
+Whole = Annotated[int, Field(strict=True, ge=0)]
+Positive = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
+NonNegative = Annotated[float, Field(strict=True, ge=0, allow_inf_nan=False)]
+Proportion = Annotated[float, Field(strict=True, ge=0, lt=1)]
+UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
+
+
+class Options(BaseModel):
+    """Validated, immutable settings. Building them imports nothing heavy."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, coerce_numbers_to_str=True, defer_build=True
+    )

@@ -1,0 +1,1 @@
+"""One run: its settings, the Lightning loop, its measurements and its folder."""

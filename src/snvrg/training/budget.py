@@ -1,0 +1,86 @@
+"""How far a run has come, and how far it should go."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal
+
+from snvrg.errors import UserError
+
+Unit = Literal["epochs", "passes", "grad_evals"]
+UNITS: tuple[Unit, ...] = ("epochs", "passes", "grad_evals")
+
+
+@dataclass
+class Progress:
+    """A run's counters. `size` is the number of training samples, or `None` for a stream."""
+
+    size: int | None
+    steps_per_epoch: int = 1
+    step: int = 0
+    grad_evals: int = 0
+    train_seconds: float = 0.0
+    _running_since: float | None = None
+
+    def amount(self, unit: Unit) -> float:
+        count, per_unit = self.counter(unit)
+        return count / per_unit
+
+    def counter(self, unit: Unit) -> tuple[int, int]:
+        """The whole number behind a unit, and how much of it makes one unit."""
+        if unit == "epochs":
+            return self.step, self.steps_per_epoch
+        return self.grad_evals, (self.size or 1) if unit == "passes" else 1
+
+    def start_clock(self) -> None:
+        self._running_since = time.perf_counter()
+
+    def stop_clock(self) -> None:
+        if self._running_since is not None:
+            self.train_seconds += time.perf_counter() - self._running_since
+        self._running_since = None
+
+    @contextmanager
+    def clock_stopped(self) -> Iterator[None]:
+        self.stop_clock()
+        yield
+        self.start_clock()
+
+
+class Budget:
+    """When a run stops, and when it is measured, in exact arithmetic."""
+
+    def __init__(
+        self, progress: Progress, unit: Unit, amount: float, log_every: float, max_steps: int
+    ) -> None:
+        self._progress, self._unit, self._max_steps = progress, unit, max_steps
+        per_unit = progress.counter(unit)[1]
+        self.limit = math.ceil(Fraction(str(amount)) * per_unit)
+        self._interval = (Fraction(str(log_every)) * per_unit).as_integer_ratio()
+
+    @property
+    def spent(self) -> int:
+        return self._progress.counter(self._unit)[0]
+
+    @property
+    def fraction(self) -> float:
+        return min(1.0, self.spent / max(1, self.limit))
+
+    @property
+    def exhausted(self) -> bool:
+        return self.spent >= self.limit or 0 <= self._max_steps <= self._progress.step
+
+    def check_not_overspent(self) -> None:
+        if self.spent > self.limit:
+            done = self._progress.amount(self._unit)
+            raise UserError(
+                f"{self._unit}= is below the {done:.6g} that this run has already done. Raise it."
+            )
+
+    @property
+    def intervals(self) -> int:
+        """The logging intervals completed. A row is due whenever this grows."""
+        return self.spent * self._interval[1] // self._interval[0]

@@ -1,0 +1,96 @@
+"""The one place that decides when a run is measured, saved and stopped, and with what status."""
+
+import math
+import time
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+import torch.distributed as dist
+
+from snvrg.training.checkpoint import Checkpoint
+from snvrg.training.module import OptimizationModule
+from snvrg.training.recorder import Recorder
+from snvrg.training.signals import StopSignals
+
+
+class Driver(pl.Callback):
+    """Acts between steps only, with the training clock stopped."""
+
+    def __init__(
+        self,
+        module: OptimizationModule,
+        recorder: Recorder,
+        signals: StopSignals,
+        saved: Checkpoint | None,
+    ) -> None:
+        self._module, self._recorder, self._signals, self._saved = module, recorder, signals, saved
+        self._status: str | None = None
+        self._closing_row: dict[str, Any] | None = None
+        self.summary: dict[str, Any] = {}
+        module.stop_requested = lambda: signals.received is not None
+
+    def on_train_start(self, trainer: pl.Trainer, *_: Any) -> None:
+        self._signals.catch()
+        self._recorder.open(self._saved)
+        self._saved = None
+        self._status = self._module.outcome
+        if not self._recorder.last_row:
+            self._record()
+        self._intervals, self._saved_at = self._module.budget.intervals, time.monotonic()
+        trainer.should_stop = self._status is not None
+        self._module.progress.start_clock()
+
+    def on_train_batch_end(self, trainer: pl.Trainer, _: Any, outputs: Any, *__: Any) -> None:
+        module = self._module
+        # Reading the loss also waits for a GPU, so that the clock is right.
+        finite = math.isfinite(outputs["loss"].item())
+        stop = self._anyone_wants_to_stop(trainer)
+        with module.progress.clock_stopped():
+            self._status = module.outcome if finite else "diverged"
+            if finite and module.budget.intervals > self._intervals:
+                self._intervals = module.budget.intervals
+                self._record()
+            elif finite and time.monotonic() - self._saved_at >= module.settings.checkpoint_seconds:
+                self._save()
+        if stop and not self._status:
+            self._status = "interrupted"
+        trainer.should_stop |= self._status is not None
+
+    def on_train_end(self, *_: Any) -> None:
+        module, recorder = self._module, self._recorder
+        module.progress.stop_clock()
+        status = self._status = self._status or "interrupted"  # by trainer.max_time, say
+        if recorder.last_row.get("step") != module.progress.step and not self._closing_row:
+            if status == "interrupted":
+                self._save()  # first, because a measurement can be slow
+            if status in ("interrupted", "diverged"):
+                self._closing_row = module.measure()
+            else:
+                self._record()
+        row = self._closing_row or recorder.last_row
+        self.summary = recorder.close(row, self._status, {})
+
+    def _record(self) -> None:
+        row = self._module.measure()
+        if math.isfinite(row["train_loss"]) and self._weights_are_finite():
+            self._recorder.add(row)
+            self._saved_at = time.monotonic()
+        else:
+            self._status, self._closing_row = "diverged", row
+
+    def _save(self) -> None:
+        if self._weights_are_finite():  # keep the last good checkpoint
+            self._recorder.save()
+        self._saved_at = time.monotonic()
+
+    def _weights_are_finite(self) -> bool:
+        return all(p.isfinite().all() for p in self._module.parameters())
+
+    def _anyone_wants_to_stop(self, trainer: pl.Trainer) -> bool:
+        if trainer.world_size > 1:
+            number = torch.tensor(self._signals.received or 0, device=self._module.device)
+            dist.all_reduce(number, dist.ReduceOp.MAX)
+            self._signals.received = int(number) or self._signals.received
+            return bool(number)
+        return self._signals.received is not None

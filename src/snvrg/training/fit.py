@@ -1,0 +1,128 @@
+"""Sets up Lightning's Trainer for one run, and runs it."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.plugins import environments
+from pytorch_lightning.utilities.warnings import PossibleUserWarning
+
+from snvrg.data.dataset import Dataset
+from snvrg.errors import UserError
+from snvrg.runs import RunFolder
+from snvrg.training import cluster
+from snvrg.training.assembly import assemble, uses_parallel_gradients
+from snvrg.training.checkpoint import Checkpoint
+from snvrg.training.driver import Driver
+from snvrg.training.hardware import choose_accelerator
+from snvrg.training.module import OptimizationModule
+from snvrg.training.parallel import Workers
+from snvrg.training.progress_bar import ProgressBar
+from snvrg.training.recorder import Recorder
+from snvrg.training.run import Outcome
+from snvrg.training.settings import Settings
+from snvrg.training.signals import StopSignals
+
+_APPLIED_BY_THE_MODULE = {
+    "precision",
+    "gradient_clip_val",
+    "gradient_clip_algorithm",
+    "max_steps",
+    "enable_progress_bar",
+    "callbacks",
+}
+"""Lightning would refuse these under manual optimization, or apply them to whole spans of steps."""
+
+
+class Fit:
+    """Creating it checks the model and the hardware, and writes nothing."""
+
+    def __init__(self, settings: Settings, data: Dataset, saved: Checkpoint | None) -> None:
+        self._settings, self._saved = settings, saved
+        self._assembly = assemble(settings, data, cluster.world_size())
+        self.accelerator = choose_accelerator(settings.trainer, self._assembly.problem.dtype)
+        self._threads = settings.threads or torch.get_num_threads()
+        self._parallel = uses_parallel_gradients(settings, self._assembly, self.accelerator)
+        self._operator_threads = 1 if self._parallel else self._threads
+        if saved and not self._parallel and self.accelerator == "cpu":
+            self._operator_threads = saved["operator_threads"]
+            if settings.threads not in (None, self._operator_threads):
+                raise UserError(
+                    f"threads={settings.threads} would change this run's rounding. Keep "
+                    f"threads={self._operator_threads}."
+                )
+
+    def run(self, folder: RunFolder | None, fingerprint: str) -> Outcome:
+        signals = StopSignals()
+        with ExitStack() as stack:
+            stack.enter_context(_quiet_lightning())
+            stack.callback(signals.release)
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(self._operator_threads)
+            torch.backends.cudnn.deterministic = not self._settings.trainer.benchmark
+            workers = Workers(self._threads) if self._parallel else None
+            if workers:
+                stack.callback(workers.close)
+
+            module = OptimizationModule(self._settings, self._assembly, workers)
+            recorder = Recorder(module, folder, fingerprint, self._operator_threads)
+            stack.callback(lambda: recorder.tracker and recorder.tracker.finish(None))
+            driver = Driver(module, recorder, signals, self._saved)
+            callbacks = [driver, *self._settings.trainer.callbacks]
+            if folder and self._settings.trainer.enable_progress_bar:
+                callbacks.append(ProgressBar(module))
+            self._trainer(callbacks).fit(module)
+        signals.pass_on()
+        tracker = recorder.tracker
+        return Outcome(driver.summary, signals.received, tracker and (tracker.url or tracker.mode))
+
+    def _trainer(self, callbacks: list[Any]) -> pl.Trainer:
+        arguments = self._settings.trainer.model_dump(exclude=_APPLIED_BY_THE_MODULE)
+        arguments["accelerator"] = self.accelerator
+        environment: Any = environments.LightningEnvironment()
+        if cluster.world_size() > 1:
+            if cluster.by_srun():
+                environment = environments.SLURMEnvironment(auto_requeue=False)
+            else:
+                environment = environments.TorchElasticEnvironment()
+            arguments["strategy"] = "ddp"
+        else:
+            devices = arguments["devices"]
+            arguments |= {
+                "strategy": "auto",
+                "devices": devices if isinstance(devices, list) else 1,
+            }
+        return pl.Trainer(
+            **arguments,
+            plugins=[environment],
+            callbacks=callbacks,
+            default_root_dir=self._settings.folder,
+            max_epochs=-1,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            use_distributed_sampler=False,
+        )
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Silence start-up chatter, advice about data loaders, and Lightning's own deprecations."""
+    os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+    for name in (
+        "pytorch_lightning.utilities.rank_zero",
+        "pytorch_lightning.accelerators",
+        "lightning_fabric",
+    ):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        for category in (DeprecationWarning, FutureWarning):
+            warnings.filterwarnings("ignore", category=category, module="pytorch_lightning")
+        warnings.filterwarnings("ignore", message=".*LeafSpec")
+        yield

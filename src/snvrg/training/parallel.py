@@ -1,0 +1,130 @@
+"""The fast path on a CPU: whole gradients side by side, one thread each.
+
+A small convolutional network gains little from threads inside an operator, and loses a lot to
+them on a busy machine. Here a step's two points, and the chunks of a large batch, are separate
+tasks. They are summed in a fixed order, so the result does not depend on the number of threads.
+"""
+
+import copy
+import random
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from snvrg.optim.closures import Gradients
+from snvrg.optim.objective import Objective, differentiate, weighted_mean
+from snvrg.optim.vectors import Vector
+from snvrg.training.problem import Batch, Problem
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+CHUNK_SIZE = 128
+"""Large enough to hide the interpreter, small enough for the activations to stay in cache."""
+
+
+class Workers:
+    """The calling thread and `threads` − 1 others."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._pool = ThreadPoolExecutor(max(1, threads - 1), "snvrg", torch.set_num_threads, (1,))
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+        """The results in order, with no more than one for each thread waiting in memory."""
+        for start in range(0, len(items), self._threads):
+            first, *others = items[start : start + self._threads]
+            futures = [self._pool.submit(function, item) for item in others]
+            yield from [function(first), *(future.result() for future in futures)]
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+
+class ParallelObjective(Objective):
+    """Evaluates a pure model without touching its weights: a replica holds the reference point."""
+
+    def __init__(
+        self, model: nn.Module, problem: Problem, chunk_size: int, workers: Workers
+    ) -> None:
+        super().__init__(
+            model,
+            lambda indices: problem.training_loss(model, problem.gather(indices)),
+            problem.data.size,
+            chunk_size=chunk_size,
+        )
+        self._problem, self._workers = problem, workers
+        self._replica = copy.deepcopy(model)
+        self._twins = dict(zip(model.parameters(), self._replica.parameters(), strict=True))
+        self._points = [
+            (model, self.parameters),
+            (self._replica, [self._twins[p] for p in self.parameters]),
+        ]
+
+    def _gradients(self, indices: Tensor, reference: Vector | None) -> Gradients:
+        chunks = self._chunks(indices)
+        if reference is None:
+            if len(chunks) == 1 and len(indices) >= CHUNK_SIZE:
+                chunks = indices.tensor_split(2)
+            return Gradients(*self._over(chunks, point=0), {})
+
+        for parameter, twin in self._twins.items():
+            twin.data = reference.get(parameter, parameter.data)
+        if len(chunks) == 1:
+            batch = self._problem.gather(indices)
+            here, there = self._workers.map(lambda point: self._evaluate(batch, point), (0, 1))
+        else:
+            here, there = self._over(chunks, point=0), self._over(chunks, point=1)
+        return Gradients(*here, there[1])
+
+    def _over(self, chunks: Sequence[Tensor], point: int) -> tuple[Tensor, Vector]:
+        def evaluate(chunk: Tensor) -> tuple[Tensor, Vector]:
+            return self._evaluate(self._problem.gather(chunk), point)
+
+        return weighted_mean(chunks, self._workers.map(evaluate, chunks))
+
+    def _evaluate(self, batch: Batch, point: int) -> tuple[Tensor, Vector]:
+        model, leaves = self._points[point]
+        with torch.enable_grad():
+            loss = self._problem.training_loss(model, batch)
+            gradient = differentiate(loss, leaves)
+        pairs = zip(self.parameters, leaves, strict=True)
+        return loss.detach(), {p: gradient[leaf] for p, leaf in pairs if leaf in gradient}
+
+
+def impurity(model: nn.Module, evaluate: Callable[[], object]) -> str | None:
+    """Why two threads may not share this model, or `None` if `evaluate` leaves no trace."""
+    if next(model.buffers(), None) is not None:
+        return "has buffers"
+
+    def generators() -> tuple[Any, ...]:
+        numpy_state = np.random.get_state(legacy=False)["state"]
+        numpy_key = (numpy_state["key"].tobytes(), numpy_state["pos"])
+        return torch.get_rng_state().numpy().tobytes(), numpy_key, random.getstate()
+
+    def attributes() -> list[Any]:
+        return [value for module in model.modules() for value in vars(module).values()]
+
+    random_before, attributes_before = generators(), attributes()
+    first, second = evaluate(), evaluate()
+    if generators() != random_before or first != second:
+        return "uses random numbers"
+    if list(map(id, attributes())) != list(map(id, attributes_before)):
+        return "changes its attributes in forward"
+    if any(module._forward_hooks or module._forward_pre_hooks for module in model.modules()):
+        return "has hooks"
+    try:
+        copy.deepcopy(model)
+    except (TypeError, RuntimeError):
+        return "cannot be copied"
+    return None
+
+
+def gains_from_parallel_gradients(model: nn.Module) -> bool:
+    """Dense models are bound by the interpreter if small, and large operators thread well."""
+    convolutional = any(isinstance(module, nn.Conv2d) for module in model.modules())
+    return convolutional and sum(p.numel() for p in model.parameters()) <= 1_000_000

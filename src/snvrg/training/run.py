@@ -1,0 +1,70 @@
+"""One run from start to end. Whatever can be refused without torch is refused before its import."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from snvrg.errors import UserError
+from snvrg.runs import RunFolder
+from snvrg.training import cluster
+from snvrg.training.settings import Settings
+from snvrg.training.tracking import choose_mode
+
+if TYPE_CHECKING:
+    from snvrg.training.checkpoint import Checkpoint
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A run's summary, the signal that stopped it if one did, and where its W&B run is."""
+
+    summary: dict[str, Any]
+    signal: int | None = None
+    wandb: str | None = None
+
+
+def run(
+    settings: Settings, resume: Path | None = None, saved: "Checkpoint | None" = None
+) -> Outcome:
+    """Train. To go on with the run in the folder `resume`, pass its checkpoint if it has one."""
+    folder = RunFolder(settings.folder) if cluster.rank() == 0 else None
+    in_place = resume is not None and resume.resolve() == settings.folder.resolve()
+
+    def refuse_to_overwrite() -> None:
+        if folder and folder.holds_a_run and not in_place:
+            raise UserError(
+                f"output_dir={folder.path} already holds a run. Continue it with resume=, or "
+                "choose another output_dir."
+            )
+
+    refuse_to_overwrite()
+    choose_mode(settings.wandb.mode)
+    data = settings.dataset.load(settings.data_dir, settings.seed)
+    if data.size is None and (settings.unit != "grad_evals" or getattr(settings.decay, "unit", 0)):
+        raise UserError(
+            "A stream has no epochs or passes. Give the budget as grad_evals=, with decay=none or "
+            "decay=cosine."
+        )
+    plan = settings.optimizer.plan(data.size)
+    fingerprint = data.fingerprint()
+    if saved and saved["data_fingerprint"] != fingerprint:
+        raise UserError(
+            f"dataset={settings.name_of('dataset')} now has other samples than when the run in "
+            f"{resume} began. Point data_dir or dataset.path to the original data."
+        )
+
+    from snvrg.training.fit import Fit
+
+    fit = Fit(settings, data, saved)
+    with folder.locked() if folder else nullcontext():
+        refuse_to_overwrite()  # another process may have been quicker
+        if folder:
+            samples = f"{data.size:,} samples" if data.size else "a stream"
+            optimizer, model, dataset = map(settings.name_of, ("optimizer", "model", "dataset"))
+            start = f"Resuming at step {saved['global_step']:,}:" if saved else "Training"
+            print(
+                f"{start} {model} on {dataset} ({samples}) with {optimizer}, on {fit.accelerator}."
+            )
+            print(plan, flush=True)
+        return fit.run(folder, fingerprint)

@@ -1,0 +1,128 @@
+"""Everything that defines a run, as plain validated values."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator, model_validator
+
+from snvrg.data.dataset import Source
+from snvrg.errors import UserError
+from snvrg.options import Count, NonNegative, Options, Positive, UserPath, Whole
+from snvrg.training.budget import UNITS, Unit
+from snvrg.training.decay import Decay
+from snvrg.training.methods.base import Method
+
+_BUDGET = "Set the budget with epochs=, passes=, grad_evals= or trainer.max_steps=."
+_INSTEAD = {
+    **dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "limit_train_batches"), _BUDGET),
+    **dict.fromkeys(("val_check_interval", "check_val_every_n_epoch"), "Use log_every=."),
+    "fast_dev_run": "Use trainer.max_steps=1.",
+    "accumulate_grad_batches": "Raise optimizer.batch_size: chunk_size= bounds the memory.",
+    "default_root_dir": "Use output_dir=.",
+    "enable_checkpointing": "Every run saves checkpoints/last.ckpt; see checkpoint_seconds=.",
+}
+
+
+class TrainerOptions(Options):
+    """The arguments of Lightning's `Trainer` that have a meaning in these runs."""
+
+    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
+    devices: Count | Literal["auto", -1] | Annotated[list[Whole], Field(min_length=1)] = 1
+    num_nodes: Count = 1
+    strategy: Literal["auto", "ddp"] = "auto"
+    precision: Literal["32-true", "64-true", "bf16-mixed"] = "32-true"
+    gradient_clip_val: NonNegative | None = None
+    gradient_clip_algorithm: Literal["norm"] = "norm"
+    max_steps: Annotated[int, Field(strict=True, ge=-1)] = -1
+    max_time: Annotated[str, Field(pattern=r"^\d+:\d+:\d+:\d+$")] | None = None
+    deterministic: bool | Literal["warn"] | None = None
+    benchmark: bool = False
+    detect_anomaly: bool = False
+    profiler: Literal["simple", "advanced"] | None = None
+    enable_progress_bar: bool = True
+    enable_model_summary: bool = False
+    log_every_n_steps: Count = 50
+    callbacks: list[Any] = Field(default_factory=list)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _point_to_the_right_setting(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            if key in _INSTEAD:
+                raise UserError(f"trainer.{key} does not apply to these runs. {_INSTEAD[key]}")
+        return values
+
+    @field_validator("precision", mode="before")
+    @classmethod
+    def _spell_out(cls, value: Any) -> Any:
+        if str(value) in ("16", "16-mixed"):
+            raise UserError(
+                f"trainer.precision={value} is refused: its loss scaler skips steps and takes no "
+                "closure, which breaks the nested schedule. Use bf16-mixed, which needs no scaler."
+            )
+        return {"32": "32-true", "64": "64-true", "bf16": "bf16-mixed"}.get(str(value), value)
+
+
+class WandbOptions(Options):
+    mode: Literal["auto", "online", "offline", "disabled"] = "auto"
+    project: Annotated[str, Field(pattern=r"^[^/\\#?%:]{1,128}$")] = "snvrg"
+    entity: str | None = None
+    group: str | None = None
+    name: str | None = None
+    tags: list[Annotated[str, Field(min_length=1, max_length=64)]] = Field(default_factory=list)
+
+
+class AugmentOptions(Options):
+    """Random shifts of up to `shift` pixels, and mirror images."""
+
+    shift: Whole = 0
+    flip: bool = False
+
+
+class Settings(Options):
+    """One run. `config` is the same settings as the user gave them, for the record."""
+
+    config: dict[str, Any]
+    dataset: Source
+    model: Callable[[tuple[int, ...], int | None], Any]
+    optimizer: Method
+    decay: Decay
+    trainer: TrainerOptions
+    wandb: WandbOptions
+    augment: AugmentOptions
+    epochs: NonNegative | None
+    passes: NonNegative | None
+    grad_evals: NonNegative | None
+    log_every: Positive | None
+    checkpoint_seconds: NonNegative
+    seed: Annotated[Whole, Field(lt=2**63)]
+    data_dir: UserPath
+    output_dir: UserPath
+    chunk_size: Count | None
+    threads: Annotated[Count, Field(le=1024)] | None
+    parallel: Literal["auto", "gradients", "operators"]
+
+    @model_validator(mode="after")
+    def _one_budget(self) -> "Settings":
+        given = [unit for unit in UNITS if getattr(self, unit) is not None]
+        if len(given) != 1:
+            both = " and ".join(f"{unit}={getattr(self, unit):g}" for unit in given)
+            raise UserError(f"Give one budget of epochs=, passes= and grad_evals=, not {both}.")
+        return self
+
+    @property
+    def unit(self) -> Unit:
+        return next(unit for unit in UNITS if getattr(self, unit) is not None)
+
+    @property
+    def amount(self) -> float:
+        return float(getattr(self, self.unit))
+
+    @property
+    def folder(self) -> Path:
+        return self.output_dir.absolute()
+
+    def name_of(self, group: str) -> str:
+        """What the user calls the chosen dataset, model, optimizer or decay."""
+        return str(self.config[group]["name"])
