@@ -1,2 +1,3 @@
 name: lenet
 _target_: snvrg.models.lenet.LeNet
+compiled: true

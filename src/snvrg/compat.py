@@ -22,3 +22,9 @@ def copy_into(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 def set_global_step(trainer: Any, step: int) -> None:
     """Tell Lightning how many steps were taken: it counts only those of its own wrapper."""
     trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = step
+
+
+def fastest(parameters: Sequence[Tensor]) -> dict[str, Any]:
+    """Arguments for Adam's quickest implementation. The CPU has a fused one since torch 2.4."""
+    fused = torch.__version__ >= "2.4" and all(p.is_cpu or p.is_cuda for p in parameters)
+    return {"fused": True} if fused else {"foreach": True}

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 """Of checkpoints and summaries. Raise it only together with a migration and a new fixture."""
 
 INCIDENTAL = re.compile(
-    r"(wandb|sweep)\..*|output_dir|data_dir|resume|threads|log_every|checkpoint_seconds"
+    r"(wandb|sweep)\..*|output_dir|data_dir|resume|threads|log_every|checkpoint_seconds|check|diagnose"
     r"|dataset\.(path|test_path|download)"
     r"|trainer\.(enable_.*|log_every_n_steps|max_time|profiler|detect_anomaly|strategy)"
 )

@@ -19,7 +19,7 @@ SELECTION_FILE = "tuning.json"
 class Tuning(Options):
     """The `sweep` section. A grid maps an optimizer's settings to the values to try.
 
-    `select_by` cannot be the test error.
+    `select_by` cannot be the test error. A problem without classes has only the training loss.
     """
 
     name: str | None = None
@@ -68,7 +68,7 @@ def select(trials: Sequence[Trial], metric: str) -> Trial | None:
     finished = [trial for trial in trials if trial.status in ("finished", "converged")]
     if any(trial.summary.get(metric) is None for trial in finished):
         raise UserError(
-            f"sweep.select_by={metric} needs validation data. Set dataset.val_fraction=0.1, or "
+            f"sweep.select_by={metric} needs validation data. Raise dataset.val_fraction, or "
             "use sweep.select_by=train_loss."
         )
     return min(finished, key=lambda t: (t.summary[metric], t.summary["train_loss"]), default=None)
@@ -87,18 +87,16 @@ def edges(winner: Trial, trials: Sequence[Trial]) -> str | None:
     return f"the winner is on the edge of the grid: {', '.join(found)}." if found else None
 
 
-def write_selection(
-    folder: Path, selections: Sequence[tuple[str, Trial, Sequence[Trial]]], metric: str
-) -> None:
-    records = [
-        {
-            "job": title,
-            "trials": len(trials),
-            "winner": winner.point,
-            "selected_by": metric,
-            "value": winner.summary[metric],
-            "warning": edges(winner, trials),
-        }
-        for title, winner, trials in selections
-    ]
-    write_atomically(folder / SELECTION_FILE, json.dumps(records, indent=2) + "\n")
+def describe(title: str, winner: Trial, trials: Sequence[Trial], metric: str) -> dict[str, Any]:
+    return {
+        "job": title,
+        "trials": len(trials),
+        "winner": winner.point,
+        "selected_by": metric,
+        "value": winner.summary[metric],
+        "warning": edges(winner, trials),
+    }
+
+
+def write_selection(folder: Path, selections: Sequence[dict[str, Any]]) -> None:
+    write_atomically(folder / SELECTION_FILE, json.dumps(selections, indent=2) + "\n")

@@ -13,7 +13,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobStatus
 from omegaconf import OmegaConf, open_dict, read_write
 
-from snvrg.analysis.tuning import Trial, Tuning, edges, select, write_selection
+from snvrg.analysis.tuning import Trial, Tuning, describe, edges, select, write_selection
 from snvrg.cli import exits
 from snvrg.cli.arguments import key_of, quoted
 from snvrg.cli.config import resolve, validate
@@ -87,22 +87,22 @@ class Sweeper(BasicSweeper):
 
     def _tune(self, bases: list[Job], tuning: Tuning, folder: Path) -> None:
         """Try each optimizer's grid on one seed, then repeat the winners on fresh ones."""
-        plans = [self._trials(base, tuning) for base in bases]
+        plans = [self._plan(base, tuning) for base in bases]
         jobs = [
             [*base, *_overrides(point), "++sweep.stage=tuning", "log_every=1e18"]
-            for base, points in zip(bases, plans, strict=True)
+            for base, points, _ in plans
             for point in points
         ]
         results = iter(self._launch(jobs))
         if any(result.signal for _, result in self._results):
             return
         finals, selections = [], []
-        for base, points in zip(bases, plans, strict=True):
+        for base, points, metric in plans:
             outcomes = [next(results) for _ in points]
             trials = [Trial(p, r.status, r.summary) for p, r in zip(points, outcomes, strict=True)]
             title = " ".join(each for each in base if not INCIDENTAL.fullmatch(key_of(each)))
             title = title.replace("++", "")
-            winner = select(trials, tuning.select_by)
+            winner = select(trials, metric)
             if winner is None:
                 print(
                     f"Warning: {title}: no trial finished, so there is no winner.", file=sys.stderr
@@ -111,17 +111,23 @@ class Sweeper(BasicSweeper):
             print(f"Winner for {title}: {' '.join(_overrides(winner.point)).replace('++', '')}")
             if warning := edges(winner, trials):
                 print(f"Warning: {title}: {warning}", file=sys.stderr)
-            selections.append((title, winner, trials))
+            selections.append(describe(title, winner, trials, metric))
             chosen = [*base, *_overrides(winner.point), "++sweep.stage=final"]
             finals += [[*chosen, f"seed={seed}"] for seed in tuning.seeds]
-        write_selection(folder, selections, tuning.select_by)
+        write_selection(folder, selections)
         if finals:
             self._launch(finals)
 
-    def _trials(self, base: Job, tuning: Tuning) -> list[dict[str, Any]]:
-        config = resolve(self.hydra_context.config_loader.load_sweep_config(self.config, base))
+    def _plan(self, base: Job, tuning: Tuning) -> tuple[Job, list[dict[str, Any]], str]:
+        """The job with validation data held out, its trials, and the metric that ranks them."""
+        cfg = self.hydra_context.config_loader.load_sweep_config(self.config, base)
+        config = resolve(OmegaConf.masked_copy(cfg, [key for key in cfg if key != "hydra"]))
         fixed = {key_of(override).removeprefix("optimizer.") for override in base}
-        return tuning.points(config["optimizer"]["name"], config["seed"], fixed)
+        points = tuning.points(config["optimizer"]["name"], config["seed"], fixed)
+        held_out = config["dataset"].get("val_fraction")
+        if held_out is None or tuning.select_by == "train_loss":
+            return base, points, "train_loss"
+        return base if held_out else [*base, "++dataset.val_fraction=0.1"], points, "val_error"
 
     def _conclude(self, folder: Path, report: bool) -> None:
         counts = Counter(result.status for _, result in self._results)

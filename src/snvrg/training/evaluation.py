@@ -1,6 +1,6 @@
 """The objective over the whole training set, and the error rates, at the current point."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -23,7 +23,12 @@ def evaluation_mode(model: nn.Module) -> Iterator[None]:
 
 
 def evaluate(
-    model: nn.Module, problem: Problem, workers: Workers, chunk_size: int, weight_decay: float
+    model: nn.Module,
+    forward: Callable[[Tensor], Tensor],
+    problem: Problem,
+    workers: Workers,
+    chunk_size: int,
+    weight_decay: float,
 ) -> dict[str, float | None]:
     """The measured columns of a row. Ranks divide the chunks, so no sample counts twice."""
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
@@ -38,7 +43,7 @@ def evaluate(
         @torch.no_grad()
         def total(start: int) -> Tensor:
             inputs, targets = problem.rows(split, slice(start, start + chunk_size))
-            outputs = model(inputs)
+            outputs = forward(inputs)
             if split == "train":
                 return problem.loss(outputs, targets).cpu().double() * len(targets)
             return (outputs.argmax(1) != targets).sum().cpu().double()

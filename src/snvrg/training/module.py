@@ -55,6 +55,7 @@ class OptimizationModule(pl.LightningModule):
             settings.log_every or by_default,
             settings.trainer.max_steps,
         )
+        self._forward: Callable[[Tensor], Tensor] = assembly.model.__call__
         self._max_grad_norm = settings.trainer.gradient_clip_val or None
 
     def train_dataloader(self) -> Iterator[int]:
@@ -102,7 +103,7 @@ class OptimizationModule(pl.LightningModule):
             "passes": progress.amount("passes") if progress.size else None,
             "train_seconds": progress.train_seconds,
             "lr": self.optimizer.param_groups[0]["lr"],
-            **evaluate(self.model, self.problem, workers, chunk_size, weight_decay),
+            **evaluate(self.model, self._forward, self.problem, workers, chunk_size, weight_decay),
         }
 
     def _objective(self) -> Objective:
@@ -111,6 +112,7 @@ class OptimizationModule(pl.LightningModule):
         if self.workers:
             chunk_size = chunk_size or parallel.CHUNK_SIZE
             objective = parallel.ParallelObjective(model, problem, chunk_size, self.workers)
+            self._forward = objective.evaluator.forward
         else:
             objective = Objective(
                 model,

@@ -16,14 +16,15 @@ import torch
 from torch import Tensor, nn
 
 from snvrg.optim.closures import Gradients
-from snvrg.optim.objective import Objective, differentiate, weighted_mean
+from snvrg.optim.objective import Objective, weighted_mean
 from snvrg.optim.vectors import Vector
-from snvrg.training.problem import Batch, Problem
+from snvrg.training.evaluators import Evaluation, evaluator_for
+from snvrg.training.problem import Problem
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-CHUNK_SIZE = 128
+CHUNK_SIZE = 256
 """Large enough to hide the interpreter, small enough for the activations to stay in cache."""
 
 
@@ -46,7 +47,7 @@ class Workers:
 
 
 class ParallelObjective(Objective):
-    """Evaluates a pure model without touching its weights: a replica holds the reference point."""
+    """Evaluates a pure model at any point without touching its weights."""
 
     def __init__(
         self, model: nn.Module, problem: Problem, chunk_size: int, workers: Workers
@@ -58,42 +59,26 @@ class ParallelObjective(Objective):
             chunk_size=chunk_size,
         )
         self._problem, self._workers = problem, workers
-        self._replica = copy.deepcopy(model)
-        self._twins = dict(zip(model.parameters(), self._replica.parameters(), strict=True))
-        self._points = [
-            (model, self.parameters),
-            (self._replica, [self._twins[p] for p in self.parameters]),
-        ]
+        self.evaluator = evaluator_for(model, problem)
 
     def _gradients(self, indices: Tensor, reference: Vector | None) -> Gradients:
         chunks = self._chunks(indices)
         if reference is None:
-            if len(chunks) == 1 and len(indices) >= CHUNK_SIZE:
+            if len(chunks) == 1 and len(indices) >= CHUNK_SIZE // 2:
                 chunks = indices.tensor_split(2)
-            return Gradients(*self._over(chunks, point=0), {})
+            return Gradients(*self._over(chunks, self.evaluator.at(None)), {})
 
-        for parameter, twin in self._twins.items():
-            twin.data = reference.get(parameter, parameter.data)
+        points = self.evaluator.at(None), self.evaluator.at(reference)
         if len(chunks) == 1:
             batch = self._problem.gather(indices)
-            here, there = self._workers.map(lambda point: self._evaluate(batch, point), (0, 1))
+            here, there = self._workers.map(lambda evaluate: evaluate(batch), points)
         else:
-            here, there = self._over(chunks, point=0), self._over(chunks, point=1)
+            here, there = (self._over(chunks, evaluate) for evaluate in points)
         return Gradients(*here, there[1])
 
-    def _over(self, chunks: Sequence[Tensor], point: int) -> tuple[Tensor, Vector]:
-        def evaluate(chunk: Tensor) -> tuple[Tensor, Vector]:
-            return self._evaluate(self._problem.gather(chunk), point)
-
-        return weighted_mean(chunks, self._workers.map(evaluate, chunks))
-
-    def _evaluate(self, batch: Batch, point: int) -> tuple[Tensor, Vector]:
-        model, leaves = self._points[point]
-        with torch.enable_grad():
-            loss = self._problem.training_loss(model, batch)
-            gradient = differentiate(loss, leaves)
-        pairs = zip(self.parameters, leaves, strict=True)
-        return loss.detach(), {p: gradient[leaf] for p, leaf in pairs if leaf in gradient}
+    def _over(self, chunks: Sequence[Tensor], evaluate: Evaluation) -> tuple[Tensor, Vector]:
+        results = self._workers.map(lambda chunk: evaluate(self._problem.gather(chunk)), chunks)
+        return weighted_mean(chunks, results)
 
 
 def impurity(model: nn.Module, evaluate: Callable[[], object]) -> str | None:

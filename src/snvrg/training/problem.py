@@ -26,6 +26,7 @@ class Problem:
         self.device = torch.device("cpu")
         self.augmentation = augmentation
         self._autocast = precision == "bf16-mixed"
+        self.in_float32 = not (double or self._autocast)
         self._channels_last = channels_last
         self._splits = {
             name: (torch.from_numpy(split.inputs), torch.from_numpy(split.targets))

@@ -33,7 +33,11 @@ class SGD(Minibatch):
         import torch
 
         return torch.optim.SGD(
-            setup.model.parameters(), self.lr, self.momentum, weight_decay=self.weight_decay
+            setup.model.parameters(),
+            self.lr,
+            self.momentum,
+            weight_decay=self.weight_decay,
+            foreach=True,
         )
 
 
@@ -44,6 +48,9 @@ class Adam(Minibatch):
     def build(self, setup: Setup) -> Any:
         import torch
 
+        from snvrg.compat import fastest
+
+        parameters = list(setup.model.parameters())
         return torch.optim.Adam(
-            setup.model.parameters(), self.lr, self.betas, self.eps, self.weight_decay
+            parameters, self.lr, self.betas, self.eps, self.weight_decay, **fastest(parameters)
         )

@@ -1,0 +1,201 @@
+"""Time train.py against a textbook loop, torchzero and the bare forward and backward passes.
+
+    python scripts/benchmark.py DATA_DIR
+
+Needs the `benchmark` extra and an idle machine. Each round runs every contestant once, for the
+same gradient evaluations, in a shuffled order. A figure is the median over rounds of a ratio.
+"""
+
+import argparse
+import contextlib
+import copy
+import io
+import random
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import hydra
+import torch
+import torchzero
+from PIL import Image
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader, Dataset
+from torchvision import transforms
+
+from snvrg import NestedBatchSampler, NestedSchedule
+from snvrg.cli.config import conf_dir, resolve, to_settings
+from snvrg.cli.job import train
+from snvrg.training.assembly import Assembly, assemble
+
+SCHEDULES = {
+    "mnist": NestedSchedule.geometric(512, 8),
+    "cifar10": NestedSchedule.geometric(1024, 8),
+}
+ONE_LEVEL = NestedSchedule.geometric(512, 8, levels=1)
+LR = 0.01
+
+
+@dataclass
+class Case:
+    overrides: list[str]
+    assembly: Assembly
+    grad_evals: int
+
+    def batches(self, schedule: NestedSchedule) -> list[tuple[int, Tensor]]:
+        """The level and the indices of each step."""
+        sampler = NestedBatchSampler(self.assembly.problem.data.size, schedule)
+        steps = range(self.grad_evals // schedule.cost_per_loop * schedule.steps_per_loop)
+        return [(schedule.level(step), torch.as_tensor(sampler.batch(step))) for step in steps]
+
+
+def ours(case: Case, schedule: NestedSchedule, *overrides: str) -> float:
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
+        budget = f"trainer.max_steps={len(case.batches(schedule))}"
+        cfg = hydra.compose("config", [*case.overrides, *overrides, budget, f"output_dir={folder}"])
+        with contextlib.redirect_stdout(io.StringIO()):
+            return train(cfg).summary["train_seconds"]
+
+
+def floor(case: Case, schedule: NestedSchedule, threads: int) -> float:
+    model, problem = copy.deepcopy(case.assembly.model), case.assembly.problem
+    parameters = list(model.parameters())
+    batches = [(level, problem.gather(indices)) for level, indices in case.batches(schedule)]
+    usual = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    start = time.perf_counter()
+    for level, (images, labels) in batches:
+        for _ in range(2 if level else 1):
+            torch.autograd.grad(cross_entropy(model(images), labels), parameters)
+    seconds = time.perf_counter() - start
+    torch.set_num_threads(usual)
+    return seconds
+
+
+class Pictures(Dataset):
+    """One PIL image and one transform for each sample, as torchvision's datasets do it."""
+
+    def __init__(self, case: Case) -> None:
+        self.split = case.assembly.problem.data.train
+        self.transform = transforms.Compose(
+            [transforms.ToTensor(), transforms.Normalize(0.5, 0.25)]
+        )
+
+    def __getitem__(self, index: int) -> tuple[Tensor, int]:
+        picture = Image.fromarray(self.split.inputs[index].squeeze())
+        return self.transform(picture), int(self.split.targets[index])
+
+
+def textbook(case: Case, schedule: NestedSchedule) -> float:
+    channels, side, _ = case.assembly.problem.data.input_shape
+    model = nn.Sequential(
+        *(nn.Conv2d(channels, 6, 5), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
+        *(nn.Linear(16 * (side // 4 - 3) ** 2, 120), nn.ReLU()),
+        *(nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
+    )
+    references = [copy.deepcopy(model) for _ in range(schedule.levels)]
+    estimates: list[list[Tensor]] = [[] for _ in references]
+    batches = case.batches(schedule)
+    loader = DataLoader(Pictures(case), batch_sampler=[indices.tolist() for _, indices in batches])
+
+    def gradient(network: nn.Module, images: Tensor, labels: Tensor) -> list[Tensor]:
+        network.zero_grad()
+        cross_entropy(network(images), labels).backward()
+        return [p.grad for p in network.parameters()]
+
+    start = time.perf_counter()
+    for (level, _), (images, labels) in zip(batches, loader, strict=True):
+        estimate = gradient(model, images, labels)
+        if level:
+            old = gradient(references[level - 1], images, labels)
+            estimate = [
+                v + g - h for v, g, h in zip(estimates[level - 1], estimate, old, strict=True)
+            ]
+        for deeper in range(level, schedule.levels):
+            references[deeper].load_state_dict(model.state_dict())
+            estimates[deeper] = estimate
+        with torch.no_grad():
+            for parameter, direction in zip(model.parameters(), estimate, strict=True):
+                parameter -= LR * direction
+    return time.perf_counter() - start
+
+
+def with_torchzero(case: Case) -> float:
+    """Our model and our batches. A level-0 batch is the "full" gradient of the steps after it."""
+    model, problem = copy.deepcopy(case.assembly.model), case.assembly.problem
+    svrg = torchzero.m.SVRG(ONE_LEVEL.steps_per_loop - 1)
+    optimizer = torchzero.Optimizer(model.parameters(), svrg, torchzero.m.LR(LR))
+
+    def closure(batch: tuple[Tensor, Tensor], backward: bool = True) -> Tensor:
+        loss = cross_entropy(model(batch[0]), batch[1])
+        if backward:
+            optimizer.zero_grad()
+            loss.backward()
+        return loss
+
+    batches = case.batches(ONE_LEVEL)
+    start = time.perf_counter()
+    for level, indices in batches:
+        if level == 0:
+            full = partial(closure, problem.gather(indices))
+        else:
+            optimizer.step(partial(closure, problem.gather(indices)), full_closure=full)
+    return time.perf_counter() - start
+
+
+def measure(dataset: str, data_dir: Path, grad_evals: int, rounds: int) -> None:
+    overrides = [f"dataset={dataset}", f"data_dir='{data_dir}'"]
+    settings = to_settings(resolve(hydra.compose("config", [*overrides, "output_dir=unused"])))
+    data = settings.dataset.load(settings.data_dir, settings.seed)
+    case, schedule = (
+        Case(overrides, assemble(settings, data, ranks=1), grad_evals),
+        SCHEDULES[dataset],
+    )
+    contestants: dict[str, Callable[[], float]] = {
+        "train.py": partial(ours, case, schedule),
+        "train.py, 1 thread": partial(ours, case, schedule, "threads=1"),
+        "train.py, K = 1": partial(ours, case, ONE_LEVEL, "optimizer=scsg"),
+        "textbook loop": partial(textbook, case, schedule),
+        "torchzero": partial(with_torchzero, case),
+        "floor": partial(floor, case, schedule, torch.get_num_threads()),
+        "floor, 1 thread": partial(floor, case, schedule, 1),
+    }
+    seconds: dict[str, list[float]] = {name: [] for name in contestants}
+    for number in range(rounds):
+        for name in random.Random(number).sample(list(contestants), len(contestants)):
+            seconds[name].append(contestants[name]())
+
+    print(f"\n{dataset}: up to {grad_evals:,} gradient evaluations, {rounds} rounds")
+    for name, times in seconds.items():
+        print(f"  {name:<42}{statistics.median(times):6.2f} s")
+    for top, bottom in (
+        ("textbook loop", "train.py"),
+        ("torchzero", "train.py, K = 1"),
+        ("train.py", "floor"),
+        ("train.py, 1 thread", "floor, 1 thread"),
+    ):
+        ratios = [a / b for a, b in zip(seconds[top], seconds[bottom], strict=True)]
+        middle, spread = statistics.median(ratios), f"{min(ratios):.2f} to {max(ratios):.2f}"
+        print(f"  {f'{top} / {bottom}':<42}{middle:6.2f}    ({spread})", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data_dir", type=Path)
+    parser.add_argument("--datasets", nargs="+", choices=list(SCHEDULES), default=list(SCHEDULES))
+    parser.add_argument("--grad-evals", type=int, default=23_040)
+    parser.add_argument("--rounds", type=int, default=5)
+    arguments = parser.parse_args()
+    with hydra.initialize_config_dir(str(conf_dir()), version_base="1.3"):
+        for dataset in arguments.datasets:
+            measure(dataset, arguments.data_dir, arguments.grad_evals, arguments.rounds)
+
+
+if __name__ == "__main__":
+    main()
