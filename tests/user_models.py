@@ -1,0 +1,59 @@
+"""Models as users write them, for `model._target_`."""
+
+import random
+
+import pytorch_lightning as pl
+import torch
+from torch import nn
+
+
+class Counting(nn.Linear):
+    """Counts the samples that go through it to be differentiated."""
+
+    samples = 0
+
+    def __init__(self):
+        super().__init__(64, 10)
+
+    def forward(self, images):
+        outputs = super().forward(images.view(len(images), -1))
+        if outputs.requires_grad:
+            outputs.register_hook(self.count)
+        return outputs
+
+    @staticmethod
+    def count(gradient):
+        Counting.samples += len(gradient)
+
+
+class Convolutional(nn.Module):
+    """Pure unless `quirk` says otherwise. It calls `view`, and has frozen and unused weights."""
+
+    def __init__(self, input_shape, num_classes, quirk=None):
+        super().__init__()
+        self.quirk = quirk
+        self.convolution = nn.Conv2d(input_shape[0], 4, 3, padding=1)
+        self.convolution.bias.requires_grad_(False)
+        self.unused = nn.Parameter(torch.ones(3))
+        self.head = nn.LazyLinear(num_classes)
+
+    def forward(self, images):
+        hidden = self.convolution(images).tanh()
+        if self.quirk == "python_random":
+            hidden = hidden * random.uniform(0.5, 1.5)
+        if self.quirk == "dropout":
+            hidden = nn.functional.dropout(hidden, 0.2, self.training)
+        if self.quirk == "remembers":
+            self.hidden = hidden.detach()
+        return self.head(hidden.view(len(hidden), -1))
+
+
+def batch_norm_1d():
+    return nn.Sequential(nn.Flatten(), nn.BatchNorm1d(64), nn.Linear(64, 10))
+
+
+class Witness(pl.Callback):
+    global_step = None
+
+    def on_train_end(self, trainer, _):
+        Witness.global_step = trainer.global_step
