@@ -25,6 +25,8 @@ output_dir: null  # a new folder under outputs/
 resume: null
 log_every: null  # in the budget's unit; by default each epoch or pass
 checkpoint_seconds: 60
+stop_at: {}  # such as stop_at.train_loss=0.01: finish at the first row that reaches it
+check: auto  # the final gradient norm and smallest Hessian eigenvalue; auto: on small problems
 
 chunk_size: null
 threads: null

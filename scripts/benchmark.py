@@ -154,7 +154,7 @@ def measure(dataset: str, data_dir: Path, grad_evals: int, rounds: int) -> None:
     settings = to_settings(resolve(hydra.compose("config", [*overrides, "output_dir=unused"])))
     data = settings.dataset.load(settings.data_dir, settings.seed)
     case, schedule = (
-        Case(overrides, assemble(settings, data, ranks=1), grad_evals),
+        Case(overrides, assemble(settings, data, smallest_batch=8), grad_evals),
         SCHEDULES[dataset],
     )
     contestants: dict[str, Callable[[], float]] = {

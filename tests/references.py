@@ -28,6 +28,7 @@ class Waves:
 
     def closure(self, x, batch):
         def closure():
+            x.grad = None
             loss = self.loss(x, batch)
             loss.backward()
             return loss

@@ -8,10 +8,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from snvrg.optim.curvature import Neon2 as Neon2
+    from snvrg.optim.curvature import Oja as Oja
+    from snvrg.optim.neon import SNVRGNeon as SNVRGNeon
     from snvrg.optim.nested import SNVRG as SNVRG
+    from snvrg.optim.noisy_sgd import NoisySGD as NoisySGD
     from snvrg.optim.objective import Objective as Objective
+    from snvrg.optim.random_output import SNVRGPL as SNVRGPL
+    from snvrg.optim.random_output import SNVRGRandomOutput as SNVRGRandomOutput
     from snvrg.optim.sampler import NestedBatchSampler as NestedBatchSampler
     from snvrg.optim.schedule import NestedSchedule as NestedSchedule
+    from snvrg.optim.schedule import RandomLengthSchedule as RandomLengthSchedule
+    from snvrg.optim.stationarity import check_stationarity as check_stationarity
 
 __version__ = "0.1.0"
 
@@ -19,7 +27,15 @@ _MODULES = {
     "NestedBatchSampler": "sampler",
     "NestedSchedule": "schedule",
     "Objective": "objective",
+    "RandomLengthSchedule": "schedule",
     "SNVRG": "nested",
+    "SNVRGRandomOutput": "random_output",
+    "SNVRGPL": "random_output",
+    "SNVRGNeon": "neon",
+    "Neon2": "curvature",
+    "Oja": "curvature",
+    "NoisySGD": "noisy_sgd",
+    "check_stationarity": "stationarity",
 }
 __all__ = list(_MODULES)
 

@@ -35,6 +35,7 @@ class RunFolder:
         self.summary = path / "summary.json"
         self.curves = path / "curves.png"
         self.checkpoint = path / "checkpoints" / "last.ckpt"
+        self.output = path / "checkpoints" / "output.ckpt"
 
     @property
     def holds_a_run(self) -> bool:

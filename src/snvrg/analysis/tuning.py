@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,14 +65,19 @@ class Trial:
 
 
 def select(trials: Sequence[Trial], metric: str) -> Trial | None:
-    """The finished trial with the least `metric` at its end. The training loss breaks ties."""
+    """The trial that reached `stop_at` soonest, or else the one that ended with the least `metric`."""
     finished = [trial for trial in trials if trial.status in ("finished", "converged")]
     if any(trial.summary.get(metric) is None for trial in finished):
         raise UserError(
             f"sweep.select_by={metric} needs validation data. Raise dataset.val_fraction, or "
             "use sweep.select_by=train_loss."
         )
-    return min(finished, key=lambda t: (t.summary[metric], t.summary["train_loss"]), default=None)
+
+    def rank(trial: Trial) -> tuple[float, ...]:
+        cost = trial.summary["grad_evals"] if trial.summary.get("reached") else math.inf
+        return cost, trial.summary[metric], trial.summary["train_loss"]
+
+    return min(finished, key=rank, default=None)
 
 
 def edges(winner: Trial, trials: Sequence[Trial]) -> str | None:
@@ -88,6 +94,7 @@ def edges(winner: Trial, trials: Sequence[Trial]) -> str | None:
 
 
 def describe(title: str, winner: Trial, trials: Sequence[Trial], metric: str) -> dict[str, Any]:
+    metric = "grad_evals" if winner.summary.get("reached") else metric
     return {
         "job": title,
         "trials": len(trials),

@@ -13,11 +13,12 @@ from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
 import snvrg
+from snvrg.cli.arithmetic import calculate
 from snvrg.data.dataset import Source
 from snvrg.errors import UserError, first_line
 from snvrg.training.budget import UNITS
 from snvrg.training.decay import Decay
-from snvrg.training.methods.base import Method
+from snvrg.training.methods.base import Recipe
 from snvrg.training.settings import AugmentOptions, Settings, TrainerOptions, WandbOptions
 
 Config = dict[str, Any]
@@ -25,8 +26,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 COMPONENTS = ("dataset", "model", "optimizer", "decay")
 
-# `${power:c,x,p}` is c·x^p. It scales the defaults of matrix sensing with its dimension.
-OmegaConf.register_new_resolver("power", lambda c, x, p: c * x**p, replace=True)
+OmegaConf.register_new_resolver("calc", calculate, replace=True)
 
 
 def conf_dir() -> Path:
@@ -38,7 +38,7 @@ def conf_dir() -> Path:
 def resolve(cfg: DictConfig) -> Config:
     """Plain values, with the default budget applied and the paths made absolute."""
     try:
-        _component("dataset", _plain(cfg.dataset), Source)  # other groups compute with its values
+        _check_dim(cfg.dataset.get("dim", 1))
         config = _plain(cfg)
     except OmegaConfBaseException as error:
         raise UserError(f"{error.full_key}: {first_line(error)}. Give it a value.") from error
@@ -66,7 +66,7 @@ def to_settings(config: Config) -> Settings:
     values |= {
         "config": {key: value for key, value in config.items() if key != "resume"},
         "dataset": _component("dataset", config["dataset"], Source),
-        "optimizer": _component("optimizer", config["optimizer"], Method),
+        "optimizer": _component("optimizer", config["optimizer"], Recipe),
         "decay": _component("decay", config["decay"], Decay),
         "model": _model_factory(config["model"]),
         "wandb": validate(WandbOptions, config["wandb"], "wandb."),
@@ -110,6 +110,12 @@ def unknown_setting(prefix: str, key: str, known: Iterable[str]) -> UserError:
     close = difflib.get_close_matches(key, known, n=1)
     advice = f"Did you mean {prefix}{close[0]}?" if close else f"There are: {', '.join(known)}."
     return UserError(f"{prefix}{key} is not a setting. {advice}")
+
+
+def _check_dim(dim: object) -> None:
+    """Defaults are computed from it, so it cannot wait for its turn."""
+    if type(dim) is not int or dim < 1:
+        raise UserError(f"dataset.dim={dim} is not valid. Expected: a whole number above 0.")
 
 
 def _plain(node: DictConfig) -> Config:

@@ -42,7 +42,7 @@ def execute(config: Config, given: Sequence[str]) -> Outcome:
         from snvrg.analysis.curves import draw_curves
 
         draw_curves(RunFolder(settings.folder))
-        print(_closing_words(outcome, settings.folder, settings.optimizer.lr), flush=True)
+        print(_closing_words(outcome, settings.folder), flush=True)
     return outcome
 
 
@@ -60,7 +60,7 @@ def remember_program() -> None:
         os.environ["SNVRG_PROGRAM"] = shlex.join([python, script])
 
 
-def _closing_words(outcome: Outcome, folder: Path, lr: float) -> str:
+def _closing_words(outcome: Outcome, folder: Path) -> str:
     summary = outcome.summary
     passes = "" if summary["passes"] is None else f" ({summary['passes']:.4g} passes)"
     lines = [
@@ -72,9 +72,21 @@ def _closing_words(outcome: Outcome, folder: Path, lr: float) -> str:
         "train_loss": "training loss {:.4g}",
         "test_error": "test error {:.2%}",
         "val_error": "validation error {:.2%}",
+        "recovery_error": "recovery error {:.2g}",
+        "suboptimality": "{:.2g} above the minimum",
     }
     values = [text.format(summary[k]) for k, text in shown.items() if summary.get(k) is not None]
     lines += [f"  {', '.join(values)}"] if values else []
+    if summary.get("min_eigenvalue") is not None:
+        verdict = {True: ": a local minimum", False: ": not a local minimum", None: ""}
+        lines.append(
+            f"  gradient norm {summary['grad_norm']:.2g}, smallest Hessian eigenvalue "
+            f"{summary['min_eigenvalue']:.2g}{verdict[summary.get('local_minimum')]}"
+        )
+    if "output_step" in summary:
+        lines.append(
+            f"  These are of the random output, the iterate of step {summary['output_step']:,}."
+        )
     lines.append(f"  Results: {folder}")
     if outcome.wandb == "offline":
         runs = shlex.quote(str(folder / "wandb"))
@@ -85,7 +97,7 @@ def _closing_words(outcome: Outcome, folder: Path, lr: float) -> str:
         lines.append(f"  To continue: {command(f'resume={folder}')}")
     if summary["status"] == "diverged":
         lines.append(
-            f"  The loss is not finite. Try optimizer.lr={lr / 10:g}, larger batches or "
+            f"  The loss is not finite. Try optimizer.lr={summary['lr'] / 10:.2g}, larger batches or "
             "trainer.gradient_clip_val=1. The last good checkpoint is kept."
         )
     return "\n".join(lines)

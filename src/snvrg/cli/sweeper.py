@@ -88,8 +88,10 @@ class Sweeper(BasicSweeper):
     def _tune(self, bases: list[Job], tuning: Tuning, folder: Path) -> None:
         """Try each optimizer's grid on one seed, then repeat the winners on fresh ones."""
         plans = [self._plan(base, tuning) for base in bases]
+        # Trials are ranked by their last row, unless they race to a target.
+        only_the_end = ["check=false", *([] if self.config.stop_at else ["log_every=1e18"])]
         jobs = [
-            [*base, *_overrides(point), "++sweep.stage=tuning", "log_every=1e18"]
+            [*base, *_overrides(point), "++sweep.stage=tuning", *only_the_end]
             for base, points, _ in plans
             for point in points
         ]

@@ -71,6 +71,9 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
                 f"{type(self).__name__}.step needs a closure, because it evaluates each batch at "
                 "two points. GradScaler passes none: use bfloat16 autocast, which needs no scaler."
             )
+        return self._take_step(closure)
+
+    def _take_step(self, closure: Closure) -> Any:
         level = self.level
         reference = self._reference(level)
         if isinstance(closure, TwoPointClosure):

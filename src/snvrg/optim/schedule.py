@@ -3,9 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from snvrg.optim.checks import whole
+from snvrg.optim.randomness import Purpose, generator
 
 
 class Schedule(ABC):
@@ -109,3 +110,39 @@ class NestedSchedule(Schedule):
     def steps_per_epoch(self, size: int) -> int:
         """An epoch is ceil(size / B_0) outer loops, in which level 0 draws about `size` samples."""
         return -(-size // self.batch_sizes[0]) * self.steps_per_loop
+
+
+@dataclass(frozen=True)
+class RandomLengthSchedule(NestedSchedule):
+    """Option II of Algorithm 1: each call of it takes a geometric number of steps.
+
+    With P = T_1·…·T_K, a call has k ≥ 0 steps with probability p·(1 − p)^k, where p = 1/(1 + P).
+    The levels start over with each call. A call of no steps does nothing, and is left out.
+
+    Example:
+        >>> schedule = RandomLengthSchedule((16, 4), (4,), seed=1)
+        >>> all(schedule.level(step) == min(1, schedule.position(step) % 4) for step in range(50))
+        True
+    """
+
+    seed: int = 0
+    _cursor: list[int] = field(
+        default_factory=lambda: [-1, 0, 0], init=False, repr=False, compare=False
+    )
+
+    def position(self, step: int) -> int:
+        """How many steps of its call come before `step`. Nearby steps take O(1) time."""
+        call, start, end = self._cursor
+        while step >= end:
+            call, start, end = call + 1, end, end + self._length(call + 1)
+        while step < start:
+            call, start, end = call - 1, start - self._length(call - 1), start
+        self._cursor[:] = call, start, end
+        return step - start
+
+    def level(self, step: int) -> int:
+        return super().level(self.position(step))
+
+    def _length(self, call: int) -> int:
+        random = generator(self.seed, Purpose.LOOP_LENGTH, call)
+        return int(random.geometric(1 / (1 + self.steps_per_loop)))

@@ -33,7 +33,7 @@ def seed_generators(seed: int, device: torch.device) -> None:
         getattr(torch, device.type).manual_seed(seed)
 
 
-def assemble(settings: Settings, data: Dataset, ranks: int) -> Assembly:
+def assemble(settings: Settings, data: Dataset, smallest_batch: int) -> Assembly:
     title = f"model={settings.name_of('model')}"
     if (settings.augment.shift or settings.augment.flip) and not data.has_images:
         raise UserError(
@@ -58,8 +58,7 @@ def assemble(settings: Settings, data: Dataset, ranks: int) -> Assembly:
         model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     # Two samples show the output's shape. One shows whether BatchNorm can bear the least batch.
-    smallest = settings.optimizer.smallest_batch(data.size) // ranks
-    for count in (2, 1) if min(smallest, settings.chunk_size or 2) < 2 else (2,):
+    for count in (2, 1) if min(smallest_batch, settings.chunk_size or 2) < 2 else (2,):
         _try_a_batch(title, model, problem, min(count, len(data.train)))
     if not any(p.requires_grad for p in model.parameters()):
         raise UserError(f"{title} has no trainable parameters. Choose another model.")

@@ -54,7 +54,7 @@ class Budget:
     """When a run stops, and when it is measured, in exact arithmetic."""
 
     def __init__(
-        self, progress: Progress, unit: Unit, amount: float, log_every: float, max_steps: int
+        self, progress: Progress, unit: Unit, amount: float, log_every: float, max_steps: int | None
     ) -> None:
         self._progress, self._unit, self._max_steps = progress, unit, max_steps
         per_unit = progress.counter(unit)[1]
@@ -71,7 +71,8 @@ class Budget:
 
     @property
     def exhausted(self) -> bool:
-        return self.spent >= self.limit or 0 <= self._max_steps <= self._progress.step
+        out_of_steps = self._max_steps is not None and self._progress.step >= self._max_steps
+        return out_of_steps or self.spent >= self.limit
 
     def check_not_overspent(self) -> None:
         if self.spent > self.limit:

@@ -8,6 +8,10 @@ import pytorch_lightning as pl
 import torch
 import torch.distributed as dist
 
+from snvrg.errors import UserError
+from snvrg.optim.neon import SNVRGNeon
+from snvrg.optim.random_output import SNVRGRandomOutput
+from snvrg.training.check import check_result
 from snvrg.training.checkpoint import Checkpoint
 from snvrg.training.module import OptimizationModule
 from snvrg.training.recorder import Recorder
@@ -37,6 +41,8 @@ class Driver(pl.Callback):
         self._status = self._module.outcome
         if not self._recorder.last_row:
             self._record()
+        elif self._reached_target():
+            self._status = self._status or "finished"
         self._intervals, self._saved_at = self._module.budget.intervals, time.monotonic()
         trainer.should_stop = self._status is not None
         self._module.progress.start_clock()
@@ -68,16 +74,36 @@ class Driver(pl.Callback):
                 self._closing_row = module.measure()
             else:
                 self._record()
-        row = self._closing_row or recorder.last_row
-        self.summary = recorder.close(row, self._status, {})
+        row, extras = self._closing_row or recorder.last_row, {}
+        if isinstance(module.optimizer, SNVRGNeon):
+            extras["escape_log"] = module.optimizer.escapes
+        if self._status in ("finished", "converged"):
+            if type(module.optimizer) is SNVRGRandomOutput:
+                module.optimizer.adopt_output()  # the checkpoint keeps the last, to go on from
+                row, extras["output_step"] = module.measure(), module.optimizer.output_step
+                recorder.save_output()
+            if module.settings.stop_at:
+                extras["reached"] = self._reached_target()
+            if module.global_rank == 0:
+                self._signals.release()  # all is saved, and the check can be slow
+                extras |= check_result(module)
+        self.summary = recorder.close(row, self._status, extras)
 
     def _record(self) -> None:
         row = self._module.measure()
+        for metric in self._module.settings.stop_at:
+            if metric not in row or row[metric] is None:
+                raise UserError(f"stop_at.{metric}: this run does not measure it. Use train_loss.")
         if math.isfinite(row["train_loss"]) and self._weights_are_finite():
             self._recorder.add(row)
+            self._status = self._status or ("finished" if self._reached_target() else None)
             self._saved_at = time.monotonic()
         else:
             self._status, self._closing_row = "diverged", row
+
+    def _reached_target(self) -> bool:
+        row, targets = self._recorder.last_row, self._module.settings.stop_at
+        return any(row.get(key) is not None and row[key] <= value for key, value in targets.items())
 
     def _save(self) -> None:
         if self._weights_are_finite():  # keep the last good checkpoint

@@ -20,7 +20,8 @@ from snvrg.training.assembly import assemble, uses_parallel_gradients
 from snvrg.training.checkpoint import Checkpoint
 from snvrg.training.driver import Driver
 from snvrg.training.hardware import choose_accelerator
-from snvrg.training.module import OptimizationModule
+from snvrg.training.methods.base import Method
+from snvrg.training.module import module_for
 from snvrg.training.parallel import Workers
 from snvrg.training.progress_bar import ProgressBar
 from snvrg.training.recorder import Recorder
@@ -42,9 +43,13 @@ _APPLIED_BY_THE_MODULE = {
 class Fit:
     """Creating it checks the model and the hardware, and writes nothing."""
 
-    def __init__(self, settings: Settings, data: Dataset, saved: Checkpoint | None) -> None:
-        self._settings, self._saved = settings, saved
-        self._assembly = assemble(settings, data, cluster.world_size())
+    def __init__(
+        self, settings: Settings, method: Method, data: Dataset, saved: Checkpoint | None
+    ) -> None:
+        self._settings, self._method, self._saved = settings, method, saved
+        self._assembly = assemble(
+            settings, data, method.smallest_batch(data.size) // cluster.world_size()
+        )
         self.accelerator = choose_accelerator(settings.trainer, self._assembly.problem.dtype)
         self._threads = settings.threads or torch.get_num_threads()
         self._parallel = uses_parallel_gradients(settings, self._assembly, self.accelerator)
@@ -69,7 +74,7 @@ class Fit:
             if workers:
                 stack.callback(workers.close)
 
-            module = OptimizationModule(self._settings, self._assembly, workers)
+            module = module_for(self._method)(self._settings, self._method, self._assembly, workers)
             recorder = Recorder(module, folder, fingerprint, self._operator_threads)
             stack.callback(lambda: recorder.tracker and recorder.tracker.finish(None))
             driver = Driver(module, recorder, signals, self._saved)

@@ -1,4 +1,4 @@
-"""The LightningModule that steps an optimizer through its sampler's batches."""
+"""The LightningModules that step an optimizer through its batches."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -7,6 +7,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from snvrg.compat import set_global_step
 from snvrg.optim.base import VarianceReducedOptimizer
@@ -16,7 +17,8 @@ from snvrg.training import parallel
 from snvrg.training.assembly import Assembly, seed_generators
 from snvrg.training.budget import Budget, Progress
 from snvrg.training.evaluation import evaluate
-from snvrg.training.methods.base import Setup
+from snvrg.training.methods.base import Method, Setup
+from snvrg.training.methods.local_minima import Neon
 from snvrg.training.settings import Settings
 from snvrg.training.sharding import ShardedObjective
 
@@ -35,25 +37,34 @@ class OptimizationModule(pl.LightningModule):
     """
 
     def __init__(
-        self, settings: Settings, assembly: Assembly, workers: parallel.Workers | None
+        self,
+        settings: Settings,
+        method: Method,
+        assembly: Assembly,
+        workers: parallel.Workers | None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.settings = settings
+        self.settings, self.method = settings, method
         self.model, self.problem = assembly.model, assembly.problem
         self.workers = workers
         self.stop_requested: Callable[[], bool] = lambda: False
 
         size = self.problem.data.size
-        self.sampler = settings.optimizer.sampler(size, settings.seed)
+        self.sampler = method.sampler(size, settings.seed)
         self.progress = Progress(size, steps_per_epoch=len(self.sampler))
         by_default = (size or settings.amount / 100 or 1) if settings.unit == "grad_evals" else 1
+        limits = [
+            n
+            for n in (settings.trainer.max_steps, method.total_steps(size))
+            if n is not None and n >= 0
+        ]
         self.budget = Budget(
             self.progress,
             settings.unit,
             settings.amount,
             settings.log_every or by_default,
-            settings.trainer.max_steps,
+            min(limits, default=None),
         )
         self._forward: Callable[[Tensor], Tensor] = assembly.model.__call__
         self._max_grad_norm = settings.trainer.gradient_clip_val or None
@@ -66,7 +77,7 @@ class OptimizationModule(pl.LightningModule):
         self.problem.move_to(self.device)
         self.objective = self._objective()
         setup = Setup(self.model, self.problem.data.size, self.settings.seed, self._max_grad_norm)
-        self.optimizer = self.settings.optimizer.build(setup)
+        self.optimizer = self.method.build(setup)
         self._initial_lrs = [group["lr"] for group in self.optimizer.param_groups]
         return self.optimizer
 
@@ -94,7 +105,7 @@ class OptimizationModule(pl.LightningModule):
         chunk_size = self.settings.chunk_size or (256 if self.device.type == "cpu" else CHUNK_SIZE)
         workers, weight_decay = (
             self.workers or parallel.Workers(1),
-            self.settings.optimizer.weight_decay,
+            self.method.weight_decay,
         )
         return {
             "epoch": progress.amount("epochs"),
@@ -149,3 +160,28 @@ class OptimizationModule(pl.LightningModule):
             return loss
 
         return self.optimizer.step(clipped)
+
+
+class LocalMinimumModule(OptimizationModule):
+    """For `SNVRGNeon`, which draws its own batches and knows when it is done."""
+
+    @property
+    def outcome(self) -> str | None:
+        return "converged" if self.optimizer.converged else super().outcome
+
+    def measure(self) -> dict[str, Any]:
+        return {**super().measure(), "escapes": len(self.optimizer.escapes)}
+
+    def _optimizer_step(self) -> Tensor:
+        known = len(self.optimizer.escapes)
+        loss = self.optimizer.step(self.objective)
+        for escape in self.optimizer.escapes[known:] if self.global_rank == 0 else ():
+            tqdm.write(
+                f"Escaped along curvature {escape['curvature']:.4g} at loss {loss.item():.4g}, "
+                f"after {escape['grad_evals']:,} gradient evaluations."
+            )
+        return loss
+
+
+def module_for(method: Method) -> type[OptimizationModule]:
+    return LocalMinimumModule if isinstance(method, Neon) else OptimizationModule

@@ -48,6 +48,8 @@ class Problem:
             fresh = self.data.fresh_samples(indices.numpy())
             return self._prepare(torch.from_numpy(fresh.inputs), torch.from_numpy(fresh.targets))
         inputs, targets = self._splits["train"]
+        if len(indices) == len(targets) and bool((indices.diff() == 1).all()):
+            return self.rows("train", slice(None))  # a full gradient needs no gathering
         indices = _send(indices, inputs.device)
         return self._prepare(inputs.index_select(0, indices), targets.index_select(0, indices))
 
@@ -70,7 +72,8 @@ class Problem:
         return cross_entropy(outputs, targets)
 
     def _prepare(self, inputs: Tensor, targets: Tensor) -> Batch:
-        inputs = _send(inputs, self.device).to(self.dtype)
+        # A user's classifier may work in place, and must not get the stored samples themselves.
+        inputs = _send(inputs, self.device).to(self.dtype, copy=self.data.classes is not None)
         if self._scale_and_shift:
             scale, shift = self._scale_and_shift
             inputs = inputs.mul_(scale).add_(shift).permute(0, 3, 1, 2)

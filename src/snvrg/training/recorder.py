@@ -86,6 +86,14 @@ class Recorder:
         )
         checkpoint.save(self._folder.checkpoint, content)
 
+    def save_output(self) -> None:
+        """Keep the weights of a result that is not the last iterate."""
+        if self._folder:
+            weights = dict(self._module.model.state_dict())
+            checkpoint.save(
+                self._folder.output, {"format_version": FORMAT_VERSION, "state_dict": weights}
+            )
+
     def close(self, row: dict[str, Any], status: str, extras: dict[str, Any]) -> dict[str, Any]:
         """Write the summary. A `row` that was never added closes metrics.csv until a resume."""
         module = self._module

@@ -46,7 +46,8 @@ def run(
             "A stream has no epochs or passes. Give the budget as grad_evals=, with decay=none or "
             "decay=cosine."
         )
-    plan = settings.optimizer.plan(data.size)
+    method, note = settings.optimizer.method(data.size)
+    plan = f"{method.plan(data.size)}\n{note}".strip()
     fingerprint = data.fingerprint()
     if saved and saved["data_fingerprint"] != fingerprint:
         raise UserError(
@@ -56,7 +57,7 @@ def run(
 
     from snvrg.training.fit import Fit
 
-    fit = Fit(settings, data, saved)
+    fit = Fit(settings, method, data, saved)
     with folder.locked() if folder else nullcontext():
         refuse_to_overwrite()  # another process may have been quicker
         if folder:

@@ -11,7 +11,7 @@ from snvrg.errors import UserError
 from snvrg.options import Count, NonNegative, Options, Positive, UserPath, Whole
 from snvrg.training.budget import UNITS, Unit
 from snvrg.training.decay import Decay
-from snvrg.training.methods.base import Method
+from snvrg.training.methods.base import Recipe
 
 _BUDGET = "Set the budget with epochs=, passes=, grad_evals= or trainer.max_steps=."
 _INSTEAD = {
@@ -86,7 +86,7 @@ class Settings(Options):
     config: dict[str, Any]
     dataset: Source
     model: Callable[[tuple[int, ...], int | None], Any]
-    optimizer: Method
+    optimizer: Recipe
     decay: Decay
     trainer: TrainerOptions
     wandb: WandbOptions
@@ -101,6 +101,11 @@ class Settings(Options):
     output_dir: UserPath
     chunk_size: Count | None
     threads: Annotated[Count, Field(le=1024)] | None
+    check: bool | Literal["auto"]
+    stop_at: dict[
+        Literal["train_loss", "val_error", "recovery_error", "suboptimality", "grad_norm"],
+        NonNegative,
+    ]
     parallel: Literal["auto", "gradients", "operators"]
 
     @model_validator(mode="after")

@@ -30,11 +30,34 @@ class Setup:
     max_grad_norm: float | None
 
 
-class Method(Options):
+class Recipe(Options):
+    """What a file in `conf/optimizer` describes: a `Method`, once the data's size is known."""
+
+    @abstractmethod
+    def method(self, size: int | None) -> "tuple[Method, str]":
+        """The method, and anything that the user should know about how it was derived."""
+
+
+class Method(Recipe):
     """An optimizer's settings."""
 
     lr: Positive
     weight_decay: NonNegative = 0.0
+
+    def method(self, size: int | None) -> "tuple[Method, str]":
+        return self, ""
+
+    def descent(self, setup: Setup) -> dict[str, Any]:
+        """The arguments that the variance-reduced optimizers share."""
+        return {"weight_decay": self.weight_decay, "max_grad_norm": setup.max_grad_norm}
+
+    def total_steps(self, size: int | None) -> int | None:
+        """The steps after which the algorithm itself ends, if it does."""
+        return None
+
+    def tolerances(self) -> tuple[float, float] | None:
+        """ε and ε_H, if the method aims at a local minimum."""
+        return None
 
     @abstractmethod
     def plan(self, size: int | None) -> str:

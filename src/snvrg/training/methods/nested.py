@@ -7,14 +7,14 @@ from pydantic import Field, model_validator
 import snvrg
 from snvrg.errors import UserError
 from snvrg.optim.sampler import NestedBatchSampler
-from snvrg.optim.schedule import NestedSchedule
+from snvrg.optim.schedule import NestedSchedule, RandomLengthSchedule
 from snvrg.options import Count, Whole
 from snvrg.training.methods.base import Method, Sampler, Setup, check_batch
 
 BatchSize = Count | Literal["full"]
 
 
-class Nested(Method):
+class Scheduled(Method):
     """A nested schedule, given in one of two ways.
 
     `batch_size`, `ratio` and `levels` give B_l = B/b^l and T_l = b. `batch_sizes` replaces them,
@@ -28,15 +28,12 @@ class Nested(Method):
     loop_lengths: list[Count] | None = None
 
     @model_validator(mode="after")
-    def _check_without_data(self) -> "Nested":
+    def _check_without_data(self) -> "Scheduled":
         if "full" not in (self.batch_sizes or [self.batch_size]):
-            self._given_schedule(None)
+            self.schedule(None)
         return self
 
     def schedule(self, size: int | None) -> NestedSchedule:
-        return self._given_schedule(size)
-
-    def _given_schedule(self, size: int | None) -> NestedSchedule:
         sizes = self._batch_sizes(size)
         lengths = self.loop_lengths
         if lengths is None and self.batch_sizes is None:
@@ -87,11 +84,56 @@ class Nested(Method):
     def smallest_batch(self, size: int | None) -> int:
         return min(self.schedule(size).batch_sizes)
 
+
+class Nested(Scheduled):
+    """`random_length` is Option II, and `output=random` with `loops` outer loops is Algorithm 2."""
+
+    random_length: bool = False
+    output: Literal["last", "random"] = "last"
+    loops: Count | None = None
+
+    def _seeded_schedule(self, size: int | None, seed: int) -> NestedSchedule:
+        fixed = self.schedule(size)
+        if self.random_length:
+            return RandomLengthSchedule(fixed.batch_sizes, fixed.loop_lengths, seed)
+        return fixed
+
+    def sampler(self, size: int | None, seed: int) -> Sampler:
+        return NestedBatchSampler(size, self._seeded_schedule(size, seed), seed)
+
+    def total_steps(self, size: int | None) -> int | None:
+        return self.loops and self.loops * self.schedule(size).steps_per_loop
+
     def build(self, setup: Setup) -> Any:
-        return snvrg.SNVRG(
+        arguments = (setup.model, self.lr, self._seeded_schedule(setup.size, setup.seed))
+        if self.output == "random":
+            return snvrg.SNVRGRandomOutput(*arguments, seed=setup.seed, **self.descent(setup))
+        return snvrg.SNVRG(*arguments, **self.descent(setup))
+
+
+class Restarted(Scheduled):
+    """SNVRG-PL. Without `stages` it goes on until the budget is spent."""
+
+    loops_per_stage: Count
+    stages: Count | None = None
+
+    def plan(self, size: int | None) -> str:
+        if self.loops_per_stage * self.schedule(size).steps_per_loop == 1:
+            raise UserError(
+                "optimizer.loops_per_stage=1 gives stages of one step, which go nowhere."
+            )
+        return super().plan(size)
+
+    def total_steps(self, size: int | None) -> int | None:
+        steps = self.loops_per_stage * self.schedule(size).steps_per_loop
+        return self.stages and self.stages * steps
+
+    def build(self, setup: Setup) -> Any:
+        return snvrg.SNVRGPL(
             setup.model,
             self.lr,
             self.schedule(setup.size),
-            weight_decay=self.weight_decay,
-            max_grad_norm=setup.max_grad_norm,
+            loops_per_stage=self.loops_per_stage,
+            seed=setup.seed,
+            **self.descent(setup),
         )

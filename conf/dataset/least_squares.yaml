@@ -1,0 +1,14 @@
+# @package _global_
+defaults:
+  - override /model: linear
+  - override /decay: none
+
+dataset:
+  name: least_squares
+  _target_: snvrg.data.least_squares.LeastSquares
+  dim: 20
+  samples: 2000
+  condition: 10
+  noise: 0.5
+
+default_budget: [passes, 100]

@@ -1,0 +1,27 @@
+# @package _global_
+# The paper's Figure 9. Each method tries the same step sizes, and the one that recovers the matrix
+# in the fewest gradient evaluations runs on three fresh problems.
+defaults:
+  - override /dataset: matrix_sensing
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      dataset.dim: 50,100
+
+default_budget: [passes, 600]
+log_every: 4
+threads: 1  # so that seconds are CPU time
+stop_at:
+  recovery_error: 1.0e-5
+
+sweep:
+  name: figure9
+  equal_trials: true
+  seeds: [1, 2, 3]
+  grids:
+    snvrg: &step_sizes {lr: [0.00025, 0.0005, 0.001, 0.002, 0.004]}
+    snvrg_neon: {<<: *step_sizes, search: [oja]}
+    scsg_neon: {<<: *step_sizes, search: [oja]}
+    nsgd: *step_sizes

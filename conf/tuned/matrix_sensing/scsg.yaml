@@ -1,0 +1,8 @@
+# @package _global_
+defaults:
+  - /tuned/matrix_sensing/gd@_global_
+  - _self_
+optimizer:
+  batch_sizes:
+    - ${dataset.samples}
+    - ${calc:'min(100, 2 * ${dataset.dim})'}

@@ -1,0 +1,48 @@
+"""The check of a run's result, outside its counted cost and time."""
+
+from typing import Any
+
+from torch import Tensor
+
+from snvrg.errors import first_line
+from snvrg.optim.objective import Objective
+from snvrg.optim.stationarity import check_stationarity
+from snvrg.training.evaluation import evaluation_mode
+from snvrg.training.module import CHUNK_SIZE, OptimizationModule
+
+SMALL_PARAMETERS, SMALL_WORK = 20_000, 2 * 10**7
+"""`check=auto` checks up to so many parameters, and so many parameters times samples."""
+
+
+def check_result(module: OptimizationModule) -> dict[str, Any]:
+    """What the summary says about the objective that `train_loss` measures."""
+    objective = measured_objective(module)
+    dimension, size = sum(p.numel() for p in objective.parameters), objective.size or 0
+    small = dimension <= SMALL_PARAMETERS and dimension * size <= SMALL_WORK
+    if not (small if module.settings.check == "auto" else module.settings.check):
+        return {}
+    try:
+        with evaluation_mode(module.model):
+            found = check_stationarity(objective)
+    except RuntimeError as error:  # an operator without a second derivative, or no convergence
+        return {"check_error": first_line(error)}
+    result: dict[str, Any] = found._asdict()
+    if tolerances := module.method.tolerances():
+        result["local_minimum"] = found.is_local_minimum(*tolerances)
+    return result
+
+
+def measured_objective(module: OptimizationModule) -> Objective:
+    """The training set's loss with weight decay, without augmentation or reduced precision."""
+    model, problem, weight_decay = module.model, module.problem, module.method.weight_decay
+
+    def loss(indices: Tensor) -> Tensor:
+        inputs, targets = problem.rows("train", slice(int(indices[0]), int(indices[-1]) + 1))
+        value = problem.loss(model(inputs), targets)
+        if weight_decay:
+            value = value + weight_decay / 2 * sum(p.square().sum() for p in objective.parameters)
+        return value
+
+    chunk_size = module.settings.chunk_size or CHUNK_SIZE
+    objective = Objective(model, loss, len(problem.data.train), chunk_size=chunk_size)
+    return objective

@@ -1,0 +1,73 @@
+"""The methods that escape saddle points: SNVRG-Neon, SCSG-Neon and noisy SGD."""
+
+from typing import Any, Literal
+
+import snvrg
+from snvrg.errors import UserError
+from snvrg.options import Count, NonNegative, Positive
+from snvrg.training.methods.base import Setup, check_batch
+from snvrg.training.methods.baselines import Minibatch
+from snvrg.training.methods.nested import Scheduled
+
+
+class Neon(Scheduled):
+    """The arguments of `SNVRGNeon` and of its search, whose defaults are SNVRG's own."""
+
+    tolerance: Positive
+    curvature_tolerance: Positive
+    escape_step: Positive
+    online: bool | None = None  # by default, only on a stream
+    first_tolerance: Positive | None = None
+    search: Literal["neon2", "oja"] = "neon2"
+    search_lr: Positive | None = None
+    search_batch_size: Count | None = None
+    search_attempts: Count = 2
+    search_steps: Count | None = None
+    verify_batch_size: Count | None = None
+
+    def plan(self, size: int | None) -> str:
+        if size is None and self.online is False:
+            raise UserError("optimizer.online=false tests the full gradient, which a stream lacks.")
+        if self.weight_decay:
+            raise UserError(
+                "optimizer.weight_decay would be hidden from the search. Leave it at 0."
+            )
+        for setting in ("search_batch_size", "verify_batch_size"):
+            check_batch(setting, getattr(self, setting) or 0, size)
+        return f"{super().plan(size)} Loops have random lengths; tests and searches cost extra."
+
+    def tolerances(self) -> tuple[float, float]:
+        return self.tolerance, self.curvature_tolerance
+
+    def build(self, setup: Setup) -> Any:
+        schedule, online = self.schedule(setup.size), bool(self.online) or setup.size is None
+        search = (snvrg.Neon2 if self.search == "neon2" else snvrg.Oja)(
+            self.curvature_tolerance,
+            self.search_lr or self.lr,
+            self.search_batch_size or schedule.batch_sizes[-1],
+            self.search_attempts,
+            self.search_steps,
+            self.verify_batch_size or (schedule.batch_sizes[0] if online else None),
+        )
+        return snvrg.SNVRGNeon(
+            setup.model,
+            self.lr,
+            schedule,
+            search=search,
+            tolerance=self.tolerance,
+            escape_step=self.escape_step,
+            online=online,
+            first_tolerance=self.first_tolerance,
+            seed=setup.seed,
+            max_grad_norm=setup.max_grad_norm,
+        )
+
+
+class NoisySGD(Minibatch):
+    noise: NonNegative
+
+    def build(self, setup: Setup) -> Any:
+        parameters = setup.model.parameters()
+        return snvrg.NoisySGD(
+            parameters, self.lr, self.noise, weight_decay=self.weight_decay, seed=setup.seed
+        )

@@ -1,0 +1,139 @@
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from snvrg import Neon2, NestedSchedule, Objective, Oja, SNVRGNeon, check_stationarity
+
+from curvature_rates import is_right, quadratic
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("search", [Neon2, Oja])
+def test_searches_find_a_saddles_direction_and_nothing_at_a_minimum(search, dtype):
+    assert sum(is_right(search, seed, True, dtype) for seed in range(10)) >= 9
+    assert all(is_right(search, seed, False, dtype) for seed in range(3))
+
+
+@pytest.mark.parametrize("search", [Neon2, Oja])
+def test_a_search_costs_two_a_sample_and_leaves_the_point(search):
+    objective, _ = quadratic(0, 0.0, torch.float64)
+    before = objective.parameters[0].clone()
+    assert search(0.1, 0.5, batch_size=7, attempts=3, steps=5).find(objective) is None
+    assert objective.gradient_evaluations == 2 * 7 * 3 * 5
+    assert torch.equal(objective.parameters[0], before)
+
+
+def test_neon2_needs_no_second_derivative():
+    class FirstOrderOnly(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.x = x.detach().numpy().copy()
+            return -x.square().sum()
+
+        @staticmethod
+        def backward(ctx, slope):
+            return torch.tensor(-2 * ctx.x)
+
+    x = torch.zeros(3, requires_grad=True)
+    found = Neon2(1.0, 0.25, 1).find(Objective([x], lambda _: FirstOrderOnly.apply(x), 1))
+    assert found.curvature == pytest.approx(-2, rel=1e-3)
+
+
+@pytest.mark.parametrize("search", [Neon2, Oja])
+def test_verification_rejects_growth_that_comes_from_too_long_a_step(search):
+    x = torch.zeros(3, requires_grad=True)
+    assert search(1.0, 5.0, 1).find(Objective([x], lambda _: x.square().sum(), 1)) is None
+
+
+@pytest.mark.parametrize("hidden", [2, 12])
+def test_the_check_matches_the_dense_hessian(hidden):
+    model = nn.Sequential(nn.Linear(4, hidden), nn.Tanh(), nn.Linear(hidden, 1)).double()
+    inputs, names = torch.randn(30, 4).double(), dict(model.named_parameters())
+
+    def loss_at(flat):
+        parts = flat.split([p.numel() for p in names.values()])
+        weights = {
+            name: part.view_as(p) for (name, p), part in zip(names.items(), parts, strict=True)
+        }
+        return (torch.func.functional_call(model, weights, inputs) - inputs[:, :1]).square().mean()
+
+    flat = nn.utils.parameters_to_vector(model.parameters()).detach()
+    objective = Objective(
+        model, lambda i: (model(inputs[i]) - inputs[i, :1]).square().mean(), 30, chunk_size=7
+    )
+    found = check_stationarity(objective)
+    assert found.grad_norm == pytest.approx(
+        torch.autograd.functional.jacobian(loss_at, flat).norm().item()
+    )
+    expected = np.linalg.eigvalsh(torch.autograd.functional.hessian(loss_at, flat))[0]
+    assert found.min_eigenvalue == pytest.approx(expected, abs=1e-3)
+    assert objective.gradient_evaluations == 0
+
+
+@pytest.mark.parametrize("scale", [0.0, 1.0])
+def test_the_check_finds_an_eigenvalue_of_zero(scale):
+    x, curvatures = torch.zeros(60, requires_grad=True), scale * torch.linspace(0, 1, 60)
+    found = check_stationarity(Objective([x], lambda _: (curvatures * x.square()).sum(), 1))
+    assert found.min_eigenvalue == pytest.approx(0, abs=1e-3)
+    assert found.is_local_minimum(1e-3, 1e-2)
+
+
+class Wells:
+    """A saddle at the origin, and minima at x_0 = ±1. The samples' shifts average to nothing."""
+
+    def __init__(self, size=20, **options):
+        self.x, self.samples = torch.tensor([0.0, 1.0], dtype=torch.float64, requires_grad=True), 0
+        self.objective = Objective([self.x], self.loss, size)
+        search = Neon2(1.0, 0.05, 2, verify_batch_size=4)
+        options = {"tolerance": 1e-6, "escape_step": 0.1, **options}
+        self.optimizer = SNVRGNeon(
+            [self.x], 0.05, NestedSchedule((20, 4, 2), (2, 2)), search=search, **options
+        )
+
+    def loss(self, indices):
+        self.samples += len(indices)
+        return (self.x[0] ** 2 - 1) ** 2 + (self.x[1] - (indices % 2 - 0.5)).square().mean()
+
+    def solve(self):
+        for _ in range(2000):
+            if not self.optimizer.converged:
+                self.optimizer.step(self.objective)
+        return self.x.tolist()
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"online": True}, {"online": True, "size": None}, {"first_tolerance": 0.1}]
+)
+def test_neon_ends_at_a_local_minimum_and_counts_everything(options):
+    wells = Wells(**options)
+    assert np.abs(wells.solve()) == pytest.approx([1, 0], abs=1e-6)
+    assert wells.optimizer.converged
+    assert [escape["curvature"] for escape in wells.optimizer.escapes] == [
+        pytest.approx(-4, abs=0.1)
+    ]
+    assert wells.optimizer.gradient_evaluations == wells.samples
+
+
+def test_the_escape_goes_either_way():
+    assert {round(Wells(seed=seed, tolerance=1e-2).solve()[0]) for seed in range(6)} == {-1, 1}
+
+
+@pytest.mark.parametrize(
+    ("online", "tolerance", "searches"),
+    [(False, 2.1, True), (False, 1.9, False), (True, 4.1, True), (True, 3.9, False)],
+)
+def test_the_gradient_is_tested_against_epsilon_or_online_half_of_it(online, tolerance, searches):
+    wells = Wells(online=online, tolerance=tolerance)  # the gradient's norm is 2
+    wells.optimizer.step(wells.objective)
+    assert bool(wells.optimizer.escapes) == searches
+
+
+def test_misuse_is_explained():
+    stream = Wells(size=None)
+    with pytest.raises(ValueError, match="online=True"):
+        stream.optimizer.step(stream.objective)
+    with pytest.raises(TypeError, match="Objective"):
+        stream.optimizer.step(lambda: None)
+    with pytest.raises(ValueError, match="stream"):
+        check_stationarity(stream.objective)
