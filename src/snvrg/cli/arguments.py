@@ -38,8 +38,10 @@ def normalise(arguments: Sequence[str]) -> list[str]:
     Unknown settings are still refused, later and with a better message than Hydra's.
     """
     sweeping = any(argument in ("-m", "--multirun") for argument in arguments)
-    result = []
+    result = ["-m"] if sweeping else []  # argparse would refuse it between two overrides
     for argument in arguments:
+        if argument in ("-m", "--multirun"):
+            continue
         if match := _OVERRIDE.fullmatch(argument):
             prefix, key, value = match.groups()
             if (

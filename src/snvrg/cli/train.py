@@ -1,5 +1,6 @@
 """`python train.py` and `snvrg-train`: the Hydra application."""
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -17,6 +18,8 @@ from snvrg.cli.config import conf_dir
 
 def main() -> None:
     job.remember_program()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     sys.path.append(str(Path.cwd()))  # so that a _target_ can name a module beside the user
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra leave errors to us
     with exits.short_errors():

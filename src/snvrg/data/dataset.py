@@ -3,7 +3,7 @@
 import hashlib
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +34,7 @@ class Dataset:
     val: Split | None = None
     test: Split | None = None
     classes: int | None = None
+    class_names: tuple[str, ...] = ()
 
     @property
     def size(self) -> int | None:
@@ -102,7 +103,7 @@ class ClassificationSource(Source):
                 "for training. Lower it."
             )
         val = data.val or data.train[kept:] or None
-        return Dataset(data.train[:kept], val, data.test, data.classes)
+        return replace(data, train=data.train[:kept], val=val)
 
 
 def shuffled(split: Split) -> Split:

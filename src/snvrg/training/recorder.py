@@ -104,6 +104,7 @@ class Recorder:
             "weights_sha256": checkpoint.weights_sha256(module.model.state_dict()),
             "data_fingerprint": self._fingerprint,
             "train_size": module.progress.size,
+            "class_names": module.problem.data.class_names or None,
             "device": module.device.type,
             "wandb_id": self._wandb_id,
             "versions": _versions(),

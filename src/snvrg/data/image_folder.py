@@ -1,0 +1,178 @@
+"""A user's images, in a folder for each class, unpacked or in an archive."""
+
+import os
+import sys
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, Literal
+
+import numpy as np
+
+from snvrg.data import files
+from snvrg.data.dataset import ClassificationSource, Dataset, Split, hold_out_test, shuffled
+from snvrg.errors import UserError
+from snvrg.options import Count, Proportion, UserPath
+
+SUFFIXES = {
+    ".jpg",
+    ".jpeg",
+    ".jfif",
+    ".png",
+    ".bmp",
+    ".gif",
+    ".tif",
+    ".tiff",
+    ".webp",
+    ".ppm",
+    ".pgm",
+}
+FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
+MAX_PIXELS = 100_000_000
+SPLITS = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("val", "valid", "validation"), "val"),
+    **dict.fromkeys(("test", "testing"), "test"),
+}
+
+
+class ImageFolder(ClassificationSource):
+    """`path/<class>/…`, or `path/train/<class>/…` beside optional `test` and `val` folders.
+
+    Each image is scaled to cover a square of `size` pixels, and cropped to it.
+    """
+
+    path: UserPath
+    size: Count = 32
+    channels: Literal["auto", 1, 3] = "auto"
+    test_fraction: Proportion = 0.2
+
+    def read(self, data_dir: Path) -> Dataset:
+        images: dict[PurePosixPath, np.ndarray] = {}
+        for name, stream in _image_files(self.path):
+            files.check_size(
+                f"{self.path} at dataset.size={self.size}", (len(images) + 1) * 3 * self.size**2
+            )
+            images[name] = self._decode(self.path / name, stream)
+        grey = all((image == image[..., :1]).all() for image in images.values())
+        channels = 1 if grey and self.channels != 3 else 3
+
+        labelled = _labelled(self.path, sorted(images))
+        classes = sorted(set(labelled["train"].values()))
+        if len(classes) < 2:
+            raise UserError(
+                f"dataset.path={self.path} has images in {len(classes)} class folders, and needs "
+                "two or more: path/<class>/a.jpg, or path/train/<class>/a.jpg."
+            )
+        splits, numbers = {}, {label: number for number, label in enumerate(classes)}
+        for split, labels in labelled.items():
+            if unknown := sorted(set(labels.values()) - set(classes)):
+                raise UserError(
+                    f"{self.path} has the class {unknown[0]!r} in its {split} folder but no "
+                    "training images of it. Rename or remove that folder."
+                )
+            if labels:
+                inputs = np.stack([images[name][..., :channels] for name in labels])
+                splits[split] = Split(
+                    inputs, np.array([numbers[c] for c in labels.values()], np.int64)
+                )
+        test: Split | None
+        if "test" in splits:
+            train, test = shuffled(splits["train"]), splits["test"]
+        else:
+            train, test = hold_out_test(splits["train"], self.test_fraction)
+        return Dataset(train, splits.get("val"), test, len(classes), tuple(classes))
+
+    def _decode(self, name: Path, stream: IO[bytes]) -> np.ndarray:
+        from PIL import Image, ImageOps
+
+        too_large = UserError(
+            f"{name} claims more than {MAX_PIXELS:,} pixels, the limit. Remove it."
+        )
+        with files.reading(name, ValueError, SyntaxError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about odd metadata, and sizes that are checked here
+            try:
+                image: Image.Image = Image.open(stream, formats=FORMATS)
+            except Image.DecompressionBombError:
+                raise too_large from None
+            except Image.UnidentifiedImageError:
+                raise UserError(f"{name} is damaged or not an image. Remove it.") from None
+            if image.width * image.height > MAX_PIXELS:
+                raise too_large
+            image = ImageOps.exif_transpose(image) or image
+            if image.mode.startswith("I"):  # 16 bits, which `convert` would clip instead of scaling
+                image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
+            if image.mode == "F":
+                raise UserError(
+                    f"{name} has floating-point pixels of no known range. Save it as 8 bits."
+                )
+            if "A" in image.mode or "transparency" in image.info:
+                white = Image.new("RGBA", image.size, "white")
+                image = Image.alpha_composite(white, image.convert("RGBA"))
+            image = image.convert("L" if self.channels == 1 else "RGB")
+            return np.asarray(ImageOps.fit(image, (self.size, self.size)).convert("RGB"))
+
+
+def _image_files(path: Path) -> Iterator[tuple[PurePosixPath, IO[bytes]]]:
+    def is_hidden(part: str) -> bool:
+        return part.startswith(".") or part in ("__MACOSX", "@eaDir")
+
+    def is_image(name: PurePosixPath) -> bool:
+        return name.suffix.lower() in SUFFIXES and not any(map(is_hidden, name.parts))
+
+    def unreadable(error: OSError) -> None:
+        raise UserError(f"{error.filename} cannot be opened: {error.strerror}.")
+
+    if files.is_archive(path):
+        yield from (
+            (name, stream) for name, stream in files.archive_members(path) if is_image(name)
+        )
+        return
+    if not path.is_dir():
+        raise UserError(f"dataset.path={path} is not a folder or an archive. Check the path.")
+    for folder, subfolders, names in os.walk(path, onerror=unreadable, followlinks=True):
+        here = Path(folder)
+        ancestors = {each.resolve() for each in (here, *here.parents)}  # a link may lead back up
+        subfolders[:] = [
+            s for s in subfolders if not is_hidden(s) and (here / s).resolve() not in ancestors
+        ]
+        for file in (here / name for name in names):
+            if is_image(relative := PurePosixPath(file.relative_to(path).as_posix())):
+                with files.reading(file), file.open("rb") as stream:
+                    yield relative, stream
+
+
+def _labelled(path: Path, names: list[PurePosixPath]) -> dict[str, dict[PurePosixPath, str]]:
+    """Each split's images with their classes."""
+    folders = {name: name.parts[:-1] for name in names}
+
+    def top(depth: int) -> set[str]:
+        return {parts[depth] for parts in folders.values() if len(parts) > depth}
+
+    depth = 0
+    while len(top(depth)) == 1 and top(depth + 1):  # a wrapper, such as an archive's own folder
+        depth += 1
+    # A dataset of vehicles may have a class "train", but without class folders inside it.
+    divided = any(
+        SPLITS.get(parts[depth].lower()) == "train" and len(parts) > depth + 1
+        for parts in folders.values()
+        if len(parts) > depth
+    )
+    if not divided and top(depth) and all(part.lower() in SPLITS for part in top(depth)):
+        raise UserError(
+            f"dataset.path={path} has no class folders inside {', '.join(sorted(top(depth)))}. Add them."
+        )
+
+    labelled: dict[str, dict[PurePosixPath, str]] = {"train": {}, "val": {}, "test": {}}
+    for name, parts in folders.items():
+        if len(parts) > depth + divided:
+            split = SPLITS.get(parts[depth].lower()) if divided else "train"
+            if split:
+                labelled[split][name] = unicodedata.normalize("NFC", parts[depth + divided])
+    if ignored := sorted(set(names).difference(*labelled.values())):
+        print(
+            f"Ignoring {len(ignored):,} images outside the class folders, such as {ignored[0]}.",
+            file=sys.stderr,
+        )
+    return labelled
