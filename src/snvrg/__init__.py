@@ -16,10 +16,15 @@ if TYPE_CHECKING:
     from snvrg.optim.objective import Objective as Objective
     from snvrg.optim.random_output import SNVRGPL as SNVRGPL
     from snvrg.optim.random_output import SNVRGRandomOutput as SNVRGRandomOutput
+    from snvrg.optim.recursive import SARAH as SARAH
+    from snvrg.optim.recursive import STORM as STORM
     from snvrg.optim.sampler import NestedBatchSampler as NestedBatchSampler
+    from snvrg.optim.schedule import CoinFlipSchedule as CoinFlipSchedule
+    from snvrg.optim.schedule import DelayedSchedule as DelayedSchedule
     from snvrg.optim.schedule import NestedSchedule as NestedSchedule
     from snvrg.optim.schedule import RandomLengthSchedule as RandomLengthSchedule
     from snvrg.optim.stationarity import check_stationarity as check_stationarity
+    from snvrg.optim.wrapper import NestedOptimizer as NestedOptimizer
 
 __version__ = "0.1.0"
 
@@ -35,6 +40,11 @@ _MODULES = {
     "Neon2": "curvature",
     "Oja": "curvature",
     "NoisySGD": "noisy_sgd",
+    "NestedOptimizer": "wrapper",
+    "DelayedSchedule": "schedule",
+    "CoinFlipSchedule": "schedule",
+    "SARAH": "recursive",
+    "STORM": "recursive",
     "check_stationarity": "stationarity",
 }
 __all__ = list(_MODULES)

@@ -32,6 +32,7 @@ class RunFolder:
         self.path = path
         self.config = path / "config.yaml"
         self.metrics = path / "metrics.csv"
+        self.diagnostics = path / "diagnostics.csv"
         self.summary = path / "summary.json"
         self.curves = path / "curves.png"
         self.checkpoint = path / "checkpoints" / "last.ckpt"
@@ -108,17 +109,17 @@ def check_format(path: Path, version: object) -> None:
         )
 
 
-def csv_lines(row: Mapping[str, Any], with_header: bool) -> str:
-    """A row of metrics.csv. Floats keep all their digits; whole epochs and passes have none."""
+def with_row(table: str, row: Mapping[str, Any]) -> str:
+    """A CSV's text with one more row. Floats keep all their digits; whole epochs have none."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    if with_header:
+    if not table:
         writer.writerow(row)
     writer.writerow(
         int(value) if key in ("epoch", "passes") and value is not None and value % 1 == 0 else value
         for key, value in row.items()
     )
-    return text.getvalue()
+    return table + text.getvalue()
 
 
 @contextlib.contextmanager

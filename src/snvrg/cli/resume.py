@@ -9,6 +9,7 @@ from snvrg.cli.config import COMPONENTS, Config, to_settings
 from snvrg.errors import UserError
 from snvrg.runs import RunFolder, flatten_config
 from snvrg.training.budget import UNITS
+from snvrg.training.settings import Settings
 
 if TYPE_CHECKING:
     from snvrg.training.checkpoint import Checkpoint
@@ -53,19 +54,25 @@ def check_unchanged(stored: Config, config: Config) -> None:
         if stored[group]["name"] != config[group]["name"]:
             raise _refusal(group, stored[group]["name"], config[group]["name"])
     settings = to_settings(config)
-    before = _trajectory(to_settings(config | {k: stored[k] for k in stored if k != "threads"}))
-    after = _trajectory(settings)
+    original = to_settings(config | stored)
+    before, after = _trajectory(original), _trajectory(settings)
     for key in sorted(before.keys() | after.keys()):
         if before.get(key) != after.get(key):
             raise _refusal(key, before.get(key), after.get(key))
-    if settings.decay.depends_on_budget and stored[settings.unit] != settings.amount:
+    if original.logs_gradient != settings.logs_gradient:
         raise UserError(
-            f"{settings.unit}={settings.amount:g} would stretch decay={settings.name_of('decay')}, "
-            "which spans the run's own budget. Start a new run, or use a decay that can go on."
+            "diagnose= and stop_at.grad_norm= decide the columns of metrics.csv, which cannot "
+            "change within a run. Leave them as they were, or start a new run."
         )
+    for group in ("decay", "optimizer"):
+        if getattr(settings, group).depends_on_budget and stored[settings.unit] != settings.amount:
+            raise UserError(
+                f"{settings.unit}={settings.amount:g} would stretch the schedule of {group}="
+                f"{settings.name_of(group)}, which spans the run's own budget. Start a new run."
+            )
 
 
-def _trajectory(settings: Any) -> dict[str, Any]:
+def _trajectory(settings: Settings) -> dict[str, Any]:
     """The settings that decide the iterates. The data's fingerprint stands in for its paths."""
     return flatten_config(
         {

@@ -1,7 +1,7 @@
 """What every variance-reduced optimizer shares: evaluation, accounting, descent and state."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 import torch
@@ -45,6 +45,7 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         self.schedule = schedule
         self.max_grad_norm = max_grad_norm
         self.module = module
+        self.observer: Callable[[Vector], None] | None = None  # sees each estimate before its use
         self.steps = 0
         self.gradient_evaluations = 0
 
@@ -135,6 +136,8 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         if parameters:
             estimate = self._estimate(level, parameters, gradients)
             direction = {p: v for p, v in zip(parameters, estimate, strict=True) if p.requires_grad}
+            if self.observer:
+                self.observer(direction)
             if self.max_grad_norm is not None and direction:
                 clip_(list(direction.values()), self.max_grad_norm)
             self._descend(direction)
@@ -156,9 +159,12 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
 
 
 def corrected(
-    estimate: Sequence[Tensor], current: Sequence[Tensor], reference: Sequence[Tensor]
+    estimate: list[Tensor], current: list[Tensor], reference: list[Tensor], weight: float = 1.0
 ) -> list[Tensor]:
-    """estimate + (current − reference). The small difference comes first, to keep its digits."""
-    result = torch._foreach_sub(list(current), list(reference))
-    torch._foreach_add_(result, list(estimate))
+    """current + weight·(estimate − reference), in new tensors."""
+    if weight != 1:
+        correction = torch._foreach_sub(estimate, reference)
+        return list(torch._foreach_add(current, correction, alpha=weight))
+    result = torch._foreach_sub(current, reference)  # the small difference first, for its digits
+    torch._foreach_add_(result, estimate)
     return list(result)

@@ -49,6 +49,8 @@ class NestedBatchSampler:
         schedule: the optimizer's schedule.
         seed: with the step's number, it determines the batch.
         optimizer: if given, each iteration starts at this optimizer's step.
+        reshuffle: not in the paper. Each level walks through its own shuffles of the data, so
+            that it sees nearly every sample once before any twice. A shuffle costs O(n).
 
     Example:
         >>> from snvrg import NestedSchedule
@@ -64,6 +66,7 @@ class NestedBatchSampler:
         seed: int = 0,
         *,
         optimizer: CountsSteps | None = None,
+        reshuffle: bool = False,
     ) -> None:
         self.size = None if size is None else whole("size", size)
         check_fits(schedule, self.size)
@@ -71,9 +74,19 @@ class NestedBatchSampler:
         self.seed = whole("seed", seed, least=0)
         self.step = 0
         self._optimizer = optimizer
+        self._sweeps: list[SweepSampler] = []
+        if reshuffle:
+            schedule.turn(0)
+            self._sweeps = [
+                SweepSampler(whole("size", size), batch_size, self.seed, level)
+                for level, batch_size in enumerate(schedule.batch_sizes)
+            ]
 
     def batch(self, step: int) -> np.ndarray:
         """The indices of any step, whatever was drawn before."""
+        if self._sweeps:
+            level, earlier = self.schedule.turn(step)
+            return self._sweeps[level].batch(earlier)
         random = generator(self.seed, Purpose.BATCH, step)
         return draw(random, self.size, self.schedule.batch_size(step))
 
@@ -88,18 +101,24 @@ class NestedBatchSampler:
 
 
 class SweepSampler:
-    """The baselines' batches: each epoch is one sweep over a new shuffle of the data."""
+    """The baselines' batches: each epoch is one sweep over a new shuffle of the data.
 
-    def __init__(self, size: int, batch_size: int, seed: int) -> None:
+    As one `level` of a nested schedule, it has its own shuffles, and drops a last short batch.
+    """
+
+    def __init__(self, size: int, batch_size: int, seed: int, level: int | None = None) -> None:
+        self._stream = () if level is None else (level,)
         self.size, self.batch_size, self.seed = size, batch_size, seed
         self._epoch, self._order = -1, np.arange(0)
 
     def batch(self, step: int) -> np.ndarray:
         epoch, position = divmod(step, len(self))
         if epoch != self._epoch:
-            self._order = generator(self.seed, Purpose.SHUFFLE, epoch).permutation(self.size)
+            self._order = generator(self.seed, Purpose.SHUFFLE, epoch, *self._stream).permutation(
+                self.size
+            )
             self._epoch = epoch
         return self._order[position * self.batch_size : (position + 1) * self.batch_size]
 
     def __len__(self) -> int:
-        return -(-self.size // self.batch_size)
+        return self.size // self.batch_size if self._stream else -(-self.size // self.batch_size)

@@ -31,6 +31,10 @@ class Schedule(ABC):
         """The number of samples that a step draws."""
         return self.batch_sizes[self.level(step)]
 
+    def turn(self, step: int) -> tuple[int, int]:
+        """Which of the batch sizes a step draws, and how many steps drew it before."""
+        raise ValueError(f"reshuffle needs loops of a fixed length, which {self} does not have.")
+
 
 @dataclass(frozen=True)
 class NestedSchedule(Schedule):
@@ -99,6 +103,10 @@ class NestedSchedule(Schedule):
             step //= self.loop_lengths[level]
         return level
 
+    def turn(self, step: int) -> tuple[int, int]:
+        level = self.level(step)
+        return level, self.earlier_steps(step, level)
+
     def earlier_steps(self, step: int, level: int) -> int:
         """How many of the steps before `step` have this level."""
 
@@ -143,6 +151,78 @@ class RandomLengthSchedule(NestedSchedule):
     def level(self, step: int) -> int:
         return super().level(self.position(step))
 
+    def turn(self, step: int) -> tuple[int, int]:
+        return Schedule.turn(self, step)
+
     def _length(self, call: int) -> int:
         random = generator(self.seed, Purpose.LOOP_LENGTH, call)
         return int(random.geometric(1 / (1 + self.steps_per_loop)))
+
+
+@dataclass(frozen=True)
+class DelayedSchedule(Schedule):
+    """`plain_steps` minibatch steps of the innermost size, and then the `nested` schedule.
+
+    Example:
+        >>> schedule = DelayedSchedule(NestedSchedule((16, 4), (2,)), plain_steps=2)
+        >>> [(schedule.level(step), schedule.batch_size(step)) for step in range(5)]
+        [(0, 4), (0, 4), (0, 16), (1, 4), (0, 16)]
+    """
+
+    nested: NestedSchedule
+    plain_steps: int
+
+    def __post_init__(self) -> None:
+        whole("plain_steps", self.plain_steps, least=0)
+        object.__setattr__(self, "batch_sizes", self.nested.batch_sizes)
+
+    def level(self, step: int) -> int:
+        return self.nested.level(step - self.plain_steps) if step >= self.plain_steps else 0
+
+    def batch_size(self, step: int) -> int:
+        return super().batch_size(step) if step >= self.plain_steps else self.batch_sizes[-1]
+
+    def turn(self, step: int) -> tuple[int, int]:
+        if step < self.plain_steps:
+            return self.levels, step
+        level, earlier = self.nested.turn(step - self.plain_steps)
+        return level, earlier + (self.plain_steps if level == self.levels else 0)
+
+    def steps_per_epoch(self, size: int) -> int:
+        return self.nested.steps_per_epoch(size)
+
+
+@dataclass(frozen=True)
+class CoinFlipSchedule(Schedule):
+    """Two batch sizes. The first step has level 0, and so has each later one with `probability`.
+
+    An epoch is ceil(n / B_0) loops of the expected length, or n samples if the probability is 0.
+
+    Example:
+        >>> schedule = CoinFlipSchedule((64, 8), probability=0.25, seed=0)
+        >>> round(sum(schedule.level(step) == 0 for step in range(2000)) / 500)
+        1
+    """
+
+    batch_sizes: Sequence[int]
+    probability: float
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        sizes = tuple(whole("Each of batch_sizes", size) for size in self.batch_sizes)
+        if len(sizes) != 2 or not 0 <= self.probability <= 1:
+            raise ValueError(
+                f"Give two batch_sizes and a probability from 0 to 1, not {sizes} and "
+                f"{self.probability}."
+            )
+        object.__setattr__(self, "batch_sizes", sizes)
+
+    def level(self, step: int) -> int:
+        if step == 0 or not self.probability:
+            return min(step, 1)
+        return int(generator(self.seed, Purpose.LOOP_LENGTH, step).random() >= self.probability)
+
+    def steps_per_epoch(self, size: int) -> int:
+        if not self.probability:
+            return -(-size // self.batch_sizes[1])
+        return round(-(-size // self.batch_sizes[0]) / self.probability)

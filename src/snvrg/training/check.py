@@ -8,7 +8,8 @@ from snvrg.errors import first_line
 from snvrg.optim.objective import Objective
 from snvrg.optim.stationarity import check_stationarity
 from snvrg.training.evaluation import evaluation_mode
-from snvrg.training.module import CHUNK_SIZE, OptimizationModule
+from snvrg.training.module import OptimizationModule
+from snvrg.training.problem import penalty
 
 SMALL_PARAMETERS, SMALL_WORK = 20_000, 2 * 10**7
 """`check=auto` checks up to so many parameters, and so many parameters times samples."""
@@ -16,7 +17,7 @@ SMALL_PARAMETERS, SMALL_WORK = 20_000, 2 * 10**7
 
 def check_result(module: OptimizationModule) -> dict[str, Any]:
     """What the summary says about the objective that `train_loss` measures."""
-    objective = measured_objective(module)
+    objective = measured_objective(module, module.method.weight_decay)
     dimension, size = sum(p.numel() for p in objective.parameters), objective.size or 0
     small = dimension <= SMALL_PARAMETERS and dimension * size <= SMALL_WORK
     if not (small if module.settings.check == "auto" else module.settings.check):
@@ -32,17 +33,12 @@ def check_result(module: OptimizationModule) -> dict[str, Any]:
     return result
 
 
-def measured_objective(module: OptimizationModule) -> Objective:
-    """The training set's loss with weight decay, without augmentation or reduced precision."""
-    model, problem, weight_decay = module.model, module.problem, module.method.weight_decay
+def measured_objective(module: OptimizationModule, weight_decay: float) -> Objective:
+    """The training set's loss, without augmentation or reduced precision."""
+    model, problem = module.model, module.problem
 
     def loss(indices: Tensor) -> Tensor:
-        inputs, targets = problem.rows("train", slice(int(indices[0]), int(indices[-1]) + 1))
-        value = problem.loss(model(inputs), targets)
-        if weight_decay:
-            value = value + weight_decay / 2 * sum(p.square().sum() for p in objective.parameters)
-        return value
+        inputs, targets = problem.stored(indices)
+        return problem.loss(model(inputs), targets) + penalty(model, weight_decay)
 
-    chunk_size = module.settings.chunk_size or CHUNK_SIZE
-    objective = Objective(model, loss, len(problem.data.train), chunk_size=chunk_size)
-    return objective
+    return Objective(model, loss, len(problem.data.train), chunk_size=module.measuring_chunk_size)

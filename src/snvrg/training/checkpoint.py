@@ -26,6 +26,7 @@ class Checkpoint(TypedDict):
     train_seconds: float
     operator_threads: int  # they decide the order of sums, and so the last bits
     metrics_csv: str
+    diagnostics_csv: str
     last_row: dict[str, Any]
     wandb_id: str
 

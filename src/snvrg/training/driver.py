@@ -13,6 +13,7 @@ from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.random_output import SNVRGRandomOutput
 from snvrg.training.check import check_result
 from snvrg.training.checkpoint import Checkpoint
+from snvrg.training.diagnostics import estimator_errors, full_gradient_norm
 from snvrg.training.module import OptimizationModule
 from snvrg.training.recorder import Recorder
 from snvrg.training.signals import StopSignals
@@ -71,7 +72,7 @@ class Driver(pl.Callback):
             if status == "interrupted":
                 self._save()  # first, because a measurement can be slow
             if status in ("interrupted", "diverged"):
-                self._closing_row = module.measure()
+                self._closing_row = self._measure()
             else:
                 self._record()
         row, extras = self._closing_row or recorder.last_row, {}
@@ -80,22 +81,30 @@ class Driver(pl.Callback):
         if self._status in ("finished", "converged"):
             if type(module.optimizer) is SNVRGRandomOutput:
                 module.optimizer.adopt_output()  # the checkpoint keeps the last, to go on from
-                row, extras["output_step"] = module.measure(), module.optimizer.output_step
+                row, extras["output_step"] = self._measure(), module.optimizer.output_step
                 recorder.save_output()
             if module.settings.stop_at:
                 extras["reached"] = self._reached_target()
             if module.global_rank == 0:
                 self._signals.release()  # all is saved, and the check can be slow
-                extras |= check_result(module)
+                extras |= {k: v for k, v in check_result(module).items() if k not in row}
         self.summary = recorder.close(row, self._status, extras)
 
+    def _measure(self) -> dict[str, Any]:
+        module = self._module
+        row = module.measure()
+        if module.settings.logs_gradient:
+            row["grad_norm"] = full_gradient_norm(module)
+        return row
+
     def _record(self) -> None:
-        row = self._module.measure()
+        row = self._measure()
         for metric in self._module.settings.stop_at:
             if metric not in row or row[metric] is None:
                 raise UserError(f"stop_at.{metric}: this run does not measure it. Use train_loss.")
         if math.isfinite(row["train_loss"]) and self._weights_are_finite():
-            self._recorder.add(row)
+            diagnosing = self._module.settings.diagnose == "estimator"
+            self._recorder.add(row, estimator_errors(self._module) if diagnosing else [])
             self._status = self._status or ("finished" if self._reached_target() else None)
             self._saved_at = time.monotonic()
         else:

@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from snvrg.training.parallel import Workers
-from snvrg.training.problem import Problem
+from snvrg.training.problem import Problem, penalty
 
 
 @contextmanager
@@ -62,9 +62,6 @@ def evaluate(
             row |= {"test_error": mean("test"), "val_error": mean("val")}
     weights = {name: p.detach().cpu().numpy() for name, p in model.named_parameters()}
     row |= problem.data.known_metrics(weights)
-    if weight_decay:
-        squares = sum(
-            p.detach().square().sum().item() for p in model.parameters() if p.requires_grad
-        )
-        row["train_loss"] = (row["train_loss"] or 0.0) + weight_decay / 2 * squares
+    with torch.no_grad():
+        row["train_loss"] = (row["train_loss"] or 0.0) + float(penalty(model, weight_decay))
     return row

@@ -87,7 +87,7 @@ class OptimizationModule(pl.LightningModule):
         intervals, enough = budget.intervals, progress.grad_evals + SPAN_GRAD_EVALS
         alone = self.trainer.world_size == 1  # ranks can only stop together, between spans
         for _ in range(SPAN_STEPS):
-            loss = self._step()
+            loss = self.take_step()
             due = self.outcome or budget.intervals > intervals or progress.grad_evals >= enough
             if due or (alone and self.stop_requested()):
                 break
@@ -99,10 +99,14 @@ class OptimizationModule(pl.LightningModule):
         """The status with which the run has ended of its own accord, if it has."""
         return "finished" if self.budget.exhausted else None
 
+    @property
+    def measuring_chunk_size(self) -> int:
+        return self.settings.chunk_size or (256 if self.device.type == "cpu" else CHUNK_SIZE)
+
     def measure(self) -> dict[str, Any]:
         """A row of metrics.csv."""
         progress = self.progress
-        chunk_size = self.settings.chunk_size or (256 if self.device.type == "cpu" else CHUNK_SIZE)
+        chunk_size = self.measuring_chunk_size
         workers, weight_decay = (
             self.workers or parallel.Workers(1),
             self.method.weight_decay,
@@ -133,11 +137,12 @@ class OptimizationModule(pl.LightningModule):
             )
         return ShardedObjective(objective) if self.trainer.world_size > 1 else objective
 
-    def _step(self) -> Tensor:
+    def take_step(self) -> Tensor:
         progress = self.progress
         factor = self.settings.decay.factor(progress, self.budget)
         for group, lr in zip(self.optimizer.param_groups, self._initial_lrs, strict=True):
             group["lr"] = lr * factor
+        self.method.adjust(self.optimizer, self.budget.fraction)
         if not self.workers:
             random = generator(self.settings.seed, Purpose.MODEL, progress.step, self.global_rank)
             seed_generators(int(random.integers(2**63)), self.device)

@@ -1,5 +1,6 @@
 """A dataset as tensors: whole batches gathered by index, and their loss."""
 
+import inspect
 from contextlib import nullcontext
 
 import numpy as np
@@ -47,6 +48,10 @@ class Problem:
         if self.data.size is None:
             fresh = self.data.fresh_samples(indices.numpy())
             return self._prepare(torch.from_numpy(fresh.inputs), torch.from_numpy(fresh.targets))
+        return self.stored(indices)
+
+    def stored(self, indices: Tensor) -> Batch:
+        """The same, except that for a stream they are the fixed samples that measure it."""
         inputs, targets = self._splits["train"]
         if len(indices) == len(targets) and bool((indices.diff() == 1).all()):
             return self.rows("train", slice(None))  # a full gradient needs no gathering
@@ -64,7 +69,7 @@ class Problem:
             inputs = augment(inputs, self.augmentation.shift, self.augmentation.flip)
         with torch.autocast(self.device.type, torch.bfloat16) if self._autocast else nullcontext():
             outputs = model(inputs)
-        return self.loss(outputs.to(self.dtype), targets)
+        return self.loss(outputs.to(self.dtype), targets) + penalty(model)
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         if self.data.classes is None:
@@ -80,6 +85,16 @@ class Problem:
             if not self._channels_last:  # many models call `view`, which needs the usual layout
                 inputs = inputs.clone(memory_format=torch.contiguous_format)
         return inputs, _send(targets, self.device)
+
+
+def penalty(model: nn.Module, weight_decay: float = 0.0) -> Tensor | float:
+    """The terms of the objective that involve no data: the model's `penalty()`, if it has one."""
+    own = getattr(model, "penalty", None)
+    total = own() if inspect.ismethod(own) else 0.0
+    if weight_decay:
+        squares = sum(p.square().sum() for p in model.parameters() if p.requires_grad)
+        total = total + weight_decay / 2 * squares
+    return total
 
 
 def _send(tensor: Tensor, device: torch.device) -> Tensor:

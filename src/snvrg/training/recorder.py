@@ -2,12 +2,13 @@
 
 import platform
 import secrets
+from functools import reduce
 from importlib.metadata import version
 from typing import Any
 
 import snvrg
 from snvrg.errors import UserError, first_line
-from snvrg.runs import FORMAT_VERSION, RunFolder, csv_lines, write_atomically, writing
+from snvrg.runs import FORMAT_VERSION, RunFolder, with_row, write_atomically, writing
 from snvrg.training import checkpoint
 from snvrg.training.checkpoint import Checkpoint
 from snvrg.training.module import OptimizationModule
@@ -26,6 +27,7 @@ class Recorder:
         self._module, self._folder = module, folder
         self._fingerprint, self._threads = fingerprint, threads
         self._csv, self._wandb_id = "", secrets.token_hex(5)
+        self._diagnostics = ""
         self.last_row: dict[str, Any] = {}
         self.tracker: Tracker | None = None
 
@@ -45,7 +47,7 @@ class Recorder:
             progress.step, progress.grad_evals = saved["global_step"], saved["grad_evals"]
             progress.train_seconds = saved["train_seconds"]
             self._csv, self.last_row = saved["metrics_csv"], saved["last_row"]
-            self._wandb_id = saved["wandb_id"]
+            self._diagnostics, self._wandb_id = saved["diagnostics_csv"], saved["wandb_id"]
             if saved["config"][module.settings.unit] != module.settings.amount:
                 module.budget.check_not_overspent()
         if self._folder:
@@ -54,17 +56,23 @@ class Recorder:
                 self._folder.summary.unlink(missing_ok=True)
             if saved:
                 self.save()
-                write_atomically(self._folder.metrics, self._csv)
+                self._write_tables(self._folder)
             self.tracker = Tracker(module.settings, self._wandb_id, resumed=bool(saved))
 
-    def add(self, row: dict[str, Any]) -> None:
+    def add(self, row: dict[str, Any], diagnostics: list[dict[str, Any]]) -> None:
         """Record a row for good, together with the state that it describes."""
-        self._csv += csv_lines(row, with_header=not self._csv)
+        self._csv = with_row(self._csv, row)
+        self._diagnostics = reduce(with_row, diagnostics, self._diagnostics)
         self.last_row = row
         self.save()
         if self._folder and self.tracker:
-            write_atomically(self._folder.metrics, self._csv)
+            self._write_tables(self._folder)
             self.tracker.log(row, number=self._csv.count("\n") - 2)
+
+    def _write_tables(self, folder: RunFolder) -> None:
+        write_atomically(folder.metrics, self._csv)
+        if self._diagnostics:
+            write_atomically(folder.diagnostics, self._diagnostics)
 
     def save(self) -> None:
         if not self._folder:
@@ -81,6 +89,7 @@ class Recorder:
             train_seconds=module.progress.train_seconds,
             operator_threads=self._threads,
             metrics_csv=self._csv,
+            diagnostics_csv=self._diagnostics,
             last_row=self.last_row,
             wandb_id=self._wandb_id,
         )
@@ -115,7 +124,7 @@ class Recorder:
                 kept = self._csv
                 if row["step"] == self.last_row.get("step"):
                     kept = kept[: kept.rstrip("\n").rindex("\n") + 1]
-                write_atomically(self._folder.metrics, kept + csv_lines(row, not kept))
+                write_atomically(self._folder.metrics, with_row(kept, row))
             self._folder.write_summary(summary)
             self.tracker.finish(summary)
         return summary

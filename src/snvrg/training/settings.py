@@ -101,12 +101,18 @@ class Settings(Options):
     output_dir: UserPath
     chunk_size: Count | None
     threads: Annotated[Count, Field(le=1024)] | None
+    diagnose: Literal[False, "gradient", "estimator"]
     check: bool | Literal["auto"]
     stop_at: dict[
         Literal["train_loss", "val_error", "recovery_error", "suboptimality", "grad_norm"],
         NonNegative,
     ]
     parallel: Literal["auto", "gradients", "operators"]
+
+    @field_validator("diagnose", mode="before")
+    @classmethod
+    def _true_is_everything(cls, value: Any) -> Any:
+        return "estimator" if value is True else value
 
     @model_validator(mode="after")
     def _one_budget(self) -> "Settings":
@@ -123,6 +129,10 @@ class Settings(Options):
     @property
     def amount(self) -> float:
         return float(getattr(self, self.unit))
+
+    @property
+    def logs_gradient(self) -> bool:
+        return bool(self.diagnose) or "grad_norm" in self.stop_at
 
     @property
     def folder(self) -> Path:

@@ -2,15 +2,17 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 
 from snvrg.errors import UserError
-from snvrg.options import NonNegative, Options, Positive
+from snvrg.options import Count, NonNegative, Options, Positive
 
 if TYPE_CHECKING:
     from torch import nn
+
+BatchSize = Count | Literal["full"]
 
 
 class Sampler(Protocol):
@@ -33,6 +35,10 @@ class Setup:
 class Recipe(Options):
     """What a file in `conf/optimizer` describes: a `Method`, once the data's size is known."""
 
+    @property
+    def depends_on_budget(self) -> bool:
+        return False
+
     @abstractmethod
     def method(self, size: int | None) -> "tuple[Method, str]":
         """The method, and anything that the user should know about how it was derived."""
@@ -50,6 +56,9 @@ class Method(Recipe):
     def descent(self, setup: Setup) -> dict[str, Any]:
         """The arguments that the variance-reduced optimizers share."""
         return {"weight_decay": self.weight_decay, "max_grad_norm": setup.max_grad_norm}
+
+    def adjust(self, optimizer: Any, fraction: float) -> None:
+        """Set whatever follows a schedule, before a step at this fraction of the budget."""
 
     def total_steps(self, size: int | None) -> int | None:
         """The steps after which the algorithm itself ends, if it does."""
@@ -82,3 +91,12 @@ def check_batch(setting: str, batch_size: int, size: int | None) -> None:
             f"optimizer.{setting} asks for a batch of {batch_size:,}, but the training set has "
             f"only {size:,} samples. Use at most {size}."
         )
+
+
+def resolve_batch(setting: str, value: BatchSize, size: int | None) -> int:
+    if value != "full":
+        check_batch(setting, value, size)
+        return value
+    if size is None:
+        raise UserError(f"optimizer.{setting}: a stream has no full batch. Give a number.")
+    return size

@@ -9,9 +9,7 @@ from snvrg.errors import UserError
 from snvrg.optim.sampler import NestedBatchSampler
 from snvrg.optim.schedule import NestedSchedule, RandomLengthSchedule
 from snvrg.options import Count, Whole
-from snvrg.training.methods.base import Method, Sampler, Setup, check_batch
-
-BatchSize = Count | Literal["full"]
+from snvrg.training.methods.base import BatchSize, Method, Sampler, Setup, resolve_batch
 
 
 class Scheduled(Method):
@@ -48,17 +46,9 @@ class Scheduled(Method):
         return NestedSchedule(sizes, lengths)
 
     def _batch_sizes(self, size: int | None) -> list[int]:
-        def resolve(setting: str, value: BatchSize) -> int:
-            if value != "full":
-                check_batch(setting, value, size)
-                return value
-            if size is None:
-                raise UserError(f"optimizer.{setting}: a stream has no full batch. Give a number.")
-            return size
-
         if self.batch_sizes is not None:
-            return [resolve("batch_sizes", value) for value in self.batch_sizes]
-        first = resolve("batch_size", self.batch_size)
+            return [resolve_batch("batch_sizes", value, size) for value in self.batch_sizes]
+        first = resolve_batch("batch_size", self.batch_size, size)
         if self.batch_size == "full":
             return [-(-first // self.ratio**level) for level in range(self.levels + 1)]
         try:

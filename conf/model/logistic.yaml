@@ -1,0 +1,3 @@
+name: logistic
+_target_: snvrg.models.logistic.PenalizedLogistic
+strength: 0.1  # λ of the penalty λ·Σ w²/(1 + w²)

@@ -1,0 +1,99 @@
+"""How good is the estimate? Measured on a look ahead that is then undone."""
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from snvrg.optim.base import VarianceReducedOptimizer
+from snvrg.optim.neon import SNVRGNeon
+from snvrg.optim.randomness import Purpose, generator
+from snvrg.optim.sampler import draw
+from snvrg.optim.vectors import Vector, entries, flatten
+from snvrg.training.check import measured_objective
+from snvrg.training.evaluation import evaluation_mode
+from snvrg.training.module import OptimizationModule
+
+PROBES = 16
+"""Positions measured in one loop. Each takes a full gradient."""
+MINIBATCHES = 8
+LONGEST_LOOP = 4096
+
+
+def full_gradient_norm(module: OptimizationModule) -> float:
+    return float(_gradient(module, None, module.method.weight_decay).norm())
+
+
+def estimator_errors(module: OptimizationModule) -> list[dict[str, Any]]:
+    """‖v − ∇F(x)‖² along the next outer loop, beside that of a minibatch of equal cost.
+
+    The minibatch has as many samples as an average step of that loop has gradient evaluations.
+    """
+    optimizer, progress = module.optimizer, module.progress
+    if not isinstance(optimizer, VarianceReducedOptimizer) or isinstance(optimizer, SNVRGNeon):
+        return []
+    schedule, size, spent = optimizer.schedule, len(module.problem.data.train), progress.grad_evals
+
+    def next_restart(step: int) -> int | None:
+        return next((s for s in range(step, step + LONGEST_LOOP) if schedule.level(s) == 0), None)
+
+    start = next_restart(progress.step) or progress.step
+    loop = range(start, next_restart(start + 1) or start + 4 * PROBES)
+    costs = [schedule.batch_size(step) * (2 if schedule.level(step) else 1) for step in loop]
+    batch_size = min(size, round(sum(costs) / len(costs)))
+    # An odd stride meets every place in the inner loops, whose lengths are mostly powers of two.
+    probed, rows = loop[:: -(-len(loop) // PROBES) | 1], []
+
+    def probe(estimate: Vector) -> None:
+        if (step := progress.step) not in probed:
+            return
+        truth, random = (
+            _gradient(module, None),
+            generator(module.settings.seed, Purpose.DIAGNOSTIC, step),
+        )
+        batches = (draw(random, size, batch_size) for _ in range(MINIBATCHES))
+        errors = [float((_gradient(module, batch) - truth).square().sum()) for batch in batches]
+        ours = flatten(entries(estimate, module.objective.parameters))
+        rows.append(
+            {
+                "grad_evals": spent,
+                "position": step - start,
+                "level": schedule.level(step),
+                "estimator_error": float((ours - truth).square().sum()),
+                "minibatch_error": float(np.mean(errors)),
+                "minibatch_size": batch_size,
+            }
+        )
+
+    with _undone(module):
+        optimizer.observer = probe
+        for _ in range(progress.step, probed[-1] + 1):
+            module.take_step()
+    return rows
+
+
+def _gradient(
+    module: OptimizationModule, batch: np.ndarray | None, weight_decay: float = 0
+) -> Tensor:
+    objective = measured_objective(module, weight_decay)
+    with evaluation_mode(module.model):
+        found = objective.gradients(np.arange(objective.size or 0) if batch is None else batch)
+    return flatten(entries(found.current, objective.parameters))
+
+
+@contextmanager
+def _undone(module: OptimizationModule) -> Iterator[None]:
+    """Restore what a checkpoint would."""
+    weights, state = copy.deepcopy((module.model.state_dict(), module.optimizer.state_dict()))
+    counters = dataclasses.asdict(module.progress)
+    try:
+        yield
+    finally:
+        module.optimizer.observer = None
+        module.model.load_state_dict(weights)
+        module.optimizer.load_state_dict(state)
+        vars(module.progress).update(counters)

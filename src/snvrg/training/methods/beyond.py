@@ -1,0 +1,164 @@
+"""Beyond the paper: the nested estimator under Adam or momentum, and SNVRG's successors."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, model_validator
+
+import snvrg
+from snvrg.errors import UserError
+from snvrg.optim.sampler import NestedBatchSampler
+from snvrg.optim.schedule import CoinFlipSchedule, DelayedSchedule, Schedule
+from snvrg.options import Count, NonNegative, Positive, Proportion
+from snvrg.training.methods.base import (
+    BatchSize,
+    Method,
+    Sampler,
+    Setup,
+    check_batch,
+    resolve_batch,
+)
+from snvrg.training.methods.baselines import SGD, Adam
+from snvrg.training.methods.nested import Scheduled
+
+Coefficient = Annotated[NonNegative, Field(le=1)]
+
+
+class Wrapped(Scheduled):
+    """The nested estimator under another optimizer.
+
+    The coefficient moves linearly to `final_coefficient` over the budget, if that is given.
+    The first `plain_passes` are plain minibatch steps of the innermost size.
+    """
+
+    coefficient: Coefficient | Literal["estimated"] = 1.0
+    final_coefficient: Coefficient | None = None
+    plain_passes: NonNegative = 0
+    reshuffle: bool = False
+
+    @model_validator(mode="after")
+    def _check_coefficients(self) -> "Wrapped":
+        if self.coefficient == "estimated" and self.final_coefficient is not None:
+            raise UserError("optimizer.final_coefficient needs a number as optimizer.coefficient.")
+        return self
+
+    @property
+    def depends_on_budget(self) -> bool:
+        return self.final_coefficient is not None
+
+    def adjust(self, optimizer: Any, fraction: float) -> None:
+        if self.final_coefficient is not None and self.coefficient != "estimated":
+            optimizer.coefficient = self.coefficient + fraction * (
+                self.final_coefficient - self.coefficient
+            )
+
+    def plan(self, size: int | None) -> str:
+        if size is None and (self.plain_passes or self.reshuffle):
+            raise UserError(
+                "A stream has no passes: set optimizer.plain_passes=0 and optimizer.reshuffle=false."
+            )
+        plain = (
+            f" The first {self.plain_passes:g} passes are plain minibatches."
+            if self.plain_passes
+            else ""
+        )
+        return super().plan(size) + plain
+
+    def sampler(self, size: int | None, seed: int) -> Sampler:
+        return NestedBatchSampler(size, self._delayed(size), seed, reshuffle=self.reshuffle)
+
+    def _delayed(self, size: int | None) -> Schedule:
+        nested = self.schedule(size)
+        return DelayedSchedule(
+            nested, math.ceil(self.plain_passes * (size or 0) / nested.batch_sizes[-1])
+        )
+
+    def _over(self, base: type[SGD] | type[Adam], setup: Setup) -> Any:
+        settings = self.model_dump(include=set(base.model_fields)) | {"batch_size": 1}
+        return snvrg.NestedOptimizer(
+            base(**settings).build(setup),
+            self._delayed(setup.size),
+            coefficient=self.coefficient,
+            max_grad_norm=setup.max_grad_norm,
+            module=setup.model,
+        )
+
+
+class NestedAdam(Wrapped):
+    betas: tuple[Proportion, Proportion] = (0.9, 0.999)
+    eps: Positive = 1e-8
+
+    def build(self, setup: Setup) -> Any:
+        return self._over(Adam, setup)
+
+
+class NestedMomentum(Wrapped):
+    momentum: Proportion = 0.9
+
+    def build(self, setup: Setup) -> Any:
+        return self._over(SGD, setup)
+
+
+class SARAH(Scheduled):
+    def plan(self, size: int | None) -> str:
+        if self.schedule(size).levels != 1:
+            raise UserError(
+                "SARAH has two batch sizes. Set optimizer.levels=1, or give two batch_sizes."
+            )
+        return super().plan(size)
+
+    def build(self, setup: Setup) -> Any:
+        return snvrg.SARAH(setup.model, self.lr, self.schedule(setup.size), **self.descent(setup))
+
+
+class PAGE(Method):
+    """A restart on `batch_size` samples, by default with the probability b/(B + b) of its paper."""
+
+    batch_size: BatchSize
+    inner_batch_size: Count
+    probability: Coefficient | None = None
+
+    def _schedule(self, size: int | None, seed: int) -> CoinFlipSchedule:
+        outer, inner = resolve_batch("batch_size", self.batch_size, size), self.inner_batch_size
+        check_batch("inner_batch_size", inner, size)
+        probability = inner / (outer + inner) if self.probability is None else self.probability
+        return CoinFlipSchedule((outer, inner), probability, seed)
+
+    def plan(self, size: int | None) -> str:
+        schedule = self._schedule(size, 0)
+        return f"Batches {list(schedule.batch_sizes)}, the first with probability {schedule.probability:.3g}."
+
+    def sampler(self, size: int | None, seed: int) -> Sampler:
+        return NestedBatchSampler(size, self._schedule(size, seed), seed)
+
+    def smallest_batch(self, size: int | None) -> int:
+        return min(self._schedule(size, 0).batch_sizes)
+
+    def build(self, setup: Setup) -> Any:
+        return snvrg.SARAH(
+            setup.model, self.lr, self._schedule(setup.size, setup.seed), **self.descent(setup)
+        )
+
+
+class STORM(Method):
+    batch_size: Count
+    c: NonNegative
+    w: Positive = 0.1
+
+    def _schedule(self) -> CoinFlipSchedule:
+        return CoinFlipSchedule((self.batch_size, self.batch_size), probability=0)
+
+    def plan(self, size: int | None) -> str:
+        check_batch("batch_size", self.batch_size, size)
+        return f"Batches of {self.batch_size:,}, each at two points."
+
+    def sampler(self, size: int | None, seed: int) -> Sampler:
+        return NestedBatchSampler(size, self._schedule(), seed)
+
+    def smallest_batch(self, size: int | None) -> int:
+        return self.batch_size
+
+    def build(self, setup: Setup) -> Any:
+        return snvrg.STORM(
+            setup.model, self.lr, self._schedule(), c=self.c, w=self.w, **self.descent(setup)
+        )
