@@ -73,7 +73,7 @@ def test_noisy_sgd_escapes_too_and_stop_at_ends_the_run(tmp_path):
     summary = train(
         tmp_path, *SENSING, "optimizer=nsgd", "stop_at.recovery_error=0.01", "log_every=20"
     )
-    assert summary["reached"]
+    assert summary["grad_evals_to_target"] == summary["grad_evals"]
     assert [row["recovery_error"] <= 0.01 for row in rows(tmp_path)[-2:]] == [False, True]
 
 

@@ -4,8 +4,8 @@ import io
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, PercentFormatter
 
+from snvrg.analysis.style import as_percent, in_thousands
 from snvrg.runs import RunFolder, write_atomically
 
 ERRORS = {"test_error": "test", "val_error": "validation"}
@@ -28,15 +28,14 @@ def draw_curves(folder: RunFolder) -> None:
             axes.plot(cost, shown, marker=marker, label=ERRORS.get(name))
         if names == errors:
             axes.set(ylabel="error", ylim=(0, None))
-            axes.yaxis.set_major_formatter(PercentFormatter(1))
+            as_percent(axes, logarithmic=False)
             axes.legend(frameon=False)
         else:
             axes.set_ylabel(names[0].replace("train_", "training ").replace("_", " "))
             if names != ["epoch"] and np.nanmax(columns[names[0]]) > 0:
                 axes.set_yscale("log")
         axes.set_xlabel("gradient evaluations")
-        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-        axes.locator_params(axis="x", nbins=5)
+        in_thousands(axes)
         axes.grid(alpha=0.3)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=110)

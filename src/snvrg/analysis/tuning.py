@@ -30,7 +30,7 @@ class Tuning(Options):
     )
     optimizers: list[str] | None = None
     equal_trials: bool = False
-    select_by: Literal["val_error", "train_loss"] = "val_error"
+    select_by: Literal["val_error", "train_loss", "grad_norm"] = "val_error"
     seeds: list[Whole] = Field(default_factory=list)
 
     def points(self, optimizer: str, seed: int, fixed: Collection[str]) -> list[dict[str, Any]]:
@@ -69,12 +69,12 @@ def select(trials: Sequence[Trial], metric: str) -> Trial | None:
     finished = [trial for trial in trials if trial.status in ("finished", "converged")]
     if any(trial.summary.get(metric) is None for trial in finished):
         raise UserError(
-            f"sweep.select_by={metric} needs validation data. Raise dataset.val_fraction, or "
-            "use sweep.select_by=train_loss."
+            f"sweep.select_by={metric} was not measured. val_error needs dataset.val_fraction, and "
+            "grad_norm needs diagnose=gradient."
         )
 
     def rank(trial: Trial) -> tuple[float, ...]:
-        cost = trial.summary["grad_evals"] if trial.summary.get("reached") else math.inf
+        cost = trial.summary.get("grad_evals_to_target") or math.inf
         return cost, trial.summary[metric], trial.summary["train_loss"]
 
     return min(finished, key=rank, default=None)
@@ -94,7 +94,7 @@ def edges(winner: Trial, trials: Sequence[Trial]) -> str | None:
 
 
 def describe(title: str, winner: Trial, trials: Sequence[Trial], metric: str) -> dict[str, Any]:
-    metric = "grad_evals" if winner.summary.get("reached") else metric
+    metric = "grad_evals" if winner.summary.get("grad_evals_to_target") else metric
     return {
         "job": title,
         "trials": len(trials),

@@ -127,7 +127,9 @@ class Sweeper(BasicSweeper):
         fixed = {key_of(override).removeprefix("optimizer.") for override in base}
         points = tuning.points(config["optimizer"]["name"], config["seed"], fixed)
         held_out = config["dataset"].get("val_fraction")
-        if held_out is None or tuning.select_by == "train_loss":
+        if tuning.select_by != "val_error":
+            return base, points, tuning.select_by
+        if held_out is None:
             return base, points, "train_loss"
         return base if held_out else [*base, "++dataset.val_fraction=0.1"], points, "val_error"
 

@@ -84,7 +84,9 @@ class Driver(pl.Callback):
                 row, extras["output_step"] = self._measure(), module.optimizer.output_step
                 recorder.save_output()
             if module.settings.stop_at:
-                extras["reached"] = self._reached_target()
+                extras["grad_evals_to_target"] = (
+                    row["grad_evals"] if self._reached_target() else None
+                )
             if module.global_rank == 0:
                 self._signals.release()  # all is saved, and the check can be slow
                 extras |= {k: v for k, v in check_result(module).items() if k not in row}

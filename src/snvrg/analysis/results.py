@@ -1,0 +1,235 @@
+"""Run folders, read and gathered into groups that differ only in the seed."""
+
+import json
+import os
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from snvrg.errors import UserError, first_line
+from snvrg.runs import INCIDENTAL, RunFolder, flatten_config
+
+Item = TypeVar("Item")
+COUNTERS = ("epoch", "step", "grad_evals", "passes", "train_seconds")
+GENERATED = ("MatrixSensing", "LeastSquares")
+"""Datasets that are made from the seed, and so have another fingerprint for each."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    path: Path
+    config: dict[str, Any]  # flat
+    summary: dict[str, Any]
+    metrics: pd.DataFrame
+    diagnostics: pd.DataFrame | None
+
+    @property
+    def status(self) -> str:
+        """A run without a summary is still going on, or was killed."""
+        return str(self.summary.get("status", "unfinished"))
+
+    @property
+    def complete(self) -> bool:
+        return self.status in ("finished", "converged")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What it computes, apart from the seed."""
+        return {k: v for k, v in self.config.items() if k != "seed" and not INCIDENTAL.fullmatch(k)}
+
+    @property
+    def is_trial(self) -> bool:
+        return self.config.get("sweep.stage") == "tuning"
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Runs of one configuration, each on another seed."""
+
+    label: str
+    runs: Sequence[Run]
+
+    @property
+    def optimizer(self) -> str:
+        return str(self.runs[0].config["optimizer.name"])
+
+    @property
+    def complete(self) -> list[Run]:
+        return [run for run in self.runs if run.complete]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The runs that minimise the same objective."""
+
+    title: str
+    groups: Sequence[Group]
+    trials: Sequence[Run]
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for group in self.groups for run in group.runs]
+
+    def has(self, column: str) -> bool:
+        return any(column in run.metrics and run.metrics[column].notna().any() for run in self.runs)
+
+
+def find_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
+    """The runs below the folders, and what is wrong with those that cannot be read."""
+    paths: dict[Path, None] = {}
+    for folder in folders:
+        if not folder.is_dir():
+            raise UserError(f"{folder} is not a folder. Give the folder of a run or of a sweep.")
+        for parent, subfolders, names in os.walk(folder):
+            subfolders[:] = sorted(s for s in subfolders if not s.startswith("."))
+            if "config.yaml" in names and {"metrics.csv", "summary.json", ".lock"} & set(names):
+                paths[Path(parent).resolve()] = None
+                subfolders[:] = [s for s in subfolders if s not in ("wandb", "checkpoints")]
+    runs, problems = [], []
+    for path in paths:
+        try:
+            runs.append(_read_run(RunFolder(path)))
+        except UserError as error:
+            problems.append(str(error))
+    return runs, problems
+
+
+def _read_run(folder: RunFolder) -> Run:
+    config, summary = flatten_config(folder.read_config()), folder.read_summary() or {}
+    required = [*COUNTERS, "train_loss"]
+    if folder.metrics.exists() or summary:
+        metrics = _read_table(folder.metrics, required)
+    else:
+        metrics = pd.DataFrame(columns=required, dtype=float)
+    diagnostics = None
+    if folder.diagnostics.exists():
+        columns = ["grad_evals", "position", "estimator_error", "minibatch_error", "minibatch_size"]
+        diagnostics = _read_table(folder.diagnostics, columns)
+    return Run(folder.path, config, summary, metrics, diagnostics)
+
+
+def _read_table(path: Path, required: Sequence[str]) -> pd.DataFrame:
+    advice = "If it was edited, resume the run to write it again."
+    try:
+        # A run writes no other mark for a missing value, so anything else is damage.
+        table = pd.read_csv(
+            path,
+            dtype=float,
+            keep_default_na=False,
+            na_values=["", "nan"],
+            index_col=False,
+            float_precision="round_trip",
+        )
+    except (OSError, ValueError) as error:
+        raise UserError(f"{path} cannot be read ({first_line(error)}). {advice}") from error
+    table = table.dropna(how="all").rename(columns=str.strip)
+    if missing := [name for name in required if name not in table]:
+        raise UserError(f"{path} has no column {missing[0]}. {advice}")
+    if (
+        table.empty
+        or table["grad_evals"].isna().any()
+        or not table["grad_evals"].is_monotonic_increasing
+    ):
+        raise UserError(f"{path} has rows missing or out of order. {advice}")
+    return table.replace([float("inf"), -float("inf")], float("nan"))
+
+
+def compare(runs: Sequence[Run]) -> list[Comparison]:
+    # An unfinished run has no fingerprint yet. It goes with the runs that read the same files.
+    known = {_source(run): run.summary.get("data_fingerprint") for run in runs if run.summary}
+
+    def objective(run: Run) -> dict[str, Any]:
+        keys = [key for key in run.settings if key.startswith(("dataset.", "model."))]
+        found = {key: run.config[key] for key in keys if key != "model.compiled"}
+        found["weight_decay"] = run.config.get("optimizer.weight_decay") or 0
+        if not str(run.config.get("dataset._target_")).endswith(GENERATED):
+            found["data"] = (
+                run.summary.get("data_fingerprint") or known.get(_source(run)) or _source(run)
+            )[-12:]
+        return found
+
+    problems = _split(runs, lambda run: _text(objective(run)))
+    titles = _labels(
+        [
+            f"{each[0].config['model.name']} on {each[0].config['dataset.name']}"
+            for each in problems
+        ],
+        [objective(each[0]) for each in problems],
+    )
+    comparisons = []
+    for title, members in zip(titles, problems, strict=True):
+        results = [run for run in members if not run.is_trial] or members
+        comparisons.append(Comparison(title, _groups(results), members))
+    return sorted(comparisons, key=lambda comparison: (len(comparison.title), comparison.title))
+
+
+def _groups(runs: Sequence[Run]) -> list[Group]:
+    seen: dict[str, int] = defaultdict(int)
+
+    def key(run: Run) -> tuple[str, int]:
+        """A second run with the same seed is a repeat, not more evidence: it stands apart."""
+        settings = _text(run.settings)
+        seen[f"{settings} {run.config.get('seed')}"] += 1
+        return settings, seen[f"{settings} {run.config.get('seed')}"]
+
+    parts = _split(sorted(runs, key=lambda run: not run.complete), key)
+    names = [str(part[0].config["optimizer.name"]) for part in parts]
+    settings = [part[0].settings for part in parts]
+    shared = [
+        {k: v for k, v in each.items() if not k.startswith("optimizer.")} for each in settings
+    ]
+    outside = _differing(shared)
+    groups = [
+        Group(label, part)
+        for label, part in zip(_labels(names, settings, outside), parts, strict=True)
+    ]
+    return sorted(groups, key=lambda group: group.label)
+
+
+def _labels(
+    names: Sequence[str], settings: Sequence[dict[str, Any]], always: Sequence[str] = ()
+) -> list[str]:
+    """Each name, followed by the settings that tell it from the others of that name."""
+    labels: list[str] = []
+    for name, own in zip(names, settings, strict=True):
+        namesakes = [each for other, each in zip(names, settings, strict=True) if other == name]
+        keys = [
+            k for k in dict.fromkeys([*_differing(namesakes), *always]) if own.get(k) is not None
+        ]
+        if "decay.name" in keys:
+            keys = [key for key in keys if key == "decay.name" or not key.startswith("decay.")]
+        if len(keys) > 1 and "data" in keys:
+            keys.remove("data")
+        shown = [
+            f"{key.removeprefix('optimizer.').removesuffix('.name')}={own[key]}" for key in keys
+        ]
+        label = base = f"{name} ({', '.join(shown)})" if shown else name
+        while label in labels:
+            label = f"{base} #{sum(each.startswith(base) for each in labels) + 1}"
+        labels.append(label)
+    return labels
+
+
+def _differing(settings: Sequence[dict[str, Any]]) -> list[str]:
+    keys = dict.fromkeys(key for each in settings for key in each if not key.endswith("_target_"))
+    return [key for key in keys if any(each.get(key) != settings[0].get(key) for each in settings)]
+
+
+def _source(run: Run) -> str:
+    return _text({k: v for k, v in run.config.items() if k.startswith(("dataset.", "data_dir"))})
+
+
+def _text(settings: dict[str, Any]) -> str:
+    plain = {k: float(v) if type(v) is int else v for k, v in settings.items() if v is not None}
+    return json.dumps(plain, sort_keys=True, default=str)
+
+
+def _split(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    parts = defaultdict(list)
+    for item in items:
+        parts[key(item)].append(item)
+    return list(parts.values())

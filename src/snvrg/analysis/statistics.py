@@ -1,0 +1,116 @@
+"""What the report says about a group of seeds. A miss or a divergence is never dropped."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from snvrg.analysis.results import Comparison, Group, Run
+
+TITLES = {
+    "train_loss": "training loss",
+    "test_error": "test error",
+    "val_error": "validation error",
+    "recovery_error": "recovery error",
+    "suboptimality": "loss above the minimum",
+    "grad_norm": "gradient norm",
+    "epoch": "epochs",
+    "passes": "passes",
+    "grad_evals": "gradient evaluations",
+    "train_seconds": "seconds",
+}
+METRICS = tuple(TITLES)[:6]
+RATES = ("test_error", "val_error")
+
+
+class Target(NamedTuple):
+    metric: str
+    value: float
+
+    def __str__(self) -> str:
+        return f"{TITLES[self.metric]} ≤ {number(self.metric, self.value)}"
+
+
+class Spread(NamedTuple):
+    median: float
+    low: float
+    high: float
+
+
+def spread(values: Sequence[float]) -> Spread | None:
+    known = [value for value in values if not math.isnan(value)]
+    return Spread(float(np.median(known)), min(known), max(known)) if known else None
+
+
+def number(column: str, value: float) -> str:
+    if math.isinf(value):
+        return "diverged"
+    if column in RATES:
+        return f"{value:.2%}"
+    return f"{value:,.0f}" if abs(value) >= 1000 and abs(value) < 1e12 else f"{value:.3g}"
+
+
+def last(run: Run, column: str) -> float:
+    return (
+        float(run.metrics[column].iloc[-1])
+        if column in run.metrics and len(run.metrics)
+        else math.nan
+    )
+
+
+def final(group: Group, column: str) -> Spread | None:
+    """Over the seeds that ended. In a metric, one that diverged counts as the worst."""
+    values = [last(run, column) for run in group.complete]
+    diverged = [math.inf for run in group.runs if run.status == "diverged" and column in METRICS]
+    return spread(values + diverged)
+
+
+def curve(runs: Sequence[Run], x: str, y: str) -> tuple[np.ndarray, ...] | None:
+    """Positions, and the median, the least and the greatest over seeds, as far as all got.
+
+    Rows of different seeds may be at different costs, so they are interpolated.
+    """
+    tables = [run.metrics[[x, y]].dropna().to_numpy() for run in runs if y in run.metrics]
+    tables = [table for table in tables if len(table)]
+    if not tables:
+        return None
+    logarithmic = y not in RATES and all((table[:, 1] > 0).all() for table in tables)
+    forward, back = (np.log, np.exp) if logarithmic else (np.asarray, np.asarray)
+    grid = min(tables, key=lambda table: table[-1, 0])[:, 0]
+    values = back([np.interp(grid, table[:, 0], forward(table[:, 1])) for table in tables])
+    return grid, np.median(values, 0), values.min(0), values.max(0)
+
+
+def cost_to_reach(run: Run, target: Target, unit: str = "grad_evals") -> float:
+    """The cost at the first row that meets the target, or infinity for a miss."""
+    if target.metric not in run.metrics:
+        return math.inf
+    reached = run.metrics[unit][run.metrics[target.metric] <= target.value]
+    return float(reached.iloc[0]) if len(reached) else math.inf
+
+
+def costs(group: Group, target: Target, unit: str = "grad_evals") -> list[float]:
+    """Of the seeds that ended, and of unfinished ones that have already reached the target."""
+    found = [(run, cost_to_reach(run, target, unit)) for run in group.runs]
+    return [c for run, c in found if run.complete or run.status == "diverged" or math.isfinite(c)]
+
+
+def default_targets(comparison: Comparison) -> list[Target]:
+    """The runs' own `stop_at`, or else what the middle configuration ended with."""
+    own = {
+        Target(key.removeprefix("stop_at."), value): None
+        for run in comparison.runs
+        for key, value in run.config.items()
+        if key.startswith("stop_at.")
+    }
+    if own:
+        return list(own)
+    targets = []
+    for metric in ("train_loss", "test_error"):
+        ends = [found.median for group in comparison.groups if (found := final(group, metric))]
+        if ends := sorted(filter(math.isfinite, ends)):
+            middle = ends[len(ends) // 2]
+            step = 10.0 ** (math.floor(math.log10(middle)) - 1) if middle > 0 else 1
+            targets.append(Target(metric, float(f"{math.ceil(middle / step) * step:.2g}")))
+    return targets

@@ -1,0 +1,74 @@
+"""One look for every figure, and one colour and marker for each optimizer."""
+
+import zlib
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter, PercentFormatter
+
+# Okabe and Ito's palette, then Paul Tol's muted one. Both are made for colour-blind readers.
+COLOURS = {
+    "snvrg": "#D55E00",
+    "scsg": "#E69F00",
+    "sgd": "#56B4E9",
+    "momentum": "#0072B2",
+    "adam": "#009E73",
+    "svrg": "#CC79A7",
+    "gd": "#000000",
+    "snvrg_adam": "#882255",
+    "snvrg_momentum": "#332288",
+    "snvrg_pl": "#CC6677",
+    "snvrg_neon": "#AA4499",
+    "scsg_neon": "#999933",
+    "nsgd": "#44AA99",
+    "sarah": "#117733",
+    "page": "#DDCC77",
+    "storm": "#777777",
+    "snvrg_k3": "#661100",
+}
+_OTHERS = ("#332288", "#882255", "#117733", "#999933", "#AA4499", "#44AA99", "#000000")
+_MARKERS = "osv^DPX<>"
+DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)))
+
+RC: Any = {
+    "font.size": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+}
+
+
+def look(optimizer: str) -> dict[str, Any]:
+    """The same in every report, whichever other optimizers are in it."""
+    known = optimizer in COLOURS
+    number = list(COLOURS).index(optimizer) if known else zlib.crc32(optimizer.encode())
+    colour = COLOURS[optimizer] if known else _OTHERS[number % len(_OTHERS)]
+    return {"color": colour, "marker": _MARKERS[number % len(_MARKERS)]}
+
+
+def literal(text: str) -> str:
+    """Text that Matplotlib will not take for a formula."""
+    return text.replace("$", r"\$")
+
+
+def in_thousands(axes: Axes) -> None:
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.locator_params(axis="x", nbins=5)
+
+
+def as_percent(axes: Axes, logarithmic: bool) -> None:
+    if not logarithmic:
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        return
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    steps = (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 6, 8)
+    ticks = [step * 10.0**power for power in range(-5, 1) for step in steps]
+    ticks = [tick for tick in ticks if low <= tick <= high]
+    axes.set_yticks(ticks, [f"{100 * tick:g}%" for tick in ticks])
+    axes.minorticks_off()

@@ -1,0 +1,34 @@
+"""`snvrg-dashboard`: create the comparison workspace in a W&B project."""
+
+import argparse
+
+from snvrg.cli.exits import short_errors
+from snvrg.errors import UserError, first_line
+from snvrg.training.tracking import logged_in
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="snvrg-dashboard", description="Create the comparison workspace in a W&B project."
+    )
+    parser.add_argument("entity", help="your W&B user or team")
+    parser.add_argument("--project", default="snvrg", help="default: snvrg")
+    arguments = parser.parse_args()
+    with short_errors():
+        if not logged_in():
+            raise UserError("This needs a W&B login. Run `wandb login`, or set WANDB_API_KEY.")
+        try:
+            from snvrg.analysis.dashboard import workspace
+        except ModuleNotFoundError as error:
+            raise UserError(
+                "This needs the dashboard extra: pip install wandb-workspaces."
+            ) from error
+        view = workspace(arguments.entity, arguments.project)
+        try:
+            view.save()
+        except Exception as error:
+            raise UserError(
+                f"W&B did not take the workspace ({first_line(error)}). Check that the project "
+                f"{arguments.entity}/{arguments.project} exists and is yours."
+            ) from error
+        print(f"Dashboard: {view.url}")

@@ -1,0 +1,47 @@
+"""`snvrg-report`: compare the runs below some folders."""
+
+import argparse
+import math
+from pathlib import Path
+
+from snvrg.analysis.report import write_report
+from snvrg.analysis.statistics import METRICS, Target
+from snvrg.cli.exits import short_errors
+from snvrg.errors import UserError
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="snvrg-report", description="Compare the runs below some folders."
+    )
+    parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")
+    parser.add_argument(
+        "--out", type=Path, default=Path("report"), metavar="DIR", help="default: report"
+    )
+    parser.add_argument(
+        "--target",
+        action="append",
+        default=[],
+        metavar="METRIC=VALUE",
+        help="report the cost to reach it, such as test_error=0.02; may be repeated",
+    )
+    arguments = parser.parse_args()
+    with short_errors():
+        folders = [folder.expanduser() for folder in arguments.folders]
+        targets = [_target(text) for text in arguments.target]
+        print(f"Report: {write_report(folders, arguments.out.expanduser(), targets)}")
+
+
+def _target(text: str) -> Target:
+    metric, _, number = text.partition("=")
+    try:
+        value = float(number)
+    except ValueError:
+        value = math.nan
+    if metric not in METRICS or not math.isfinite(value):
+        raise UserError(f"--target {text} is not METRIC=NUMBER, with one of {', '.join(METRICS)}.")
+    return Target(metric, value)
+
+
+if __name__ == "__main__":
+    main()
