@@ -21,3 +21,7 @@ sweep:
     sgd: {lr: [0.01, 0.03, 0.1, 0.3], batch_size: [16, 64, 256]}
     momentum: {lr: [0.003, 0.01, 0.03, 0.1], batch_size: [16, 64, 256]}
     adam: {lr: [0.0003, 0.001, 0.003, 0.01], batch_size: [16, 64, 256]}
+    # Add these with optimizer=. Their batches follow the same rule.
+    snvrg_adam: {lr: [0.0003, 0.001, 0.003, 0.01], batch_size: [64, 256, 1024]}
+    snvrg_adam_late: {lr: [0.0003, 0.001, 0.003, 0.01], batch_size: [1024, 4096, 16384]}
+    snvrg_momentum: {lr: [0.003, 0.01, 0.03, 0.1], batch_size: [64, 256, 1024]}

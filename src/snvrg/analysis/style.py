@@ -16,7 +16,7 @@ COLOURS = {
     "svrg": "#CC79A7",
     "gd": "#000000",
     "snvrg_adam": "#882255",
-    "snvrg_momentum": "#332288",
+    "snvrg_momentum": "#6699CC",
     "snvrg_pl": "#CC6677",
     "snvrg_neon": "#AA4499",
     "scsg_neon": "#999933",
@@ -24,6 +24,7 @@ COLOURS = {
     "sarah": "#117733",
     "page": "#DDCC77",
     "storm": "#777777",
+    "snvrg_adam_late": "#332288",
     "snvrg_k3": "#661100",
 }
 _OTHERS = ("#332288", "#882255", "#117733", "#999933", "#AA4499", "#44AA99", "#000000")

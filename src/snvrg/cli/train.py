@@ -36,7 +36,8 @@ def task(cfg: DictConfig) -> Any:
         return run_job(cfg, runtime.overrides.task, Path(runtime.sweep.dir))
     if cfg.output_dir is None and runtime.run.dir != ".":
         cfg.output_dir = runtime.run.dir
-    outcome = job.train(cfg, runtime.overrides.task)
+    with exits.short_errors():  # here, or Hydra would add a line of its own
+        outcome = job.train(cfg, runtime.overrides.task)
     status = outcome.summary["status"]
     if status == "interrupted":
         sys.exit(exits.by_signal(outcome.signal))

@@ -37,6 +37,7 @@ class Driver(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, *_: Any) -> None:
         self._signals.catch()
+        self._deadline = time.monotonic() + self._module.settings.trainer.max_seconds
         self._recorder.open(self._saved)
         self._saved = None
         self._status = self._module.outcome
@@ -67,7 +68,7 @@ class Driver(pl.Callback):
     def on_train_end(self, *_: Any) -> None:
         module, recorder = self._module, self._recorder
         module.progress.stop_clock()
-        status = self._status = self._status or "interrupted"  # by trainer.max_time, say
+        status = self._status = self._status or "interrupted"  # by a user's callback, say
         if recorder.last_row.get("step") != module.progress.step and not self._closing_row:
             if status == "interrupted":
                 self._save()  # first, because a measurement can be slow
@@ -125,9 +126,10 @@ class Driver(pl.Callback):
         return all(p.isfinite().all() for p in self._module.parameters())
 
     def _anyone_wants_to_stop(self, trainer: pl.Trainer) -> bool:
+        late = time.monotonic() >= self._deadline
         if trainer.world_size > 1:
-            number = torch.tensor(self._signals.received or 0, device=self._module.device)
-            dist.all_reduce(number, dist.ReduceOp.MAX)
-            self._signals.received = int(number) or self._signals.received
-            return bool(number)
-        return self._signals.received is not None
+            wishes = torch.tensor([self._signals.received or 0, late], device=self._module.device)
+            dist.all_reduce(wishes, dist.ReduceOp.MAX)
+            self._signals.received = int(wishes[0]) or self._signals.received
+            return bool(wishes.any())
+        return late or self._signals.received is not None

@@ -34,6 +34,7 @@ _APPLIED_BY_THE_MODULE = {
     "gradient_clip_val",
     "gradient_clip_algorithm",
     "max_steps",
+    "max_time",
     "enable_progress_bar",
     "callbacks",
 }

@@ -1,5 +1,6 @@
 """Everything that defines a run, as plain validated values."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -44,6 +45,14 @@ class TrainerOptions(Options):
     enable_model_summary: bool = False
     log_every_n_steps: Count = 50
     callbacks: list[Any] = Field(default_factory=list)
+
+    @property
+    def max_seconds(self) -> float:
+        """`max_time` is Lightning's days:hours:minutes:seconds."""
+        if self.max_time is None:
+            return math.inf
+        days, hours, minutes, seconds = map(int, self.max_time.split(":"))
+        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
 
     @model_validator(mode="before")
     @classmethod
