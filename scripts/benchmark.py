@@ -31,6 +31,7 @@ from torchvision import transforms
 from snvrg import NestedBatchSampler, NestedSchedule
 from snvrg.cli.config import conf_dir, resolve, to_settings
 from snvrg.cli.job import train
+from snvrg.models import lenet_cpu
 from snvrg.training.assembly import Assembly, assemble
 
 SCHEDULES = {
@@ -62,19 +63,19 @@ def ours(case: Case, schedule: NestedSchedule, *overrides: str) -> float:
             return train(cfg).summary["train_seconds"]
 
 
-def floor(case: Case, schedule: NestedSchedule, threads: int) -> float:
+def floor(case: Case, schedule: NestedSchedule, compiled: bool) -> float:
+    """The passes one after another: the compiled ones, or torch's on all its threads."""
     model, problem = copy.deepcopy(case.assembly.model), case.assembly.problem
     parameters = list(model.parameters())
     batches = [(level, problem.gather(indices)) for level, indices in case.batches(schedule)]
-    usual = torch.get_num_threads()
-    torch.set_num_threads(threads)
     start = time.perf_counter()
     for level, (images, labels) in batches:
         for _ in range(2 if level else 1):
-            torch.autograd.grad(cross_entropy(model(images), labels), parameters)
-    seconds = time.perf_counter() - start
-    torch.set_num_threads(usual)
-    return seconds
+            if compiled:
+                lenet_cpu.gradient(parameters, images, labels)
+            else:
+                torch.autograd.grad(cross_entropy(model(images), labels), parameters)
+    return time.perf_counter() - start
 
 
 class Pictures(Dataset):
@@ -127,16 +128,16 @@ def textbook(case: Case, schedule: NestedSchedule) -> float:
 
 
 def with_torchzero(case: Case) -> float:
-    """Our model and our batches. A level-0 batch is the "full" gradient of the steps after it."""
+    """Our compiled passes and our batches. Level 0 gives its "full" gradient."""
     model, problem = copy.deepcopy(case.assembly.model), case.assembly.problem
+    parameters = list(model.parameters())
     svrg = torchzero.m.SVRG(ONE_LEVEL.steps_per_loop - 1)
     optimizer = torchzero.Optimizer(model.parameters(), svrg, torchzero.m.LR(LR))
 
     def closure(batch: tuple[Tensor, Tensor], backward: bool = True) -> Tensor:
-        loss = cross_entropy(model(batch[0]), batch[1])
-        if backward:
-            optimizer.zero_grad()
-            loss.backward()
+        loss, gradient = lenet_cpu.gradient(parameters, *batch)
+        for parameter, value in zip(parameters, gradient, strict=True):
+            parameter.grad = value
         return loss
 
     batches = case.batches(ONE_LEVEL)
@@ -163,8 +164,9 @@ def measure(dataset: str, data_dir: Path, grad_evals: int, rounds: int) -> None:
         "train.py, K = 1": partial(ours, case, ONE_LEVEL, "optimizer=scsg"),
         "textbook loop": partial(textbook, case, schedule),
         "torchzero": partial(with_torchzero, case),
-        "floor": partial(floor, case, schedule, torch.get_num_threads()),
-        "floor, 1 thread": partial(floor, case, schedule, 1),
+        "floor": partial(floor, case, schedule, compiled=True),
+        "train.py, not compiled": partial(ours, case, schedule, "model.compiled=false"),
+        "floor, not compiled": partial(floor, case, schedule, compiled=False),
     }
     seconds: dict[str, list[float]] = {name: [] for name in contestants}
     for number in range(rounds):
@@ -173,16 +175,18 @@ def measure(dataset: str, data_dir: Path, grad_evals: int, rounds: int) -> None:
 
     print(f"\n{dataset}: up to {grad_evals:,} gradient evaluations, {rounds} rounds")
     for name, times in seconds.items():
-        print(f"  {name:<42}{statistics.median(times):6.2f} s")
+        print(f"  {name:<48}{statistics.median(times):6.2f} s")
     for top, bottom in (
         ("textbook loop", "train.py"),
         ("torchzero", "train.py, K = 1"),
         ("train.py", "floor"),
-        ("train.py, 1 thread", "floor, 1 thread"),
+        ("train.py, 1 thread", "floor"),
+        ("textbook loop", "train.py, not compiled"),
+        ("train.py, not compiled", "floor, not compiled"),
     ):
         ratios = [a / b for a, b in zip(seconds[top], seconds[bottom], strict=True)]
         middle, spread = statistics.median(ratios), f"{min(ratios):.2f} to {max(ratios):.2f}"
-        print(f"  {f'{top} / {bottom}':<42}{middle:6.2f}    ({spread})", flush=True)
+        print(f"  {f'{top} / {bottom}':<48}{middle:6.2f}    ({spread})", flush=True)
 
 
 def main() -> None:

@@ -58,7 +58,8 @@ def main() -> None:
                 sum(is_right(search, s, saddle, dtype) for s in seeds) for saddle in (True, False)
             )
             print(
-                f"{search.__name__} {dtype}: right at {saddles} saddles and {minima} minima of {len(seeds)}"
+                f"{search.__name__} {dtype}: right at {saddles} saddles and {minima} "
+                f"minima of {len(seeds)}"
             )
 
 

@@ -44,6 +44,7 @@ def resume(folder, *overrides):
 
 def start(*arguments, program=("train.py",), cwd=ROOT, env=()):
     """Start the real command. Models from `user_models` can be its `_target_`."""
+    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **dict(env)}
     return subprocess.Popen(
         [
             sys.executable,
@@ -51,7 +52,7 @@ def start(*arguments, program=("train.py",), cwd=ROOT, env=()):
             *map(str, arguments),
         ],
         cwd=cwd,
-        env={**os.environ, "PYTHONPATH": str(ROOT / "tests"), **dict(env)},
+        env={name: value for name, value in environment.items() if value is not None},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

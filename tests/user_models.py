@@ -1,5 +1,6 @@
 """Models as users write them, for `model._target_`."""
 
+import os
 import random
 
 import pytorch_lightning as pl
@@ -57,3 +58,20 @@ class Witness(pl.Callback):
 
     def on_train_end(self, trainer, _):
         Witness.global_step = trainer.global_step
+
+
+class Collectives(pl.Callback):
+    """Notes each rank's process, and counts the all-reduces that carry gradients."""
+
+    def on_train_start(self, trainer, module):
+        self.count, reduce = 0, torch.distributed.all_reduce
+        (module.settings.folder.parent / f"pid{trainer.global_rank}").write_text(str(os.getpid()))
+
+        def counting(tensor, *arguments, **keywords):
+            self.count += tensor.numel() > 2
+            return reduce(tensor, *arguments, **keywords)
+
+        torch.distributed.all_reduce = counting
+
+    def on_train_end(self, trainer, module):
+        (module.settings.folder.parent / f"count{trainer.global_rank}").write_text(str(self.count))

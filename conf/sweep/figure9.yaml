@@ -21,7 +21,7 @@ sweep:
   equal_trials: true
   seeds: [1, 2, 3]
   grids:
-    snvrg: &step_sizes {lr: [0.00025, 0.0005, 0.001, 0.002, 0.004]}
+    snvrg: &step_sizes {lr: [0.00025, 0.0005, 0.001, 0.002, 0.004, 0.008]}
     snvrg_neon: {<<: *step_sizes, search: [oja]}
     scsg_neon: {<<: *step_sizes, search: [oja]}
     nsgd: *step_sizes

@@ -209,7 +209,8 @@ def _equation_12(batch: float, size: int | None, m: float) -> Prescription:
     first = _count(min(batch, limit))
     if first <= 4:
         raise ValueError(
-            f"These constants give B_0 = {first}, and the theorem needs more than 4. Lower the tolerance."
+            f"These constants give B_0 = {first}, and the theorem needs more than 4. "
+            "Lower the tolerance."
         )
     # In integers: a floating-point root of a perfect power may fall just short of it.
     levels = (first.bit_length() - 1).bit_length() - 1

@@ -1,5 +1,7 @@
 """The W&B workspace, as a definition. Nothing here contacts the service."""
 
+from typing import Any
+
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as ws
 
@@ -29,7 +31,7 @@ def workspace(entity: str, project: str) -> ws.Workspace:
         title="gradient evaluations to reach stop_at (a miss has no bar)",
         metrics=[panels.SummaryMetric("grad_evals_to_target")],
     )
-    sections = {
+    sections: dict[str, list[Any]] = {
         "Training loss": [line(x, "train_loss") for x in costs],
         "Test error": [line(x, "test_error") for x in costs],
         "Cost": [line("grad_evals", "epoch"), to_target],
@@ -41,8 +43,7 @@ def workspace(entity: str, project: str) -> ws.Workspace:
         project=project,
         name="Optimizers at equal cost",
         sections=[
-            ws.Section(name=name, panels=list(each), is_open=True)
-            for name, each in sections.items()
+            ws.Section(name=name, panels=each, is_open=True) for name, each in sections.items()
         ],
         settings=ws.WorkspaceSettings(x_axis="grad_evals"),
     )

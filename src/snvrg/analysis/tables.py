@@ -27,10 +27,20 @@ Table = list[list[str]]
 
 _LATEX = {
     **{character: rf"\{character}" for character in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "{''}"},
-    **{"[": "{[}", "]": "{]}", "*": "{*}"},  # after \\ these would be its arguments
-    **{"≤": r"$\le$", "–": "--", "\n": " ", "\r": " "},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': "{''}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",  # after \\ these would be its arguments
+    "≤": r"$\le$",
+    "–": "--",
+    "\n": " ",
+    "\r": " ",
 }
 
 

@@ -65,7 +65,7 @@ class Trial:
 
 
 def select(trials: Sequence[Trial], metric: str) -> Trial | None:
-    """The trial that reached `stop_at` soonest, or else the one that ended with the least `metric`."""
+    """The trial that reached `stop_at` soonest, or else the one that ended lowest in `metric`."""
     finished = [trial for trial in trials if trial.status in ("finished", "converged")]
     if any(trial.summary.get(metric) is None for trial in finished):
         raise UserError(

@@ -44,11 +44,7 @@ def normalise(arguments: Sequence[str]) -> list[str]:
             continue
         if match := _OVERRIDE.fullmatch(argument):
             prefix, key, value = match.groups()
-            if (
-                key in GROUPS
-                and not re.match(r"['\"]?[^\W\d]", value)
-                or (key in GROUPS and value == "null")
-            ):
+            if key in GROUPS and (value == "null" or not re.match(r"['\"]?[^\W\d]", value)):
                 raise UserError(f"{key}={value} is not a choice. `--help` lists those of {key}=.")
             if key in PATHS + TEXTS and not _is_hydra_syntax(key, value, sweeping):
                 value = quoted(value)

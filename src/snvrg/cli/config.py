@@ -137,7 +137,7 @@ def _locate(group: str, section: Mapping[str, Any]) -> Any:
         ) from error
 
 
-def _component(group: str, section: Mapping[str, Any], base: type[Model]) -> Model:
+def _component(group: str, section: Mapping[str, Any], base: Any) -> Any:
     kind = _locate(group, section)
     if not (isinstance(kind, type) and issubclass(kind, base)) or inspect.isabstract(kind):
         raise UserError(

@@ -52,9 +52,15 @@ def _explain(error: Exception) -> str:
         advice = f"Did you mean {guess}?" if guess else "`--help` lists them."
         return f"{unknown[1]} is not a setting. {advice}"
     if ambiguous := re.match(r"Ambiguous value for argument '\+*(.+)'", text):
-        return f"{ambiguous[1]} has several values. Add -m to sweep over them, or write a list as [a,b]."
+        return (
+            f"{ambiguous[1]} has several values. Add -m to sweep over them, or write a list "
+            "as [a,b]."
+        )
     override = getattr(error, "override", None)
     if override:
-        return f"{override.lstrip('+')} cannot be parsed ({first_line(error)}). Write key=value, and quote odd characters."
+        return (
+            f"{override.lstrip('+')} cannot be parsed ({first_line(error)}). Write key=value, "
+            "and quote odd characters."
+        )
     cause = f" ({first_line(error.__cause__)})" if error.__cause__ else ""
     return f"{first_line(error)}{cause}."

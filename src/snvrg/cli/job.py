@@ -97,7 +97,8 @@ def _closing_words(outcome: Outcome, folder: Path) -> str:
         lines.append(f"  To continue: {command(f'resume={folder}')}")
     if summary["status"] == "diverged":
         lines.append(
-            f"  The loss is not finite. Try optimizer.lr={summary['lr'] / 10:.3g}, larger batches or "
+            f"  The loss is not finite. Try optimizer.lr={summary['lr'] / 10:.3g}, larger "
+            "batches or "
             "trainer.gradient_clip_val=1. The last good checkpoint is kept."
         )
     return "\n".join(lines)

@@ -75,4 +75,5 @@ def folder_name(config: Config, overrides: Sequence[str]) -> str:
         elif key in defining and key not in COMPONENTS and key != "seed":
             words.append(f"{key.rpartition('.')[2]}-{flat[key]}")
     name = safe_name("_".join(str(word) for word in words if word))
-    return f"{name}_seed-{safe_name(str(flat['seed']))}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
+    digest = hashlib.sha256(identity.encode()).hexdigest()[:8]
+    return f"{name}_seed-{safe_name(str(flat['seed']))}_{digest}"

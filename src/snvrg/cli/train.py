@@ -44,3 +44,7 @@ def task(cfg: DictConfig) -> Any:
     if status == "diverged":
         sys.exit(exits.DIVERGED)
     return None
+
+
+if __name__ == "__main__":
+    main()

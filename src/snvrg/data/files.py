@@ -39,11 +39,12 @@ def check_size(name: object, size: int, limit: int = MAX_BYTES) -> None:
 @contextmanager
 def reading(name: object, *errors: type[Exception]) -> Iterator[None]:
     """Turn a failure to read or decompress a file into a message that names it."""
+    damage: tuple[type[Exception], ...] = (*_DAMAGE, *errors)
     try:
         yield
     except (PermissionError, FileNotFoundError, IsADirectoryError) as error:
         raise UserError(f"{name} cannot be opened: {error.strerror}.") from error
-    except (*_DAMAGE, *errors) as error:
+    except damage as error:
         raise UserError(
             f"{name} is damaged or of another format ({first_line(error)}). Get a new copy."
         ) from error

@@ -161,7 +161,8 @@ def _labelled(path: Path, names: list[PurePosixPath]) -> dict[str, dict[PurePosi
     )
     if not divided and top(depth) and all(part.lower() in SPLITS for part in top(depth)):
         raise UserError(
-            f"dataset.path={path} has no class folders inside {', '.join(sorted(top(depth)))}. Add them."
+            f"dataset.path={path} has no class folders inside "
+            f"{', '.join(sorted(top(depth)))}. Add them."
         )
 
     labelled: dict[str, dict[PurePosixPath, str]] = {"train": {}, "val": {}, "test": {}}

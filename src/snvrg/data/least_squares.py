@@ -40,7 +40,7 @@ class _Regression(Dataset):
     solution: np.ndarray = field(kw_only=True)  # the weights, then the intercept
 
     def known_metrics(self, weights: Mapping[str, np.ndarray]) -> dict[str, float]:
-        """F − min F for the linear model, as a quadratic form, which subtraction would round away."""
+        """F − min F for the linear model. Subtracting the two would round it away."""
         if [array.size for array in weights.values()] != [len(self.solution) - 1, 1]:
             return {}
         error = np.concatenate([array.ravel() for array in weights.values()]) - self.solution

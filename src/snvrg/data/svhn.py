@@ -59,7 +59,7 @@ def _read_mat(path: Path) -> Split:
 
 def _as_rows_columns_channels(matlab: np.ndarray) -> np.ndarray:
     """Reorder MATLAB's column-major array in place: a copy of `extra` would take 1.5 GiB."""
-    stored = np.require(matlab.T, requirements="CW")  # (sample, channel, column, row)
+    stored = np.require(matlab.T, requirements=["C", "W"])  # (sample, channel, column, row)
     images = stored.reshape(-1, 32, 32, 3)
     for start in range(0, len(images), 1024):
         block = slice(start, start + 1024)

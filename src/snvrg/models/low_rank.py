@@ -9,7 +9,7 @@ from torch import Tensor, nn
 class LowRank(nn.Module):
     """⟨A, U·Uᵀ⟩, for A given by its upper triangle.
 
-    U starts as [u_0, 0, …, 0]. The zero columns have no gradient, so descent alone ends at a saddle.
+    U starts as [u_0, 0, …, 0]. The zero columns get no gradient, so descent ends at a saddle.
     """
 
     def __init__(self, input_shape: tuple[int, ...], rank: int = 3) -> None:

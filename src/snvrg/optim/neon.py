@@ -93,7 +93,7 @@ class SNVRGNeon(SNVRG):
         self.escapes: list[dict[str, float]] = []
         self._tests = 0
 
-    def step(self, closure: Any = None) -> Tensor:
+    def step(self, closure: Any = None) -> Any:
         """Take a step of SNVRG, or search, on this `Objective`. Returns a batch's loss."""
         if not isinstance(objective := closure, Objective):
             raise TypeError("SNVRGNeon draws its own batches: give step an snvrg.Objective.")

@@ -55,7 +55,7 @@ def assemble(settings: Settings, data: Dataset, smallest_batch: int) -> Assembly
     problem = Problem(data, settings.trainer.precision, settings.augment, channels_last)
     model.to(problem.dtype)
     if channels_last:
-        model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        model.to(memory_format=torch.channels_last)
 
     # Two samples show the output's shape. One shows whether BatchNorm can bear the least batch.
     for count in (2, 1) if min(smallest_batch, settings.chunk_size or 2) < 2 else (2,):

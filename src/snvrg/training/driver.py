@@ -76,7 +76,8 @@ class Driver(pl.Callback):
                 self._closing_row = self._measure()
             else:
                 self._record()
-        row, extras = self._closing_row or recorder.last_row, {}
+        row = self._closing_row or recorder.last_row
+        extras: dict[str, Any] = {}
         if isinstance(module.optimizer, SNVRGNeon):
             extras["escape_log"] = module.optimizer.escapes
         if self._status in ("finished", "converged"):

@@ -77,15 +77,14 @@ class Fit:
 
             module = module_for(self._method)(self._settings, self._method, self._assembly, workers)
             recorder = Recorder(module, folder, fingerprint, self._operator_threads)
-            stack.callback(lambda: recorder.tracker and recorder.tracker.finish(None))
+            stack.callback(recorder.abandon)
             driver = Driver(module, recorder, signals, self._saved)
             callbacks = [driver, *self._settings.trainer.callbacks]
             if folder and self._settings.trainer.enable_progress_bar:
                 callbacks.append(ProgressBar(module))
             self._trainer(callbacks).fit(module)
         signals.pass_on()
-        tracker = recorder.tracker
-        return Outcome(driver.summary, signals.received, tracker and (tracker.url or tracker.mode))
+        return Outcome(driver.summary, signals.received, recorder.wandb_place)
 
     def _trainer(self, callbacks: list[Any]) -> pl.Trainer:
         arguments = self._settings.trainer.model_dump(exclude=_APPLIED_BY_THE_MODULE)

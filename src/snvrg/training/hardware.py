@@ -52,7 +52,8 @@ def _check_driver() -> None:
     if torch.version.cuda and torch.cuda.device_count():  # counted by NVML, not by CUDA
         raise UserError(
             f"There is an NVIDIA GPU, but its driver cannot run torch {torch.__version__}. For a "
-            "Tesla K80 use the image of `docker build --target p2`; otherwise update the driver, "
+            "Tesla K80 use the image of `docker build --build-arg VARIANT=p2`; otherwise "
+            "update the driver, "
             "or use trainer.accelerator=cpu."
         )
 
@@ -77,7 +78,8 @@ def _check_cuda(options: TrainerOptions) -> None:
             target = "p2" if capability < (7, 5) else "cuda"
             raise UserError(
                 f"torch {torch.__version__} has no code for the {name} (sm_{capability[0]}"
-                f"{capability[1]}). Use the image of `docker build --target {target}`, or "
+                f"{capability[1]}). Use the image of `docker build --build-arg "
+                f"VARIANT={target}`, or "
                 "trainer.accelerator=cpu."
             )
         if options.precision == "bf16-mixed" and capability < (8, 0):

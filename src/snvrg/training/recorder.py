@@ -95,6 +95,16 @@ class Recorder:
         )
         checkpoint.save(self._folder.checkpoint, content)
 
+    def abandon(self) -> None:
+        """End the W&B run if an error kept `close` from doing so."""
+        if self.tracker:
+            self.tracker.finish(None)
+
+    @property
+    def wandb_place(self) -> str | None:
+        """The W&B run's address, or else its mode."""
+        return (self.tracker.url or self.tracker.mode) if self.tracker else None
+
     def save_output(self) -> None:
         """Keep the weights of a result that is not the last iterate."""
         if self._folder:

@@ -41,7 +41,7 @@ def run(
     refuse_to_overwrite()
     choose_mode(settings.wandb.mode)
     data = settings.dataset.load(settings.data_dir, settings.seed)
-    if data.size is None and (settings.unit != "grad_evals" or getattr(settings.decay, "unit", 0)):
+    if data.size is None and (settings.unit != "grad_evals" or hasattr(settings.decay, "unit")):
         raise UserError(
             "A stream has no epochs or passes. Give the budget as grad_evals=, with decay=none or "
             "decay=cosine."

@@ -53,8 +53,10 @@ class Table(ClassificationSource):
         parts = self._parts()
         if len({part.inputs.shape[1:] for part in parts}) > 1:
             raise UserError(
-                f"{self.test_path or self.path} has test samples of shape {parts[1].inputs.shape[1:]}, "
-                f"and the training samples have {parts[0].inputs.shape[1:]}. Give both the same columns."
+                f"{self.test_path or self.path} has test samples of shape "
+                f"{parts[1].inputs.shape[1:]}, "
+                f"and the training samples have {parts[0].inputs.shape[1:]}. Give both "
+                "the same columns."
             )
         names, labels = _number_the_classes(self.path, [part.targets for part in parts])
         train, *tests = (replace(part, targets=y) for part, y in zip(parts, labels, strict=True))

@@ -54,7 +54,8 @@ def _array(path: Path, archive: zipfile.ZipFile, name: str) -> np.ndarray:
         shape, _, dtype = read(stream)
     if dtype.hasobject:
         raise UserError(
-            f"{path}: {name} holds pickled objects, which can run code. Save it with astype(str) or astype(float)."
+            f"{path}: {name} holds pickled objects, which can run code. Save it with "
+            "astype(str) or astype(float)."
         )
     files.check_size(f"{path}: {name}", math.prod(shape) * dtype.itemsize)
     if math.prod(shape) * dtype.itemsize > archive.getinfo(name).file_size:
@@ -80,7 +81,8 @@ def _checked(path: Path, inputs: np.ndarray, labels: np.ndarray) -> Split:
         inputs = inputs.reshape(len(inputs), -1).astype(np.float32)
     if not (finite := np.isfinite(inputs).all(1)).all():
         raise UserError(
-            f"{path}: sample {finite.argmin() + 1} has a value that is missing or too large. Fill it in."
+            f"{path}: sample {finite.argmin() + 1} has a value that is missing or too "
+            "large. Fill it in."
         )
     return Split(inputs, labels.ravel())
 
@@ -95,7 +97,8 @@ def read_libsvm(paths: Sequence[Path], texts: Sequence[str]) -> list[Split]:
             loaded.append(load_svmlight_file(io.BytesIO(text.encode()), zero_based=True))
         except (ValueError, OverflowError) as error:
             raise UserError(
-                f"{path} is not valid LIBSVM ({first_line(error)}). A line is `label index:value ...`, "
+                f"{path} is not valid LIBSVM ({first_line(error)}). A line is `label "
+                "index:value ...`, "
                 "with rising indices below 2^31."
             ) from error
     width = max(matrix.shape[1] for matrix, _ in loaded)

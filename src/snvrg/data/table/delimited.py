@@ -24,7 +24,8 @@ SAMPLE_LINES = 1000
 _SPELLING = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, and the other one
 _NUMBER = {
     name: re.compile(
-        rf"[-+]?([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|\d+|(?=[{mark}]\d))([{mark}]\d*)?([eE][-+]?\d+)?"
+        rf"[-+]?([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|\d+|(?=[{mark}]\d))"
+        rf"([{mark}]\d*)?([eE][-+]?\d+)?"
     )
     for name, (mark, other) in _SPELLING.items()
 }
@@ -131,7 +132,8 @@ def _frame(path: Path, text: str, layout: Layout) -> tuple[pd.DataFrame, str, st
             is_index = has_header and position == min(used)
             if not is_index and (stray := frame[name].notna()).any() and name not in ignored:
                 raise UserError(
-                    f"{path}, line {stray.idxmax()}, has more cells than the table has columns. Correct it."
+                    f"{path}, line {stray.idxmax()}, has more cells than the table has "
+                    "columns. Correct it."
                 )
             ignored.add(name)
     return frame.drop(columns=list(ignored)), label, decimal
@@ -144,7 +146,7 @@ def _split_cells(
     for delimiter in [DELIMITERS[choice]] if choice else DELIMITERS.values():
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         try:
-            rows = {reader.line_num: [_tidy(cell) for cell in row] for row in reader}
+            rows = dict((reader.line_num, list(map(_tidy, row))) for row in reader)  # noqa: C402
         except csv.Error:
             continue
         rows = {n: row for n, row in rows.items() if any(row) and not lines[n - 1].startswith("# ")}
@@ -248,7 +250,8 @@ def _numbers(path: Path, column: pd.Series, decimal: str) -> np.ndarray:
         place = f"{path}, line {column.index[wrong.argmax()]}, column {name!r}"
         if wrong.all():
             raise UserError(
-                f"{place}: {'' if pd.isna(cell) else str(cell)!r} is not a number. Set dataset.label={name} if these "
+                f"{place}: {'' if pd.isna(cell) else str(cell)!r} is not a number. Set "
+                f"dataset.label={name} if these "
                 f"are the classes, or else dataset.ignore=[{name}]."
             )
         found = (

@@ -55,7 +55,8 @@ class Wrapped(Scheduled):
     def plan(self, size: int | None) -> str:
         if size is None and (self.plain_passes or self.reshuffle):
             raise UserError(
-                "A stream has no passes: set optimizer.plain_passes=0 and optimizer.reshuffle=false."
+                "A stream has no passes: set optimizer.plain_passes=0 and "
+                "optimizer.reshuffle=false."
             )
         plain = (
             f" The first {self.plain_passes:g} passes are plain minibatches."
@@ -126,7 +127,10 @@ class PAGE(Method):
 
     def plan(self, size: int | None) -> str:
         schedule = self._schedule(size, 0)
-        return f"Batches {list(schedule.batch_sizes)}, the first with probability {schedule.probability:.3g}."
+        return (
+            f"Batches {list(schedule.batch_sizes)}, the first with probability "
+            f"{schedule.probability:.3g}."
+        )
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
         return NestedBatchSampler(size, self._schedule(size, seed), seed)

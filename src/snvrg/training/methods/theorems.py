@@ -54,7 +54,8 @@ class Theorem(Recipe):
         schedule = found.schedule
         if max(schedule.batch_sizes) > MAX_BATCH:
             raise UserError(
-                f"optimizer.theorem={self.theorem} prescribes batches of {max(schedule.batch_sizes):,}, "
+                f"optimizer.theorem={self.theorem} prescribes batches of "
+                f"{max(schedule.batch_sizes):,}, "
                 f"and an outer loop of {schedule.cost_per_loop:,} gradient evaluations. The limit "
                 f"is {MAX_BATCH:,} a batch: raise optimizer.tolerance."
             )

@@ -1,0 +1,207 @@
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from snvrg.analysis.tuning import Trial, Tuning, edges, select
+from snvrg.cli.train import main
+
+from helpers import (
+    QUIET,
+    checkpoint_of,
+    compose,
+    finish,
+    rows,
+    start,
+    summary_of,
+    timeless,
+    train,
+    wait_until,
+)
+
+
+@pytest.fixture
+def sweep(tmp_path, monkeypatch, capsys):
+    """Run the command in this process, and return its status and what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["snvrg-train", *QUIET, *arguments])
+        status = 0
+        try:
+            main()
+        except SystemExit as stopped:
+            status = stopped.code
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+def configs(folder):
+    return {
+        path.parent: yaml.safe_load(path.read_text()) for path in Path(folder).glob("*/config.yaml")
+    }
+
+
+def test_failed_and_diverged_jobs_are_listed_and_stop_nothing(sweep, tmp_path):
+    status, printed = sweep(
+        "-m", "dataset=least_squares", "optimizer.lr=-1,1000,0.1", "seed=0,1", "passes=3"
+    )
+    closing = printed.partition("\nSweep: ")[2]
+    assert status == 1
+    assert closing.startswith("2 failed, 2 diverged, 2 finished")
+    assert closing.count("optimizer.lr=-1 is not valid") == closing.count("diverged: ") == 2
+    assert len(list(tmp_path.glob("outputs/sweep_*/*/summary.json"))) == 4
+
+
+def test_each_job_has_its_own_wandb_run_in_the_sweeps_group(sweep, tmp_path):
+    sweep("-m", "optimizer=sgd,gd", "epochs=1", "wandb.mode=offline", "output_dir=my sweep")
+    jobs = configs("my sweep")
+    assert [config["wandb"]["group"] for config in jobs.values()] == ["my sweep"] * 2
+    assert len({next(job.glob("wandb/*/*.wandb")).name for job in jobs}) == 2
+
+
+def test_a_repeated_sweep_skips_resumes_and_starts(sweep, tmp_path):
+    arguments = ("-m", "seed=0,1,2", "epochs=25")
+    process = start(*QUIET, *arguments, cwd=tmp_path)
+    wait_until(
+        lambda: any(len(rows(job)) > 1 for job in tmp_path.glob("outputs/*/*seed-1*")), process
+    )
+    process.terminate()
+    result = finish(process)
+    assert result.returncode == 128 + signal.SIGTERM
+    assert "1 finished, 1 interrupted, 1 not started" in result.stdout
+
+    status, printed = sweep(*arguments)
+    assert status == 0
+    assert [printed.count(word) for word in ("Already finished", "Resuming", "Training mlp")] == [
+        1,
+        1,
+        1,
+    ]
+    train(tmp_path / "alone", "seed=1", "epochs=25")
+    assert timeless(next(tmp_path.glob("outputs/*/*seed-1*"))) == timeless(tmp_path / "alone")
+
+
+def test_the_fair_sweep_tunes_on_validation_data_then_repeats_and_reports(sweep, tmp_path):
+    arguments = ("optimizer=snvrg,adam", "passes=1", "dataset.val_fraction=0", "sweep.seeds=[4,5]")
+    status, printed = sweep("sweep=fair", *arguments, "output_dir=fair")
+    assert status == 0
+    assert "on the edge of the grid" in printed
+    for name in ("snvrg", "adam"):
+        own = {job: c for job, c in configs("fair").items() if c["optimizer"]["name"] == name}
+        trials = [job for job, config in own.items() if config["sweep"]["stage"] == "tuning"]
+        finals = [config for config in own.values() if config["sweep"]["stage"] == "final"]
+        best = min(
+            trials, key=lambda job: (summary_of(job)["val_error"], summary_of(job)["train_loss"])
+        )
+        assert len(trials) == 12
+        assert sorted(config["seed"] for config in finals) == [4, 5]
+        assert all(config["optimizer"] == own[best]["optimizer"] for config in finals)
+        assert all(
+            1 <= summary_of(job)["passes"] < 2 and c["decay"]["name"] == "cosine"
+            for job, c in own.items()
+        )
+    assert len(json.loads((tmp_path / "fair" / "tuning.json").read_text())) == 2
+    assert (
+        "Sensitivity to the step size" in (tmp_path / "fair" / "report" / "index.html").read_text()
+    )
+
+
+def test_selection_ignores_the_test_error_and_prefers_reaching_the_target():
+    def trial(lr, status="finished", **summary):
+        return Trial({"lr": lr}, status, {"train_loss": 1, **summary})
+
+    trials = [
+        trial(1, val_error=0.3, test_error=0),
+        trial(2, val_error=0.2, test_error=1),
+        trial(3, "diverged"),
+    ]
+    assert select(trials, "val_error") is trials[1]
+    assert edges(trials[1], trials) is None
+    assert "lr=1 is the smallest" in edges(trials[0], trials)
+    assert select(trials[2:], "val_error") is None
+    racers = [
+        trial(1, train_loss=0),
+        trial(2, grad_evals_to_target=9),
+        trial(3, grad_evals_to_target=5),
+    ]
+    assert select(racers, "train_loss") is racers[2]
+
+
+def test_the_papers_grid_has_its_sizes():
+    tuning = Tuning(**compose("sweep=paper_grid").sweep)
+    counts = {name: len(tuning.points(name, 0, ())) for name in tuning.grids}
+    assert counts == {"snvrg": 36, "scsg": 36, "sgd": 12, "momentum": 12, "adam": 12}
+
+
+@pytest.mark.parametrize(("name", "decay"), [("figure7", "step"), ("figure8", "none")])
+def test_the_papers_figures_run_its_five_optimizers(sweep, data_dir, name, decay):
+    small = ("dataset=mnist", f"data_dir={data_dir}", "optimizer.batch_size=64", "epochs=1")
+    assert sweep(f"sweep={name}", *small, "output_dir=out")[0] == 0
+    found = {
+        (config["optimizer"]["name"], config["decay"]["name"]) for config in configs("out").values()
+    }
+    assert found == {
+        (optimizer, decay) for optimizer in ("snvrg", "scsg", "sgd", "momentum", "adam")
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "small"), [("figure9", "dataset.dim=4"), ("logistic", "optimizer=storm")]
+)
+def test_the_races_to_a_target_run(sweep, name, small):
+    status, printed = sweep(f"sweep={name}", small, "passes=1", "sweep.seeds=[1]", "output_dir=out")
+    assert status == 0
+    assert "Winner for" in printed
+
+
+def test_joblib_runs_jobs_side_by_side_with_their_share_of_threads(tmp_path):
+    arguments = (
+        "-m",
+        "launcher=joblib",
+        "seed=0,1",
+        "epochs=1",
+        f"output_dir={tmp_path / 'sweep'}",
+    )
+    result = finish(start(*QUIET, *arguments, env={"OMP_NUM_THREADS": None}))
+    assert "Sweep: 2 finished" in result.stdout, result.stderr
+    (job,) = tmp_path.glob("sweep/*seed-1*")
+    assert checkpoint_of(job)["operator_threads"] == 1
+    assert (
+        summary_of(job)["weights_sha256"]
+        == train(tmp_path / "alone", "seed=1", "epochs=1")["weights_sha256"]
+    )
+
+
+def test_a_job_that_submitit_preempts_saves_and_resumes(tmp_path):
+    watched = "trainer.callbacks=[{_target_:user_models.Collectives}]"
+    local = ("hydra/launcher=submitit_local", "hydra.launcher.timeout_min=5", watched)
+    process = start("-m", *QUIET, *local, "epochs=30", f"output_dir={tmp_path / 'sweep'}")
+    wait_until(lambda: any(len(rows(job)) > 1 for job in tmp_path.glob("sweep/digits*")), process)
+    for number in (signal.SIGTERM, signal.SIGUSR2):  # as Slurm does
+        os.kill(int((tmp_path / "sweep" / "pid0").read_text()), number)
+    result = finish(process)
+    assert "Sweep: 1 finished" in result.stdout, result.stderr
+    assert any(
+        "Resuming at step" in log.read_text() for log in tmp_path.glob("sweep/.submitit/*/*.out")
+    )
+    train(tmp_path / "alone", "epochs=30")
+    assert timeless(next(tmp_path.glob("sweep/digits*"))) == timeless(tmp_path / "alone")
+
+
+def test_the_slurm_config_composes(sweep):
+    assert "SlurmLauncher" in sweep("launcher=slurm", "--cfg", "hydra")[1]
+
+
+def test_a_users_own_config_dir(sweep, tmp_path):
+    (tmp_path / "mine" / "model").mkdir(parents=True)
+    (tmp_path / "mine" / "model" / "own.yaml").write_text("_target_: user_models.Convolutional\n")
+    status, printed = sweep("model=own", "epochs=1", "--config-dir", "mine")
+    assert status == 0
+    assert "Training Convolutional on digits" in printed
