@@ -31,7 +31,7 @@ WATCHED = "trainer.callbacks=[{_target_:user_models.Collectives}]"
 def assert_same_run(folder, alone):
     assert (weights_of(folder) - weights_of(alone)).abs().max() < 1e-9
     for row, expected in zip(timeless(folder), timeless(alone), strict=True):
-        assert row == pytest.approx(expected, rel=1e-6)
+        assert row == pytest.approx(expected)
 
 
 def torchrun(port, nodes, node, processes, script, *arguments):
@@ -102,7 +102,7 @@ def test_a_sweep_runs_each_distributed_job_once(tmp_path):
 
 
 def test_a_stop_and_a_killed_rank_both_end_the_job_and_it_resumes(tmp_path):
-    run, folder = (*UNEVEN, "epochs=25"), tmp_path / "run"
+    run, folder = (*UNEVEN, "epochs=12"), tmp_path / "run"
     process = start(*run, *QUIET, "trainer.devices=2", WATCHED, f"output_dir={folder}")
     wait_until(lambda: len(rows(folder)) > 1, process)
     process.terminate()

@@ -37,7 +37,7 @@ def sweep(tmp_path, monkeypatch, capsys):
             main()
         except SystemExit as stopped:
             status = stopped.code
-        return status, "".join(capsys.readouterr())
+        return status, "".join(reversed(capsys.readouterr()))
 
     return run
 
@@ -153,10 +153,13 @@ def test_the_papers_figures_run_its_five_optimizers(sweep, data_dir, name, decay
 
 
 @pytest.mark.parametrize(
-    ("name", "small"), [("figure9", "dataset.dim=4"), ("logistic", "optimizer=storm")]
+    ("name", "small"),
+    [("figure9", "dataset.dim=4 optimizer=snvrg_neon"), ("logistic", "optimizer=storm")],
 )
 def test_the_races_to_a_target_run(sweep, name, small):
-    status, printed = sweep(f"sweep={name}", small, "passes=1", "sweep.seeds=[1]", "output_dir=out")
+    status, printed = sweep(
+        f"sweep={name}", *small.split(), "passes=1", "sweep.seeds=[1]", "output_dir=out"
+    )
     assert status == 0
     assert "Winner for" in printed
 

@@ -32,13 +32,20 @@ class Sweeper(BasicSweeper):
     launcher: Any
     hydra_context: Any
 
-    def sweep(self, arguments: list[str]) -> None:
-        if self.config.resume is not None:
+    def setup(self, *, config: Any, **context: Any) -> None:
+        if config.resume is not None:
             raise UserError("resume= is for one run. To continue a sweep, repeat its command.")
         self._results: list[tuple[Job, JobResult]] = []
-        section = OmegaConf.to_container(self.config.sweep, resolve=True)
-        tuning = validate(Tuning, section, "sweep.")
-        folder = self._choose_folder(arguments, tuning)
+        self._tuning = validate(
+            Tuning, OmegaConf.to_container(config.sweep, resolve=True), "sweep."
+        )
+        self._folder = _choose_folder(config, self._tuning.name)
+        with read_write(config), open_dict(config):  # before the launcher, which keeps logs there
+            config.hydra.sweep.dir = str(self._folder).replace("${", r"\${")
+        super().setup(config=config, **context)
+
+    def sweep(self, arguments: list[str]) -> None:
+        tuning, folder = self._tuning, self._folder
         arguments = [*self._parse_config(), *arguments]
         if tuning.grids:
             if not any(key_of(argument) == "optimizer" for argument in arguments):
@@ -47,23 +54,6 @@ class Sweeper(BasicSweeper):
         else:
             self._launch(self._expand(arguments))
         self._conclude(folder, report=tuning.name is not None)
-
-    def _choose_folder(self, arguments: Sequence[str], tuning: Tuning) -> Path:
-        """By default the folder depends on the command alone, so repeating it continues."""
-        chosen = self.config.output_dir or self.config.hydra.sweep.dir
-        if chosen == ".":
-            keys = map(key_of, arguments)
-            defining = sorted(
-                argument
-                for key, argument in zip(keys, arguments, strict=True)
-                if not (INCIDENTAL.fullmatch(key) or key.startswith(("hydra", "launcher")))
-            )
-            digest = hashlib.sha256("\0".join(defining).encode()).hexdigest()[:8]
-            chosen = f"outputs/{safe_name(tuning.name or 'sweep')}_{digest}"
-        self._folder = Path(str(chosen)).expanduser().absolute()
-        with read_write(self.config), open_dict(self.config):
-            self.config.hydra.sweep.dir = str(self._folder).replace("${", r"\${")
-        return self._folder
 
     def _expand(self, arguments: list[str]) -> list[Job]:
         parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
@@ -102,7 +92,7 @@ class Sweeper(BasicSweeper):
         for base, points, metric in plans:
             outcomes = [next(results) for _ in points]
             trials = [Trial(p, r.status, r.summary) for p, r in zip(points, outcomes, strict=True)]
-            title = " ".join(each for each in base if not INCIDENTAL.fullmatch(key_of(each)))
+            title = " ".join(each for each in base if not _is_incidental(each))
             title = title.replace("++", "")
             winner = select(trials, metric)
             if winner is None:
@@ -138,7 +128,7 @@ class Sweeper(BasicSweeper):
         print(f"\nSweep: {', '.join(f'{n} {status}' for status, n in counts.items())}, in {folder}")
         for job, result in self._results:
             if result.status in ("failed", "diverged"):
-                shown = [o.lstrip("+") for o in job if not INCIDENTAL.fullmatch(key_of(o))]
+                shown = [o.lstrip("+") for o in job if not _is_incidental(o)]
                 print(f"  {result.status}: {' '.join(shown)}\n    {result.error or result.folder}")
         if counts.keys() & {"interrupted", "not started"}:
             print("Repeat the command to continue.")
@@ -154,3 +144,19 @@ class Sweeper(BasicSweeper):
 
 def _overrides(point: dict[str, Any]) -> Job:
     return [f"++optimizer.{key}={str(value).replace(' ', '')}" for key, value in point.items()]
+
+
+def _choose_folder(config: Any, name: str | None) -> Path:
+    """By default the folder depends on the command alone, so repeating it continues."""
+    chosen = config.output_dir or config.hydra.sweep.dir
+    if chosen == ".":
+        overrides = OmegaConf.to_container(config.hydra.overrides.task, resolve=False)
+        defining = [each for each in map(str, overrides or ()) if not _is_incidental(each)]
+        digest = hashlib.sha256("\0".join(sorted(defining)).encode()).hexdigest()[:8]
+        chosen = f"outputs/{safe_name(name or 'sweep')}_{digest}"
+    return Path(str(chosen)).expanduser().absolute()
+
+
+def _is_incidental(override: str) -> bool:
+    key = key_of(override)
+    return bool(INCIDENTAL.fullmatch(key)) or key.startswith(("hydra", "launcher"))

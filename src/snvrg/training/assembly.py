@@ -63,6 +63,13 @@ def assemble(settings: Settings, data: Dataset, smallest_batch: int) -> Assembly
     if not any(p.requires_grad for p in model.parameters()):
         raise UserError(f"{title} has no trainable parameters. Choose another model.")
 
+    known = data.known_metrics({name: p.detach().numpy() for name, p in model.named_parameters()})
+    measured = {"train_loss", "grad_norm", *known, *(["val_error"] if data.val else [])}
+    for metric in settings.stop_at.keys() - measured:
+        raise UserError(
+            f"stop_at.{metric} is not measured. There are: {', '.join(sorted(measured))}."
+        )
+
     batch = problem.gather(torch.arange(min(2, len(data.train))))
     reason = impurity(model, lambda: problem.training_loss(model, batch).item())
     if reason and settings.parallel == "gradients":

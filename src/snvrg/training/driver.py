@@ -8,7 +8,6 @@ import pytorch_lightning as pl
 import torch
 import torch.distributed as dist
 
-from snvrg.errors import UserError
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.random_output import SNVRGRandomOutput
 from snvrg.training.check import check_result
@@ -103,9 +102,6 @@ class Driver(pl.Callback):
 
     def _record(self) -> None:
         row = self._measure()
-        for metric in self._module.settings.stop_at:
-            if metric not in row or row[metric] is None:
-                raise UserError(f"stop_at.{metric}: this run does not measure it. Use train_loss.")
         if math.isfinite(row["train_loss"]) and self._weights_are_finite():
             diagnosing = self._module.settings.diagnose == "estimator"
             self._recorder.add(row, estimator_errors(self._module) if diagnosing else [])
