@@ -23,14 +23,22 @@ def by_signal(number: int | None) -> int:
 
 @contextmanager
 def short_errors() -> Iterator[None]:
+    # A container's first process ignores SIGTERM unless it has a handler, also while it loads.
+    previous = signal.signal(signal.SIGTERM, _terminate)
     try:
         yield
     except (UserError, HydraException, OmegaConfBaseException, YAMLError) as error:
         print(f"Error: {_explain(error)}", file=sys.stderr)
         sys.exit(REFUSED)
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         print("Interrupted.", file=sys.stderr)
-        sys.exit(by_signal(signal.SIGINT))
+        sys.exit(by_signal(interrupt.args[0] if interrupt.args else signal.SIGINT))
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _terminate(number: int, _: object) -> None:
+    raise KeyboardInterrupt(number)
 
 
 def _explain(error: Exception) -> str:

@@ -64,7 +64,7 @@ def launch(config: Config, given: Sequence[str], options: TrainerOptions, count:
         if errors := sorted(Path(scratch).glob("error-*")):
             raise UserError(errors[0].read_text())
         if failed is not None and signals.received:
-            raise KeyboardInterrupt  # before training began, so there was nothing to save
+            raise KeyboardInterrupt(signals.received)  # before there was anything to save
         if failed is not None:
             raise UserError(
                 f"Rank {failed} on this machine ended with status {processes[failed].returncode}, "
