@@ -5,8 +5,7 @@ defaults:
 
 name: snvrg_adam
 _target_: snvrg.training.methods.beyond.NestedAdam
-lr: 0.003
-batch_size: 512
+lr: 0.001
 betas: [0.9, 0.999]
 eps: 1.0e-8
 coefficient: 0.5  # on the correction: 0 to 1, or estimated

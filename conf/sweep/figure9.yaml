@@ -22,6 +22,6 @@ sweep:
   seeds: [1, 2, 3]
   grids:
     snvrg: &step_sizes {lr: [0.00025, 0.0005, 0.001, 0.002, 0.004, 0.008]}
-    snvrg_neon: {<<: *step_sizes, search: [oja]}
-    scsg_neon: {<<: *step_sizes, search: [oja]}
+    snvrg_neon: &as_in_the_paper {<<: *step_sizes, search: [oja], first_tolerance: [null]}
+    scsg_neon: *as_in_the_paper
     nsgd: *step_sizes

@@ -36,6 +36,6 @@ sweep:
       batch_sizes: [[full, 64], [full, 224]]
       loop_lengths: [[100], [224]]
     page: {lr: *step_sizes, inner_batch_size: [64, 224], probability: [0.004, 0.01]}
-    storm: {lr: [0.1, 0.3, 1.0], batch_size: [64, 256], c: [0.1, 1.0]}
+    storm: {lr: [0.03, 0.1, 0.3], batch_size: [64, 512], c: [3.0, 30.0]}
     sgd: {lr: [0.001, 0.003, 0.01], batch_size: [32, 64, 256, 1024]}
     adam: {lr: [0.00003, 0.0001, 0.0003], batch_size: [32, 64, 256, 1024]}

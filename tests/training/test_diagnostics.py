@@ -94,7 +94,7 @@ def test_logistic_regression_minimises_the_penalised_objective(tmp_path):
 
 def test_a_scheduled_coefficient_follows_the_budget(tmp_path):
     run = ("optimizer=snvrg_adam", "optimizer.coefficient=0.8", "optimizer.final_coefficient=0.2")
-    train(tmp_path, *run, "epochs=2", "trainer.max_steps=49")  # an epoch has 48 steps
+    train(tmp_path, *run, "epochs=1", "trainer.max_steps=49")  # an epoch has 96 steps
     assert checkpoint_of(tmp_path)["optimizer_state"]["progress"]["coefficient"] == pytest.approx(
         0.5
     )

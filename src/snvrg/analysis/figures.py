@@ -171,7 +171,7 @@ def _against_step_size(
 
 
 def estimator_error(comparison: Comparison) -> Figure | None:
-    """‖v − ∇F(x)‖² along a loop, early and late in the first seed of each configuration."""
+    """‖v − ∇F(x)‖² along a loop, early, midway and late in the first seed of each configuration."""
     shown = [
         (group, table)
         for group in comparison.groups
@@ -184,14 +184,15 @@ def estimator_error(comparison: Comparison) -> Figure | None:
         shown, figure.subplots(len(shown), 3, squeeze=False), strict=True
     ):
         moments = table["grad_evals"].unique()
-        for axes, moment in zip(
-            row, moments[[min(1, len(moments) - 1), len(moments) // 2, -1]], strict=True
-        ):
+        moments = np.unique(moments[[0, len(moments) // 2, -1]])
+        for spare in row[len(moments) :]:
+            spare.remove()
+        for axes, moment in zip(row, moments, strict=False):
             loop = table[table["grad_evals"] == moment]
             size = int(loop["minibatch_size"].iloc[0])
             # A full gradient's error is rounding, and would flatten the rest.
             errors = loop["estimator_error"].where(
-                loop["estimator_error"] > 1e-9 * loop["estimator_error"].max()
+                loop["estimator_error"] > 1e-12 * loop["minibatch_error"]
             )
             axes.plot(loop["position"], errors, label="its estimate", **look(group.optimizer))
             axes.plot(

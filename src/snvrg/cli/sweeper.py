@@ -1,6 +1,7 @@
 """Runs a multirun's jobs, or a ready-made sweep's stages, and says how each job ended."""
 
 import hashlib
+import json
 import signal
 import sys
 from collections import Counter
@@ -143,7 +144,8 @@ class Sweeper(BasicSweeper):
 
 
 def _overrides(point: dict[str, Any]) -> Job:
-    return [f"++optimizer.{key}={str(value).replace(' ', '')}" for key, value in point.items()]
+    texts = {key: json.dumps(value, separators=(",", ":")) for key, value in point.items()}
+    return [f"++optimizer.{key}={text}" for key, text in texts.items()]
 
 
 def _choose_folder(config: Any, name: str | None) -> Path:
