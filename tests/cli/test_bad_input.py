@@ -51,6 +51,7 @@ OWN = "model=linear model._target_="
         ("wandb.mode=on", "wandb.mode=on"),
         ("wandb.mode=online", "wandb login"),
         ("trainer.precision=16-mixed", "loss scaler"),
+        ("optimizer=snvrg_neon trainer.precision=bf16-mixed", "optimizer.search=oja"),
         ("trainer.max_epochs=3", "epochs="),
         ("trainer.accelerator=cuda", "no such GPU"),
         ("trainer.num_nodes=2", "torchrun"),

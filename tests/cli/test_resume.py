@@ -151,6 +151,22 @@ def test_a_change_of_trajectory_is_refused_by_name(run, change):
     assert contents(run) == before
 
 
+def test_a_key_below_a_number_is_refused(run):
+    with pytest.raises(UserError, match=r"seed\.x is not a setting"):
+        resume(run, "seed.x=1")
+
+
+def test_ctrl_c_during_the_final_check_keeps_the_summary(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "snvrg.training.driver.check_result", lambda _: signal.raise_signal(signal.SIGINT)
+    )
+    train(tmp_path, "epochs=1")
+    assert (summary_of(tmp_path)["status"], summary_of(tmp_path)["check_error"]) == (
+        "finished",
+        "interrupted",
+    )
+
+
 def test_a_longer_cosine_is_refused(tmp_path):
     train(tmp_path, "decay=cosine", "epochs=1")
     with pytest.raises(UserError, match="decay=cosine"):

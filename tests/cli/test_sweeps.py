@@ -113,6 +113,19 @@ def test_the_fair_sweep_tunes_on_validation_data_then_repeats_and_reports(sweep,
     )
 
 
+def test_an_unfinished_grid_has_no_winner(sweep):
+    grid = ("optimizer=sgd", "optimizer.batch_size=16", "sweep.equal_trials=false")
+    status, printed = sweep("sweep=fair", *grid, "trainer.max_time=0:0:0:0")
+    assert status == 1
+    assert "Repeat the command" in printed
+    assert "winner" not in printed.lower()
+
+
+def test_a_job_that_measures_more_gets_its_own_folder(sweep):
+    sweep("-m", "epochs=0", "diagnose=false,gradient", "output_dir=out")
+    assert len(configs("out")) == 2
+
+
 def test_selection_ignores_the_test_error_and_prefers_reaching_the_target():
     def trial(lr, status="finished", **summary):
         return Trial({"lr": lr}, status, {"train_loss": 1, **summary})

@@ -41,7 +41,10 @@ def test_neon2_needs_no_second_derivative():
 
 
 @pytest.mark.parametrize("search", [Neon2, Oja])
-def test_verification_rejects_growth_that_comes_from_too_long_a_step(search):
+def test_too_long_a_step_neither_invents_nor_hides_negative_curvature(search):
+    y, scales = torch.zeros(2, requires_grad=True), torch.tensor([5.0, -1.0])
+    found = search(1.0, 0.5, 1).find(Objective([y], lambda _: (scales * y.square()).sum(), 1))
+    assert found.curvature == pytest.approx(-2, abs=0.05)
     x = torch.zeros(3, requires_grad=True)
     assert search(1.0, 5.0, 1).find(Objective([x], lambda _: x.square().sum(), 1)) is None
 

@@ -302,6 +302,11 @@ def test_misuse_is_explained():
     x = PROBLEM.parameter()
     with pytest.raises(TypeError, match="needs a closure"):
         SNVRG([x], 0.1, SCHEDULE).step()
+    model = nn.BatchNorm1d(1)
+    objective = Objective(model.parameters(), lambda _: model.weight.sum(), 40)
+    for batch, message in ((BATCHES[1], "batch of 16"), (BATCHES[0], "the module")):
+        with pytest.raises(ValueError, match=message):
+            SNVRG(model, 0.1, SCHEDULE).step(objective.closure(batch))
     with pytest.raises(ValueError, match="lr"):
         SNVRG([x], float("nan"), SCHEDULE)
     with pytest.raises(ValueError, match="cannot continue"):

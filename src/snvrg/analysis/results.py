@@ -122,7 +122,6 @@ def _read_table(path: Path, required: Sequence[str]) -> pd.DataFrame:
             keep_default_na=False,
             na_values=["", "nan"],
             index_col=False,
-            float_precision="round_trip",
         )
     except (OSError, ValueError) as error:
         raise UserError(f"{path} cannot be read ({first_line(error)}). {advice}") from error

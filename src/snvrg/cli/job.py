@@ -16,6 +16,7 @@ from snvrg.cli.config import Config, resolve, to_settings
 from snvrg.runs import RunFolder, safe_name
 from snvrg.training import cluster
 from snvrg.training.run import Outcome, run
+from snvrg.training.settings import Settings
 
 
 def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Outcome:
@@ -42,7 +43,7 @@ def execute(config: Config, given: Sequence[str]) -> Outcome:
         from snvrg.analysis.curves import draw_curves
 
         draw_curves(RunFolder(settings.folder))
-        print(_closing_words(outcome, settings.folder), flush=True)
+        print(_closing_words(outcome, settings), flush=True)
     return outcome
 
 
@@ -60,8 +61,8 @@ def remember_program() -> None:
         os.environ["SNVRG_PROGRAM"] = shlex.join([python, script])
 
 
-def _closing_words(outcome: Outcome, folder: Path) -> str:
-    summary = outcome.summary
+def _closing_words(outcome: Outcome, settings: Settings) -> str:
+    summary, folder = outcome.summary, settings.folder
     passes = "" if summary["passes"] is None else f" ({summary['passes']:.4g} passes)"
     lines = [
         f"{summary['status'].capitalize()} at epoch {summary['epoch']:.4g}, after "
@@ -96,9 +97,11 @@ def _closing_words(outcome: Outcome, folder: Path) -> str:
     if summary["status"] == "interrupted":
         lines.append(f"  To continue: {command(f'resume={folder}')}")
     if summary["status"] == "diverged":
+        lr = getattr(settings.optimizer, "lr", None)
+        smaller = f"optimizer.lr={lr / 10:.3g}" if lr else "a larger optimizer.smoothness"
+        kept = " The last good checkpoint is kept." if RunFolder(folder).checkpoint.exists() else ""
         lines.append(
-            f"  The loss is not finite. Try optimizer.lr={summary['lr'] / 10:.3g}, larger "
-            "batches or "
-            "trainer.gradient_clip_val=1. The last good checkpoint is kept."
+            f"  The loss is not finite. Try {smaller}, larger batches or "
+            f"trainer.gradient_clip_val=1.{kept}"
         )
     return "\n".join(lines)

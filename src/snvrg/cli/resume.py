@@ -42,6 +42,8 @@ def merge(stored: Config, composed: Config, given: Iterable[str], path: Path) ->
         source, target = composed, config
         for parent in parents:
             source, target = source[parent], target.setdefault(parent, {})
+            if not isinstance(target, dict):
+                raise UserError(f"{key} is not a setting. `--help` lists them.")
         if leaf in source and not (
             key in COMPONENTS and source[key]["name"] == stored[key]["name"]
         ):

@@ -67,7 +67,10 @@ def folder_name(config: Config, overrides: Sequence[str]) -> str:
     flat = flatten_config(config)
     defining = {key: value for key, value in flat.items() if not INCIDENTAL.fullmatch(key)}
     places = {key: flat.get(key) for key in ("data_dir", "dataset.path", "dataset.test_path")}
-    identity = json.dumps([defining, places, flat["sweep.stage"]], sort_keys=True, default=str)
+    measured = [flat["diagnose"], flat["log_every"] if config["stop_at"] else None]
+    identity = json.dumps(
+        [defining, places, measured, flat["sweep.stage"]], sort_keys=True, default=str
+    )
     words = [flat["dataset.name"], flat["optimizer.name"], flat["sweep.stage"]]
     for key in map(key_of, overrides):
         if key in ("model", "decay"):

@@ -2,10 +2,8 @@
 
 import hashlib
 import json
-import signal
 import sys
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -87,7 +85,7 @@ class Sweeper(BasicSweeper):
             for point in points
         ]
         results = iter(self._launch(jobs))
-        if any(result.signal for _, result in self._results):
+        if self._was_cut_short():
             return
         finals, selections = [], []
         for base, points, metric in plans:
@@ -124,6 +122,9 @@ class Sweeper(BasicSweeper):
             return base, points, "train_loss"
         return base if held_out else [*base, "++dataset.val_fraction=0.1"], points, "val_error"
 
+    def _was_cut_short(self) -> bool:
+        return any(result.signal or result.status == "interrupted" for _, result in self._results)
+
     def _conclude(self, folder: Path, report: bool) -> None:
         counts = Counter(result.status for _, result in self._results)
         print(f"\nSweep: {', '.join(f'{n} {status}' for status, n in counts.items())}, in {folder}")
@@ -131,10 +132,10 @@ class Sweeper(BasicSweeper):
             if result.status in ("failed", "diverged"):
                 shown = [o.lstrip("+") for o in job if not _is_incidental(o)]
                 print(f"  {result.status}: {' '.join(shown)}\n    {result.error or result.folder}")
-        if counts.keys() & {"interrupted", "not started"}:
+        if self._was_cut_short():
             print("Repeat the command to continue.")
             signals = (result.signal for _, result in self._results if result.signal)
-            sys.exit(exits.by_signal(next(signals, signal.SIGINT)))
+            sys.exit(exits.by_signal(next(signals, None)))
         if report and counts["failed"] < len(self._results):
             from snvrg.analysis.report import write_report
 

@@ -78,6 +78,10 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         level = self.level
         reference = self._reference(level)
         if isinstance(closure, TwoPointClosure):
+            if closure.size != (size := self.batch_size):
+                raise ValueError(f"Step {self.steps} needs a batch of {size}, not {closure.size}.")
+            if closure.module is None and self.module is not None and list(self.module.buffers()):
+                raise ValueError("Give the Objective the module, so that it can mind its buffers.")
             gradients = closure.gradients(reference)
         else:
             parameters = self._parameters()

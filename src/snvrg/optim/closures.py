@@ -24,6 +24,9 @@ class Gradients(NamedTuple):
 class TwoPointClosure(ABC):
     """A closure with its own way to evaluate both points, in chunks or in parallel, say."""
 
+    size: int  # the samples in its batch
+    module: nn.Module | None  # whose buffers it looks after
+
     @abstractmethod
     def gradients(self, reference: Vector | None) -> Gradients:
         """Evaluate the batch at the current point, and at `reference` if there is one."""

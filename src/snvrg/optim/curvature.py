@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +66,9 @@ class CurvatureSearch(ABC):
                     product = self._product(objective, draw(random, objective.size, verify), y)
                     if (curvature := float(y @ product)) <= -0.75 * self.tolerance:
                         return NegativeCurvature(unflatten(y, objective.parameters), curvature)
+                    if 2 < curvature * self.step_size < math.inf:
+                        # Too long a step made a positive curvature grow, and hide the others.
+                        return replace(self, step_size=1 / curvature).find(objective, random)
         return None
 
     def _attempt(self, objective: Objective, random: np.random.Generator) -> Tensor | None:
@@ -97,7 +100,8 @@ class Neon2(CurvatureSearch):
     aside, which is the same iteration where the gradient is linear. ρ = √eps·max(1, ‖x‖), for
     the dtype's eps, balances rounding against the change of the Hessian.
 
-    The arguments are those of `CurvatureSearch`.
+    The arguments are those of `CurvatureSearch`. Autocast rounds so small a difference away: use
+    `Oja` with it.
 
     Example:
         >>> x, signs = torch.zeros(2, requires_grad=True), torch.tensor([1.0, -1.0])

@@ -133,6 +133,7 @@ def differentiate(loss: Tensor, parameters: Sequence[Tensor], create_graph: bool
 class _BatchClosure(TwoPointClosure):
     def __init__(self, objective: Objective, indices: Indices) -> None:
         self.objective, self.indices = objective, indices
+        self.size, self.module = len(indices), objective.module
 
     def gradients(self, reference: Vector | None) -> Gradients:
         return self.objective.gradients(self.indices, reference)

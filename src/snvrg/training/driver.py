@@ -1,6 +1,7 @@
 """The one place that decides when a run is measured, saved and stopped, and with what status."""
 
 import math
+import signal
 import time
 from typing import Any
 
@@ -89,9 +90,19 @@ class Driver(pl.Callback):
                     row["grad_evals"] if self._reached_target() else None
                 )
             if module.global_rank == 0:
-                self._signals.release()  # all is saved, and the check can be slow
-                extras |= {k: v for k, v in check_result(module).items() if k not in row}
+                extras |= {k: v for k, v in self._check().items() if k not in row}
         self.summary = recorder.close(row, self._status, extras)
+
+    def _check(self) -> dict[str, Any]:
+        """The check can be slow, so a signal cuts it short. The run is finished all the same."""
+        self._signals.release()
+        try:
+            return check_result(self._module)
+        except KeyboardInterrupt as interrupt:
+            self._signals.received = interrupt.args[0] if interrupt.args else signal.SIGINT
+            return {"check_error": "interrupted"}
+        finally:
+            self._signals.catch()
 
     def _measure(self) -> dict[str, Any]:
         module = self._module

@@ -48,6 +48,11 @@ def run(
         )
     method, note = settings.optimizer.method(data.size)
     plan = f"{method.plan(data.size)}\n{note}".strip()
+    if settings.trainer.precision == "bf16-mixed" and getattr(method, "search", None) == "neon2":
+        raise UserError(
+            "trainer.precision=bf16-mixed rounds away the differences that Neon2 measures. "
+            "Use optimizer.search=oja."
+        )
     fingerprint = data.fingerprint()
     if saved and saved["data_fingerprint"] != fingerprint:
         raise UserError(

@@ -115,7 +115,6 @@ def _frame(path: Path, text: str, layout: Layout) -> tuple[pd.DataFrame, str, st
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 low_memory=False,
-                float_precision="round_trip",
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         reason = re.sub(r"line (\d+)", lambda m: f"line {int(m[1]) + skipped}", first_line(error))
