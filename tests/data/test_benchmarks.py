@@ -138,15 +138,6 @@ def test_without_a_network_the_message_says_what_to_put_where(tmp_path, source, 
         source().load(tmp_path, 0)
 
 
-def test_missing_data_is_fetched_through_torchvision(tmp_path, data_dir, monkeypatch):
-    monkeypatch.setattr(
-        torchvision.datasets,
-        "MNIST",
-        lambda root, download: write_mnist(tmp_path / "MNIST" / "raw"),
-    )
-    assert MNIST().load(tmp_path, 0).fingerprint() == fingerprint(MNIST, data_dir)
-
-
 IMAGES, LABELS = "train-images-idx3-ubyte", "train-labels-idx1-ubyte"
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from snvrg.data import files
 from snvrg.data.dataset import ClassificationSource, Dataset, Split
+from snvrg.data.download import Download, NotFound
 from snvrg.errors import UserError
 
 OFFICIAL_MD5 = {
@@ -27,29 +28,34 @@ class CIFAR10(ClassificationSource):
     download: bool = True
 
     def read(self, data_dir: Path) -> Dataset:
-        binary = [f"{name}.bin" for name in OFFICIAL_MD5]
-        found = files.collect(data_dir, "cifar10", binary, MAX_FILE_BYTES)
-        if len(found) == len(binary):
-            return _dataset([_parse_binary(found[name]) for name in binary])
-        pickles = files.collect(data_dir, "cifar10", list(OFFICIAL_MD5), MAX_FILE_BYTES)
-        if len(pickles) == len(OFFICIAL_MD5):
-            return _dataset([_unpickle(pickles[name], md5) for name, md5 in OFFICIAL_MD5.items()])
-        if found or pickles:
-            missing = set(binary) - set(found) if found else set(OFFICIAL_MD5) - set(pickles)
-            present = next(iter((found or pickles).values())).name
-            raise UserError(f"CIFAR-10 lacks {', '.join(sorted(missing))}. Add it by {present}.")
-        advice = (
-            "Put cifar-10-python.tar.gz or cifar-10-binary.tar.gz, or the folder that it unpacks "
-            f"to (cifar-10-batches-py or cifar-10-batches-bin), in {data_dir}."
-        )
-        files.download("CIFAR-10", lambda: _fetch(data_dir), self.download, advice)
-        return self.model_copy(update={"download": False}).read(data_dir)
+        places = ["cifar-10-python.tar.gz", "cifar-10-batches-py"]
+        return Download("CIFAR-10", _fetch, places).read(data_dir, _read, self.download)
 
 
-def _fetch(data_dir: Path) -> None:
+def _read(data_dir: Path) -> Dataset:
+    binary = [f"{name}.bin" for name in OFFICIAL_MD5]
+    found = files.collect(data_dir, "cifar10", binary, MAX_FILE_BYTES)
+    if len(found) == len(binary):
+        return _dataset([_parse_binary(found[name]) for name in binary])
+    pickles = files.collect(data_dir, "cifar10", list(OFFICIAL_MD5), MAX_FILE_BYTES)
+    if len(pickles) == len(OFFICIAL_MD5):
+        return _dataset([_unpickle(pickles[name], md5) for name, md5 in OFFICIAL_MD5.items()])
+    if found or pickles:
+        missing = set(binary) - set(found) if found else set(OFFICIAL_MD5) - set(pickles)
+        present = next(iter((found or pickles).values())).name
+        raise UserError(f"CIFAR-10 lacks {', '.join(sorted(missing))}. Add it by {present}.")
+    raise NotFound(
+        "Put cifar-10-python.tar.gz or cifar-10-binary.tar.gz, or the folder that it unpacks "
+        f"to (cifar-10-batches-py or cifar-10-batches-bin), in {data_dir}."
+    )
+
+
+def _fetch(folder: Path) -> None:
     from torchvision.datasets import CIFAR10
 
-    CIFAR10(str(data_dir), download=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # as in `_unpickle`
+        CIFAR10(str(folder), download=True)
 
 
 def _dataset(batches: list[Split]) -> Dataset:

@@ -2,12 +2,10 @@
 
 import gzip
 import lzma
-import socket
-import sys
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple, cast
@@ -127,21 +125,3 @@ def collect(data_dir: Path, keyword: str, names: Sequence[str], limit: int) -> d
 
 def _spelling(name: str) -> str:
     return name.lower().removesuffix(".gz").replace(".", "-")
-
-
-def download(title: str, fetch: Callable[[], object], allowed: bool, instructions: str) -> None:
-    """Run a torchvision download, or say which files to put where."""
-    if not allowed:
-        raise UserError(f"{title} was not found, and dataset.download is false. {instructions}")
-    if sys.stderr.isatty():
-        print(f"Downloading {title}...", file=sys.stderr)
-    timeout = socket.getdefaulttimeout()
-    socket.setdefaulttimeout(10)  # without one, a blocked network hangs for minutes
-    try:
-        fetch()
-    except (OSError, RuntimeError, EOFError) as error:
-        raise UserError(
-            f"{title} was not found, and its download failed ({first_line(error)}). {instructions}"
-        ) from error
-    finally:
-        socket.setdefaulttimeout(timeout)

@@ -8,6 +8,7 @@ import numpy as np
 
 from snvrg.data import files
 from snvrg.data.dataset import ClassificationSource, Dataset, Split
+from snvrg.data.download import Download, NotFound
 from snvrg.errors import UserError
 
 NAMES = (
@@ -23,24 +24,28 @@ class MNIST(ClassificationSource):
     download: bool = True
 
     def read(self, data_dir: Path) -> Dataset:
-        found = files.collect(data_dir, "mnist", NAMES, MAX_FILE_BYTES)
-        if missing := [name for name in NAMES if name not in found]:
-            advice = f"Put {', '.join(missing)} (plain or .gz) in {data_dir / 'MNIST' / 'raw'}."
-            files.download("MNIST", lambda: _fetch(data_dir), self.download, advice)
-            return self.model_copy(update={"download": False}).read(data_dir)
-        train, test = (_split(found[NAMES[i]], found[NAMES[i + 1]]) for i in (0, 2))
-        if train.inputs.shape[1:] != test.inputs.shape[1:]:
-            raise UserError(
-                f"{found[NAMES[2]].name} has images of another size than {found[NAMES[0]].name}. "
-                "Use the four files of one dataset."
-            )
-        return Dataset(train, test=test, classes=10)
+        return Download("MNIST", _fetch, ["MNIST/raw/*-ubyte*"]).read(
+            data_dir, _read, self.download
+        )
 
 
-def _fetch(data_dir: Path) -> None:
+def _read(data_dir: Path) -> Dataset:
+    found = files.collect(data_dir, "mnist", NAMES, MAX_FILE_BYTES)
+    if missing := [name for name in NAMES if name not in found]:
+        raise NotFound(f"Put {', '.join(missing)} (plain or .gz) in {data_dir / 'MNIST' / 'raw'}.")
+    train, test = (_split(found[NAMES[i]], found[NAMES[i + 1]]) for i in (0, 2))
+    if train.inputs.shape[1:] != test.inputs.shape[1:]:
+        raise UserError(
+            f"{found[NAMES[2]].name} has images of another size than {found[NAMES[0]].name}. "
+            "Use the four files of one dataset."
+        )
+    return Dataset(train, test=test, classes=10)
+
+
+def _fetch(folder: Path) -> None:
     from torchvision.datasets import MNIST
 
-    MNIST(str(data_dir), download=True)
+    MNIST(str(folder), download=True)
 
 
 def _split(image_file: files.File, label_file: files.File) -> Split:

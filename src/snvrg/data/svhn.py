@@ -1,6 +1,7 @@
 """SVHN (Netzer et al., 2011), from the MATLAB files of cropped digits."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from snvrg.data import files
 from snvrg.data.dataset import ClassificationSource, Dataset, Split
+from snvrg.data.download import Download, NotFound
 from snvrg.errors import UserError
 
 
@@ -16,23 +18,29 @@ class SVHN(ClassificationSource):
     download: bool = True
 
     def read(self, data_dir: Path) -> Dataset:
+        download = Download("SVHN", partial(self._fetch, data_dir), list(self._names.values()))
+        return download.read(data_dir, self._read, self.download)
+
+    @property
+    def _names(self) -> dict[str, str]:
+        return {split: f"{split}_32x32.mat" for split in (self.split, "test")}
+
+    def _read(self, data_dir: Path) -> Dataset:
         paths = {path.name.lower(): path for path in reversed(files.candidates(data_dir, "svhn"))}
-        names = {split: f"{split}_32x32.mat" for split in (self.split, "test")}
-        if missing := [split for split, name in names.items() if name not in paths]:
-            advice = f"Put {' and '.join(names[split] for split in missing)} in {data_dir}."
-            files.download("SVHN", lambda: _fetch(data_dir, missing), self.download, advice)
-            return self.model_copy(update={"download": False}).read(data_dir)
-        train, test = (_read_mat(paths[name]) for name in names.values())
+        if missing := [name for name in self._names.values() if name not in paths]:
+            raise NotFound(f"Put {' and '.join(missing)} in {data_dir}.")
+        train, test = (_read_mat(paths[name]) for name in self._names.values())
         return Dataset(train, test=test, classes=10)
 
+    def _fetch(self, data_dir: Path, folder: Path) -> None:
+        from torchvision.datasets import SVHN
+        from torchvision.datasets.utils import check_integrity, download_url
 
-def _fetch(data_dir: Path, splits: list[str]) -> None:
-    from torchvision.datasets import SVHN
-    from torchvision.datasets.utils import download_url
-
-    for split in splits:
-        url, name, md5 = SVHN.split_list[split]
-        download_url(url, str(data_dir), name, md5)
+        present = files.candidates(data_dir, "svhn")
+        for split in self._names:
+            url, name, md5 = SVHN.split_list[split]
+            if not any(check_integrity(str(path), md5) for path in present if path.name == name):
+                download_url(url, str(folder), name, md5)
 
 
 def _read_mat(path: Path) -> Split:
