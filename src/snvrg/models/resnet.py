@@ -1,6 +1,11 @@
 """A small residual network (He et al., 2016), with BatchNorm and dropout."""
 
 from torch import Tensor, nn
+from torch.nn.functional import conv2d
+
+NARROW = 16
+"""With fewer channels, oneDNN's backward pass of a strided, channels-last 1×1 convolution writes
+past its workspace (uxlfoundation/oneDNN#6035). The bound is 8 under AVX2 and 16 under AVX-512."""
 
 
 class ResNet(nn.Sequential):
@@ -40,8 +45,17 @@ class _Block(nn.Module):
         return (self.residual(features) + self.shortcut(features)).relu()
 
 
+class _Subsampling(nn.Conv2d):
+    """A strided 1×1 convolution that takes the stride itself, to keep it from oneDNN."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        rows, columns = self.stride
+        return conv2d(features[..., ::rows, ::columns], self.weight, self.bias)
+
+
 def _convolution(inputs: int, outputs: int, size: int, stride: int) -> nn.Module:
+    kind = _Subsampling if size == 1 and inputs < NARROW else nn.Conv2d
     return nn.Sequential(
-        nn.Conv2d(inputs, outputs, size, stride, padding=size // 2, bias=False),
+        kind(inputs, outputs, size, stride, padding=size // 2, bias=False),
         nn.BatchNorm2d(outputs),
     )
