@@ -4,13 +4,21 @@
 #   cuda   GPUs from Turing on (the default)
 #   p2     the Tesla K80 of AWS p2
 #
-# The variants differ only in docker/VARIANT.txt: torch's wheels bring their own CUDA libraries.
+# A variant's packages are in docker/VARIANT.txt: torch's wheels bring their own CUDA libraries.
 FROM python:3.11.7-slim-bookworm
 
 ARG VARIANT=cuda
 ENV PIP_NO_CACHE_DIR=1 \
     PYTHONUNBUFFERED=1 \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
+
+# On a GPU, torch hands some operators to Triton, which compiles a C launcher at run time.
+# hadolint ignore=DL3008
+RUN if [ "${VARIANT}" = cuda ]; then \
+        apt-get update \
+        && apt-get install --yes --no-install-recommends gcc libc6-dev \
+        && rm -rf /var/lib/apt/lists/*; \
+    fi
 
 WORKDIR /opt/snvrg
 COPY docker/ docker/
