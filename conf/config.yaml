@@ -42,18 +42,20 @@ trainer:
   devices: 1
   num_nodes: 1
   precision: 32-true
+  tf32: false  # true: faster and coarser float32 on Ampere and later GPUs
   gradient_clip_val: null
   max_steps: -1
   max_time: null
   enable_progress_bar: true
 
-wandb:
+wandb:  # null: as W&B's own settings and WANDB_ variables say
   mode: auto
-  project: snvrg
+  project: null  # or else snvrg
   entity: null
   group: null
   name: null
-  tags: []
+  tags: null
+  timeout: 60  # the most seconds to wait for the server, at the start and at the end
 
 sweep:
   name: null
@@ -67,3 +69,8 @@ hydra:
   sweep:
     dir: .
     subdir: ""
+  hydra_logging:  # Hydra's own lines, and only the warnings of other libraries
+    root: {level: WARNING}
+    loggers:
+      hydra: {level: INFO}
+      hydra_plugins: {level: INFO}

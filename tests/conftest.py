@@ -1,15 +1,20 @@
 import os
+import signal
 import socket
+import sys
 
 import pytest
 import torch
 from hypothesis import settings
 
-from helpers import write_benchmark_files
+from snvrg.cli.train import main
+
+from helpers import QUIET, write_benchmark_files
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -49,3 +54,21 @@ def no_network(monkeypatch):
 @pytest.fixture(scope="session")
 def data_dir(tmp_path_factory):
     return write_benchmark_files(tmp_path_factory.mktemp("data"))
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run the command in this process, and return its status and what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["snvrg-train", *QUIET, *arguments])
+        status = 0
+        try:
+            main()
+        except SystemExit as stopped:
+            status = stopped.code
+        return status, "".join(reversed(capsys.readouterr()))
+
+    return run

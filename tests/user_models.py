@@ -2,6 +2,7 @@
 
 import os
 import random
+from typing import ClassVar
 
 import pytorch_lightning as pl
 import torch
@@ -47,6 +48,46 @@ class Convolutional(nn.Module):
         if self.quirk == "remembers":
             self.hidden = hidden.detach()
         return self.head(hidden.view(len(hidden), -1))
+
+
+class Strided(nn.Module):
+    """Its second convolution is of the kind that oneDNN gets wrong, unless in the usual layout."""
+
+    def __init__(self, form):
+        super().__init__()
+        self.form, self.channels_last = form, form == "module"
+        self.first, self.second = nn.Conv2d(1, 4, 3, padding=1), nn.Conv2d(4, 8, 1, stride=2)
+        self.head = nn.Linear(8 * 16 * 16, 10)
+
+    def forward(self, images):
+        hidden = self.first(nn.functional.interpolate(images, scale_factor=4)).tanh()
+        if self.form == "function":
+            hidden = hidden.contiguous(memory_format=torch.channels_last)
+            return self.head(torch.conv2d(hidden, self.second.weight, stride=2).flatten(1))
+        if self.form == "usual_layout":
+            hidden = hidden.contiguous()
+        return self.head(self.second(hidden).flatten(1))
+
+
+class Recurrent(nn.Module):
+    """It refuses what cuDNN's RNNs refuse, and notes the TF32 switches under which it trains."""
+
+    tf32: ClassVar = set()
+
+    def __init__(self):
+        super().__init__()
+        self.rnn, self.head = nn.GRU(8, 2, batch_first=True), nn.Linear(2, 10)
+
+    def forward(self, images):
+        last = self.rnn(images[:, 0])[0][:, -1]
+        if last.requires_grad and torch.backends.cudnn.enabled:
+            last.register_hook(self.check)
+        return self.head(last)
+
+    def check(self, _):
+        self.tf32.add((torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32))
+        if not self.training or torch.is_grad_enabled():
+            raise RuntimeError("cudnn RNN backward can only be called in training mode, and once")
 
 
 def batch_norm_1d():

@@ -3,7 +3,8 @@
 The oldest supported stack is the last that runs on a Tesla K80: torch 2.0.1, Lightning 2.3.3.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -28,3 +29,43 @@ def fastest(parameters: Sequence[Tensor]) -> dict[str, Any]:
     """Arguments for Adam's quickest implementation. The CPU has a fused one since torch 2.4."""
     fused = torch.__version__ >= "2.4" and all(p.is_cpu or p.is_cuda for p in parameters)
     return {"fused": True} if fused else {"foreach": True}
+
+
+@contextmanager
+def switched_off(backend: Any) -> Iterator[None]:
+    """Do without `torch.backends.cudnn` or `.mkldnn`. Their `flags` would reset other settings."""
+    enabled, backend.enabled = backend.enabled, False
+    try:
+        yield
+    finally:
+        backend.enabled = enabled
+
+
+@contextmanager
+def tensor_float_32(allowed: bool) -> Iterator[None]:
+    """Allow or forbid float32 arithmetic with 10 bits, which torch allows in cuDNN by default.
+
+    From torch 2.9 there are two sets of switches, and reading the older raises if they disagree.
+    """
+    backends: Any = torch.backends
+    newer = []
+    if hasattr(backends, "fp32_precision"):
+        cudnn = backends.cudnn
+        newer = [cudnn.conv, cudnn.rnn, backends.cuda.matmul, backends.mkldnn.matmul]
+    before = [each.fp32_precision for each in newer]
+    try:
+        older = backends.cudnn.allow_tf32, torch.get_float32_matmul_precision()
+    except RuntimeError:
+        older = True, "highest"  # the program uses the newer switches, so these are the defaults
+
+    def switch(in_cudnn: bool, in_products: str, precisions: Sequence[str]) -> None:
+        backends.cudnn.allow_tf32 = in_cudnn
+        torch.set_float32_matmul_precision(in_products)
+        for each, precision in zip(newer, precisions, strict=True):
+            each.fp32_precision = precision
+
+    switch(allowed, "high" if allowed else "highest", ["tf32" if allowed else "ieee"] * len(newer))
+    try:
+        yield
+    finally:
+        switch(*older, before)

@@ -14,6 +14,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
 
 FORMAT_VERSION = 1
@@ -25,6 +26,9 @@ INCIDENTAL = re.compile(
     r"|trainer\.(enable_.*|log_every_n_steps|max_time|profiler|detect_anomaly|strategy)"
 )
 """Settings that say where and how a run is recorded, and not what it computes."""
+
+ADDED = {"trainer.tf32": False}
+"""Settings that the first release lacked, with the values at which a run computes what it did."""
 
 
 class RunFolder:
@@ -91,7 +95,7 @@ def _finite_or_none(value: Any) -> Any:
 
 def _read_mapping(path: Path, parse: Any) -> dict[str, Any]:
     try:
-        content = parse(path.read_text(encoding="utf-8-sig"))
+        content = parse(decode(path, path.read_bytes()))
     except (OSError, ValueError, yaml.YAMLError) as error:
         raise UserError(f"{path} cannot be read ({first_line(error)}).") from error
     if not isinstance(content, dict):
@@ -120,6 +124,15 @@ def with_row(table: str, row: Mapping[str, Any]) -> str:
         for key, value in row.items()
     )
     return table + text.getvalue()
+
+
+def rows_of(table: str) -> list[dict[str, Any]]:
+    """What `with_row` wrote, as numbers again."""
+
+    def number(cell: str) -> float | None:
+        return int(cell) if cell.isdigit() else float(cell) if cell else None
+
+    return [{k: number(v) for k, v in row.items()} for row in csv.DictReader(io.StringIO(table))]
 
 
 @contextlib.contextmanager
@@ -157,6 +170,15 @@ def flatten_config(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any
         else:
             flat[f"{prefix}{key}"] = value
     return flat
+
+
+def defining(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that decide what a run computes, the same whichever release stored them."""
+    return {
+        key: value
+        for key, value in flat.items()
+        if not INCIDENTAL.fullmatch(key) and (key not in ADDED or value != ADDED[key])
+    }
 
 
 def safe_name(text: str) -> str:

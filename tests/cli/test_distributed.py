@@ -82,6 +82,26 @@ def test_torchrun_as_two_nodes_searches_for_curvature(tmp_path):
     assert_same_run(tmp_path / "run", tmp_path / "alone")
 
 
+@pytest.mark.parametrize("launcher", ["torchrun", "by hand", "by hand, before its ranks"])
+def test_a_refusal_on_one_node_ends_the_other(tmp_path, launcher):
+    (tmp_path / "summary.json").touch()
+    port, run = free_port(), (*QUIET, "trainer.num_nodes=2", f"output_dir={tmp_path}")
+    early = ["seed=-1"] if "before" in launcher else []
+    if launcher == "torchrun":
+        nodes = [torchrun(port, 2, node, 1, "train.py", *run) for node in range(2)]
+    else:
+        place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
+        nodes = [
+            start(*run, *own, env={**place, "NODE_RANK": str(node)})
+            for node, own in enumerate((early, ()))
+        ]
+    first, second = map(finish, nodes)
+    reason = "seed=-1 is not valid" if early else f"output_dir={tmp_path} already holds a run"
+    assert first.returncode and second.returncode
+    assert f"Error: {reason}" in first.stderr
+    assert f"0 could not start: {reason}" in second.stderr
+
+
 def test_a_sweep_runs_each_distributed_job_once(tmp_path):
     run = ("dataset=matrix_sensing", "dataset.dim=6", "passes=250", "log_every=50")
     result = command(

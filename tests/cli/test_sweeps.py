@@ -1,14 +1,12 @@
 import json
 import os
 import signal
-import sys
 from pathlib import Path
 
 import pytest
 import yaml
 
 from snvrg.analysis.tuning import Trial, Tuning, edges, select
-from snvrg.cli.train import main
 
 from helpers import (
     QUIET,
@@ -24,32 +22,14 @@ from helpers import (
 )
 
 
-@pytest.fixture
-def sweep(tmp_path, monkeypatch, capsys):
-    """Run the command in this process, and return its status and what it printed."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["snvrg-train", *QUIET, *arguments])
-        status = 0
-        try:
-            main()
-        except SystemExit as stopped:
-            status = stopped.code
-        return status, "".join(reversed(capsys.readouterr()))
-
-    return run
-
-
 def configs(folder):
     return {
         path.parent: yaml.safe_load(path.read_text()) for path in Path(folder).glob("*/config.yaml")
     }
 
 
-def test_failed_and_diverged_jobs_are_listed_and_stop_nothing(sweep, tmp_path):
-    status, printed = sweep(
+def test_failed_and_diverged_jobs_are_listed_and_stop_nothing(cli, tmp_path):
+    status, printed = cli(
         "-m", "dataset=least_squares", "optimizer.lr=-1,1000,0.1", "seed=0,1", "passes=3"
     )
     closing = printed.partition("\nSweep: ")[2]
@@ -59,14 +39,14 @@ def test_failed_and_diverged_jobs_are_listed_and_stop_nothing(sweep, tmp_path):
     assert len(list(tmp_path.glob("outputs/sweep_*/*/summary.json"))) == 4
 
 
-def test_each_job_has_its_own_wandb_run_in_the_sweeps_group(sweep, tmp_path):
-    sweep("-m", "optimizer=sgd,gd", "epochs=1", "wandb.mode=offline", "output_dir=my sweep")
+def test_each_job_has_its_own_wandb_run_in_the_sweeps_group(cli, tmp_path):
+    cli("-m", "optimizer=sgd,gd", "epochs=1", "wandb.mode=offline", "output_dir=my sweep")
     jobs = configs("my sweep")
     assert [config["wandb"]["group"] for config in jobs.values()] == ["my sweep"] * 2
     assert len({next(job.glob("wandb/*/*.wandb")).name for job in jobs}) == 2
 
 
-def test_a_repeated_sweep_skips_resumes_and_starts(sweep, tmp_path):
+def test_a_repeated_sweep_skips_resumes_and_starts(cli, tmp_path):
     arguments = ("-m", "seed=0,1,2", "epochs=25")
     process = start(*QUIET, *arguments, cwd=tmp_path)
     wait_until(
@@ -77,7 +57,7 @@ def test_a_repeated_sweep_skips_resumes_and_starts(sweep, tmp_path):
     assert result.returncode == 128 + signal.SIGTERM
     assert "1 finished, 1 interrupted, 1 not started" in result.stdout
 
-    status, printed = sweep(*arguments)
+    status, printed = cli(*arguments)
     assert status == 0
     assert [printed.count(word) for word in ("Already finished", "Resuming", "Training mlp")] == [
         1,
@@ -88,9 +68,9 @@ def test_a_repeated_sweep_skips_resumes_and_starts(sweep, tmp_path):
     assert timeless(next(tmp_path.glob("outputs/*/*seed-1*"))) == timeless(tmp_path / "alone")
 
 
-def test_the_fair_sweep_tunes_on_validation_data_then_repeats_and_reports(sweep, tmp_path):
+def test_the_fair_sweep_tunes_on_validation_data_then_repeats_and_reports(cli, tmp_path):
     arguments = ("optimizer=snvrg,adam", "passes=1", "dataset.val_fraction=0", "sweep.seeds=[4,5]")
-    status, printed = sweep("sweep=fair", *arguments, "output_dir=fair")
+    status, printed = cli("sweep=fair", *arguments, "output_dir=fair")
     assert status == 0
     assert "on the edge of the grid" in printed
     for name in ("snvrg", "adam"):
@@ -113,16 +93,16 @@ def test_the_fair_sweep_tunes_on_validation_data_then_repeats_and_reports(sweep,
     )
 
 
-def test_an_unfinished_grid_has_no_winner(sweep):
+def test_an_unfinished_grid_has_no_winner(cli):
     grid = ("optimizer=sgd", "optimizer.batch_size=16", "sweep.equal_trials=false")
-    status, printed = sweep("sweep=fair", *grid, "trainer.max_time=0:0:0:0")
+    status, printed = cli("sweep=fair", *grid, "trainer.max_time=0:0:0:0")
     assert status == 1
     assert "Repeat the command" in printed
     assert "winner" not in printed.lower()
 
 
-def test_a_job_that_measures_more_gets_its_own_folder(sweep):
-    sweep("-m", "epochs=0", "diagnose=false,gradient", "output_dir=out")
+def test_a_job_that_measures_more_gets_its_own_folder(cli):
+    cli("-m", "epochs=0", "diagnose=false,gradient", "output_dir=out")
     assert len(configs("out")) == 2
 
 
@@ -154,9 +134,9 @@ def test_the_papers_grid_has_its_sizes():
 
 
 @pytest.mark.parametrize(("name", "decay"), [("figure7", "step"), ("figure8", "none")])
-def test_the_papers_figures_run_its_five_optimizers(sweep, data_dir, name, decay):
+def test_the_papers_figures_run_its_five_optimizers(cli, data_dir, name, decay):
     small = ("dataset=mnist", f"data_dir={data_dir}", "optimizer.batch_size=64", "epochs=1")
-    assert sweep(f"sweep={name}", *small, "output_dir=out")[0] == 0
+    assert cli(f"sweep={name}", *small, "output_dir=out")[0] == 0
     found = {
         (config["optimizer"]["name"], config["decay"]["name"]) for config in configs("out").values()
     }
@@ -169,8 +149,8 @@ def test_the_papers_figures_run_its_five_optimizers(sweep, data_dir, name, decay
     ("name", "small"),
     [("figure9", "dataset.dim=4 optimizer=snvrg_neon"), ("logistic", "optimizer=storm")],
 )
-def test_the_races_to_a_target_run(sweep, name, small):
-    status, printed = sweep(
+def test_the_races_to_a_target_run(cli, name, small):
+    status, printed = cli(
         f"sweep={name}", *small.split(), "passes=1", "sweep.seeds=[1]", "output_dir=out"
     )
     assert status == 0
@@ -211,13 +191,13 @@ def test_a_job_that_submitit_preempts_saves_and_resumes(tmp_path):
     assert timeless(next(tmp_path.glob("sweep/digits*"))) == timeless(tmp_path / "alone")
 
 
-def test_the_slurm_config_composes(sweep):
-    assert "SlurmLauncher" in sweep("launcher=slurm", "--cfg", "hydra")[1]
+def test_the_slurm_config_composes(cli):
+    assert "SlurmLauncher" in cli("launcher=slurm", "--cfg", "hydra")[1]
 
 
-def test_a_users_own_config_dir(sweep, tmp_path):
+def test_a_users_own_config_dir(cli, tmp_path):
     (tmp_path / "mine" / "model").mkdir(parents=True)
     (tmp_path / "mine" / "model" / "own.yaml").write_text("_target_: user_models.Convolutional\n")
-    status, printed = sweep("model=own", "epochs=1", "--config-dir", "mine")
+    status, printed = cli("model=own", "epochs=1", "--config-dir", "mine")
     assert status == 0
     assert "Training Convolutional on digits" in printed

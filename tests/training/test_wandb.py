@@ -5,9 +5,6 @@ import sys
 import pytest
 import wandb
 
-from snvrg.errors import UserError
-from snvrg.training.tracking import choose_mode
-
 from helpers import resume, rows, train
 
 
@@ -36,17 +33,6 @@ def test_the_offline_run_has_every_row_against_gradient_evaluations(tmp_path):
     assert not records(tmp_path, "stats")
 
 
-def test_the_mode_follows_the_login(tmp_path, monkeypatch):
-    assert choose_mode("auto") == "offline"
-    with pytest.raises(UserError, match="wandb login"):
-        choose_mode("online")
-    (tmp_path / "netrc").write_text("machine api.wandb.ai login user password 0000")
-    monkeypatch.setenv("NETRC", str(tmp_path / "netrc"))
-    assert choose_mode("auto") == "online"
-    monkeypatch.setenv("WANDB_MODE", "offline")
-    assert choose_mode("auto") == "offline"
-
-
 @pytest.mark.parametrize("failing", ["init", "log", "finish"])
 def test_a_failure_of_wandb_does_not_end_training(tmp_path, monkeypatch, capsys, failing):
     def fail(*_, **__):
@@ -56,5 +42,3 @@ def test_a_failure_of_wandb_does_not_end_training(tmp_path, monkeypatch, capsys,
     assert train(tmp_path, "wandb.mode=offline", "epochs=2")["status"] == "finished"
     assert len(rows(tmp_path)) == 3
     assert capsys.readouterr().err.count("W&B failed (the service is down)") == 1
-    monkeypatch.undo()
-    wandb.teardown()

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from snvrg.errors import UserError, first_line
-from snvrg.runs import INCIDENTAL, RunFolder, flatten_config
+from snvrg.runs import RunFolder, defining, flatten_config
 
 Item = TypeVar("Item")
 COUNTERS = ("epoch", "step", "grad_evals", "passes", "train_seconds")
@@ -39,7 +39,7 @@ class Run:
     @property
     def settings(self) -> dict[str, Any]:
         """What it computes, apart from the seed."""
-        return {k: v for k, v in self.config.items() if k != "seed" and not INCIDENTAL.fullmatch(k)}
+        return {key: value for key, value in defining(self.config).items() if key != "seed"}
 
     @property
     def is_trial(self) -> bool:

@@ -35,8 +35,8 @@ def conf_dir() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 
-def resolve(cfg: DictConfig) -> Config:
-    """Plain values, with the default budget applied and the paths made absolute."""
+def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
+    """Plain values, with the default budget applied and the paths made absolute from `base`."""
     try:
         _check_dim(cfg.dataset.get("dim", 1))
         config = _plain(cfg)
@@ -53,11 +53,12 @@ def resolve(cfg: DictConfig) -> Config:
     for section, key in (
         (config, "data_dir"),
         (config, "output_dir"),
+        (config, "resume"),
         (dataset, "path"),
         (dataset, "test_path"),
     ):
         if isinstance(section.get(key), str):
-            section[key] = str(Path(section[key]).expanduser().absolute())
+            section[key] = str((base / Path(section[key]).expanduser()).absolute())
     return config
 
 

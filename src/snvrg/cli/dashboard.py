@@ -1,10 +1,11 @@
 """`snvrg-dashboard`: create the comparison workspace in a W&B project."""
 
 import argparse
+from contextlib import ExitStack
 
 from snvrg.cli.exits import short_errors
 from snvrg.errors import UserError, first_line
-from snvrg.training.tracking import logged_in
+from snvrg.training.wandb_client import end_session, logged_in
 
 
 def main() -> None:
@@ -14,7 +15,8 @@ def main() -> None:
     parser.add_argument("entity", help="your W&B user or team")
     parser.add_argument("--project", default="snvrg", help="default: snvrg")
     arguments = parser.parse_args()
-    with short_errors():
+    with short_errors(), ExitStack() as stack:
+        stack.callback(end_session)
         if not logged_in():
             raise UserError("This needs a W&B login. Run `wandb login`, or set WANDB_API_KEY.")
         try:

@@ -1,6 +1,7 @@
 """How a command ends: a short message instead of a traceback, and a meaningful status."""
 
 import difflib
+import logging
 import re
 import signal
 import sys
@@ -25,6 +26,8 @@ def by_signal(number: int | None) -> int:
 def short_errors() -> Iterator[None]:
     # A container's first process ignores SIGTERM unless it has a handler, also while it loads.
     previous = signal.signal(signal.SIGTERM, _terminate)
+    for name in ("matplotlib", "fontTools"):  # they warn of their caches and of fallback fonts
+        logging.getLogger(name).setLevel(logging.ERROR)
     try:
         yield
     except (UserError, HydraException, OmegaConfBaseException, YAMLError) as error:

@@ -15,30 +15,40 @@ from snvrg.cli.arguments import key_of
 from snvrg.cli.config import Config, resolve, to_settings
 from snvrg.runs import RunFolder, safe_name
 from snvrg.training import cluster
+from snvrg.training.roll_call import RollCall
 from snvrg.training.run import Outcome, run
 from snvrg.training.settings import Settings
+from snvrg.training.wandb_client import agent_run
 
 
-def train(cfg: DictConfig, overrides: Sequence[str] = ()) -> Outcome:
+def train(cfg: DictConfig, overrides: Sequence[str] = (), base: Path = Path()) -> Outcome:
     """Run what `cfg` describes. On a resume, only the `overrides` replace stored settings."""
-    return execute(resolve(cfg), [key_of(override) for override in overrides])
-
-
-def execute(config: Config, given: Sequence[str]) -> Outcome:
-    source, saved = None, None
-    if config["resume"] is not None:
-        source = Path(str(config["resume"])).expanduser().absolute()
-        stored, saved = resume.load(source)
-        config = resume.merge(stored, config, given, source)
-        resume.check_unchanged(stored, config)
-    elif config["output_dir"] is None:
+    config = resolve(cfg, base)
+    if config["resume"] is None and config["output_dir"] is None:
         names = (config["dataset"]["name"], config["optimizer"]["name"], secrets.token_hex(2))
-        name = safe_name("_".join((time.strftime("%Y-%m-%d_%H-%M-%S"), *map(str, names))))
-        config = config | {"output_dir": str(Path("outputs", name).absolute())}
-    settings = to_settings(config)
-    if (count := ranks.to_launch(settings.trainer)) is not None:
-        return ranks.launch(config, given, settings.trainer, count)
-    outcome = run(settings, source, saved)
+        agent = agent_run()
+        words = ("wandb", *agent) if agent else (time.strftime("%Y-%m-%d_%H-%M-%S"), *names)
+        folder = (base / "outputs" / safe_name("_".join(map(str, words)))).absolute()
+        config["output_dir"] = str(folder)
+        if agent and RunFolder(folder).holds_a_run:  # W&B has handed out this run again
+            config["resume"] = str(folder)
+    return execute(config, [key_of(override) for override in overrides])
+
+
+def execute(config: Config, given: Sequence[str], slot: int = 0) -> Outcome:
+    """`slot` tells the jobs that run side by side apart."""
+    with RollCall() as roll_call:
+        source, saved = None, None
+        if config["resume"] is not None:
+            source = Path(str(config["resume"])).absolute()
+            stored, saved = resume.load(source)
+            config = resume.merge(stored, config, given, source)
+            resume.check_unchanged(stored, config)
+        settings = to_settings(config)
+        if (count := ranks.to_launch(settings.trainer)) is not None:
+            roll_call.wait_for_all()  # none but this process, so far: its ranks hold their own
+            return ranks.launch(config, given, slot, settings.trainer, count)
+        outcome = run(settings, source, saved, slot, roll_call.wait_for_all)
     if cluster.rank() == 0:
         from snvrg.analysis.curves import draw_curves
 
@@ -89,11 +99,8 @@ def _closing_words(outcome: Outcome, settings: Settings) -> str:
             f"  These are of the random output, the iterate of step {summary['output_step']:,}."
         )
     lines.append(f"  Results: {folder}")
-    if outcome.wandb == "offline":
-        runs = shlex.quote(str(folder / "wandb"))
-        lines.append(f"  W&B logged offline. To upload: wandb sync {runs}/offline-run-*")
-    elif outcome.wandb not in (None, "disabled"):
-        lines.append(f"  W&B: {outcome.wandb}")
+    if outcome.wandb:
+        lines.append(f"  {outcome.wandb}")
     if summary["status"] == "interrupted":
         lines.append(f"  To continue: {command(f'resume={folder}')}")
     if summary["status"] == "diverged":

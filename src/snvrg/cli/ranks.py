@@ -44,10 +44,12 @@ def to_launch(options: TrainerOptions) -> int | None:
     return None
 
 
-def launch(config: Config, given: Sequence[str], options: TrainerOptions, count: int) -> Outcome:
+def launch(
+    config: Config, given: Sequence[str], slot: int, options: TrainerOptions, count: int
+) -> Outcome:
     signals = StopSignals()
     with tempfile.TemporaryDirectory() as scratch, contextlib.ExitStack() as stack:
-        Path(scratch, "job.json").write_text(json.dumps([config, list(given)]))
+        Path(scratch, "job.json").write_text(json.dumps([config, list(given), slot]))
         stack.callback(signals.release)
         signals.catch()
         processes = []
@@ -99,7 +101,7 @@ def _environments(count: int, nodes: int) -> list[dict[str, str]]:
         shared |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "NODE_RANK": "0"}
         if sys.platform == "linux":
             shared.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    elif not {"MASTER_ADDR", "MASTER_PORT", "NODE_RANK"} <= shared.keys():
+    elif cluster.node_to_launch() is None:
         raise UserError(
             f"trainer.num_nodes={nodes} needs a launcher. Use torchrun, or set MASTER_ADDR, "
             "MASTER_PORT and NODE_RANK on each node."

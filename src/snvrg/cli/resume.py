@@ -84,7 +84,7 @@ def _trajectory(settings: Settings) -> dict[str, Any]:
             "decay": settings.decay.model_dump(),
             "dataset": settings.dataset.model_dump(exclude={"path", "test_path", "download"}),
             "trainer": settings.trainer.model_dump(
-                include={"devices", "num_nodes", "precision", "gradient_clip_val"}
+                include={"devices", "num_nodes", "precision", "tf32", "gradient_clip_val"}
             ),
         }
     )

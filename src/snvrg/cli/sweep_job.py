@@ -1,21 +1,27 @@
 """One job of a sweep: it finds its own folder, does what is left to do, and never raises."""
 
 import hashlib
+import itertools
 import json
+import os
 import sys
+import tempfile
 import traceback
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
 from omegaconf import DictConfig
 
 from snvrg.cli import job
 from snvrg.cli.arguments import key_of
 from snvrg.cli.config import COMPONENTS, Config, resolve
 from snvrg.errors import UserError, first_line
-from snvrg.runs import INCIDENTAL, RunFolder, flatten_config, safe_name
+from snvrg.runs import RunFolder, defining, flatten_config, safe_name
+from snvrg.training import cluster
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,13 @@ _stopped_by: list[int] = []
 """The signal that stopped a job in this process. The jobs after it must not start."""
 
 
-def run_job(cfg: DictConfig, overrides: Sequence[str], sweep_dir: Path) -> JobResult:
+def run_job(cfg: DictConfig, overrides: Sequence[str], sweep_dir: Path, base: Path) -> JobResult:
     if _stopped_by:
         return JobResult("not started", signal=_stopped_by[0])
     path = None
     try:
-        config = resolve(cfg)
-        path = sweep_dir.absolute() / folder_name(config, overrides)
+        config = resolve(cfg, base)
+        path = base / sweep_dir / folder_name(config, overrides)
         folder = RunFolder(path)
         summary = folder.read_summary()
         if summary and summary["status"] != "interrupted":
@@ -47,10 +53,13 @@ def run_job(cfg: DictConfig, overrides: Sequence[str], sweep_dir: Path) -> JobRe
             return JobResult(summary["status"], path, summary)
         config["output_dir"] = str(path)
         config["resume"] = str(path) if folder.holds_a_run else None
-        config["wandb"]["group"] = config["wandb"].get("group") or path.parent.name
-        config["wandb"]["name"] = config["wandb"].get("name") or path.name
         config["sweep"] = {key: config["sweep"][key] for key in ("name", "stage")}
-        outcome = job.execute(config, ["wandb", "trainer", "checkpoint_seconds"])
+        wandb = config["wandb"]
+        wandb["group"] = wandb.get("group") or os.environ.get("WANDB_RUN_GROUP") or path.parent.name
+        wandb["name"] = wandb.get("name") or os.environ.get("WANDB_NAME") or path.name
+        renewed = [f"wandb.{key}" for key, value in wandb.items() if value is not None]
+        with claim_slot(path.parent) as slot:
+            outcome = job.execute(config, [*renewed, "trainer", "checkpoint_seconds"], slot)
     except Exception as error:
         if not isinstance(error, UserError):
             traceback.print_exc()
@@ -62,20 +71,41 @@ def run_job(cfg: DictConfig, overrides: Sequence[str], sweep_dir: Path) -> JobRe
     return JobResult(outcome.summary["status"], path, outcome.summary, signal=outcome.signal)
 
 
+@contextmanager
+def claim_slot(sweep_dir: Path) -> Iterator[int]:
+    """The lowest number that no other job of this sweep holds on this machine. It picks the GPU.
+
+    A launcher's ranks all run the same job, and have been given their devices already.
+    """
+    if cluster.launched_as_rank():
+        yield 0
+        return
+    sweep = hashlib.sha256(os.fsencode(sweep_dir)).hexdigest()[:16]
+    for slot in itertools.count():
+        lock = FileLock(Path(tempfile.gettempdir(), f"snvrg-{sweep}-{slot}.lock"))
+        with suppress(Timeout):
+            lock.acquire(timeout=0)
+            break
+    try:
+        yield slot
+    finally:
+        lock.release()
+
+
 def folder_name(config: Config, overrides: Sequence[str]) -> str:
     """Readable, and the same for the same settings, so that a second sweep finds the first's."""
     flat = flatten_config(config)
-    defining = {key: value for key, value in flat.items() if not INCIDENTAL.fullmatch(key)}
+    computed = defining(flat)
     places = {key: flat.get(key) for key in ("data_dir", "dataset.path", "dataset.test_path")}
     measured = [flat["diagnose"], flat["log_every"] if config["stop_at"] else None]
     identity = json.dumps(
-        [defining, places, measured, flat["sweep.stage"]], sort_keys=True, default=str
+        [computed, places, measured, flat["sweep.stage"]], sort_keys=True, default=str
     )
     words = [flat["dataset.name"], flat["optimizer.name"], flat["sweep.stage"]]
     for key in map(key_of, overrides):
         if key in ("model", "decay"):
             words.append(flat[f"{key}.name"])
-        elif key in defining and key not in COMPONENTS and key != "seed":
+        elif key in computed and key not in COMPONENTS and key != "seed":
             words.append(f"{key.rpartition('.')[2]}-{flat[key]}")
     name = safe_name("_".join(str(word) for word in words if word))
     digest = hashlib.sha256(identity.encode()).hexdigest()[:8]

@@ -19,6 +19,7 @@ from snvrg.cli.config import resolve, validate
 from snvrg.cli.sweep_job import JobResult
 from snvrg.errors import UserError, first_line
 from snvrg.runs import INCIDENTAL, safe_name, writing
+from snvrg.training.wandb_client import agent_run
 
 Job = list[str]
 """A job's overrides."""
@@ -34,6 +35,8 @@ class Sweeper(BasicSweeper):
     def setup(self, *, config: Any, **context: Any) -> None:
         if config.resume is not None:
             raise UserError("resume= is for one run. To continue a sweep, repeat its command.")
+        if agent_run():
+            raise UserError("`wandb agent` gives a command one run. Leave out -m and sweep=.")
         self._results: list[tuple[Job, JobResult]] = []
         self._tuning = validate(
             Tuning, OmegaConf.to_container(config.sweep, resolve=True), "sweep."

@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 from snvrg.cli import exits, job
 from snvrg.cli.arguments import normalise
 from snvrg.cli.config import conf_dir
+from snvrg.cli.config_files import read_any_unicode
 
 
 def main() -> None:
@@ -23,6 +24,7 @@ def main() -> None:
     sys.path.append(str(Path.cwd()))  # so that a _target_ can name a module beside the user
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra leave errors to us
     with exits.short_errors():
+        read_any_unicode()
         sys.argv[1:] = normalise(sys.argv[1:])
         hydra.main(str(conf_dir()), "config", version_base="1.3")(task)()
 
@@ -30,14 +32,15 @@ def main() -> None:
 def task(cfg: DictConfig) -> Any:
     """What Hydra calls for a single run, and for each job of a sweep."""
     runtime = HydraConfig.get()
+    base = Path(runtime.runtime.cwd)  # where the user was, before any hydra.job.chdir
     if runtime.mode == RunMode.MULTIRUN:
         from snvrg.cli.sweep_job import run_job
 
-        return run_job(cfg, runtime.overrides.task, Path(runtime.sweep.dir))
+        return run_job(cfg, runtime.overrides.task, Path(runtime.sweep.dir), base)
     if cfg.output_dir is None and runtime.run.dir != ".":
         cfg.output_dir = runtime.run.dir
     with exits.short_errors():  # here, or Hydra would add a line of its own
-        outcome = job.train(cfg, runtime.overrides.task)
+        outcome = job.train(cfg, runtime.overrides.task, base)
     status = outcome.summary["status"]
     if status == "interrupted":
         sys.exit(exits.by_signal(outcome.signal))

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from snvrg.compat import tensor_float_32
 from snvrg.optim.checks import positive, whole
 from snvrg.optim.isolation import restoring_buffers
 from snvrg.optim.objective import Objective
@@ -60,7 +61,7 @@ class CurvatureSearch(ABC):
         """Search at the current point, which stays as it is. The cost goes to `objective`."""
         random = np.random.default_rng(seed)
         verify = self.verify_batch_size or objective.size or 10 * self.batch_size
-        with restoring_buffers(objective.module):
+        with restoring_buffers(objective.module), tensor_float_32(False):
             for _ in range(self.attempts):
                 if (y := self._attempt(objective, random)) is not None:
                     product = self._product(objective, draw(random, objective.size, verify), y)
@@ -100,8 +101,9 @@ class Neon2(CurvatureSearch):
     aside, which is the same iteration where the gradient is linear. ρ = √eps·max(1, ‖x‖), for
     the dtype's eps, balances rounding against the change of the Hessian.
 
-    The arguments are those of `CurvatureSearch`. Autocast rounds so small a difference away: use
-    `Oja` with it.
+    The arguments are those of `CurvatureSearch`. Use `Oja` under autocast, which rounds so small a
+    difference away, and for a float32 model with ReLU or max pooling. There the gradient jumps
+    wherever a unit switches between the two points, and the jumps over ρ swamp the product.
 
     Example:
         >>> x, signs = torch.zeros(2, requires_grad=True), torch.tensor([1.0, -1.0])

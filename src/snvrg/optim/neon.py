@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from snvrg.compat import tensor_float_32
 from snvrg.optim.base import Parameters
 from snvrg.optim.checks import positive, whole
 from snvrg.optim.curvature import CurvatureSearch
@@ -116,7 +117,7 @@ class SNVRGNeon(SNVRG):
             count = len(batch) if self.online else objective.size or 0
             # On all n samples, the test's gradient is the one that level 0 would compute.
             shared = count == len(batch) == objective.size
-            with restoring_buffers(None if shared else objective.module):
+            with restoring_buffers(None if shared else objective.module), tensor_float_32(False):
                 test = objective.gradients(draw(random, objective.size, count))
             threshold = (self.first_tolerance or self.tolerance) / (2 if self.online else 1)
             if self.converged or norm(entries(test.current, objective.parameters)) < threshold:

@@ -1,13 +1,14 @@
 """A mean of per-sample losses that can be differentiated on any batch."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from itertools import starmap
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from snvrg.compat import switched_off
 from snvrg.optim.checks import whole
 from snvrg.optim.closures import Gradients, TwoPointClosure, at_both_points
 from snvrg.optim.isolation import restoring_buffers
@@ -57,6 +58,8 @@ class Objective:
         self.size = None if size is None else whole("size", size)
         self.chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size)
         self.gradient_evaluations = 0
+        layers = self.module.modules() if self.module is not None else ()
+        self._recurrent = [layer for layer in layers if isinstance(layer, nn.RNNBase)]
 
     def closure(self, indices: Indices) -> TwoPointClosure:
         """What `step` takes, for this batch. It works with any torch optimizer."""
@@ -64,13 +67,14 @@ class Objective:
 
     def gradients(self, indices: Indices, reference: Vector | None = None) -> Gradients:
         """The batch's loss and gradient, and its gradient at `reference` if that is given."""
-        result = self._gradients(torch.as_tensor(indices), reference)
+        with _without_cudnn(not all(layer.training for layer in self._recurrent)):
+            result = self._gradients(torch.as_tensor(indices), reference)
         self.gradient_evaluations += len(indices) * (1 if reference is None else 2)
         return result
 
     def hessian_product(self, indices: Indices, vector: Vector) -> Vector:
         """The batch's Hessian at the current point, times `vector`."""
-        with restoring_buffers(self.module):
+        with restoring_buffers(self.module), _without_cudnn(bool(self._recurrent)):
             result = self._hessian_product(torch.as_tensor(indices), vector)
         self.gradient_evaluations += 2 * len(indices)
         return result
@@ -104,6 +108,11 @@ class Objective:
 
         chunks = self._chunks(indices)
         return weighted_mean(chunks, starmap(evaluate, enumerate(chunks)))
+
+
+def _without_cudnn(needed: bool) -> AbstractContextManager[None]:
+    """cuDNN's RNNs have no backward pass in evaluation mode, and no second derivative in any."""
+    return switched_off(torch.backends.cudnn) if needed else nullcontext()
 
 
 def weighted_mean(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from snvrg.compat import tensor_float_32
 from snvrg.optim.isolation import restoring_buffers
 from snvrg.optim.objective import Indices, Objective
 from snvrg.optim.vectors import entries, flatten, unflatten
@@ -54,9 +55,10 @@ def check_stationarity(
         return flatten(result).cpu().double().numpy()
 
     try:
-        with restoring_buffers(objective.module):
-            gradient = flatten(entries(objective.gradients(samples).current, parameters))
-        smallest = _smallest_eigenvalue(product, len(gradient), accuracy)
+        with tensor_float_32(False):
+            with restoring_buffers(objective.module):
+                gradient = flatten(entries(objective.gradients(samples).current, parameters))
+            smallest = _smallest_eigenvalue(product, len(gradient), accuracy)
     finally:
         objective.gradient_evaluations = spent
     return Stationarity(float(gradient.norm()), smallest)

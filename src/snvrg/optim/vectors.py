@@ -27,8 +27,19 @@ def flatten(tensors: Iterable[Tensor]) -> Tensor:
 
 
 def unflatten(flat: Tensor, parameters: Sequence[Tensor]) -> Vector:
-    pieces = flat.split([p.numel() for p in parameters])
-    return {p: piece.view(p.shape).to(p) for p, piece in zip(parameters, pieces, strict=True)}
+    """Each parameter's part of `flat`, with its dtype and on its device, in one transfer."""
+    if len(kinds := {(p.dtype, p.device) for p in parameters}) == 1:
+        dtype, device = kinds.pop()
+        flat = send(flat.to(dtype), device)
+    pieces = zip(parameters, flat.split([p.numel() for p in parameters]), strict=True)
+    return {p: send(piece.view(p.shape).to(p.dtype), p.device) for p, piece in pieces}
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy to the device, and from the host without waiting for the device's earlier work."""
+    if not tensor.is_cpu or device.type in ("cpu", "mps"):  # MPS would read it after it is freed
+        return tensor.to(device)
+    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
 
 
 def norm(tensors: Sequence[Tensor]) -> Tensor:

@@ -91,7 +91,7 @@ class NestedOptimizer(SNVRG):
         correction = flatten(corrections)
         latest = torch.stack([-flatten(current) @ correction, correction @ correction])
         # From earlier steps only: a coefficient that depended on this batch would bias v.
-        earlier = self._moments.get(level, torch.zeros(2)).to(latest)
+        earlier = self._moments.get(level, torch.zeros_like(latest)).to(latest)
         self._moments[level] = MEMORY * earlier + (1 - MEMORY) * latest
         alpha = (earlier[0] / earlier[1]).nan_to_num(1.0).clamp(0, 1)
         return [g.addcmul(c, alpha) for g, c in zip(current, corrections, strict=True)]

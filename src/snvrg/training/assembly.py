@@ -10,6 +10,7 @@ from torch import nn
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError, first_line
 from snvrg.optim.isolation import restoring_buffers
+from snvrg.training.hazards import Hazards
 from snvrg.training.parallel import gains_from_parallel_gradients, impurity
 from snvrg.training.problem import Problem
 from snvrg.training.settings import Settings
@@ -22,6 +23,7 @@ class Assembly:
     model: nn.Module
     problem: Problem
     pure: bool
+    hazards: Hazards
 
 
 def seed_generators(seed: int, device: torch.device) -> None:
@@ -74,7 +76,9 @@ def assemble(settings: Settings, data: Dataset, smallest_batch: int) -> Assembly
     reason = impurity(model, lambda: problem.training_loss(model, batch).item())
     if reason and settings.parallel == "gradients":
         raise UserError(f"parallel=gradients is unsafe: {title} {reason}. Use parallel=operators.")
-    return Assembly(model, problem, pure=reason is None)
+    with Hazards() as hazards, torch.no_grad(), restoring_buffers(model):
+        model(batch[0])
+    return Assembly(model, problem, reason is None, hazards)
 
 
 def uses_parallel_gradients(settings: Settings, assembly: Assembly, accelerator: str) -> bool:

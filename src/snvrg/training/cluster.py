@@ -22,3 +22,26 @@ def world_size() -> int:
     if by_srun():
         return int(os.environ["SLURM_STEP_NUM_TASKS"])
     return int(os.environ.get("WORLD_SIZE", 1)) if launched_as_rank() else 1
+
+
+def spans_nodes() -> bool:
+    """Whether this process is a rank, and others are on other nodes."""
+    if by_srun():
+        return int(os.environ.get("SLURM_STEP_NUM_NODES", 1)) > 1
+    return world_size() > int(os.environ.get("LOCAL_WORLD_SIZE", world_size()))
+
+
+def node_to_launch() -> int | None:
+    """This node's number, if the command was started by hand on each node."""
+    by_hand = not launched_as_rank() and {"MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys()
+    return int(os.environ["NODE_RANK"]) if by_hand and "NODE_RANK" in os.environ else None
+
+
+def main_address() -> tuple[str, int]:
+    """Where the ranks meet."""
+    if by_srun():
+        from pytorch_lightning.plugins.environments import SLURMEnvironment
+
+        slurm = SLURMEnvironment()
+        return slurm.main_address, slurm.main_port
+    return os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from snvrg.compat import tensor_float_32
 from snvrg.optim.base import VarianceReducedOptimizer
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.randomness import Purpose, generator
@@ -80,7 +81,7 @@ def _gradient(
     module: OptimizationModule, batch: np.ndarray | None, weight_decay: float = 0
 ) -> Tensor:
     objective = measured_objective(module, weight_decay)
-    with evaluation_mode(module.model):
+    with evaluation_mode(module.model), tensor_float_32(False):
         found = objective.gradients(np.arange(objective.size or 0) if batch is None else batch)
     return flatten(entries(found.current, objective.parameters))
 

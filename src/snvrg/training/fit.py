@@ -12,6 +12,7 @@ import torch
 from pytorch_lightning.plugins import environments
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 
+from snvrg.compat import switched_off, tensor_float_32
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError
 from snvrg.runs import RunFolder
@@ -19,18 +20,20 @@ from snvrg.training import cluster
 from snvrg.training.assembly import assemble, uses_parallel_gradients
 from snvrg.training.checkpoint import Checkpoint
 from snvrg.training.driver import Driver
-from snvrg.training.hardware import choose_accelerator
+from snvrg.training.hardware import choose_accelerator, choose_devices
 from snvrg.training.methods.base import Method
 from snvrg.training.module import module_for
 from snvrg.training.parallel import Workers
 from snvrg.training.progress_bar import ProgressBar
 from snvrg.training.recorder import Recorder
 from snvrg.training.run import Outcome
-from snvrg.training.settings import Settings
+from snvrg.training.settings import Settings, WandbOptions
 from snvrg.training.signals import StopSignals
+from snvrg.training.tracking import Tracker
 
 _APPLIED_BY_THE_MODULE = {
     "precision",
+    "tf32",
     "gradient_clip_val",
     "gradient_clip_algorithm",
     "max_steps",
@@ -45,13 +48,22 @@ class Fit:
     """Creating it checks the model and the hardware, and writes nothing."""
 
     def __init__(
-        self, settings: Settings, method: Method, data: Dataset, saved: Checkpoint | None
+        self,
+        settings: Settings,
+        method: Method,
+        data: Dataset,
+        saved: Checkpoint | None,
+        slot: int,
     ) -> None:
         self._settings, self._method, self._saved = settings, method, saved
         self._assembly = assemble(
             settings, data, method.smallest_batch(data.size) // cluster.world_size()
         )
         self.accelerator = choose_accelerator(settings.trainer, self._assembly.problem.dtype)
+        self._devices = choose_devices(settings.trainer, self.accelerator, slot)
+        self._avoids_onednn = (
+            self.accelerator == "cpu" and self._assembly.hazards.narrow_convolution
+        )
         self._threads = settings.threads or torch.get_num_threads()
         self._parallel = uses_parallel_gradients(settings, self._assembly, self.accelerator)
         self._operator_threads = 1 if self._parallel else self._threads
@@ -63,7 +75,24 @@ class Fit:
                     f"threads={self._operator_threads}."
                 )
 
-    def run(self, folder: RunFolder | None, fingerprint: str) -> Outcome:
+    def warnings(self) -> Iterator[str]:
+        """What the user should know about this model under these settings."""
+        title, kinks = f"model={self._settings.name_of('model')}", self._assembly.hazards.kinks
+        if self._avoids_onednn:
+            yield (
+                f"{title} has a strided, channels-last 1×1 convolution of fewer than 16 channels, "
+                "whose gradient corrupts memory in oneDNN. This run does without oneDNN, which is "
+                "slower. To keep it, use the usual layout, or slice the input instead of striding."
+            )
+        in_float32 = self._assembly.problem.dtype == torch.float32
+        if getattr(self._method, "search", None) == "neon2" and kinks and in_float32:
+            yield (
+                f"{title} has kinks ({', '.join(sorted(kinks))}). In float32, Neon2's difference "
+                "of gradients crosses them, so the curvature that it reports is unreliable. "
+                "Use optimizer.search=oja."
+            )
+
+    def run(self, folder: RunFolder | None, fingerprint: str, wandb: WandbOptions) -> Outcome:
         signals = StopSignals()
         with ExitStack() as stack:
             stack.enter_context(_quiet_lightning())
@@ -71,24 +100,30 @@ class Fit:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(self._operator_threads)
             torch.backends.cudnn.deterministic = not self._settings.trainer.benchmark
+            stack.enter_context(tensor_float_32(self._settings.trainer.tf32))
+            if self._avoids_onednn:
+                stack.enter_context(switched_off(torch.backends.mkldnn))
             workers = Workers(self._threads) if self._parallel else None
             if workers:
                 stack.callback(workers.close)
 
             module = module_for(self._method)(self._settings, self._method, self._assembly, workers)
-            recorder = Recorder(module, folder, fingerprint, self._operator_threads)
-            stack.callback(recorder.abandon)
+            # A resume has to find the same W&B run, whatever the environment says by then.
+            self._settings.config["wandb"] |= wandb.model_dump(exclude={"mode", "timeout"})
+            tracker = Tracker(self._settings, wandb, signals)
+            stack.callback(tracker.finish, {})  # if an error keeps the recorder from it
+            recorder = Recorder(module, folder, tracker, fingerprint, self._operator_threads)
             driver = Driver(module, recorder, signals, self._saved)
             callbacks = [driver, *self._settings.trainer.callbacks]
             if folder and self._settings.trainer.enable_progress_bar:
                 callbacks.append(ProgressBar(module))
             self._trainer(callbacks).fit(module)
         signals.pass_on()
-        return Outcome(driver.summary, signals.received, recorder.wandb_place)
+        return Outcome(driver.summary, signals.received, tracker.advice)
 
     def _trainer(self, callbacks: list[Any]) -> pl.Trainer:
         arguments = self._settings.trainer.model_dump(exclude=_APPLIED_BY_THE_MODULE)
-        arguments["accelerator"] = self.accelerator
+        arguments |= {"accelerator": self.accelerator, "devices": self._devices}
         environment: Any = environments.LightningEnvironment()
         if cluster.world_size() > 1:
             if cluster.by_srun():
@@ -97,11 +132,7 @@ class Fit:
                 environment = environments.TorchElasticEnvironment()
             arguments["strategy"] = "ddp"
         else:
-            devices = arguments["devices"]
-            arguments |= {
-                "strategy": "auto",
-                "devices": devices if isinstance(devices, list) else 1,
-            }
+            arguments["strategy"] = "auto"
         return pl.Trainer(
             **arguments,
             plugins=[environment],

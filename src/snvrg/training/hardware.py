@@ -2,10 +2,12 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
 from snvrg.errors import UserError
+from snvrg.training import cluster
 from snvrg.training.settings import TrainerOptions
 
 
@@ -32,6 +34,19 @@ def choose_accelerator(options: TrainerOptions, dtype: torch.dtype) -> str:
     elif isinstance(options.devices, list):
         raise UserError(f"trainer.devices={options.devices} names GPUs. Give a number instead.")
     return accelerator
+
+
+def choose_devices(options: TrainerOptions, accelerator: str, slot: int) -> Any:
+    """Lightning's `devices`. The job in `slot` of a sweep takes the GPUs after those before it."""
+    devices = options.devices
+    if isinstance(devices, list):
+        return devices
+    if devices in ("auto", -1):
+        return devices if cluster.world_size() > 1 else 1
+    if accelerator != "cuda":
+        return devices
+    count = int(devices)
+    return [(slot * count + index) % torch.cuda.device_count() for index in range(count)]
 
 
 def supports(architectures: Sequence[str], capability: tuple[int, int]) -> bool:

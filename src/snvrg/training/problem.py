@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, mse_loss
 
 from snvrg.data.dataset import Dataset
+from snvrg.optim.vectors import send
 from snvrg.training.augment import augment
 from snvrg.training.settings import AugmentOptions
 
@@ -55,7 +56,7 @@ class Problem:
         inputs, targets = self._splits["train"]
         if len(indices) == len(targets) and bool((indices.diff() == 1).all()):
             return self.rows("train", slice(None))  # a full gradient needs no gathering
-        indices = _send(indices, inputs.device)
+        indices = send(indices, inputs.device)
         return self._prepare(inputs.index_select(0, indices), targets.index_select(0, indices))
 
     def rows(self, split: str, rows: slice) -> Batch:
@@ -78,13 +79,13 @@ class Problem:
 
     def _prepare(self, inputs: Tensor, targets: Tensor) -> Batch:
         # A user's classifier may work in place, and must not get the stored samples themselves.
-        inputs = _send(inputs, self.device).to(self.dtype, copy=self.data.classes is not None)
+        inputs = send(inputs, self.device).to(self.dtype, copy=self.data.classes is not None)
         if self._scale_and_shift:
             scale, shift = self._scale_and_shift
             inputs = inputs.mul_(scale).add_(shift).permute(0, 3, 1, 2)
             if not self._channels_last:  # many models call `view`, which needs the usual layout
                 inputs = inputs.clone(memory_format=torch.contiguous_format)
-        return inputs, _send(targets, self.device)
+        return inputs, send(targets, self.device)
 
 
 def penalty(model: nn.Module, weight_decay: float = 0.0) -> Tensor | float:
@@ -95,13 +96,6 @@ def penalty(model: nn.Module, weight_decay: float = 0.0) -> Tensor | float:
         squares = sum(p.square().sum() for p in model.parameters() if p.requires_grad)
         total = total + weight_decay / 2 * squares
     return total
-
-
-def _send(tensor: Tensor, device: torch.device) -> Tensor:
-    """Copy to the device. From pinned memory, the host need not wait for the GPU."""
-    if device.type == "cuda" and not tensor.is_cuda:
-        return tensor.pin_memory().to(device, non_blocking=True)
-    return tensor.to(device)
 
 
 def _standardiser(data: Dataset, dtype: torch.dtype) -> tuple[Tensor, ...]:

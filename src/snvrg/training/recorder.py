@@ -8,11 +8,12 @@ from typing import Any
 
 import snvrg
 from snvrg.errors import UserError, first_line
-from snvrg.runs import FORMAT_VERSION, RunFolder, with_row, write_atomically, writing
+from snvrg.runs import FORMAT_VERSION, RunFolder, rows_of, with_row, write_atomically, writing
 from snvrg.training import checkpoint
 from snvrg.training.checkpoint import Checkpoint
 from snvrg.training.module import OptimizationModule
 from snvrg.training.tracking import Tracker
+from snvrg.training.wandb_client import agent_run
 
 
 class Recorder:
@@ -22,14 +23,19 @@ class Recorder:
     """
 
     def __init__(
-        self, module: OptimizationModule, folder: RunFolder | None, fingerprint: str, threads: int
+        self,
+        module: OptimizationModule,
+        folder: RunFolder | None,
+        tracker: Tracker,
+        fingerprint: str,
+        threads: int,
     ) -> None:
         self._module, self._folder = module, folder
         self._fingerprint, self._threads = fingerprint, threads
         self._csv, self._wandb_id = "", secrets.token_hex(5)
         self._diagnostics = ""
         self.last_row: dict[str, Any] = {}
-        self.tracker: Tracker | None = None
+        self.tracker = tracker
 
     def open(self, saved: Checkpoint | None) -> None:
         """Start the record, or bring the module and the folder back to a checkpoint."""
@@ -50,6 +56,8 @@ class Recorder:
             self._diagnostics, self._wandb_id = saved["diagnostics_csv"], saved["wandb_id"]
             if saved["config"][module.settings.unit] != module.settings.amount:
                 module.budget.check_not_overspent()
+        if agent := agent_run():  # the client takes no other id
+            self._wandb_id = agent[1]
         if self._folder:
             self._folder.write_config(module.settings.config)
             with writing(self._folder.summary):
@@ -57,7 +65,7 @@ class Recorder:
             if saved:
                 self.save()
                 self._write_tables(self._folder)
-            self.tracker = Tracker(module.settings, self._wandb_id, resumed=bool(saved))
+            self.tracker.start(self._wandb_id, rows_of(self._csv))
 
     def add(self, row: dict[str, Any], diagnostics: list[dict[str, Any]]) -> None:
         """Record a row for good, together with the state that it describes."""
@@ -65,7 +73,7 @@ class Recorder:
         self._diagnostics = reduce(with_row, diagnostics, self._diagnostics)
         self.last_row = row
         self.save()
-        if self._folder and self.tracker:
+        if self._folder:
             self._write_tables(self._folder)
             self.tracker.log(row, number=self._csv.count("\n") - 2)
 
@@ -95,16 +103,6 @@ class Recorder:
         )
         checkpoint.save(self._folder.checkpoint, content)
 
-    def abandon(self) -> None:
-        """End the W&B run if an error kept `close` from doing so."""
-        if self.tracker:
-            self.tracker.finish(None)
-
-    @property
-    def wandb_place(self) -> str | None:
-        """The W&B run's address, or else its mode."""
-        return (self.tracker.url or self.tracker.mode) if self.tracker else None
-
     def save_output(self) -> None:
         """Keep the weights of a result that is not the last iterate."""
         if self._folder:
@@ -129,7 +127,7 @@ class Recorder:
             "versions": _versions(),
             "format_version": FORMAT_VERSION,
         }
-        if self._folder and self.tracker:
+        if self._folder:
             if row is not self.last_row:
                 kept = self._csv
                 if row["step"] == self.last_row.get("step"):

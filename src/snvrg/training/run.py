@@ -1,15 +1,16 @@
 """One run from start to end. Whatever can be refused without torch is refused before its import."""
 
-from contextlib import nullcontext
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from snvrg.errors import UserError
 from snvrg.runs import RunFolder
-from snvrg.training import cluster
+from snvrg.training import cluster, wandb_client
 from snvrg.training.settings import Settings
-from snvrg.training.tracking import choose_mode
 
 if TYPE_CHECKING:
     from snvrg.training.checkpoint import Checkpoint
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A run's summary, the signal that stopped it if one did, and where its W&B run is."""
+    """A run's summary, the signal that stopped it if one did, and a line about its W&B run."""
 
     summary: dict[str, Any]
     signal: int | None = None
@@ -25,9 +26,16 @@ class Outcome:
 
 
 def run(
-    settings: Settings, resume: Path | None = None, saved: "Checkpoint | None" = None
+    settings: Settings,
+    resume: Path | None,
+    saved: "Checkpoint | None",
+    slot: int,
+    ready: Callable[[], None],
 ) -> Outcome:
-    """Train. To go on with the run in the folder `resume`, pass its checkpoint if it has one."""
+    """Train. To go on with the run in the folder `resume`, pass its checkpoint if it has one.
+
+    `ready` is called once nothing is left to refuse.
+    """
     folder = RunFolder(settings.folder) if cluster.rank() == 0 else None
     in_place = resume is not None and resume.resolve() == settings.folder.resolve()
 
@@ -39,7 +47,6 @@ def run(
             )
 
     refuse_to_overwrite()
-    choose_mode(settings.wandb.mode)
     data = settings.dataset.load(settings.data_dir, settings.seed)
     if data.size is None and (settings.unit != "grad_evals" or hasattr(settings.decay, "unit")):
         raise UserError(
@@ -62,9 +69,14 @@ def run(
 
     from snvrg.training.fit import Fit
 
-    fit = Fit(settings, method, data, saved)
-    with folder.locked() if folder else nullcontext():
+    fit = Fit(settings, method, data, saved, slot)
+    with ExitStack() as stack:
+        wandb = settings.wandb
+        if folder:
+            wandb = stack.enter_context(wandb_client.session(wandb))
+            stack.enter_context(folder.locked())
         refuse_to_overwrite()  # another process may have been quicker
+        ready()
         if folder:
             samples = f"{data.size:,} samples" if data.size else "a stream"
             optimizer, model, dataset = map(settings.name_of, ("optimizer", "model", "dataset"))
@@ -73,4 +85,6 @@ def run(
                 f"{start} {model} on {dataset} ({samples}) with {optimizer}, on {fit.accelerator}."
             )
             print(plan, flush=True)
-        return fit.run(folder, fingerprint)
+            for warning in fit.warnings():
+                print(f"Warning: {warning}", file=sys.stderr)
+        return fit.run(folder, fingerprint, wandb)

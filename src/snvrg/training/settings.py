@@ -33,6 +33,7 @@ class TrainerOptions(Options):
     num_nodes: Count = 1
     strategy: Literal["auto", "ddp"] = "auto"
     precision: Literal["32-true", "64-true", "bf16-mixed"] = "32-true"
+    tf32: bool = False
     gradient_clip_val: NonNegative | None = None
     gradient_clip_algorithm: Literal["norm"] = "norm"
     max_steps: Annotated[int, Field(strict=True, ge=-1)] = -1
@@ -74,12 +75,15 @@ class TrainerOptions(Options):
 
 
 class WandbOptions(Options):
+    """`None` leaves the choice to W&B's own settings."""
+
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
-    project: Annotated[str, Field(pattern=r"^[^/\\#?%:]{1,128}$")] = "snvrg"
+    project: Annotated[str, Field(pattern=r"^[^/\\#?%:]{1,128}$")] | None = None
     entity: str | None = None
     group: str | None = None
     name: str | None = None
-    tags: list[Annotated[str, Field(min_length=1, max_length=64)]] = Field(default_factory=list)
+    tags: list[Annotated[str, Field(min_length=1, max_length=64)]] | None = None
+    timeout: Positive = 60
 
 
 class AugmentOptions(Options):

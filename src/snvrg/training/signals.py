@@ -15,6 +15,7 @@ class StopSignals:
 
     def __init__(self) -> None:
         self.received: int | None = None
+        self.count = 0
         numbers = [signal.SIGINT, signal.SIGTERM]
         requeue = getattr(signal, "SIGUSR2", None)
         if requeue and callable(signal.getsignal(requeue)):
@@ -42,3 +43,4 @@ class StopSignals:
 
     def _remember(self, number: int, _: FrameType | None) -> None:
         self.received = self.received or number
+        self.count += 1

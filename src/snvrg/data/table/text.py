@@ -1,22 +1,15 @@
 """A text file's content, whatever its compression, byte-order mark and line ends."""
 
 import bz2
-import codecs
 import lzma
 from pathlib import Path
 from typing import Any
 
 from snvrg.data import files
+from snvrg.encoding import decode
 from snvrg.errors import UserError
 
 MAX_FILE_BYTES = 2 * 2**30
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _OPENERS: dict[str, Any] = {".bz2": bz2.open, ".xz": lzma.open}
 
 
@@ -29,28 +22,12 @@ def read_text(path: Path, encoding: str | None) -> str:
         raise UserError(
             f"{path} is a workbook, an archive or other binary data. Save it as CSV or NPZ."
         )
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked(content)
+    advice = "Save it as UTF-8, or name its code page, such as dataset.encoding=cp1252."
     try:
-        text = content.decode(encoding)
+        text = decode(path, content, advice, encoding)
     except LookupError:
         raise UserError(f"dataset.encoding={encoding} is not an encoding. Try cp1252.") from None
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise UserError(
-            f"{path}, line {line}, is not {encoding} (byte 0x{content[error.start]:02x}). Save it "
-            "as UTF-8, or name its code page, such as dataset.encoding=cp1252."
-        ) from None
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise UserError(f"{path} is not text. Give a CSV, LIBSVM or NPZ file.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _unmarked(content: bytes) -> str:
-    """In UTF-16 every other byte of a table of numbers is zero."""
-    head = content[:2000]
-    for encoding, half in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if half.count(0) > len(half) / 2:
-            return encoding
-    return "utf-8"

@@ -1,0 +1,40 @@
+"""Lets Hydra read YAML files as editors save them, and name the file that it cannot read."""
+
+import io
+import re
+from pathlib import Path
+
+from hydra._internal.core_plugins import file_config_source
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import OmegaConf
+from yaml import YAMLError
+
+from snvrg.encoding import decode
+from snvrg.errors import UserError, first_line
+
+
+def read_any_unicode() -> None:
+    SourcesRegistry.instance().types["file"] = FileConfigSource
+
+
+class FileConfigSource(file_config_source.FileConfigSource):
+    """It has the name of Hydra's own, or the registry would refuse to stand it in for that."""
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        if not path.is_file():
+            return super().load_config(config_path)  # which raises what Hydra expects
+        try:
+            text = decode(path, path.read_bytes()).rstrip("\x1a\0")
+            config = OmegaConf.load(io.StringIO(text, newline=None))
+            # Hydra looks for `# @package` only above any other line.
+            lines = (re.sub(r"^(---|%YAML.*)", "", line) for line in text.splitlines())
+            kept = (line for line in lines if not re.match(r"\s*#(?!\s*@package\b)", line))
+            header = self._get_header_dict("\n".join(kept))
+        except YAMLError as error:
+            reason = " ".join(str(error).replace('in "<file>",', "at").split())
+            raise UserError(f"{path} is not valid YAML: {reason}") from error
+        except (OSError, ValueError) as error:
+            raise UserError(f"{path} cannot be read as settings ({first_line(error)}).") from error
+        return ConfigResult(self.provider, self.full_path(), config, header)

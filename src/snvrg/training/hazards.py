@@ -1,0 +1,54 @@
+"""Operators that torch or a method gets wrong, found by watching one forward pass."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from snvrg.models.resnet import NARROW
+
+_KINKS = ("relu", "max_pool", "hardtanh", "hardswish", "hardsigmoid", "threshold", "clamp", "abs")
+_LAYOUTS = {4: torch.channels_last, 5: torch.channels_last_3d}
+
+
+class Hazards(TorchFunctionMode):
+    """A context that notes what the code inside it calls, through modules or functions alike.
+
+    Attributes:
+        kinks: the operators whose gradient jumps.
+        narrow_convolution: whether one is of the kind that `NARROW` describes.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.kinks: set[str] = set()
+        self.narrow_convolution = False
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        self.kinks.update(kink for kink in _KINKS if kink in name)
+        if name in ("conv2d", "conv3d", "conv_transpose2d", "conv_transpose3d"):
+            given = dict(zip(("input", "weight", "bias", "stride"), args, strict=False)) | kwargs
+            self.narrow_convolution |= _is_narrow(
+                given["input"], given["weight"], given.get("stride", 1)
+            )
+        return func(*args, **kwargs)
+
+
+def _is_narrow(inputs: Tensor, weight: Tensor, stride: Any) -> bool:
+    layout = _LAYOUTS[weight.dim()]
+    # Either of the two puts the operator in that layout. A 1×1 weight shows it by its strides only.
+    channels_last = weight.stride(-1) > 1 or (
+        inputs.dim() == weight.dim() and inputs.is_contiguous(memory_format=layout)
+    )
+    return (
+        channels_last
+        and weight.dtype != torch.float64  # which oneDNN does not handle
+        and weight.shape[1] < NARROW
+        and set(weight.shape[2:]) == {1}
+        and int(torch.tensor(stride).max()) > 1
+    )

@@ -1,0 +1,76 @@
+"""Hydra's features as its users know them: their own files, working directory and logging."""
+
+import codecs
+
+import pytest
+
+from helpers import QUIET, command, summary_of
+
+TEXT = "# @package _global_\nmodel:\n  name: größer\n  _target_: snvrg.models.mlp.MLP\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        codecs.BOM_UTF8 + TEXT.encode(),
+        f"---\n{TEXT}".encode(),
+        f"%YAML 1.1\n--- {TEXT}...\n".encode(),
+        f"# Mine.\n# @author me and you\n{TEXT}".encode(),
+        TEXT.replace("\n", "\r\n").encode("utf-16"),
+        TEXT.encode("utf-16-be"),
+        TEXT.replace("\n", "\r").encode(),
+    ],
+    ids=["mark", "dashes", "directive", "comments", "utf-16", "unmarked", "carriage returns"],
+)
+def test_a_yaml_file_is_read_as_editors_save_it(cli, tmp_path, content):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model" / "own.yaml").write_bytes(content)
+    status, printed = cli("model=own", "epochs=0", "--config-dir", ".")
+    assert status == 0
+    assert "Training größer on digits" in printed
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (TEXT.encode("cp1252"), ", line 3, is not utf-8 (byte 0xf6). Save it as UTF-8."),
+        (b"name: a\n\tdepth: 3\n", " is not valid YAML"),
+        (b"name: a\nname: b\n", " is not valid YAML"),
+        (b"3\n", " cannot be read as settings"),
+    ],
+)
+def test_an_unreadable_yaml_file_is_named_with_the_cause(cli, tmp_path, content, cause):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model" / "own.yaml").write_bytes(content)
+    status, printed = cli("model=own", "--config-dir", ".")
+    assert status == 2
+    assert f"own.yaml{cause}" in printed
+
+
+@pytest.mark.parametrize(
+    ("arguments", "folder"),
+    [
+        ("hydra.run.dir=out", "out"),
+        ("hydra.run.dir=logs output_dir=out", "out"),
+        ("-m hydra.sweep.dir=out", "out/table*"),
+        ("-m output_dir=out", "out/table*"),
+    ],
+)
+def test_under_chdir_paths_start_where_the_user_is(cli, tmp_path, arguments, folder):
+    (tmp_path / "t.csv").write_text("".join(f"{n},{n % 2}\n" for n in range(10, 60)))
+    table = ("dataset=table", "dataset.path=t.csv", "optimizer=gd", "epochs=1")
+    assert cli(*arguments.split(), *table, "hydra.job.chdir=true")[0] == 0
+    (found,) = tmp_path.rglob("summary.json")
+    assert [found.parent] == list(tmp_path.glob(folder))
+    if folder == "out":
+        assert cli("resume=out", "epochs=2", "hydra.run.dir=logs", "hydra.job.chdir=true")[0] == 0
+        assert summary_of(found.parent)["epoch"] == 2
+
+
+def test_other_libraries_stay_off_the_terminal(tmp_path):
+    sweep = ("sweep=figure7", "dataset=digits", "optimizer=gd", "epochs=1")
+    result = command(*QUIET, *sweep, cwd=tmp_path, env={"MPLCONFIGDIR": str(tmp_path / "fonts")})
+    logged = [line.partition("]")[2] for line in result.stdout.splitlines() if line.startswith("[")]
+    assert "Report:" in result.stdout
+    assert [line.split()[1] for line in logged] == ["Launching", "#0"]
+    assert not result.stderr

@@ -1,0 +1,141 @@
+"""Runs the product on a device that computes on the CPU, and holds it to CUDA's rules.
+
+    python tests/stand_in_device.py FOLDER < '{"case": ["override", ...], ...}'
+
+As CUDA does, it refuses an operator on tensors of both devices. It also counts the host's waits:
+reads, and blocking copies. It covers neither cuDNN, NCCL, pinned memory nor CUDA's generator. A
+backend can be registered only once and for good, so this is a program of its own.
+"""
+
+import json
+import sys
+import traceback
+from functools import partial
+from pathlib import Path
+
+import pytorch_lightning as pl
+import torch
+from torch.utils import backend_registration
+from torch.utils._python_dispatch import return_and_correct_aliasing
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from snvrg.training import fit
+
+from helpers import resume, train
+
+aten, HOST = torch.ops.aten, torch.device("cpu")
+
+
+class Backend(backend_registration._DummyBackendModule):
+    """Its random numbers are the host's."""
+
+    def manual_seed(self, seed):
+        pass
+
+    def get_rng_state(self, device=None):
+        return torch.get_rng_state()
+
+    def set_rng_state(self, state, device=None):
+        pass
+
+
+backend_registration._setup_privateuseone_for_python_backend("standin", Backend())
+DEVICE = torch.device("standin", 0)
+
+
+class Remote(torch.Tensor):
+    waits = 0
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, data):
+        layout = {"strides": data.stride(), "storage_offset": data.storage_offset()}
+        remote = cls._make_wrapper_subclass(
+            cls, data.shape, dtype=data.dtype, device=DEVICE, **layout
+        )
+        remote.local = data
+        return remote
+
+    def __deepcopy__(self, memo):
+        return self.detach().clone()
+
+    def __reduce_ex__(self, protocol):
+        return self.local.__reduce_ex__(protocol)
+
+    @classmethod
+    def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        mixed = any(type(t) is torch.Tensor and t.dim() for t in tree_leaves((args, kwargs)))
+        copying, fetching = operator is aten.copy_.default, kwargs.get("device") == HOST
+        if mixed and not copying and operator is not aten.index.Tensor:
+            raise RuntimeError(f"Expected all tensors to be on the same device: {operator}")
+        blocking = mixed and not (copying and args[2:] == (True,))
+        reading = operator in (aten._local_scalar_dense.default, aten.equal.default)
+        Remote.waits += blocking or fetching or reading
+        positional, named = tree_map_only(Remote, lambda t: t.local, (args, kwargs))
+        result = operator(*positional, **(named | {"device": HOST} if "device" in named else named))
+        if copying:
+            return args[0]
+        if fetching or result is None:
+            return result
+        wrapped = tree_map_only(torch.Tensor, Remote, result)
+        return return_and_correct_aliasing(operator, args, kwargs, wrapped)
+
+
+def create(operator, *args, **kwargs):
+    return Remote(operator(*args, **kwargs | {"device": HOST, "pin_memory": None}))
+
+
+LIBRARY = torch.library.Library("aten", "IMPL")
+for factory in (
+    aten.empty.memory_format,
+    aten.empty_strided.default,
+    aten.arange.default,
+    aten.randint.low,
+    aten.rand.default,
+):
+    LIBRARY.impl(factory, partial(create, factory), "PrivateUse1")
+
+
+class Accelerator(pl.accelerators.CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+class Waits(pl.Callback):
+    """Counts those from the start of a Lightning batch to its end."""
+
+    in_steps = 0
+
+    def on_train_batch_start(self, *_):
+        self.before = Remote.waits
+
+    def on_train_batch_end(self, *_):
+        Waits.in_steps += Remote.waits - self.before
+
+
+class Trainer(pl.Trainer):
+    def __init__(self, callbacks, **arguments):
+        strategy = pl.strategies.SingleDeviceStrategy(DEVICE, accelerator=Accelerator())
+        arguments |= {"strategy": strategy, "accelerator": "auto"}
+        super().__init__(callbacks=[Waits(), *callbacks], **arguments)
+
+
+def main():
+    torch.autograd.set_multithreading_enabled(False)
+    pl.Trainer, fit.choose_accelerator = Trainer, lambda *_: DEVICE.type
+    results = {}
+    for number, (case, overrides) in enumerate(json.load(sys.stdin).items()):
+        folder = Path(sys.argv[1], str(number))
+        try:
+            Waits.in_steps = 0
+            whole = train(folder / "whole", *overrides)
+            results[case] = {"whole": whole, "waits": Waits.in_steps}
+            train(folder / "pieces", *overrides, f"trainer.max_steps={whole['step'] // 2}")
+            results[case]["pieces"] = resume(folder / "pieces")
+        except Exception:
+            results[case] = {"error": traceback.format_exc()}
+    Path(sys.argv[1], "results.json").write_text(json.dumps(results))
+
+
+if __name__ == "__main__":
+    main()
