@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - model: mlp  # each dataset names its own default
+  - loss: auto
   - decay: step
   - optimizer: snvrg
   - dataset: digits
@@ -47,6 +48,7 @@ trainer:
   max_steps: -1
   max_time: null
   enable_progress_bar: true
+  logger: null  # a _target_, or a list of them; trainer.callbacks is the same
 
 wandb:  # null: as W&B's own settings and WANDB_ variables say
   mode: auto

@@ -29,10 +29,11 @@ from torch.utils.data import DataLoader, Dataset
 from torchvision import transforms
 
 from snvrg import NestedBatchSampler, NestedSchedule
-from snvrg.cli.config import conf_dir, resolve, to_settings
-from snvrg.cli.job import train
+from snvrg.composition import conf_dir, resolve
 from snvrg.models import lenet_cpu
 from snvrg.training.assembly import Assembly, assemble
+from snvrg.training.configuration import to_settings
+from snvrg.training.job import train
 
 SCHEDULES = {
     "mnist": NestedSchedule.geometric(512, 8),
@@ -50,7 +51,7 @@ class Case:
 
     def batches(self, schedule: NestedSchedule) -> list[tuple[int, Tensor]]:
         """The level and the indices of each step."""
-        sampler = NestedBatchSampler(self.assembly.problem.data.size, schedule)
+        sampler = NestedBatchSampler(self.assembly.data.size, schedule)
         steps = range(self.grad_evals // schedule.cost_per_loop * schedule.steps_per_loop)
         return [(schedule.level(step), torch.as_tensor(sampler.batch(step))) for step in steps]
 
@@ -60,14 +61,14 @@ def ours(case: Case, schedule: NestedSchedule, *overrides: str) -> float:
         budget = f"trainer.max_steps={len(case.batches(schedule))}"
         cfg = hydra.compose("config", [*case.overrides, *overrides, budget, f"output_dir={folder}"])
         with contextlib.redirect_stdout(io.StringIO()):
-            return train(cfg).summary["train_seconds"]
+            return train(resolve(cfg)).summary["train_seconds"]
 
 
 def floor(case: Case, schedule: NestedSchedule, compiled: bool) -> float:
     """The passes one after another: the compiled ones, or torch's on all its threads."""
-    model, problem = copy.deepcopy(case.assembly.model), case.assembly.problem
+    model = copy.deepcopy(case.assembly.model)
     parameters = list(model.parameters())
-    batches = [(level, problem.gather(indices)) for level, indices in case.batches(schedule)]
+    batches = [(level, case.assembly.batch(indices)) for level, indices in case.batches(schedule)]
     start = time.perf_counter()
     for level, (images, labels) in batches:
         for _ in range(2 if level else 1):
@@ -82,7 +83,7 @@ class Pictures(Dataset):
     """One PIL image and one transform for each sample, as torchvision's datasets do it."""
 
     def __init__(self, case: Case) -> None:
-        self.split = case.assembly.problem.data.train
+        self.split = case.assembly.data.train
         self.transform = transforms.Compose(
             [transforms.ToTensor(), transforms.Normalize(0.5, 0.25)]
         )
@@ -93,7 +94,7 @@ class Pictures(Dataset):
 
 
 def textbook(case: Case, schedule: NestedSchedule) -> float:
-    channels, side, _ = case.assembly.problem.data.input_shape
+    channels, side, _ = case.assembly.data.input_shape
     model = nn.Sequential(
         *(nn.Conv2d(channels, 6, 5), nn.ReLU(), nn.MaxPool2d(2)),
         *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
@@ -129,7 +130,7 @@ def textbook(case: Case, schedule: NestedSchedule) -> float:
 
 def with_torchzero(case: Case) -> float:
     """Our compiled passes and our batches. Level 0 gives its "full" gradient."""
-    model, problem = copy.deepcopy(case.assembly.model), case.assembly.problem
+    model = copy.deepcopy(case.assembly.model)
     parameters = list(model.parameters())
     svrg = torchzero.m.SVRG(ONE_LEVEL.steps_per_loop - 1)
     optimizer = torchzero.Optimizer(model.parameters(), svrg, torchzero.m.LR(LR))
@@ -144,9 +145,9 @@ def with_torchzero(case: Case) -> float:
     start = time.perf_counter()
     for level, indices in batches:
         if level == 0:
-            full = partial(closure, problem.gather(indices))
+            full = partial(closure, case.assembly.batch(indices))
         else:
-            optimizer.step(partial(closure, problem.gather(indices)), full_closure=full)
+            optimizer.step(partial(closure, case.assembly.batch(indices)), full_closure=full)
     return time.perf_counter() - start
 
 

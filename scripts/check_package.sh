@@ -19,7 +19,7 @@ for source in dist/*.whl "git+file://$root"; do
     rm -rf site runs report
     "$python" -m pip install --quiet --no-deps --target site "$source"
     export PYTHONPATH="$scratch/site"
-    "$python" -c "from snvrg.cli.config import conf_dir; assert conf_dir().samefile('site/snvrg/conf')"
+    "$python" -c "from snvrg.composition import conf_dir; assert conf_dir().samefile('site/snvrg/conf')"
     test -f site/snvrg/py.typed -a -f site/hydra_plugins/snvrg_sweeper.py
     site/bin/snvrg-train --config-dir mine -m optimizer=snvrg,own passes=2 output_dir=runs \
         wandb.mode=disabled trainer.enable_progress_bar=false | grep "Sweep: 2 finished"

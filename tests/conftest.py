@@ -9,7 +9,7 @@ from hypothesis import settings
 
 from snvrg.cli.train import main
 
-from helpers import QUIET, write_benchmark_files
+from helpers import QUIET, USER_CONF, write_benchmark_files
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -63,7 +63,7 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", list(sys.path))
 
     def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["snvrg-train", *QUIET, *arguments])
+        monkeypatch.setattr(sys, "argv", ["snvrg-train", USER_CONF, *QUIET, *arguments])
         status = 0
         try:
             main()

@@ -14,17 +14,20 @@ import numpy as np
 import scipy.io
 import torch
 
-from snvrg.cli import job
 from snvrg.cli.arguments import normalise
-from snvrg.cli.config import conf_dir, resolve, to_settings
+from snvrg.composition import conf_dir, resolve
+from snvrg.runs.identity import key_of
+from snvrg.training import job
+from snvrg.training.configuration import to_settings
 
 ROOT = Path(__file__).parents[1]
 QUIET = ("wandb.mode=disabled", "trainer.enable_progress_bar=false", "check=false")
+USER_CONF = f"hydra.searchpath=['file://{ROOT / 'tests' / 'user_conf'}']"
 
 
 def compose(*overrides):
     with hydra.initialize_config_dir(str(conf_dir()), version_base="1.3"):
-        return hydra.compose("config", normalise(overrides))
+        return hydra.compose("config", [USER_CONF, *normalise(overrides)])
 
 
 def settings_of(*overrides):
@@ -33,13 +36,15 @@ def settings_of(*overrides):
 
 def train(folder, *overrides):
     """Run in this process, and return the summary."""
-    overrides = (*QUIET, f"output_dir={folder}", *overrides)
-    return job.train(compose(*overrides), normalise(overrides)).summary
+    return _run(*QUIET, f"output_dir={folder}", *overrides)
 
 
 def resume(folder, *overrides):
-    overrides = (f"resume={folder}", *overrides)
-    return job.train(compose(*overrides), normalise(overrides)).summary
+    return _run(f"resume={folder}", *overrides)
+
+
+def _run(*overrides):
+    return job.train(resolve(compose(*overrides)), list(map(key_of, overrides))).summary
 
 
 def start(*arguments, program=("train.py",), cwd=ROOT, env=()):

@@ -8,6 +8,12 @@ import pytorch_lightning as pl
 import torch
 from torch import nn
 
+from snvrg.data.dataset import ClassificationSource, Dataset, Split
+from snvrg.data.digits import Digits
+from snvrg.options import Proportion
+from snvrg.training.methods.base import Setup
+from snvrg.training.methods.baselines import Minibatch
+
 
 class Counting(nn.Linear):
     """Counts the samples that go through it to be differentiated."""
@@ -116,3 +122,19 @@ class Collectives(pl.Callback):
 
     def on_train_end(self, trainer, module):
         (module.settings.folder.parent / f"count{trainer.global_rank}").write_text(str(self.count))
+
+
+class RMSprop(Minibatch):
+    """As the first release taught to add an optimizer."""
+
+    alpha: Proportion = 0.99
+
+    def build(self, setup: Setup):
+        parameters = setup.model.parameters()
+        return torch.optim.RMSprop(parameters, self.lr, self.alpha, weight_decay=self.weight_decay)
+
+
+class MyDigits(ClassificationSource):
+    def read(self, data_dir):
+        data = Digits().read(data_dir)
+        return Dataset(Split(data.train.inputs, data.train.targets), None, data.test, 10)

@@ -1,13 +1,14 @@
 """Stochastic Nested Variance-Reduced Gradient descent (Zhou, Xu and Gu, JMLR 2020).
 
-The names in `__all__` are the library's public interface. They need only torch and NumPy, and
-load on first use, so that the command line can answer without importing torch.
+The names in `__all__` are the library's public interface. The optimizers need only torch and
+NumPy. A name loads what it needs on first use, so that the command line can answer without torch.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from snvrg.comparison import compare as compare
     from snvrg.optim.curvature import Neon2 as Neon2
     from snvrg.optim.curvature import Oja as Oja
     from snvrg.optim.neon import SNVRGNeon as SNVRGNeon
@@ -25,27 +26,32 @@ if TYPE_CHECKING:
     from snvrg.optim.schedule import RandomLengthSchedule as RandomLengthSchedule
     from snvrg.optim.stationarity import check_stationarity as check_stationarity
     from snvrg.optim.wrapper import NestedOptimizer as NestedOptimizer
+    from snvrg.runs.loading import load_run as load_run
+    from snvrg.runs.module import RunModule as RunModule
 
 __version__ = "0.1.0"
 
 _MODULES = {
-    "NestedBatchSampler": "sampler",
-    "NestedSchedule": "schedule",
-    "Objective": "objective",
-    "RandomLengthSchedule": "schedule",
-    "SNVRG": "nested",
-    "SNVRGRandomOutput": "random_output",
-    "SNVRGPL": "random_output",
-    "SNVRGNeon": "neon",
-    "Neon2": "curvature",
-    "Oja": "curvature",
-    "NoisySGD": "noisy_sgd",
-    "NestedOptimizer": "wrapper",
-    "DelayedSchedule": "schedule",
-    "CoinFlipSchedule": "schedule",
-    "SARAH": "recursive",
-    "STORM": "recursive",
-    "check_stationarity": "stationarity",
+    "NestedBatchSampler": "optim.sampler",
+    "NestedSchedule": "optim.schedule",
+    "Objective": "optim.objective",
+    "RandomLengthSchedule": "optim.schedule",
+    "SNVRG": "optim.nested",
+    "SNVRGRandomOutput": "optim.random_output",
+    "SNVRGPL": "optim.random_output",
+    "SNVRGNeon": "optim.neon",
+    "Neon2": "optim.curvature",
+    "Oja": "optim.curvature",
+    "NoisySGD": "optim.noisy_sgd",
+    "NestedOptimizer": "optim.wrapper",
+    "DelayedSchedule": "optim.schedule",
+    "CoinFlipSchedule": "optim.schedule",
+    "SARAH": "optim.recursive",
+    "STORM": "optim.recursive",
+    "check_stationarity": "optim.stationarity",
+    "load_run": "runs.loading",
+    "RunModule": "runs.module",
+    "compare": "comparison",
 }
 __all__ = list(_MODULES)
 
@@ -53,7 +59,7 @@ __all__ = list(_MODULES)
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'snvrg' has no attribute {name!r}")
-    return getattr(import_module(f"snvrg.optim.{_MODULES[name]}"), name)
+    return getattr(import_module(f"snvrg.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -20,11 +20,6 @@ def copy_into(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
             target.copy_(source)
 
 
-def set_global_step(trainer: Any, step: int) -> None:
-    """Tell Lightning how many steps were taken: it counts only those of its own wrapper."""
-    trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = step
-
-
 def fastest(parameters: Sequence[Tensor]) -> dict[str, Any]:
     """Arguments for Adam's quickest implementation. The CPU has a fused one since torch 2.4."""
     fused = torch.__version__ >= "2.4" and all(p.is_cpu or p.is_cuda for p in parameters)
@@ -69,3 +64,23 @@ def tensor_float_32(allowed: bool) -> Iterator[None]:
         yield
     finally:
         switch(*older, before)
+
+
+def logs_now(trainer: Any) -> bool:
+    """Whether Lightning will write what this training step logs."""
+    return bool(trainer._logger_connector.should_update_logs)
+
+
+def transfer(module: Any, batch: Any) -> Any:
+    """What Lightning does to a batch between the loader and `training_step`."""
+    batch = module._on_before_batch_transfer(module.trainer.precision_plugin.convert_input(batch))
+    return module.trainer.strategy.batch_to_device(batch)
+
+
+def resume_progress(trainer: Any, step: int, steps_per_epoch: int) -> None:
+    """Start Lightning's counters where a run of ours stopped."""
+    loop = trainer.fit_loop
+    loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = step
+    loop.epoch_loop._batches_that_stepped = step
+    epochs = loop.epoch_progress.current
+    epochs.ready = epochs.started = epochs.processed = epochs.completed = step // steps_per_epoch

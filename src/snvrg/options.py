@@ -1,7 +1,7 @@
 """The base of every group of settings, and the kinds of number that they share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
@@ -19,3 +19,8 @@ class Options(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, coerce_numbers_to_str=True, defer_build=True
     )
+
+
+def spelled_precision(value: Any) -> Any:
+    """Lightning's full name for a precision that it also knows by a short one."""
+    return {"32": "32-true", "64": "64-true", "bf16": "bf16-mixed"}.get(str(value), value)

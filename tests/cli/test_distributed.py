@@ -8,6 +8,7 @@ import pytest
 
 from helpers import (
     QUIET,
+    USER_CONF,
     command,
     finish,
     rows,
@@ -119,6 +120,24 @@ def test_a_sweep_runs_each_distributed_job_once(tmp_path):
         (folder,) = tmp_path.glob(f"sweep/*_{name}_*")
         # Neon2 divides a difference of gradients by a tiny radius, and the rounding with it.
         assert (weights_of(folder) - weights_of(tmp_path / name)).abs().max() < 1e-5
+
+
+def test_a_users_optimizers_data_and_callback_follow_one_process(tmp_path):
+    stop = "trainer.callbacks=[{_target_:user_parts.StopAt,step:7}]"  # which only rank 0 heeds
+    run = (
+        "dataset=points",
+        "dataset.val_fraction=0.1",
+        "dataset.num_workers=1",
+        "chunk_size=9",
+        stop,
+    )
+    run += ("trainer.precision=64", "optimizer.batch_size=17", "model=linear")
+    sweep = ("-m", USER_CONF, *QUIET, "optimizer=free,lbfgs", f"output_dir={tmp_path / 'sweep'}")
+    result = command(*sweep, *run, "trainer.devices=2")
+    assert result.returncode == 0, result.stderr
+    for name in ("free", "lbfgs"):
+        assert train(tmp_path / name, f"optimizer={name}", *run)["step"] == 7
+        assert_same_run(next(tmp_path.glob(f"sweep/*_{name}_*")), tmp_path / name)
 
 
 def test_a_stop_and_a_killed_rank_both_end_the_job_and_it_resumes(tmp_path):

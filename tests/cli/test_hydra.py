@@ -74,3 +74,14 @@ def test_other_libraries_stay_off_the_terminal(tmp_path):
     assert "Report:" in result.stdout
     assert [line.split()[1] for line in logged] == ["Launching", "#0"]
     assert not result.stderr
+
+
+def test_a_users_file_keeps_a_name_that_we_took_later(cli, tmp_path):
+    (tmp_path / "model").mkdir()
+    (tmp_path / "model" / "transformer.yaml").write_text(TEXT, "utf-8")
+    for sweep in ([], ["-m"]):
+        assert (
+            "Training größer"
+            in cli(*sweep, "model=transformer", "epochs=0", "--config-dir", ".")[1]
+        )
+    assert "token ids" in cli("model=transformer", "epochs=0")[1]

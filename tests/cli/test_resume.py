@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 import torch
 
+import snvrg
 from snvrg.errors import UserError
-from snvrg.runs import RunFolder
+from snvrg.runs.folder import RunFolder
 
 from helpers import (
     ROOT,
@@ -158,7 +159,7 @@ def test_a_key_below_a_number_is_refused(run):
 
 def test_ctrl_c_during_the_final_check_keeps_the_summary(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "snvrg.training.driver.check_result", lambda _: signal.raise_signal(signal.SIGINT)
+        "snvrg.training.callbacks.driver.check_result", lambda _: signal.raise_signal(signal.SIGINT)
     )
     train(tmp_path, "epochs=1")
     assert (summary_of(tmp_path)["status"], summary_of(tmp_path)["check_error"]) == (
@@ -270,6 +271,25 @@ def test_a_run_of_format_1_resumes(tmp_path):
         "passes=6",
     )
     assert summary["train_loss"] == pytest.approx(whole["train_loss"], rel=1e-9)
+
+
+def test_a_run_of_format_2_resumes_with_its_callbacks_state_and_predicts(tmp_path):
+    fixtures = ROOT / "tests" / "fixtures"
+    old, table = shutil.copytree(fixtures / "format_2", tmp_path / "old"), fixtures / "flowers.csv"
+    assert list(snvrg.load_run(old).predict([[1000, 0], [1100, 0]])) == ["rose", "tulip"]
+    summary, place = resume(old, f"dataset.path={table}"), f"dataset.path={table}"
+    whole = train(tmp_path / "whole", *(fixtures / "format_2.txt").read_text().split(), place)
+    assert summary["step"] == whole["step"] == 8
+    assert summary["train_loss"] == pytest.approx(whole["train_loss"], rel=1e-9)
+
+
+def test_an_optimizer_and_a_dataset_that_subclass_ours_still_work(tmp_path):
+    own = ("optimizer=sgd", "optimizer._target_=user_models.RMSprop", "optimizer.lr=0.01")
+    summary = train(tmp_path / "a", *own, "dataset._target_=user_models.MyDigits", "epochs=1")
+    assert (
+        summary["weights_sha256"]
+        == train(tmp_path / "b", "optimizer=rmsprop", "epochs=1")["weights_sha256"]
+    )
 
 
 LONG = ("epochs=20", "wandb.mode=disabled", "check=false")

@@ -1,15 +1,19 @@
 import json
 import os
+import shutil
 import signal
 from pathlib import Path
 
 import pytest
 import yaml
 
-from snvrg.analysis.tuning import Trial, Tuning, edges, select
+from snvrg.analysis.report import write_report
+from snvrg.analysis.results import compare, find_runs
+from snvrg.sweeps.tuning import Trial, Tuning, edges, select
 
 from helpers import (
     QUIET,
+    ROOT,
     checkpoint_of,
     compose,
     finish,
@@ -66,6 +70,26 @@ def test_a_repeated_sweep_skips_resumes_and_starts(cli, tmp_path):
     ]
     train(tmp_path / "alone", "seed=1", "epochs=25")
     assert timeless(next(tmp_path.glob("outputs/*/*seed-1*"))) == timeless(tmp_path / "alone")
+
+
+def test_a_sweep_of_the_first_release_skips_resumes_and_reports_with_new_runs(cli, tmp_path):
+    fixtures = ROOT / "tests" / "fixtures"
+    old = shutil.copytree(fixtures / "format_1_sweep", tmp_path / "outputs" / "sweep_cc62a2aa")
+    arguments = (fixtures / "format_1_sweep.txt").read_text().split()
+    status, printed = cli(*arguments)
+    assert (status, printed.count("Already finished"), len(list(old.iterdir()))) == (0, 2, 2)
+    (killed,) = old.glob("*adam*")
+    expected = summary_of(killed)["weights_sha256"], rows(killed)
+    (killed / "summary.json").unlink()
+    _, printed = cli(*arguments, "seed=0,1", f"output_dir={old}")
+    assert [printed.count(word) for word in ("Already", "Resuming", "Training")] == [1, 1, 2]
+    assert (summary_of(killed)["weights_sha256"], rows(killed)) == expected
+    (comparison,) = compare(find_runs([old])[0])
+    assert [(group.label, len(group.runs)) for group in comparison.groups] == [
+        ("adam", 2),
+        ("snvrg", 2),
+    ]
+    assert write_report([old], tmp_path / "report").exists()
 
 
 def test_the_fair_sweep_tunes_on_validation_data_then_repeats_and_reports(cli, tmp_path):

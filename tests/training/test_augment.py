@@ -1,9 +1,9 @@
 import numpy as np
 import torch
 
+from snvrg.gradients.augment import augment
 from snvrg.optim.objective import Objective
 from snvrg.training.assembly import assemble
-from snvrg.training.augment import augment
 
 from helpers import settings_of
 
@@ -30,7 +30,7 @@ def test_both_points_see_the_same_augmentation_and_dropout():
     built = assemble(settings, settings.dataset.load(None, 0), smallest_batch=8)
     model, problem = built.model, built.problem
     objective = Objective(
-        model, lambda i: problem.training_loss(model, problem.gather(i)), 99, chunk_size=8
+        model, lambda i: problem.training_loss(model, built.batch(i)), 99, chunk_size=8
     )
     here = {p: p.detach().clone() for p in model.parameters()}
     first, second = (objective.gradients(np.arange(20), here) for _ in range(2))

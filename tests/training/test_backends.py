@@ -8,8 +8,8 @@ import torch
 from torch import nn
 
 from snvrg import Neon2, Objective, Oja, check_stationarity
+from snvrg.gradients.hazards import Hazards
 from snvrg.models.resnet import ResNet
-from snvrg.training.hazards import Hazards
 
 import user_models
 from helpers import ROOT, rows, train

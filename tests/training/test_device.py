@@ -27,6 +27,14 @@ CASES = {
     "snvrg_neon": ["optimizer=snvrg_neon", *SENSING],
     "scsg_neon": ["optimizer=scsg_neon", "optimizer.search=oja", *SENSING],
     "estimated": ["optimizer=snvrg_adam", "optimizer.coefficient=estimated", *SMALL],
+    "own data, loss and optimizer": [
+        "dataset=points",
+        "dataset.form=value",
+        "loss=huber",
+        "optimizer=rmsprop",
+        "optimizer.nested=true",
+        "passes=2",
+    ],
     "clipped": ["trainer.gradient_clip_val=0.1", *SMALL],
     "resnet": [
         "model=resnet",

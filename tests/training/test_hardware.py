@@ -5,10 +5,10 @@ from contextlib import ExitStack
 import pytest
 import torch
 
-from snvrg.cli.sweep_job import claim_slot
 from snvrg.errors import UserError
+from snvrg.sweeps.job import claim_slot
 from snvrg.training import fit
-from snvrg.training.hardware import choose_accelerator, choose_devices, supports
+from snvrg.training.processes.hardware import choose_accelerator, choose_devices, supports
 from snvrg.training.settings import TrainerOptions
 
 CURRENT = ["sm_75", "sm_80", "sm_90", "sm_100a", "compute_120"]

@@ -7,6 +7,7 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils import parameters_to_vector
 
 from snvrg import NestedBatchSampler, NestedSchedule
+from snvrg.components import Target
 from snvrg.optim.sampler import SweepSampler
 
 import user_models
@@ -31,7 +32,9 @@ class Plain:
             torch.tensor(data.train.targets),
         )
         torch.manual_seed(settings.seed)
-        self.model = settings.model(data.input_shape, data.classes).to(dtype)
+        self.model = Target.of("model", settings.config)(
+            input_shape=data.input_shape, num_classes=data.classes
+        ).to(dtype)
         self.model(self.images[:2])
         self.parameters, self.autocast = list(self.model.parameters()), autocast
         self.start = parameters_to_vector(self.parameters).detach().numpy()

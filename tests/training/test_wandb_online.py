@@ -9,9 +9,9 @@ import pytest
 import yaml
 
 from snvrg.errors import UserError
-from snvrg.training import wandb_client
+from snvrg.training.recording import wandb_client
+from snvrg.training.recording.tracking import Tracker
 from snvrg.training.settings import WandbOptions
-from snvrg.training.tracking import Tracker
 
 from helpers import ROOT, finish, resume, rows, start, summary_of, train, wait_until
 from wandb_server import KEY, Server

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from snvrg.analysis.style import as_percent, in_thousands
-from snvrg.runs import RunFolder, write_atomically
+from snvrg.runs.folder import RunFolder, write_atomically
 
 ERRORS = {"test_error": "test", "val_error": "validation"}
 
@@ -16,7 +16,8 @@ def draw_curves(folder: RunFolder) -> None:
     columns = {name: rows[name] for name in rows.dtype.names or () if np.isfinite(rows[name]).any()}
     cost = columns["grad_evals"]
     errors = [name for name in ERRORS if name in columns]
-    known = [name for name in ("recovery_error", "suboptimality") if name in columns]
+    others = ("recovery_error", "suboptimality", "test_loss", "val_loss")
+    known = [name for name in others if name in columns][:1]
     marker = "." if len(rows) <= 60 else ""
 
     panels = [["train_loss"], errors or known, ["epoch"]]
@@ -31,7 +32,12 @@ def draw_curves(folder: RunFolder) -> None:
             as_percent(axes, logarithmic=False)
             axes.legend(frameon=False)
         else:
-            axes.set_ylabel(names[0].replace("train_", "training ").replace("_", " "))
+            axes.set_ylabel(
+                names[0]
+                .replace("train_", "training ")
+                .replace("val_", "validation ")
+                .replace("_", " ")
+            )
             if names != ["epoch"] and np.nanmax(columns[names[0]]) > 0:
                 axes.set_yscale("log")
         axes.set_xlabel("gradient evaluations")

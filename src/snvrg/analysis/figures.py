@@ -18,13 +18,19 @@ from snvrg.analysis.style import DASHES, as_percent, in_thousands, literal, look
 WIDTH = 9.0
 
 
+def all_figures(comparison: Comparison, targets: Sequence[Target]) -> dict[str, Figure]:
+    drawn = {
+        "curves": curves(comparison),
+        "targets": cost_to_targets(comparison, targets),
+        "sensitivity": sensitivity(comparison),
+        "estimator": estimator_error(comparison),
+    }
+    return {kind: figure for kind, figure in drawn.items() if figure}
+
+
 def curves(comparison: Comparison) -> Figure | None:
     """Each metric against epochs, gradient evaluations and seconds."""
-    metrics = [
-        m
-        for m in TITLES
-        if m in ("train_loss", "test_error", "recovery_error", "suboptimality", "grad_norm")
-    ]
+    metrics = ["train_loss", comparison.held_out, "recovery_error", "suboptimality", "grad_norm"]
     metrics = [metric for metric in metrics if comparison.has(metric)]
     if not metrics:
         return None
@@ -53,7 +59,10 @@ def _lines(comparison: Comparison) -> list[tuple[str, Sequence[Run], dict[str, A
     lines: list[tuple[str, Sequence[Run], dict[str, Any]]] = []
     namesakes: Counter[str] = Counter()
     for group in comparison.groups:
-        style = {**look(group.optimizer), "ls": DASHES[namesakes[group.optimizer] % len(DASHES)]}
+        style = {
+            **look(group.optimizer, comparison.optimizers),
+            "ls": DASHES[namesakes[group.optimizer] % len(DASHES)],
+        }
         namesakes[group.optimizer] += 1
         if group.complete:
             lines.append((group.label, group.complete, style))
@@ -76,10 +85,15 @@ def cost_to_targets(comparison: Comparison, targets: Sequence[Target]) -> Figure
         spent = [last(run, "grad_evals") for run in comparison.runs if len(run.metrics)]
         edge = max([c for each in found for c in each if math.isfinite(c)] or spent or [1]) or 1
         for row, (group, values) in enumerate(zip(groups, found, strict=True)):
-            colour, hits = look(group.optimizer)["color"], list(filter(math.isfinite, values))
+            colour, hits = (
+                look(group.optimizer, comparison.optimizers)["color"],
+                list(filter(math.isfinite, values)),
+            )
             if values and math.isfinite(median := float(np.median(values))):
                 axes.barh(row, median, height=0.6, color=colour, alpha=0.35)
-            axes.plot(hits, [row] * len(hits), ls="", **look(group.optimizer))
+            axes.plot(
+                hits, [row] * len(hits), ls="", **look(group.optimizer, comparison.optimizers)
+            )
             if len(hits) < len(values) or not values:
                 note = (
                     f"{len(values) - len(hits)} of {len(values)} missed" if values else "unfinished"
@@ -109,7 +123,7 @@ def sensitivity(comparison: Comparison) -> Figure | None:
     extra = next(
         (
             m
-            for m in ("grad_norm", "recovery_error", "val_error")
+            for m in ("grad_norm", "recovery_error", "val_error", "val_loss")
             if any(last(r, m) >= 0 for r in runs)
         ),
         None,
@@ -126,7 +140,7 @@ def sensitivity(comparison: Comparison) -> Figure | None:
         labels = distinguish([next(iter(by_lr.values()))[0] for by_lr in own])
         ordered = sorted(zip(labels, own, strict=True), key=lambda pair: (len(pair[0]), pair[0]))
         for number, (label, by_lr) in enumerate(ordered):
-            style = {**look(name), "ls": DASHES[number % len(DASHES)]}
+            style = {**look(name, comparison.optimizers), "ls": DASHES[number % len(DASHES)]}
             for metric, axes in zip(metrics, column, strict=True):
                 _against_step_size(axes, by_lr, metric, {**style, "label": _wrapped(label, 26)})
         column[0].set_title(literal(name), fontsize=9)
@@ -194,7 +208,12 @@ def estimator_error(comparison: Comparison) -> Figure | None:
             errors = loop["estimator_error"].where(
                 loop["estimator_error"] > 1e-12 * loop["minibatch_error"]
             )
-            axes.plot(loop["position"], errors, label="its estimate", **look(group.optimizer))
+            axes.plot(
+                loop["position"],
+                errors,
+                label="its estimate",
+                **look(group.optimizer, comparison.optimizers),
+            )
             axes.plot(
                 loop["position"],
                 loop["minibatch_error"],

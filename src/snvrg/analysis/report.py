@@ -17,9 +17,8 @@ from snvrg.analysis import figures, tables
 from snvrg.analysis.results import Comparison, compare, find_runs
 from snvrg.analysis.statistics import Target, default_targets
 from snvrg.analysis.style import RC
-from snvrg.analysis.tuning import SELECTION_FILE
 from snvrg.errors import UserError
-from snvrg.runs import safe_name, write_atomically
+from snvrg.runs.folder import SELECTION_FILE, safe_name, write_atomically
 
 MARK = '<meta name="generator" content="snvrg-report">'
 
@@ -87,19 +86,12 @@ def _draw(
 ) -> Iterator[Picture]:
     with matplotlib.rc_context(RC), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still have the name
-        drawn = {
-            "curves": figures.curves(comparison),
-            "targets": figures.cost_to_targets(comparison, targets),
-            "sensitivity": figures.sensitivity(comparison),
-            "estimator": figures.estimator_error(comparison),
-        }
-        for kind, figure in drawn.items():
-            if figure:
-                for suffix in ("pdf", "png"):
-                    image = io.BytesIO()
-                    figure.savefig(image, format=suffix, dpi=170)
-                    write_atomically(out / f"{stem}_{kind}.{suffix}", image.getvalue())
-                yield Picture(kind, f"{stem}_{kind}", base64.b64encode(image.getvalue()).decode())
+        for kind, figure in figures.all_figures(comparison, targets).items():
+            for suffix in ("pdf", "png"):
+                image = io.BytesIO()
+                figure.savefig(image, format=suffix, dpi=170)
+                write_atomically(out / f"{stem}_{kind}.{suffix}", image.getvalue())
+            yield Picture(kind, f"{stem}_{kind}", base64.b64encode(image.getvalue()).decode())
 
 
 def _selections(folders: Sequence[Path], unreadable: list[str]) -> list[dict[str, Any]]:

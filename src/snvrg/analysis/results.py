@@ -10,11 +10,12 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from snvrg.errors import UserError, first_line
-from snvrg.runs import RunFolder, defining, flatten_config
+from snvrg.errors import UserError
+from snvrg.runs.folder import RunFolder
+from snvrg.runs.identity import defining, flatten_config
+from snvrg.runs.tables import read_metrics, read_table
 
 Item = TypeVar("Item")
-COUNTERS = ("epoch", "step", "grad_evals", "passes", "train_seconds")
 GENERATED = ("MatrixSensing", "LeastSquares")
 """Datasets that are made from the seed, and so have another fingerprint for each."""
 
@@ -39,7 +40,11 @@ class Run:
     @property
     def settings(self) -> dict[str, Any]:
         """What it computes, apart from the seed."""
-        return {key: value for key, value in defining(self.config).items() if key != "seed"}
+        settings = defining(self.config)
+        usual = "cross_entropy" if "test_error" in self.metrics else "squared"
+        if settings.get("loss._target_") == f"snvrg.models.losses.{usual}":  # which `auto` takes
+            settings = {k: v for k, v in settings.items() if not k.startswith("loss.")}
+        return {key: value for key, value in settings.items() if key != "seed"}
 
     @property
     def is_trial(self) -> bool:
@@ -74,6 +79,16 @@ class Comparison:
     def runs(self) -> list[Run]:
         return [run for group in self.groups for run in group.runs]
 
+    @property
+    def optimizers(self) -> list[str]:
+        return sorted({str(run.config["optimizer.name"]) for run in self.trials})
+
+    @property
+    def held_out(self) -> str:
+        """The best measure that it has of how a model does on new samples."""
+        metrics = ("test_error", "val_error", "test_loss", "val_loss")
+        return next(filter(self.has, metrics), metrics[0])
+
     def has(self, column: str) -> bool:
         return any(column in run.metrics and run.metrics[column].notna().any() for run in self.runs)
 
@@ -100,41 +115,12 @@ def find_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
 
 def _read_run(folder: RunFolder) -> Run:
     config, summary = flatten_config(folder.read_config()), folder.read_summary() or {}
-    required = [*COUNTERS, "train_loss"]
-    if folder.metrics.exists() or summary:
-        metrics = _read_table(folder.metrics, required)
-    else:
-        metrics = pd.DataFrame(columns=required, dtype=float)
+    metrics = read_metrics(folder, ended=bool(summary))
     diagnostics = None
     if folder.diagnostics.exists():
         columns = ["grad_evals", "position", "estimator_error", "minibatch_error", "minibatch_size"]
-        diagnostics = _read_table(folder.diagnostics, columns)
+        diagnostics = read_table(folder.diagnostics, columns)
     return Run(folder.path, config, summary, metrics, diagnostics)
-
-
-def _read_table(path: Path, required: Sequence[str]) -> pd.DataFrame:
-    advice = "If it was edited, resume the run to write it again."
-    try:
-        # A run writes no other mark for a missing value, so anything else is damage.
-        table = pd.read_csv(
-            path,
-            dtype=float,
-            keep_default_na=False,
-            na_values=["", "nan"],
-            index_col=False,
-        )
-    except (OSError, ValueError) as error:
-        raise UserError(f"{path} cannot be read ({first_line(error)}). {advice}") from error
-    table = table.dropna(how="all").rename(columns=str.strip)
-    if missing := [name for name in required if name not in table]:
-        raise UserError(f"{path} has no column {missing[0]}. {advice}")
-    if (
-        table.empty
-        or table["grad_evals"].isna().any()
-        or not table["grad_evals"].is_monotonic_increasing
-    ):
-        raise UserError(f"{path} has rows missing or out of order. {advice}")
-    return table.replace([float("inf"), -float("inf")], float("nan"))
 
 
 def compare(runs: Sequence[Run]) -> list[Comparison]:
@@ -142,9 +128,11 @@ def compare(runs: Sequence[Run]) -> list[Comparison]:
     known = {_source(run): run.summary.get("data_fingerprint") for run in runs if run.summary}
 
     def objective(run: Run) -> dict[str, Any]:
-        keys = [key for key in run.settings if key.startswith(("dataset.", "model."))]
+        keys = [key for key in run.settings if key.startswith(("dataset.", "model.", "loss."))]
         found = {key: run.config[key] for key in keys if key != "model.compiled"}
-        found["weight_decay"] = run.config.get("optimizer.weight_decay") or 0
+        found["weight_decay"] = run.summary.get(
+            "weight_decay_in_loss", run.config.get("optimizer.weight_decay") or 0
+        )
         if not str(run.config.get("dataset._target_")).endswith(GENERATED):
             found["data"] = (
                 run.summary.get("data_fingerprint") or known.get(_source(run)) or _source(run)

@@ -12,6 +12,8 @@ TITLES = {
     "train_loss": "training loss",
     "test_error": "test error",
     "val_error": "validation error",
+    "test_loss": "test loss",
+    "val_loss": "validation loss",
     "recovery_error": "recovery error",
     "suboptimality": "loss above the minimum",
     "grad_norm": "gradient norm",
@@ -20,7 +22,7 @@ TITLES = {
     "grad_evals": "gradient evaluations",
     "train_seconds": "seconds",
 }
-METRICS = tuple(TITLES)[:6]
+METRICS = tuple(TITLES)[:8]
 RATES = ("test_error", "val_error")
 
 
@@ -36,6 +38,12 @@ class Spread(NamedTuple):
     median: float
     low: float
     high: float
+
+
+def shown_metrics(comparison: Comparison) -> list[str]:
+    """Those that it has. Error rates stand in for the held-out losses."""
+    hidden = ("test_loss", "val_loss") if comparison.held_out in RATES else ()
+    return [metric for metric in METRICS if comparison.has(metric) and metric not in hidden]
 
 
 def spread(values: Sequence[float]) -> Spread | None:
@@ -107,7 +115,7 @@ def default_targets(comparison: Comparison) -> list[Target]:
     if own:
         return list(own)
     targets = []
-    for metric in ("train_loss", "test_error"):
+    for metric in ("train_loss", comparison.held_out):
         ends = [found.median for group in comparison.groups if (found := final(group, metric))]
         if ends := sorted(filter(math.isfinite, ends)):
             middle = ends[len(ends) // 2]

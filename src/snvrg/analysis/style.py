@@ -1,6 +1,7 @@
 """One look for every figure, and one colour and marker for each optimizer."""
 
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -27,7 +28,8 @@ COLOURS = {
     "snvrg_adam_late": "#332288",
     "snvrg_k3": "#661100",
 }
-_OTHERS = ("#332288", "#882255", "#117733", "#999933", "#AA4499", "#44AA99", "#000000")
+_OTHERS = ("#E7298A", "#66A61E", "#7570B3", "#A6761D", "#00CED1", "#E31A1C", "#1F3A93", "#8C510A")
+"""For users' optimizers: none is the colour of one of ours."""
 _MARKERS = "osv^DPX<>"
 DASHES = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (1, 3)))
 
@@ -44,12 +46,19 @@ RC: Any = {
 }
 
 
-def look(optimizer: str) -> dict[str, Any]:
-    """The same in every report, whichever other optimizers are in it."""
-    known = optimizer in COLOURS
-    number = list(COLOURS).index(optimizer) if known else zlib.crc32(optimizer.encode())
-    colour = COLOURS[optimizer] if known else _OTHERS[number % len(_OTHERS)]
-    return {"color": colour, "marker": _MARKERS[number % len(_MARKERS)]}
+def look(optimizer: str, among: Sequence[str] = ()) -> dict[str, Any]:
+    """The same in every report, unless two of a user's optimizers `among` those would match."""
+    if optimizer in COLOURS:
+        number = list(COLOURS).index(optimizer)
+        return {"color": COLOURS[optimizer], "marker": _MARKERS[number % len(_MARKERS)]}
+    taken: dict[str, int] = {}
+    for name in sorted({optimizer, *among} - COLOURS.keys()):
+        number, used = zlib.crc32(name.encode()), {n % len(_OTHERS) for n in taken.values()}
+        while number % len(_OTHERS) in used and len(used) < len(_OTHERS):
+            number += 1
+        taken[name] = number
+    number = taken[optimizer]
+    return {"color": _OTHERS[number % len(_OTHERS)], "marker": _MARKERS[number % len(_MARKERS)]}
 
 
 def literal(text: str) -> str:

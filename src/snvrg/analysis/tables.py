@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from snvrg.analysis.results import COUNTERS, Comparison, Group
+from snvrg.analysis.results import Comparison, Group
 from snvrg.analysis.statistics import (
     METRICS,
     TITLES,
@@ -20,7 +20,9 @@ from snvrg.analysis.statistics import (
     final,
     last,
     number,
+    shown_metrics,
 )
+from snvrg.runs.tables import COUNTERS
 
 Table = list[list[str]]
 """A header, then rows."""
@@ -46,7 +48,7 @@ _LATEX = {
 
 def results_table(comparison: Comparison) -> Table:
     """Medians over seeds, with the least and the greatest."""
-    metrics = [metric for metric in METRICS if comparison.has(metric)]
+    metrics = shown_metrics(comparison)
     counters = [
         name for name in ("epoch", "passes", "grad_evals", "train_seconds") if comparison.has(name)
     ]

@@ -17,7 +17,7 @@ TEXTS = (
     "dataset.label",
     "trainer.max_time",
 )
-GROUPS = ("dataset", "model", "optimizer", "decay", "sweep", "launcher")
+GROUPS = ("dataset", "model", "optimizer", "loss", "decay", "sweep", "launcher")
 
 _OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_][\w./@]*)=(.*)", re.DOTALL)
 
@@ -26,10 +26,6 @@ def quoted(text: str) -> str:
     """An override's value that Hydra and OmegaConf take as exactly this text."""
     literal = re.sub(r"(\\*)\$\{", lambda match: match[1] * 2 + r"\${", text)
     return QuotedString(literal, Quote.single).with_quotes()
-
-
-def key_of(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
 
 
 def normalise(arguments: Sequence[str]) -> list[str]:

@@ -13,13 +13,32 @@ from yaml import YAMLError
 from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
 
+LATER = re.compile(r"loss/.*|dataset/text|model/transformer|tuned/text/.*")
+"""Choices that the first release lacked. A user's file of such a name must go on being used."""
 
-def read_any_unicode() -> None:
+
+def use_our_file_source() -> None:
+    FileConfigSource.folders = {}
     SourcesRegistry.instance().types["file"] = FileConfigSource
 
 
 class FileConfigSource(file_config_source.FileConfigSource):
     """It has the name of Hydra's own, or the registry would refuse to stand it in for that."""
+
+    folders: dict[str, str] = {}  # noqa: RUF012 (the provider of each, in this command)
+
+    def __init__(self, provider: str, path: str) -> None:
+        super().__init__(provider, path)
+        self.folders = self.folders  # so that it goes along to a launcher's processes
+        self.folders[self.path] = provider
+
+    def is_config(self, config_path: str) -> bool:
+        name = config_path.removesuffix(".yaml")
+        if self.provider == "main" and LATER.fullmatch(name):
+            others = (folder for folder, provider in self.folders.items() if provider != "main")
+            if any(Path(folder, f"{name}.yaml").is_file() for folder in others):
+                return False
+        return super().is_config(config_path)
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 from snvrg.cli.exits import short_errors
 from snvrg.errors import UserError, first_line
-from snvrg.training.wandb_client import end_session, logged_in
+from snvrg.training.recording.wandb_client import end_session, logged_in
 
 
 def main() -> None:

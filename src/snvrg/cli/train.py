@@ -11,20 +11,23 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from snvrg.cli import exits, job
+from snvrg.cli import exits
 from snvrg.cli.arguments import normalise
-from snvrg.cli.config import conf_dir
-from snvrg.cli.config_files import read_any_unicode
+from snvrg.cli.config_files import use_our_file_source
+from snvrg.composition import conf_dir, resolve
+from snvrg.runs.identity import key_of
+from snvrg.training import job
+from snvrg.training.outcome import remember_program
 
 
 def main() -> None:
-    job.remember_program()
+    remember_program()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.path.append(str(Path.cwd()))  # so that a _target_ can name a module beside the user
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra leave errors to us
     with exits.short_errors():
-        read_any_unicode()
+        use_our_file_source()
         sys.argv[1:] = normalise(sys.argv[1:])
         hydra.main(str(conf_dir()), "config", version_base="1.3")(task)()
 
@@ -32,15 +35,16 @@ def main() -> None:
 def task(cfg: DictConfig) -> Any:
     """What Hydra calls for a single run, and for each job of a sweep."""
     runtime = HydraConfig.get()
+    overrides = list(runtime.overrides.task)
     base = Path(runtime.runtime.cwd)  # where the user was, before any hydra.job.chdir
     if runtime.mode == RunMode.MULTIRUN:
-        from snvrg.cli.sweep_job import run_job
+        from snvrg.sweeps.job import run_job
 
-        return run_job(cfg, runtime.overrides.task, Path(runtime.sweep.dir), base)
+        return run_job(lambda: resolve(cfg, base), overrides, base / runtime.sweep.dir)
     if cfg.output_dir is None and runtime.run.dir != ".":
         cfg.output_dir = runtime.run.dir
     with exits.short_errors():  # here, or Hydra would add a line of its own
-        outcome = job.train(cfg, runtime.overrides.task, base)
+        outcome = job.train(resolve(cfg, base), list(map(key_of, overrides)), base)
     status = outcome.summary["status"]
     if status == "interrupted":
         sys.exit(exits.by_signal(outcome.signal))

@@ -3,11 +3,13 @@
 import hashlib
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from snvrg.data.description import Description
 from snvrg.errors import UserError
 from snvrg.options import Count, Options, Proportion
 
@@ -28,13 +30,15 @@ class Split:
 
 @dataclass(frozen=True)
 class Dataset:
-    """A problem's samples. With `classes` the loss is cross-entropy, without it ½·(error)²."""
+    """A problem's samples. Without `classes` its targets are numbers to predict."""
 
     train: Split
     val: Split | None = None
     test: Split | None = None
     classes: int | None = None
     class_names: tuple[str, ...] = ()
+    preparation: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    """What the reader did to the file's samples, as fields of `Description`."""
 
     @property
     def size(self) -> int | None:
@@ -55,6 +59,19 @@ class Dataset:
         """One sample as a model gets it: (channels, height, width) for an image."""
         shape = self.train.inputs.shape[1:]
         return (shape[2], *shape[:2]) if self.has_images else shape
+
+    def describe(self) -> Description:
+        images = _standardiser(self.train.inputs) if self.has_images else {}
+        return Description(
+            "images" if self.has_images else "array",
+            self.input_shape,
+            self.classes,
+            self.class_names,
+            outputs=self.classes or self.train.targets[0].size,
+            double=self.train.inputs.dtype == np.float64,
+            **images,
+            **self.preparation,
+        )
 
     def fresh_samples(self, indices: np.ndarray) -> Split:
         """The samples of a stream that these indices name."""
@@ -104,6 +121,19 @@ class ClassificationSource(Source):
             )
         val = data.val or data.train[kept:] or None
         return replace(data, train=data.train[:kept], val=val)
+
+
+def _standardiser(images: np.ndarray) -> dict[str, Any]:
+    """What gives each channel mean 0 and deviation 1, from at most 2,000 evenly spaced images."""
+    sample = images[:: -(-len(images) // 2000)]
+    counts = np.array(
+        [np.bincount(sample[..., c].ravel(), minlength=256) for c in range(images.shape[3])]
+    )
+    shares, values = counts / counts.sum(1, keepdims=True), np.arange(256)
+    mean = (shares * values).sum(1)
+    deviation = np.sqrt((shares * (values - mean[:, None]) ** 2).sum(1))
+    scale = 1 / np.where(deviation > 0, deviation, 1)
+    return {"scale": scale.tolist(), "shift": (-mean * scale).tolist()}
 
 
 def shuffled(split: Split) -> Split:

@@ -54,7 +54,7 @@ class ImageFolder(ClassificationSource):
             files.check_size(
                 f"{self.path} at dataset.size={self.size}", (len(images) + 1) * 3 * self.size**2
             )
-            images[name] = self._decode(self.path / name, stream)
+            images[name] = self.decode(self.path / name, stream)
         grey = all((image == image[..., :1]).all() for image in images.values())
         channels = 1 if grey and self.channels != 3 else 3
 
@@ -84,7 +84,8 @@ class ImageFolder(ClassificationSource):
             train, test = hold_out_test(splits["train"], self.test_fraction)
         return Dataset(train, splits.get("val"), test, len(classes), tuple(classes))
 
-    def _decode(self, name: Path, stream: IO[bytes]) -> np.ndarray:
+    def decode(self, name: Path, stream: IO[bytes]) -> np.ndarray:
+        """One image, as three channels of the dataset's size."""
         from PIL import Image, ImageOps
 
         too_large = UserError(

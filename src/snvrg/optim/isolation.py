@@ -12,6 +12,15 @@ from snvrg.compat import copy_into
 from snvrg.optim.vectors import Vector
 
 
+def seed_generators(seed: int, device: torch.device | None = None) -> None:
+    """Seed the global generators. `torch.manual_seed` is too slow to call at every step."""
+    torch.default_generator.manual_seed(seed)
+    np.random.seed(seed % 2**32)
+    random.seed(seed)
+    if device is not None and device.type != "cpu":
+        getattr(torch, device.type).manual_seed(seed)
+
+
 @contextmanager
 def rewinding_randomness(parameters: Iterable[Tensor]) -> Iterator[None]:
     """On exit, rewind the global generators of torch, NumPy and Python."""
@@ -43,6 +52,17 @@ def restoring_buffers(module: nn.Module | None) -> Iterator[None]:
         with torch.no_grad():
             for owner, name, buffer, value in saved:
                 owner._buffers[name] = buffer.copy_(value)
+
+
+@contextmanager
+def evaluation_mode(model: nn.Module) -> Iterator[None]:
+    modes = {module: module.training for module in model.modules()}
+    model.eval()
+    try:
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training
 
 
 @contextmanager

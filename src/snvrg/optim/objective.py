@@ -94,10 +94,7 @@ class Objective:
         return self._mean(indices, product)[1]
 
     def _chunks(self, indices: Tensor) -> Sequence[Tensor]:
-        """Nearly equal parts, so that BatchNorm never meets a tiny remainder."""
-        if self.chunk_size is None or len(indices) <= self.chunk_size:
-            return [indices]
-        return indices.tensor_split(-(-len(indices) // self.chunk_size))
+        return chunks_of(indices, self.chunk_size)
 
     def _mean(self, indices: Tensor, derive: Callable[[Tensor], Vector]) -> tuple[Tensor, Vector]:
         def evaluate(number: int, chunk: Tensor) -> tuple[Tensor, Vector]:
@@ -108,6 +105,13 @@ class Objective:
 
         chunks = self._chunks(indices)
         return weighted_mean(chunks, starmap(evaluate, enumerate(chunks)))
+
+
+def chunks_of(indices: Tensor, chunk_size: int | None) -> Sequence[Tensor]:
+    """Nearly equal parts, so that BatchNorm never meets a tiny remainder."""
+    if chunk_size is None or len(indices) <= chunk_size:
+        return [indices]
+    return indices.tensor_split(-(-len(indices) // chunk_size))
 
 
 def _without_cudnn(needed: bool) -> AbstractContextManager[None]:

@@ -17,8 +17,14 @@ class Purpose(IntEnum):
     NOISE = 6
     DATA = 7
     DIAGNOSTIC = 8
+    LOADING = 9
 
 
 def generator(seed: int, purpose: Purpose, *counters: int) -> np.random.Generator:
     """The same generator for the same arguments, and an independent one for any others."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(purpose, *counters)))
+
+
+def derived_seed(seed: int, purpose: Purpose, *counters: int) -> int:
+    """The same, for the global generators."""
+    return int(generator(seed, purpose, *counters).integers(2**63))

@@ -14,6 +14,13 @@ class CountsSteps(Protocol):
     steps: int
 
 
+class Sampler(Protocol):
+    def batch(self, step: int) -> np.ndarray: ...
+
+    def __len__(self) -> int:
+        """The steps in an epoch."""
+
+
 def draw(random: np.random.Generator, size: int | None, count: int) -> np.ndarray:
     """`count` distinct indices below `size`, uniformly, in O(count) time.
 

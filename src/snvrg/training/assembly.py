@@ -1,18 +1,22 @@
-"""Builds the model for the data, and refuses one that does not fit before any training."""
+"""Builds the model for the data, and refuses parts that do not fit before any training."""
 
-import random
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
-import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError, first_line
-from snvrg.optim.isolation import restoring_buffers
-from snvrg.training.hazards import Hazards
-from snvrg.training.parallel import gains_from_parallel_gradients, impurity
-from snvrg.training.problem import Problem
+from snvrg.gradients.hazards import Hazards
+from snvrg.gradients.parallel import gains_from_parallel_gradients, impurity
+from snvrg.gradients.problem import Batch, Problem
+from snvrg.gradients.readers import Readers
+from snvrg.models.losses import class_axis
+from snvrg.optim.isolation import restoring_buffers, seed_generators
+from snvrg.runs.model import build, misfit
 from snvrg.training.settings import Settings
 
 
@@ -22,17 +26,15 @@ class Assembly:
 
     model: nn.Module
     problem: Problem
+    data: Dataset
+    readers: Readers
     pure: bool
     hazards: Hazards
+    measured: set[str]
+    separable: bool  # whether a batch's loss is the mean of its samples' losses
 
-
-def seed_generators(seed: int, device: torch.device) -> None:
-    """Seed the global generators. `torch.manual_seed` is too slow to call at every step."""
-    torch.default_generator.manual_seed(seed)
-    np.random.seed(seed % 2**32)
-    random.seed(seed)
-    if device.type != "cpu":
-        getattr(torch, device.type).manual_seed(seed)
+    def batch(self, indices: Tensor, step: int = 0) -> Batch:
+        return self.problem.prepare(self.readers.training.read(indices, step))
 
 
 def assemble(settings: Settings, data: Dataset, smallest_batch: int) -> Assembly:
@@ -41,44 +43,44 @@ def assemble(settings: Settings, data: Dataset, smallest_batch: int) -> Assembly
         raise UserError(
             f"augment.* needs images, and dataset={settings.name_of('dataset')} has none."
         )
-    seed_generators(settings.seed, torch.device("cpu"))
-    try:
-        model = settings.model(data.input_shape, data.classes)
-    except UserError:
-        raise
-    except Exception as error:
-        raise _misfit(title, data, error.__cause__ or error) from error
-    if not isinstance(model, nn.Module):
-        raise UserError(
-            f"{title} gave a {type(model).__name__}. Its _target_ must be an nn.Module."
-        )
+    description = data.describe()
+    seed_generators(settings.seed)
+    model, problem = build(settings.config, description, settings.objects)
+    readers = Readers(data, settings.seed)
 
-    channels_last = bool(getattr(model, "channels_last", False))
-    problem = Problem(data, settings.trainer.precision, settings.augment, channels_last)
-    model.to(problem.dtype)
-    if channels_last:
-        model.to(memory_format=torch.channels_last)
+    def batch(*indices: int) -> Batch:
+        return problem.prepare(readers.training.read(torch.tensor(indices) % len(data.train)))
 
     # Two samples show the output's shape. One shows whether BatchNorm can bear the least batch.
-    for count in (2, 1) if min(smallest_batch, settings.chunk_size or 2) < 2 else (2,):
-        _try_a_batch(title, model, problem, min(count, len(data.train)))
+    outputs = _find_the_call(title, model, problem, batch(0, 1))
+    _check_outputs(title, problem, outputs, batch(0, 1)[1])
+    if min(smallest_batch, settings.chunk_size or 2) < 2:
+        try:
+            _outputs(model, problem, batch(0))
+        except Exception as error:
+            raise UserError(
+                f"{title} fails on a batch of one sample ({first_line(error)}), which this "
+                "schedule has. Change optimizer.batch_size."
+            ) from error
     if not any(p.requires_grad for p in model.parameters()):
         raise UserError(f"{title} has no trainable parameters. Choose another model.")
+    several = batch(*range(max(2, min(8, settings.chunk_size or 8))))
+    separable = _check_loss(settings, problem, _outputs(model, problem, several), several[1])
 
-    known = data.known_metrics({name: p.detach().numpy() for name, p in model.named_parameters()})
-    measured = {"train_loss", "grad_norm", *known, *(["val_error"] if data.val else [])}
+    measured = _measured(model, data)
     for metric in settings.stop_at.keys() - measured:
         raise UserError(
             f"stop_at.{metric} is not measured. There are: {', '.join(sorted(measured))}."
         )
-
-    batch = problem.gather(torch.arange(min(2, len(data.train))))
-    reason = impurity(model, lambda: problem.training_loss(model, batch).item())
+    reason: str | None = "is fed by a dataset of your own"
+    if readers.in_memory:
+        reason = impurity(model, lambda: problem.training_loss(model, batch(0, 1)).item())
     if reason and settings.parallel == "gradients":
         raise UserError(f"parallel=gradients is unsafe: {title} {reason}. Use parallel=operators.")
-    with Hazards() as hazards, torch.no_grad(), restoring_buffers(model):
-        model(batch[0])
-    return Assembly(model, problem, reason is None, hazards)
+    inputs = batch(0, 1)
+    with Hazards() as hazards:
+        _outputs(model, problem, inputs)
+    return Assembly(model, problem, data, readers, reason is None, hazards, measured, separable)
 
 
 def uses_parallel_gradients(settings: Settings, assembly: Assembly, accelerator: str) -> bool:
@@ -87,31 +89,71 @@ def uses_parallel_gradients(settings: Settings, assembly: Assembly, accelerator:
     return settings.parallel == "gradients" or gains_from_parallel_gradients(assembly.model)
 
 
-def _try_a_batch(title: str, model: nn.Module, problem: Problem, count: int) -> None:
-    data = problem.data
-    inputs, _ = problem.gather(torch.arange(count))
+def _measured(model: nn.Module, data: Dataset) -> set[str]:
+    known = data.known_metrics({name: p.detach().numpy() for name, p in model.named_parameters()})
+    kinds = ("loss", "error") if data.classes else ("loss",)
+    held_out = [f"{split}_{kind}" for split in data.splits.keys() - {"train"} for kind in kinds]
+    return {"train_loss", "grad_norm", *known, *held_out}
+
+
+def _outputs(model: nn.Module, problem: Problem, batch: Batch) -> Any:
     lazy = any(map(nn.parameter.is_lazy, model.buffers()))
+    with torch.no_grad(), restoring_buffers(None if lazy else model):
+        return problem.outputs(model, batch[0])
+
+
+def _find_the_call(title: str, model: nn.Module, problem: Problem, batch: Batch) -> Any:
+    """Settle how the model takes a tuple or a dict of inputs, and return its outputs."""
+    inputs, errors = batch[0], []
+    calls: list[Any] = ["whole"]
+    if isinstance(inputs, Mapping | tuple | list):
+        single = isinstance(inputs, Mapping) and len(inputs) == 1
+        calls = ["spread", *(["value"] if single else []), "whole"]
+    for call in calls:
+        problem.description = replace(problem.description, call=call)
+        try:
+            return _outputs(model, problem, batch)
+        except Exception as error:
+            errors.append(error)
+    telling = next((each for each in errors if not isinstance(each, TypeError)), errors[0])
+    raise misfit(title, problem.description, telling) from telling
+
+
+def _check_outputs(title: str, problem: Problem, outputs: Any, targets: Any) -> None:
+    """Classes need a score each. For other targets, the loss has the last word."""
+    if classes := problem.description.classes:
+        axis = class_axis(outputs, targets) if isinstance(outputs, Tensor) else None
+        if axis is None or outputs.shape[axis] != classes:
+            shape = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+            wrong = f"for 2 samples it gives {shape}, not {(*targets.shape, classes)}"
+            raise misfit(title, problem.description, ValueError(wrong))
+        problem.description = replace(problem.description, class_axis=axis)
+
+
+def _check_loss(settings: Settings, problem: Problem, outputs: Any, targets: Any) -> bool:
+    """Refuse a loss that fails or sums. Say whether it is the mean of the samples' own."""
+    title = f"loss={settings.name_of('loss')}"
+    tensors = isinstance(outputs, Tensor) and isinstance(targets, Tensor)
     try:
-        with torch.no_grad(), restoring_buffers(None if lazy else model):
-            outputs = model(inputs)
+        with torch.enable_grad():
+            loss = problem.loss(outputs.clone().requires_grad_() if tensors else outputs, targets)
     except Exception as error:
-        if count == 1:
-            raise UserError(
-                f"{title} fails on a batch of one sample ({first_line(error)}), which this "
-                "schedule has. Change optimizer.batch_size."
-            ) from error
-        raise _misfit(title, data, error) from error
-    expected = (count, data.classes or 1)
-    shape = tuple(outputs.shape) if isinstance(outputs, torch.Tensor) else type(outputs).__name__
-    if shape != expected and not (data.classes is None and shape == (count,)):
-        raise _misfit(
-            title, data, ValueError(f"for {count} samples it gives {shape}, not {expected}")
+        raise UserError(
+            f"{title} does not work with model={settings.name_of('model')} on dataset="
+            f"{settings.name_of('dataset')}: {first_line(error)}."
+        ) from error
+    if not tensors:
+        return True
+    if not loss.requires_grad:
+        raise UserError(f"{title} has no gradient. Compute it with torch's operators.")
+    try:
+        parts = [problem.loss(outputs[[n]].clone(), targets[[n]]) for n in range(len(targets))]
+    except Exception:  # it compares the samples of a batch
+        return False
+    whole, total = loss.item(), float(sum(parts))
+    if total and math.isclose(whole, total, rel_tol=1e-4):
+        raise UserError(
+            f"{title} is a sum over the batch, so that each batch size would have its own scale. "
+            "Return the mean, or one loss for each sample."
         )
-
-
-def _misfit(title: str, data: Dataset, error: BaseException) -> UserError:
-    target = f"{data.classes} classes" if data.classes else "one target"
-    return UserError(
-        f"{title} does not work on inputs of shape {data.input_shape} with {target}: "
-        f"{first_line(error)}. Change its settings, or try model=mlp."
-    )
+    return math.isclose(whole, total / len(parts), rel_tol=1e-4) or not math.isfinite(whole)

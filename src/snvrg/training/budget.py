@@ -2,8 +2,6 @@
 
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Literal
@@ -42,12 +40,6 @@ class Progress:
         if self._running_since is not None:
             self.train_seconds += time.perf_counter() - self._running_since
         self._running_since = None
-
-    @contextmanager
-    def clock_stopped(self) -> Iterator[None]:
-        self.stop_clock()
-        yield
-        self.start_clock()
 
 
 class Budget:

@@ -11,25 +11,30 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins import environments
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
+from torch.backends import cudnn
 
 from snvrg.compat import switched_off, tensor_float_32
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError
-from snvrg.runs import RunFolder
-from snvrg.training import cluster
+from snvrg.gradients.workers import Workers
+from snvrg.runs.checkpoint import Checkpoint
+from snvrg.runs.folder import RunFolder
 from snvrg.training.assembly import assemble, uses_parallel_gradients
-from snvrg.training.checkpoint import Checkpoint
-from snvrg.training.driver import Driver
-from snvrg.training.hardware import choose_accelerator, choose_devices
-from snvrg.training.methods.base import Method
-from snvrg.training.module import module_for
-from snvrg.training.parallel import Workers
-from snvrg.training.progress_bar import ProgressBar
-from snvrg.training.recorder import Recorder
-from snvrg.training.run import Outcome
+from snvrg.training.callbacks import own
+from snvrg.training.callbacks.driver import Driver
+from snvrg.training.callbacks.progress_bar import EscapeNotes, ProgressBar
+from snvrg.training.decay import Decay
+from snvrg.training.methods.base import Method, Setup
+from snvrg.training.methods.local_minima import Neon
+from snvrg.training.module import OptimizationData, OptimizationModule
+from snvrg.training.outcome import Outcome
+from snvrg.training.processes import cluster
+from snvrg.training.processes.hardware import choose_accelerator, choose_devices
+from snvrg.training.processes.signals import StopSignals
+from snvrg.training.recording.logger import TrackerLogger
+from snvrg.training.recording.recorder import Recorder
+from snvrg.training.recording.tracking import Tracker
 from snvrg.training.settings import Settings, WandbOptions
-from snvrg.training.signals import StopSignals
-from snvrg.training.tracking import Tracker
 
 _APPLIED_BY_THE_MODULE = {
     "precision",
@@ -40,6 +45,7 @@ _APPLIED_BY_THE_MODULE = {
     "max_time",
     "enable_progress_bar",
     "callbacks",
+    "logger",
 }
 """Lightning would refuse these under manual optimization, or apply them to whole spans of steps."""
 
@@ -59,6 +65,13 @@ class Fit:
         self._assembly = assemble(
             settings, data, method.smallest_batch(data.size) // cluster.world_size()
         )
+        decays = type(settings.decay) is not Decay
+        self.note = method.examine(
+            Setup(self._assembly.model, data.size, settings.seed, None), decays
+        )
+        measured = self._assembly.measured - (set() if settings.logs_gradient else {"grad_norm"})
+        self._callbacks = own.callbacks(settings.trainer.callbacks, settings.folder, measured)
+        self._loggers = own.loggers(settings.trainer.logger, settings.folder)
         self.accelerator = choose_accelerator(settings.trainer, self._assembly.problem.dtype)
         self._devices = choose_devices(settings.trainer, self.accelerator, slot)
         self._avoids_onednn = (
@@ -84,6 +97,11 @@ class Fit:
                 "whose gradient corrupts memory in oneDNN. This run does without oneDNN, which is "
                 "slower. To keep it, use the usual layout, or slice the input instead of striding."
             )
+        if not self._assembly.separable:
+            yield (
+                f"loss={self._settings.name_of('loss')} is not the mean of its samples' losses, so "
+                "it depends on the batch size and on chunk_size, and a nested estimate is biased."
+            )
         in_float32 = self._assembly.problem.dtype == torch.float32
         if getattr(self._method, "search", None) == "neon2" and kinks and in_float32:
             yield (
@@ -99,7 +117,8 @@ class Fit:
             stack.callback(signals.release)
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(self._operator_threads)
-            torch.backends.cudnn.deterministic = not self._settings.trainer.benchmark
+            stack.callback(setattr, cudnn, "deterministic", cudnn.deterministic)
+            cudnn.deterministic = not self._settings.trainer.benchmark
             stack.enter_context(tensor_float_32(self._settings.trainer.tf32))
             if self._avoids_onednn:
                 stack.enter_context(switched_off(torch.backends.mkldnn))
@@ -107,21 +126,42 @@ class Fit:
             if workers:
                 stack.callback(workers.close)
 
-            module = module_for(self._method)(self._settings, self._method, self._assembly, workers)
+            module = self._module(workers)
             # A resume has to find the same W&B run, whatever the environment says by then.
             self._settings.config["wandb"] |= wandb.model_dump(exclude={"mode", "timeout"})
             tracker = Tracker(self._settings, wandb, signals)
             stack.callback(tracker.finish, {})  # if an error keeps the recorder from it
             recorder = Recorder(module, folder, tracker, fingerprint, self._operator_threads)
             driver = Driver(module, recorder, signals, self._saved)
-            callbacks = [driver, *self._settings.trainer.callbacks]
-            if folder and self._settings.trainer.enable_progress_bar:
-                callbacks.append(ProgressBar(module))
-            self._trainer(callbacks).fit(module)
+            callbacks = [*self._callbacks, *(self._displays(module) if folder else ()), driver]
+            trainer = self._trainer(callbacks, [*self._loggers, TrackerLogger(tracker)])
+            trainer.fit(module, OptimizationData(module))
         signals.pass_on()
         return Outcome(driver.summary, signals.received, tracker.advice)
 
-    def _trainer(self, callbacks: list[Any]) -> pl.Trainer:
+    def _module(self, workers: Workers | None) -> OptimizationModule:
+        settings, assembly = self._settings, self._assembly
+        observed = settings.trainer.profiler or any(map(own.observes_batches, self._callbacks))
+        description, built = (
+            assembly.problem.description.plain(),
+            (assembly.model, assembly.problem),
+        )
+        module = OptimizationModule(settings.config, description, built)
+        spans = assembly.readers.in_memory and not observed
+        module.prepare(settings, self._method, assembly, workers, spans)
+        return module
+
+    @property
+    def _has_lightnings_bar(self) -> bool:
+        return any(isinstance(each, pl.callbacks.ProgressBar) for each in self._callbacks)
+
+    def _displays(self, module: OptimizationModule) -> Iterator[pl.Callback]:
+        if self._settings.trainer.enable_progress_bar and not self._has_lightnings_bar:
+            yield ProgressBar(module)
+        if isinstance(self._method, Neon):
+            yield EscapeNotes()
+
+    def _trainer(self, callbacks: list[Any], loggers: list[Any]) -> pl.Trainer:
         arguments = self._settings.trainer.model_dump(exclude=_APPLIED_BY_THE_MODULE)
         arguments |= {"accelerator": self.accelerator, "devices": self._devices}
         environment: Any = environments.LightningEnvironment()
@@ -139,10 +179,13 @@ class Fit:
             callbacks=callbacks,
             default_root_dir=self._settings.folder,
             max_epochs=-1,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            use_distributed_sampler=False,
+            logger=loggers,
+            enable_progress_bar=self._has_lightnings_bar,
+            # The driver switches validation on whenever a row is due.
+            val_check_interval=1,
+            check_val_every_n_epoch=None,
+            num_sanity_val_steps=0,
+            inference_mode=False,  # a row may take a gradient
         )
 
 
@@ -160,5 +203,6 @@ def _quiet_lightning() -> Iterator[None]:
         warnings.simplefilter("ignore", PossibleUserWarning)
         for category in (DeprecationWarning, FutureWarning):
             warnings.filterwarnings("ignore", category=category, module="pytorch_lightning")
-        warnings.filterwarnings("ignore", message=".*LeafSpec")
+        for message in (".*LeafSpec", ".*no pre-optimization state", "Checkpoint directory"):
+            warnings.filterwarnings("ignore", message=message)
         yield

@@ -1,56 +1,56 @@
-"""The LightningModules that step an optimizer through its batches."""
+"""train.py's `NestedModule` and `NestedDataModule`: a budget, a decay, and rows of metrics."""
 
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import pytorch_lightning as pl
-import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from snvrg.compat import set_global_step
-from snvrg.optim.base import VarianceReducedOptimizer
-from snvrg.optim.objective import Objective
-from snvrg.optim.randomness import Purpose, generator
-from snvrg.training import parallel
-from snvrg.training.assembly import Assembly, seed_generators
+from snvrg.gradients import parallel
+from snvrg.gradients.loaded import LoadedObjective
+from snvrg.gradients.problem import Batch
+from snvrg.gradients.workers import Workers
+from snvrg.lightning.data_module import CHUNK_SIZE
+from snvrg.lightning.loader import InOrder, NestedLoader
+from snvrg.lightning.standalone import NestedDataModule
+from snvrg.optim.conventions import Modes
+from snvrg.optim.neon import SNVRGNeon
+from snvrg.optim.objective import Indices
+from snvrg.runs.module import RunModule
+from snvrg.training.assembly import Assembly
 from snvrg.training.budget import Budget, Progress
-from snvrg.training.evaluation import evaluate
 from snvrg.training.methods.base import Method, Setup
-from snvrg.training.methods.local_minima import Neon
+from snvrg.training.metrics import Measurer
 from snvrg.training.settings import Settings
-from snvrg.training.sharding import ShardedObjective
-
-CHUNK_SIZE = 2048
-"""Outside the parallel path. It keeps each of the paper's batches whole, for BatchNorm's sake."""
 
 SPAN_STEPS, SPAN_GRAD_EVALS = 64, 4096
-"""Bounds on one `training_step`. Lightning's hooks cost half as much as a step of 8 samples."""
+"""Bounds on a span: the steps of one Lightning batch, while nothing observes single batches.
+Lightning's hooks cost half as much as a step of 8 samples."""
 
 
-class OptimizationModule(pl.LightningModule):
-    """Manual optimization in one endless Lightning epoch, which the `Driver` ends.
+class OptimizationModule(RunModule):
+    """Its validation measures a row of metrics.csv, whenever the `Driver` asks for one.
 
     The batch, the step size and the model's random numbers are all functions of `progress`, so
     the weights, the optimizer's state and the counters are all that a resume needs.
     """
 
-    def __init__(
+    def prepare(
         self,
         settings: Settings,
         method: Method,
         assembly: Assembly,
-        workers: parallel.Workers | None,
+        workers: Workers | None,
+        spans: bool,
     ) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.settings, self.method = settings, method
-        self.model, self.problem = assembly.model, assembly.problem
-        self.workers = workers
+        """Add what training needs to what a checkpoint has."""
+        self.settings, self.method, self.assembly = settings, method, assembly
+        self.workers, self._spans = workers, spans
         self.stop_requested: Callable[[], bool] = lambda: False
+        self.chunk_size = settings.chunk_size or (parallel.CHUNK_SIZE if workers else CHUNK_SIZE)
+        self.measurer = Measurer(settings, assembly, method.weight_decay, workers or Workers(1))
+        self.row: dict[str, Any] = {}
 
-        size = self.problem.data.size
+        size = assembly.data.size
         self.sampler = method.sampler(size, settings.seed)
         self.progress = Progress(size, steps_per_epoch=len(self.sampler))
         by_default = (size or settings.amount / 100 or 1) if settings.unit == "grad_evals" else 1
@@ -66,127 +66,132 @@ class OptimizationModule(pl.LightningModule):
             settings.log_every or by_default,
             min(limits, default=None),
         )
-        self._forward: Callable[[Tensor], Tensor] = assembly.model.__call__
-        self._max_grad_norm = settings.trainer.gradient_clip_val or None
-
-    def train_dataloader(self) -> Iterator[int]:
-        """Batches are gathered in `training_step`, so the loader only keeps the loop going."""
-        return itertools.count()
-
-    def configure_optimizers(self) -> Any:
-        self.problem.move_to(self.device)
-        self.objective = self._objective()
-        setup = Setup(self.model, self.problem.data.size, self.settings.seed, self._max_grad_norm)
-        self.optimizer = self.method.build(setup)
-        self._initial_lrs = [group["lr"] for group in self.optimizer.param_groups]
-        return self.optimizer
-
-    def training_step(self, _: int) -> Tensor:
-        """Take steps until a row is due or the run should stop, but not for long."""
-        budget, progress = self.budget, self.progress
-        intervals, enough = budget.intervals, progress.grad_evals + SPAN_GRAD_EVALS
-        alone = self.trainer.world_size == 1  # ranks can only stop together, between spans
-        for _ in range(SPAN_STEPS):
-            loss = self.take_step()
-            due = self.outcome or budget.intervals > intervals or progress.grad_evals >= enough
-            if due or (alone and self.stop_requested()):
-                break
-        set_global_step(self.trainer, progress.step)
-        return loss
 
     @property
     def outcome(self) -> str | None:
         """The status with which the run has ended of its own accord, if it has."""
+        if isinstance(self.optimizer, SNVRGNeon) and self.optimizer.converged:
+            return "converged"
         return "finished" if self.budget.exhausted else None
 
     @property
-    def measuring_chunk_size(self) -> int:
-        return self.settings.chunk_size or (256 if self.device.type == "cpu" else CHUNK_SIZE)
+    def modes(self) -> Modes:
+        return self._modes
+
+    def configure_optimizers(self) -> Any:
+        self.problem.move_to(self.device)
+        self.assembly.readers.move_to(self.device)
+        size, clip = self.assembly.data.size, self._max_grad_norm()
+        self.optimizer = self.method.build(Setup(self.model, size, self.settings.seed, clip))
+        self._initial_lrs = [group.get("lr") for group in self.optimizer.param_groups]
+        return self.optimizer
+
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        """Take the batch's step, and in a span go on until a row is due or the run should stop."""
+        budget, progress = self.budget, self.progress
+        intervals, enough = budget.intervals, progress.grad_evals + SPAN_GRAD_EVALS
+        alone = self.trainer.world_size == 1  # ranks can only stop together, between spans
+        loss = self._step_on(batch)
+        for _ in range(SPAN_STEPS - 1 if self._spans else 0):
+            due = self.outcome or budget.intervals > intervals or progress.grad_evals >= enough
+            epoch_ended = progress.step % progress.steps_per_epoch == 0
+            if due or epoch_ended or (alone and self.stop_requested()):
+                break
+            loss = self._step(self.sampler.batch(progress.step))
+        return loss
+
+    def validation_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
+        self.row = self.measure()
+        values = {name: value for name, value in self.row.items() if value is not None}
+        shown = values.keys() & {"train_loss", "val_loss", "val_error"}
+        self._log_exactly({k: v for k, v in values.items() if k in shown}, prog_bar=True)
+        self._log_exactly({k: v for k, v in values.items() if k not in shown})
+        return self.row
 
     def measure(self) -> dict[str, Any]:
         """A row of metrics.csv."""
-        progress = self.progress
-        chunk_size = self.measuring_chunk_size
-        workers, weight_decay = (
-            self.workers or parallel.Workers(1),
-            self.method.weight_decay,
-        )
-        return {
-            "epoch": progress.amount("epochs"),
-            "step": progress.step,
-            "grad_evals": progress.grad_evals,
-            "passes": progress.amount("passes") if progress.size else None,
-            "train_seconds": progress.train_seconds,
-            "lr": self.optimizer.param_groups[0]["lr"],
-            **evaluate(self.model, self._forward, self.problem, workers, chunk_size, weight_decay),
-        }
+        progress, lr = self.progress, self.optimizer.param_groups[0].get("lr")
+        with self.modes.evaluating():
+            return {
+                "epoch": progress.amount("epochs"),
+                "step": progress.step,
+                "grad_evals": progress.grad_evals,
+                "passes": progress.amount("passes") if progress.size else None,
+                "train_seconds": progress.train_seconds,
+                "lr": None if lr is None else float(lr),
+                **self.measurer.row(self.optimizer),
+            }
 
-    def _objective(self) -> Objective:
-        model, problem, chunk_size = self.model, self.problem, self.settings.chunk_size
-        objective: Objective
-        if self.workers:
-            chunk_size = chunk_size or parallel.CHUNK_SIZE
-            objective = parallel.ParallelObjective(model, problem, chunk_size, self.workers)
-            self._forward = objective.evaluator.forward
-        else:
-            objective = Objective(
-                model,
-                lambda indices: problem.training_loss(model, problem.gather(indices)),
-                problem.data.size,
-                chunk_size=chunk_size or CHUNK_SIZE,
-            )
-        return ShardedObjective(objective) if self.trainer.world_size > 1 else objective
-
-    def take_step(self) -> Tensor:
-        progress = self.progress
-        factor = self.settings.decay.factor(progress, self.budget)
+    def decay(self) -> None:
+        """Set the next step's size."""
+        factor = self.settings.decay.factor(self.progress, self.budget)
         for group, lr in zip(self.optimizer.param_groups, self._initial_lrs, strict=True):
-            group["lr"] = lr * factor
-        self.method.adjust(self.optimizer, self.budget.fraction)
-        if not self.workers:
-            random = generator(self.settings.seed, Purpose.MODEL, progress.step, self.global_rank)
-            seed_generators(int(random.integers(2**63)), self.device)
-        before = self.objective.gradient_evaluations
-        loss = self._optimizer_step()
-        progress.step += 1
-        progress.grad_evals += self.objective.gradient_evaluations - before
-        return loss
+            if lr is not None:
+                group["lr"] = lr * factor
 
-    def _optimizer_step(self) -> Tensor:
-        # The optimizer itself, not Lightning's wrapper, which would hide the closure's fast path.
-        closure = self.objective.closure(self.sampler.batch(self.progress.step))
-        max_norm = self._max_grad_norm
-        if max_norm is None or isinstance(self.optimizer, VarianceReducedOptimizer):
-            return self.optimizer.step(closure)
+    def step_unseen(self) -> None:
+        """A step that Lightning does not count, for a look ahead that will be undone."""
+        self._step(self.sampler.batch(self.progress.step), self.optimizer.step)
 
-        def clipped() -> Tensor:
-            loss = closure()
-            torch.nn.utils.clip_grad_norm_(self.objective.parameters, max_norm)
-            return loss
+    def _objective(self) -> LoadedObjective:
+        def load(indices: Tensor) -> Batch:
+            return self.assembly.batch(indices, self.progress.step)
 
-        return self.optimizer.step(clipped)
-
-
-class LocalMinimumModule(OptimizationModule):
-    """For `SNVRGNeon`, which draws its own batches and knows when it is done."""
-
-    @property
-    def outcome(self) -> str | None:
-        return "converged" if self.optimizer.converged else super().outcome
-
-    def measure(self) -> dict[str, Any]:
-        return {**super().measure(), "escapes": len(self.optimizer.escapes)}
-
-    def _optimizer_step(self) -> Tensor:
-        known = len(self.optimizer.escapes)
-        loss = self.optimizer.step(self.objective)
-        for escape in self.optimizer.escapes[known:] if self.global_rank == 0 else ():
-            tqdm.write(
-                f"Escaped along curvature {escape['curvature']:.4g} at loss {loss.item():.4g}, "
-                f"after {escape['grad_evals']:,} gradient evaluations."
+        data, chunk_size = self.assembly.data, self.chunk_size
+        if self.workers:
+            threaded = parallel.ParallelObjective(
+                self.model, self.problem, load, data.size, chunk_size, self.workers
             )
+            self.measurer.forward = threaded.evaluator.forward
+            return threaded
+        # Our generated problems have large batches, and models that only read them.
+        may_write = bool(data.classes) or not self.assembly.readers.in_memory
+        return LoadedObjective(self.model, self.loss, load, data.size, chunk_size, may_write)
+
+    def _step(self, indices: Indices, step: Callable[..., Any] | None = None) -> Tensor:
+        progress = self.progress
+        self.decay()
+        self.method.adjust(self.optimizer, self.budget.fraction)
+        self.gradient_evaluations = progress.grad_evals
+        loss = super()._step(indices, step)
+        progress.step, progress.grad_evals = progress.step + 1, self.gradient_evaluations
         return loss
 
+    def _position(self) -> int:
+        return self.progress.step
 
-def module_for(method: Method) -> type[OptimizationModule]:
-    return LocalMinimumModule if isinstance(method, Neon) else OptimizationModule
+    def _max_grad_norm(self) -> float | None:
+        return self.settings.trainer.gradient_clip_val or None
+
+    def _seed_step(self) -> None:
+        if not self.workers:  # whose model draws no random numbers
+            super()._seed_step()
+
+    def _check_schedule(self, optimizer: Any) -> None:
+        """The method has built both."""
+
+    def _log_cost(self) -> None:
+        """The rows have it."""
+
+
+class OptimizationData(NestedDataModule):
+    def __init__(self, module: OptimizationModule) -> None:
+        readers = module.assembly.readers
+        workers: dict[str, Any] = {"num_workers": readers.num_workers, "persistent_workers": True}
+        super().__init__(
+            readers.training,
+            module.sampler,
+            module.settings.seed,
+            val=readers.splits.get("val", readers.splits["train"]),
+            chunk_size=module.chunk_size,
+            **(workers if readers.num_workers else {}),
+        )
+        self._prepare = module.problem.prepare
+
+    def transfer_batch_to_device(self, batch: Any, *_: Any, **__: Any) -> Batch:
+        return self._prepare(batch)
+
+    def val_dataloader(self) -> NestedLoader:
+        """A row is measured in one `validation_step`, whose batch is just a few samples."""
+        count = min(len(self._val), 16)
+        return NestedLoader(self._val, InOrder(count, count), None, 0, count)

@@ -3,26 +3,18 @@
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from snvrg.errors import UserError
-from snvrg.runs import RunFolder
-from snvrg.training import cluster, wandb_client
+from snvrg.runs.folder import RunFolder
+from snvrg.training.outcome import Outcome
+from snvrg.training.processes import cluster
+from snvrg.training.recording import wandb_client
 from snvrg.training.settings import Settings
 
 if TYPE_CHECKING:
-    from snvrg.training.checkpoint import Checkpoint
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A run's summary, the signal that stopped it if one did, and a line about its W&B run."""
-
-    summary: dict[str, Any]
-    signal: int | None = None
-    wandb: str | None = None
+    from snvrg.runs.checkpoint import Checkpoint
 
 
 def run(
@@ -84,7 +76,7 @@ def run(
             print(
                 f"{start} {model} on {dataset} ({samples}) with {optimizer}, on {fit.accelerator}."
             )
-            print(plan, flush=True)
+            print(f"{plan}\n{fit.note}".strip(), flush=True)
             for warning in fit.warnings():
                 print(f"Warning: {warning}", file=sys.stderr)
         return fit.run(folder, fingerprint, wandb)

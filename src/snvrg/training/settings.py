@@ -1,7 +1,6 @@
 """Everything that defines a run, as plain validated values."""
 
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -9,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from snvrg.data.dataset import Source
 from snvrg.errors import UserError
-from snvrg.options import Count, NonNegative, Options, Positive, UserPath, Whole
+from snvrg.options import Count, NonNegative, Options, Positive, UserPath, Whole, spelled_precision
 from snvrg.training.budget import UNITS, Unit
 from snvrg.training.decay import Decay
 from snvrg.training.methods.base import Recipe
@@ -45,7 +44,8 @@ class TrainerOptions(Options):
     enable_progress_bar: bool = True
     enable_model_summary: bool = False
     log_every_n_steps: Count = 50
-    callbacks: list[Any] = Field(default_factory=list)
+    callbacks: list[Any] | dict[str, Any] | None = None
+    logger: list[Any] | dict[str, Any] | Literal[False] | None = None
 
     @property
     def max_seconds(self) -> float:
@@ -71,7 +71,7 @@ class TrainerOptions(Options):
                 f"trainer.precision={value} is refused: its loss scaler skips steps and takes no "
                 "closure, which breaks the nested schedule. Use bf16-mixed, which needs no scaler."
             )
-        return {"32": "32-true", "64": "64-true", "bf16": "bf16-mixed"}.get(str(value), value)
+        return spelled_precision(value)
 
 
 class WandbOptions(Options):
@@ -97,8 +97,8 @@ class Settings(Options):
     """One run. `config` is the same settings as the user gave them, for the record."""
 
     config: dict[str, Any]
+    objects: dict[str, Any]  # by group, what Python code gave in place of a `_target_`
     dataset: Source
-    model: Callable[[tuple[int, ...], int | None], Any]
     optimizer: Recipe
     decay: Decay
     trainer: TrainerOptions
@@ -117,7 +117,9 @@ class Settings(Options):
     diagnose: Literal[False, "gradient", "estimator"]
     check: bool | Literal["auto"]
     stop_at: dict[
-        Literal["train_loss", "val_error", "recovery_error", "suboptimality", "grad_norm"],
+        Literal[
+            "train_loss", "val_loss", "val_error", "recovery_error", "suboptimality", "grad_norm"
+        ],
         NonNegative,
     ]
     parallel: Literal["auto", "gradients", "operators"]

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from snvrg.data.dataset import ClassificationSource, Dataset, Split, hold_out_test, shuffled
-from snvrg.data.table.arrays import read_libsvm, read_npz
+from snvrg.data.table.arrays import read_libsvm, read_libsvm_inputs, read_npz, read_npz_inputs
 from snvrg.data.table.text import read_text
 from snvrg.errors import UserError
 from snvrg.options import Proportion, UserPath
@@ -39,18 +39,14 @@ class Table(ClassificationSource):
             return data
         mean = data.train.inputs.mean(0, dtype=np.float64)
         deviation = data.train.inputs.std(0, dtype=np.float64)
+        deviation = np.where(deviation > 0, deviation, 1)
         for split in data.splits.values():
-            np.subtract(split.inputs, mean, out=split.inputs, casting="same_kind")
-            np.divide(
-                split.inputs,
-                np.where(deviation > 0, deviation, 1),
-                out=split.inputs,
-                casting="same_kind",
-            )
-        return data
+            standardise_(split.inputs, mean, deviation)
+        fitted = {"mean": mean.tolist(), "deviation": deviation.tolist()}
+        return replace(data, preparation={**data.preparation, **fitted})
 
     def read(self, data_dir: Path) -> Dataset:
-        parts = self._parts()
+        parts, columns = self._parts()
         if len({part.inputs.shape[1:] for part in parts}) > 1:
             raise UserError(
                 f"{self.test_path or self.path} has test samples of shape "
@@ -63,24 +59,45 @@ class Table(ClassificationSource):
         train, test = (
             (shuffled(train), tests[0]) if tests else hold_out_test(train, self.test_fraction)
         )
-        return Dataset(train, None, test, len(names), names)
+        return Dataset(train, None, test, len(names), names, preparation={"columns": columns})
 
-    def _parts(self) -> list[Split]:
-        """The training samples and any test samples, with their labels as the file spells them."""
+    def read_features(self, path: Path, columns: Sequence[str]) -> np.ndarray:
+        """The samples of another file like this one, with or without their labels."""
+        if path.suffix.lower() == ".npz":
+            return read_npz_inputs(path)
+        text = read_text(path, self.encoding)
+        if _is_libsvm(text):
+            return read_libsvm_inputs(path, text, columns)
+
+        from snvrg.data.table.delimited import Layout, read_columns
+
+        layout = Layout(None, (), self.header, self.delimiter, self.decimal)
+        return read_columns(path, text, layout, columns)
+
+    def _parts(self) -> tuple[list[Split], tuple[str, ...]]:
+        """The training and any test samples, labelled as the file spells it, and their columns."""
         paths = [self.path, *([self.test_path] if self.test_path else [])]
         if self.path.suffix.lower() == ".npz":
             parts = [read_npz(path) for path in paths]
-            return parts[0] if len(parts) == 1 else [parts[0][0], parts[1][-1]]
+            return parts[0] if len(parts) == 1 else [parts[0][0], parts[1][-1]], ()
         texts = [read_text(path, self.encoding) for path in paths]
-        if re.search(
-            r"^\s*[-+]?[\d.]+(\s+\d+:[-+\w.]+)+\s*(#.*)?$", texts[0][:1_000_000], re.MULTILINE
-        ):
+        if _is_libsvm(texts[0]):
             return read_libsvm(paths, texts)
 
         from snvrg.data.table.delimited import Layout, read_delimited  # pandas is slow to import
 
         layout = Layout(self.label, self.ignore, self.header, self.delimiter, self.decimal)
         return read_delimited(paths, texts, layout)
+
+
+def standardise_(inputs: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> None:
+    np.subtract(inputs, mean, out=inputs, casting="same_kind")
+    np.divide(inputs, deviation, out=inputs, casting="same_kind")
+
+
+def _is_libsvm(text: str) -> bool:
+    line = r"^\s*[-+]?[\d.]+(\s+\d+:[-+\w.]+)+\s*(#.*)?$"
+    return bool(re.search(line, text[:1_000_000], re.MULTILINE))
 
 
 def _number_the_classes(

@@ -5,6 +5,7 @@ import math
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,15 @@ def read_npz(path: Path) -> list[Split]:
     raise UserError(
         f"{path} holds {', '.join(members) or 'nothing'}. Save it as np.savez(path, X=..., y=...)."
     )
+
+
+def read_npz_inputs(path: Path) -> np.ndarray:
+    """`X` alone, as it is stored."""
+    with files.reading(path, ValueError), zipfile.ZipFile(path) as archive:
+        for name in archive.namelist():
+            if name.removesuffix(".npy").lower() in dict(_PAIRS):
+                return _array(path, archive, name)
+    raise UserError(f"{path} holds no X. Pass one of its arrays instead.")
 
 
 def _array(path: Path, archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -87,25 +97,37 @@ def _checked(path: Path, inputs: np.ndarray, labels: np.ndarray) -> Split:
     return Split(inputs, labels.ravel())
 
 
-def read_libsvm(paths: Sequence[Path], texts: Sequence[str]) -> list[Split]:
-    """Dense features, as wide as the widest file. Indices may start at 0 or at 1."""
-    from sklearn.datasets import load_svmlight_file
-
-    loaded = []
-    for path, text in zip(paths, texts, strict=True):
-        try:
-            loaded.append(load_svmlight_file(io.BytesIO(text.encode()), zero_based=True))
-        except (ValueError, OverflowError) as error:
-            raise UserError(
-                f"{path} is not valid LIBSVM ({first_line(error)}). A line is `label "
-                "index:value ...`, "
-                "with rising indices below 2^31."
-            ) from error
+def read_libsvm(paths: Sequence[Path], texts: Sequence[str]) -> tuple[list[Split], tuple[str, ...]]:
+    """Dense features, as wide as the widest file, and their indices, which start at 0 or at 1."""
+    loaded = [_sparse(path, text) for path, text in zip(paths, texts, strict=True)]
     width = max(matrix.shape[1] for matrix, _ in loaded)
     first = 0 if any((matrix.indices == 0).any() for matrix, _ in loaded) else 1
-    parts = []
-    for path, (matrix, labels) in zip(paths, loaded, strict=True):
-        files.check_size(f"{path}, with {width:,} dense features,", 8 * len(labels) * width)
-        matrix.resize(len(labels), width)
-        parts.append(_checked(path, matrix.toarray()[:, first:], labels))
-    return parts
+    parts = [_dense(path, *each, first, width) for path, each in zip(paths, loaded, strict=True)]
+    return parts, tuple(map(str, range(first, width)))
+
+
+def read_libsvm_inputs(path: Path, text: str, columns: Sequence[str]) -> np.ndarray:
+    """The features with these indices. The file may lack the last ones, but have no others."""
+    first = 0 if columns[:1] == ("0",) else 1
+    (matrix, labels), width = _sparse(path, text), first + len(columns)
+    if len(odd := matrix.indices[(matrix.indices < first) | (matrix.indices >= width)]):
+        raise UserError(f"{path} has the feature {odd[0]}, and the run has {first} to {width - 1}.")
+    return _dense(path, matrix, labels, first, width).inputs
+
+
+def _sparse(path: Path, text: str) -> tuple[Any, np.ndarray]:
+    from sklearn.datasets import load_svmlight_file
+
+    try:
+        return load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)
+    except (ValueError, OverflowError) as error:
+        raise UserError(
+            f"{path} is not valid LIBSVM ({first_line(error)}). A line is `label index:value ...`, "
+            "with rising indices below 2^31."
+        ) from error
+
+
+def _dense(path: Path, matrix: Any, labels: np.ndarray, first: int, width: int) -> Split:
+    files.check_size(f"{path}, with {width:,} dense features,", 8 * len(labels) * width)
+    matrix.resize(len(labels), width)
+    return _checked(path, matrix.toarray()[:, first:], labels)

@@ -42,8 +42,10 @@ class Layout:
     decimal: str | None
 
 
-def read_delimited(paths: Sequence[Path], texts: Sequence[str], layout: Layout) -> list[Split]:
-    """The files' samples. A test file's columns are matched to the first file's by name."""
+def read_delimited(
+    paths: Sequence[Path], texts: Sequence[str], layout: Layout
+) -> tuple[list[Split], tuple[str, ...]]:
+    """The files' samples, and the features' names, by which a test file's columns are matched."""
     parts, columns = [], None
     for path, text in zip(paths, texts, strict=True):
         frame, label, decimal = _frame(path, text, layout)
@@ -70,10 +72,30 @@ def read_delimited(paths: Sequence[Path], texts: Sequence[str], layout: Layout) 
         ):
             raise UserError(f"{path}, line {frame.index[-1]}, is a row of totals. Remove it.")
         parts.append(Split(inputs, frame[label].to_numpy(str)))
-    return parts
+    return parts, tuple(columns or ())
 
 
-def _frame(path: Path, text: str, layout: Layout) -> tuple[pd.DataFrame, str, str]:
+def read_columns(path: Path, text: str, layout: Layout, columns: Sequence[str]) -> np.ndarray:
+    frame, _, decimal = _frame(path, text, layout, labelled=False)
+    return np.column_stack([_numbers(path, each, decimal) for each in select(path, frame, columns)])
+
+
+def select(source: object, frame: pd.DataFrame, columns: Sequence[str]) -> list[pd.Series]:
+    """The features by name, or in order where one side has no names and there are just as many."""
+    names = [_tidy(str(name)) for name in frame.columns]
+    untitled = any(all(map(str.isdigit, each)) for each in (names, columns))
+    if untitled and len(names) == len(columns) and set(names) != set(columns):
+        names = list(columns)
+    elif untitled and frame.columns.dtype.kind == "i":  # pandas counts from 0, and files from 1
+        names = [str(number + 1) for number in frame.columns]
+    if missing := [name for name in columns if name not in names]:
+        raise UserError(f"{source} lacks the column {missing[0]!r}, which the run was trained on.")
+    return [frame.iloc[:, names.index(name)] for name in columns]
+
+
+def _frame(
+    path: Path, text: str, layout: Layout, labelled: bool = True
+) -> tuple[pd.DataFrame, str, str]:
     """The data rows by line number, the label's column, and the decimal mark."""
     lines = text.split("\n", SAMPLE_LINES)[:SAMPLE_LINES]
     delimiter, rows = _split_cells(path, lines, layout.delimiter)
@@ -92,6 +114,7 @@ def _frame(path: Path, text: str, layout: Layout) -> tuple[pd.DataFrame, str, st
     named = [n for n, title in zip(names, titles, strict=True) if title]
     kept = [names[i] for i in used if not has_header] or named
     label = _column(path, names, layout.label, "label") if layout.label else _guess_label(kept)
+    label = label if labelled else ""
     ignored = {_column(path, names, name, "ignore") for name in layout.ignore} - {label}
     cells = [
         c for row in body for n, c in zip(names, row, strict=False) if n not in {label, *ignored}

@@ -2,24 +2,16 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, Protocol
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, Literal
 
 from snvrg.errors import UserError
+from snvrg.optim.sampler import Sampler as Sampler
 from snvrg.options import Count, NonNegative, Options, Positive
 
 if TYPE_CHECKING:
     from torch import nn
 
 BatchSize = Count | Literal["full"]
-
-
-class Sampler(Protocol):
-    def batch(self, step: int) -> np.ndarray: ...
-
-    def __len__(self) -> int:
-        """The steps in an epoch."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +48,10 @@ class Method(Recipe):
     def descent(self, setup: Setup) -> dict[str, Any]:
         """The arguments that the variance-reduced optimizers share."""
         return {"weight_decay": self.weight_decay, "max_grad_norm": setup.max_grad_norm}
+
+    def examine(self, setup: Setup, decays: bool) -> str:
+        """Refuse a model before anything is written, or say what the user should know of it."""
+        return ""
 
     def adjust(self, optimizer: Any, fraction: float) -> None:
         """Set whatever follows a schedule, before a step at this fraction of the budget."""

@@ -76,8 +76,11 @@ class Wrapped(Scheduled):
 
     def _over(self, base: type[SGD] | type[Adam], setup: Setup) -> Any:
         settings = self.model_dump(include=set(base.model_fields)) | {"batch_size": 1}
+        return self._around(base(**settings).build(setup), setup)
+
+    def _around(self, base: Any, setup: Setup) -> Any:
         return snvrg.NestedOptimizer(
-            base(**settings).build(setup),
+            base,
             self._delayed(setup.size),
             coefficient=self.coefficient,
             max_grad_norm=setup.max_grad_norm,

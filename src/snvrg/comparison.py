@@ -1,0 +1,254 @@
+"""`compare`: the fair comparison of `sweep=fair`, on a program's own objects."""
+
+import contextlib
+import copy
+import functools
+import inspect
+import io
+import os
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import hydra
+import matplotlib
+import numpy as np
+import pandas as pd
+from hydra.core.global_hydra import GlobalHydra
+from matplotlib.figure import Figure
+from omegaconf import DictConfig, OmegaConf
+from torch import nn
+from tqdm import tqdm
+
+from snvrg.analysis import figures, results, statistics
+from snvrg.analysis.report import write_report
+from snvrg.analysis.style import RC
+from snvrg.components import Config, Objects, Target, validate
+from snvrg.composition import conf_dir, resolve
+from snvrg.errors import UserError
+from snvrg.optim.isolation import rewinding_randomness
+from snvrg.runs.loading import Run
+from snvrg.sweeps.job import JobResult, run_job
+from snvrg.sweeps.sweep import Job, Sweep
+from snvrg.sweeps.tuning import Tuning
+
+QUIET = {"wandb.mode": "disabled", "trainer.enable_progress_bar": False, "check": False}
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` gives.
+
+    Attributes:
+        table: a row for each optimizer, best first on validation data: the settings that won,
+            and the medians of the final values over the fresh seeds.
+        figures: the report's, under `curves`, `targets` and `sensitivity`.
+        runs: each optimizer's runs on the fresh seeds, as `load_run` gives them.
+        report: the path of the report's page, beside the folders of all runs.
+    """
+
+    table: pd.DataFrame
+    figures: dict[str, Figure]
+    runs: dict[str, list[Run]]
+    report: Path
+
+    def __repr__(self) -> str:
+        return f"{self.table.to_string()}\nReport: {self.report}"
+
+
+def compare(
+    make_model: Callable[..., nn.Module],
+    dataset: Any,
+    optimizers: Sequence[Any] | Mapping[str, Any] = ("snvrg", "scsg", "sgd", "momentum", "adam"),
+    passes: float = 10,
+    *,
+    loss: str | Callable[..., Any] = "auto",
+    seeds: Sequence[int] = (1, 2, 3),
+    grids: Mapping[str, Mapping[str, Sequence[Any]]] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    output_dir: str | os.PathLike[str] | None = None,
+) -> Comparison:
+    """Tune each optimizer alike on validation data, and repeat its best trial on fresh seeds.
+
+    Args:
+        make_model: gives a new network on each call.
+        dataset: a map-style Dataset, a dict of them under `train`, `val` and `test`, or a
+            LightningDataModule. Without validation data, a tenth is held out.
+        optimizers: names of ours, and torch optimizers' classes or `functools.partial`s of them.
+            A dict names them.
+        passes: each run's budget, in gradient evaluations for each training sample.
+        loss: the name of one of ours, or a function of a batch's outputs and targets.
+        seeds: the fresh ones. The trials have seed 0.
+        grids: by an optimizer's name, the values to try for each of its settings.
+        settings: any others of train.py, such as `{"dataset.num_workers": 2}`.
+        output_dir: a new folder for the runs and the report, by default a temporary one.
+    """
+    objects: dict[str, Any] = {"model": _fresh(make_model), "dataset": lambda: dataset}
+    sections = {"model": _section(make_model), "dataset": _section(dataset)}
+    if not isinstance(loss, str):
+        objects["loss"], sections["loss"] = loss, _section(loss)
+    named, folder = _named(optimizers), _new_folder(output_dir)
+    values = {**QUIET, "passes": passes, **(settings or {})}
+    templates = {
+        name: _template(name, each, loss, sections, values) for name, each in named.items()
+    }
+
+    def compose(job: Job) -> tuple[Config, Objects]:
+        name = job[0].removeprefix("optimizer=")
+        cfg = copy.deepcopy(templates[name])
+        cfg.merge_with_dotlist([each.lstrip("+") for each in job[1:]])
+        own = {} if isinstance(named[name], str) else {"optimizer": named[name]}
+        return resolve(cfg), objects | own
+
+    def launch(jobs: list[Job]) -> list[JobResult]:
+        done: list[JobResult] = []
+        for job in tqdm(jobs, "Fresh seeds" if sweep.results else "Tuning", disable=None):
+            config, own = compose(job)
+            done.append(run_job(config.copy, job, folder, own))
+            if done[-1].signal:
+                raise KeyboardInterrupt
+            # A later trial may fail by itself, for a batch that exceeds the data.
+            if done[-1].status == "failed" and (sweep.results or len(done) == 1):
+                raise UserError(done[-1].error)
+        return done
+
+    tuning = _tuning(next(iter(templates.values())), named, grids or {}, seeds)
+    sweep = Sweep(folder, tuning, launch, compose)
+    with rewinding_randomness(()), contextlib.redirect_stdout(io.StringIO()):
+        sweep.tune([[f"optimizer={name}"] for name in named])
+    return _gather(sweep, list(named), objects)
+
+
+def _fresh(make_model: Any) -> Callable[..., Any]:
+    """A network that is handed out twice would begin each trial where the last one ended."""
+    advice = "make_model must build a new network on each call, as a class does."
+    if isinstance(make_model, nn.Module) or not callable(make_model):
+        raise UserError(advice)
+    seen: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+    @functools.wraps(make_model, updated=())
+    def make(**arguments: Any) -> Any:
+        model = make_model(**arguments)
+        for parameter in model.parameters() if isinstance(model, nn.Module) else ():
+            if parameter.requires_grad and id(parameter) in seen:
+                raise UserError(advice)
+            seen[id(parameter)] = parameter
+        return model
+
+    return make
+
+
+def _tuning(
+    template: DictConfig, named: dict[str, Any], grids: Mapping[str, Any], seeds: Sequence[int]
+) -> Tuning:
+    if unknown := grids.keys() - named.keys():
+        raise UserError(f"grids has {unknown.pop()}, which is not among {', '.join(named)}.")
+    fair: Any = OmegaConf.to_container(template.sweep)
+    ours = {name: fair["grids"].get(each) for name, each in named.items() if isinstance(each, str)}
+    for name, grid in (ours | dict(grids)).items():
+        if grid is None:
+            raise UserError(f"{name} has no grid. Give grids={{{name!r}: {{'lr': [...]}}}}.")
+        ours[name] = {key: np.array(each, object).tolist() for key, each in grid.items()}
+    if not seeds:
+        raise UserError("seeds needs at least one seed.")
+    return validate(Tuning, fair | {"grids": ours, "seeds": list(seeds)}, "sweep.")
+
+
+def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
+    report = write_report([sweep.folder], sweep.folder / "report")
+    problems = results.compare(results.find_runs([sweep.folder])[0])
+    if len(problems) > 1:
+        raise UserError(f"The runs differ in their data or their objective. See {report}.")
+    (problem,) = problems
+    chosen = {
+        each["job"].removeprefix("optimizer=").partition(" dataset.")[0]: each
+        for each in sweep.selections
+    }
+    metrics = [m for m in (*statistics.METRICS, "passes", "train_seconds") if problem.has(m)]
+    rows: dict[str, dict[str, Any]] = {name: {"note": "no trial finished"} for name in names}
+    runs: dict[str, list[Run]] = {name: [] for name in names}
+    for group in problem.groups:
+        if (name := group.optimizer) in chosen:
+            ends = {m: found.median for m in metrics if (found := statistics.final(group, m))}
+            rows[name] = {**chosen[name]["winner"], **ends, "note": chosen[name]["warning"] or ""}
+            runs[name] = [
+                Run(run.path, objects={k: objects[k] for k in ("model", "dataset")})
+                for run in group.runs
+            ]
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("optimizer")
+    last = [column for column in (*metrics, "note") if column in table]
+    table = table[[*table.columns.drop(last), *last]]
+    ranking = [column for column in ("val_error", "val_loss", "train_loss") if column in table]
+    with matplotlib.rc_context(RC):
+        drawn = figures.all_figures(problem, statistics.default_targets(problem))
+    return Comparison(table.sort_values(ranking), drawn, runs, report)
+
+
+def _section(given: Any) -> Config:
+    """For the record. If it can be imported under this name, `load_run` finds it again."""
+    named = getattr(given, "func", given)
+    named = named if hasattr(named, "__qualname__") else type(named)
+    exact = "" if named is given else " (as given to compare)"
+    name = named.__name__.strip("<>")
+    return {"name": name, "_target_": f"{named.__module__}.{named.__qualname__}{exact}"}
+
+
+def _named(optimizers: Sequence[Any] | Mapping[str, Any]) -> dict[str, Any]:
+    if isinstance(optimizers, Mapping):
+        return dict(optimizers)
+    named = {each if isinstance(each, str) else _section(each)["name"]: each for each in optimizers}
+    if isinstance(optimizers, str) or not 0 < len(named) == len(optimizers):
+        raise UserError("optimizers must be a list of different optimizers, or a dict by names.")
+    return named
+
+
+def _new_folder(output_dir: str | os.PathLike[str] | None) -> Path:
+    if output_dir is None:
+        return Path(tempfile.mkdtemp(prefix="snvrg-"))
+    folder = Path(output_dir).expanduser().absolute()
+    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
+        # Its runs would be taken for this call's, whose objects may well differ.
+        raise UserError(f"output_dir={folder} is not empty. Choose a new one.")
+    return folder
+
+
+def _template(
+    name: str, optimizer: Any, loss: Any, sections: dict[str, Config], values: Mapping[str, Any]
+) -> DictConfig:
+    """The settings of `sweep=fair` for one optimizer, with the program's objects in their place."""
+    choices = {"sweep": "fair", "optimizer": optimizer, "loss": loss, "decay": values.get("decay")}
+    choices = {group: each for group, each in choices.items() if isinstance(each, str)}
+    for group, choice in choices.items():
+        known = sorted(path.stem for path in (conf_dir() / group).glob("*.yaml"))
+        if choice not in known:
+            raise UserError(f"{group}={choice} is not a choice. There are: {', '.join(known)}.")
+    with _own_hydra():
+        cfg = hydra.compose("config", [f"{group}={each}" for group, each in choices.items()])
+    OmegaConf.set_struct(cfg, False)
+    for group, section in sections.items():
+        cfg[group] = section
+    if not isinstance(optimizer, str):
+        lr = Target("optimizer", {"_target_": name}, optimizer).parameters.get("lr")
+        default = None if lr is None or lr.default is inspect.Parameter.empty else lr.default
+        cfg.optimizer = {**_section(optimizer), "batch_size": 32}
+        if lr is not None:
+            cfg.optimizer.lr = default if isinstance(default, int | float) else 1e-3
+    cfg.optimizer.name = name
+    for key, value in values.items():
+        if key != "decay":
+            OmegaConf.update(cfg, key, value)
+    return cfg
+
+
+@contextlib.contextmanager
+def _own_hydra() -> Iterator[None]:
+    """The caller may be a Hydra application itself."""
+    callers, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+    try:
+        with hydra.initialize_config_dir(str(conf_dir()), version_base="1.3"):
+            yield
+    finally:
+        GlobalHydra.instance().hydra = callers

@@ -1,0 +1,130 @@
+"""From a section of the settings to the thing that it names, with errors that name the setting."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, TypeVar
+
+import hydra.utils
+from pydantic import BaseModel, ValidationError
+
+from snvrg.errors import UserError, first_line
+
+Config = dict[str, Any]
+"""Settings as plain values."""
+Objects = Mapping[str, Callable[..., Any]]
+"""By group, what a Python program gave in place of a `_target_` that can be imported."""
+Model = TypeVar("Model", bound=BaseModel)
+
+COMPONENTS = ("dataset", "model", "optimizer", "decay", "loss")
+DEFAULT_LOSS = {"name": "auto", "_target_": "snvrg.models.losses.auto"}
+
+
+class Target:
+    """Any callable, with the section's other keys as its arguments. It is imported on first use."""
+
+    def __init__(self, group: str, section: Any, given: Callable[..., Any] | None = None) -> None:
+        if not isinstance(section, Mapping) or "_target_" not in section:
+            raise UserError(f"{group} needs a _target_, and is {section}.")
+        self.group, self.path, self._given = group, section["_target_"], given
+        self.arguments = {key: value for key, value in section.items() if key != "_target_"}
+
+    @classmethod
+    def of(cls, group: str, config: Config, objects: Objects | None = None) -> "Target":
+        """A component, whose `name` is for the user and not an argument."""
+        section = {key: value for key, value in config[group].items() if key != "name"}
+        return cls(group, section, (objects or {}).get(group))
+
+    @property
+    def callable(self) -> Any:
+        if self._given is not None:
+            return self._given
+        try:
+            return hydra.utils.get_object(self.path)
+        except Exception as error:
+            raise UserError(
+                f"{self.group}._target_={self.path} cannot be imported "
+                f"({first_line(error.__cause__ or error)}). Check the name and PYTHONPATH."
+            ) from error
+
+    @property
+    def parameters(self) -> Mapping[str, inspect.Parameter]:
+        if not callable(found := self.callable):
+            raise UserError(f"{self.group}._target_={self.path} is not a class or a function.")
+        return inspect.signature(found).parameters
+
+    def is_a(self, base: type) -> bool:
+        return isinstance(found := self.callable, type) and issubclass(found, base)
+
+    def take(self, ours: Iterable[str], share: Collection[str] = ()) -> Config:
+        """Remove the keys that are ours. One in `share` also stays, if the callable names it."""
+        taken = {key: self.arguments[key] for key in ours if key in self.arguments}
+        for key in taken:
+            if key not in share or key not in self.parameters:
+                del self.arguments[key]
+        return taken
+
+    def check_keys(self, also: Iterable[str] = (), hidden: Iterable[str] = ()) -> None:
+        parameters = self.parameters
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+            for key in self.arguments:
+                if key not in parameters and not key.startswith("_"):
+                    known = {*parameters, *also} - set(hidden)
+                    raise unknown_setting(f"{self.group}.", key, known)
+
+    def __call__(self, *positional: Any, **offered: Any) -> Any:
+        """Call it. What is `offered` goes only to a parameter of that name that has no value."""
+        self.check_keys(hidden=offered)
+        extra = {k: v for k, v in offered.items() if k in self.parameters.keys() - self.arguments}
+        if not _needs_hydra(self.arguments):  # which would read ${ in a path as a reference
+            return self.callable(*positional, **self.arguments, **extra)
+        section = {"_convert_": "all", "_target_": self.path, **self.arguments}
+        return hydra.utils.instantiate(section, _partial_=True)(*positional, **extra)
+
+    def validated(self, kind: type) -> Any:
+        """The settings, as an instance of the class of ours or of a subclass that they name."""
+        if not self.is_a(kind) or inspect.isabstract(self.callable):
+            raise UserError(
+                f"{self.group}._target_={self.path} must be a subclass of "
+                f"{kind.__module__}.{kind.__name__}."
+            )
+        return validate(self.callable, self.arguments, f"{self.group}.")
+
+
+def _needs_hydra(value: Any) -> bool:
+    """Whether there is a nested `_target_`, or another of Hydra's keys."""
+    if isinstance(value, Mapping):
+        return any(str(key).startswith("_") or _needs_hydra(each) for key, each in value.items())
+    return isinstance(value, list) and any(map(_needs_hydra, value))
+
+
+def validate(kind: type[Model], values: Any, prefix: str) -> Model:
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        problems = error.errors()
+        if not problems[0]["loc"]:
+            raise UserError(f"{prefix.rstrip('.')}: {problems[0]['msg']}.") from None
+        key = str(problems[0]["loc"][0])
+        if problems[0]["type"] == "extra_forbidden":
+            raise unknown_setting(
+                prefix, key, set(kind.model_fields) - {"config", "objects", "target"}
+            ) from None
+        if key not in values or (values[key] is None and kind.model_fields[key].is_required()):
+            raise UserError(f"{prefix}{key} needs a value. Add {prefix}{key}=... .") from None
+        wishes = [
+            problem["msg"].removeprefix("Input should be ").removeprefix("Value error, ")
+            for problem in problems
+            if problem["loc"][0] == key
+        ]
+        given = "null" if values[key] is None else values[key]
+        raise UserError(
+            f"{prefix}{key}={given} is not valid. Expected: {', or '.join(dict.fromkeys(wishes))}."
+        ) from None
+
+
+def unknown_setting(prefix: str, key: str, known: Iterable[str]) -> UserError:
+    known = sorted(known)
+    close = difflib.get_close_matches(key, known, n=1)
+    advice = f"Did you mean {prefix}{close[0]}?" if close else f"There are: {', '.join(known)}."
+    return UserError(f"{prefix}{key} is not a setting. {advice}")

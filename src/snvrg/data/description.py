@@ -1,0 +1,44 @@
+"""What a model and its predictions need to know of the data, without the samples."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class Description:
+    """A checkpoint stores it as plain values.
+
+    Attributes:
+        kind: `images` are stored as uint8, an `array` as the model gets it, and `own` samples
+            come from a user's Dataset.
+        input_shape: of one sample as a model gets it, or a tuple or a dict of such shapes.
+        outputs: how many numbers a model gives for each prediction.
+        class_axis: the axis of the outputs that has them.
+        other_task: the targets are neither classes nor numbers, and only the loss knows them.
+        double, floating: whether the inputs are float64, and whether they are floats at all.
+        scale, shift: standardise an image's channels.
+        mean, deviation: standardised a table's features, which are the `columns` of its file.
+        call: whether a tuple or a dict of inputs is `spread` over the model's parameters, is its
+            one argument as a `whole`, or has only one `value`, which is that argument.
+        own_batches: the dataset has its own way to make a batch of samples.
+    """
+
+    kind: Literal["images", "array", "own"]
+    input_shape: Any
+    classes: int | None
+    class_names: tuple[str, ...] = ()
+    outputs: int = 1
+    class_axis: int = -1
+    other_task: bool = False
+    double: bool = False
+    floating: bool = True
+    scale: list[float] = field(default_factory=list)
+    shift: list[float] = field(default_factory=list)
+    mean: list[float] = field(default_factory=list)
+    deviation: list[float] = field(default_factory=list)
+    columns: tuple[str, ...] = ()
+    call: Literal["spread", "whole", "value"] = "whole"
+    own_batches: bool = False
+
+    def plain(self) -> dict[str, Any]:
+        return asdict(self)

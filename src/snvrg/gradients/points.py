@@ -1,0 +1,81 @@
+"""Two ways to take a pure model's gradient at any point, from several threads at once."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from snvrg.gradients.problem import Batch, Problem
+from snvrg.models import losses
+from snvrg.models.lenet import LeNet
+from snvrg.optim.objective import differentiate
+from snvrg.optim.vectors import Vector
+
+Evaluation = Callable[[Batch], tuple[Tensor, Vector]]
+
+
+def evaluator_for(model: nn.Module, problem: Problem) -> "Autograd | CompiledLeNet":
+    return (CompiledLeNet if _can_compile(model, problem) else Autograd)(model, problem)
+
+
+class Autograd:
+    """Gradients of any pure model. A replica of it holds the reference point."""
+
+    def __init__(self, model: nn.Module, problem: Problem) -> None:
+        self.forward: Callable[[Tensor], Tensor] = model.__call__
+        self._model, self._problem, self._replica = model, problem, copy.deepcopy(model)
+        self._twins = dict(zip(model.parameters(), self._replica.parameters(), strict=True))
+        self._trained = [p for p in model.parameters() if p.requires_grad]
+
+    def at(self, point: Vector | None) -> Evaluation:
+        """Evaluates batches at `point`, or at the current point, from any thread."""
+        model, leaves = self._model, self._trained
+        if point is not None:
+            for parameter, twin in self._twins.items():
+                twin.data = point.get(parameter, parameter.data)
+            model, leaves = self._replica, [self._twins[p] for p in leaves]
+
+        def evaluate(batch: Batch) -> tuple[Tensor, Vector]:
+            with torch.enable_grad():
+                loss = self._problem.training_loss(model, batch)
+                gradient = differentiate(loss, leaves)
+            pairs = zip(self._trained, leaves, strict=True)
+            return loss.detach(), {p: gradient[leaf] for p, leaf in pairs if leaf in gradient}
+
+        return evaluate
+
+
+class CompiledLeNet:
+    """The same for our own LeNet, without autograd."""
+
+    def __init__(self, model: nn.Module, problem: Problem) -> None:
+        from snvrg.models import lenet_cpu  # Numba takes half a second to import
+
+        self._gradient, self._parameters = lenet_cpu.gradient, list(model.parameters())
+        self.forward: Callable[[Tensor], Tensor] = partial(lenet_cpu.logits, self._parameters)
+
+    def at(self, point: Vector | None) -> Evaluation:
+        weights = [point[p] for p in self._parameters] if point else self._parameters
+
+        def evaluate(batch: Batch) -> tuple[Tensor, Vector]:
+            loss, gradient = self._gradient(weights, *batch)
+            return loss, dict(zip(self._parameters, gradient, strict=True))
+
+        return evaluate
+
+
+def _can_compile(model: nn.Module, problem: Problem) -> bool:
+    """The loops check no bounds, so they take only a LeNet exactly as it is built for this data."""
+    data = problem.description
+    if problem.criterion not in (losses.auto, losses.cross_entropy):
+        return False
+    if type(model) is not LeNet or not model.compiled or not problem.in_float32 or not data.classes:
+        return False
+
+    def outline(network: nn.Module) -> tuple[str, list[Any]]:
+        return repr(network), [(p.shape, p.requires_grad) for p in network.parameters()]
+
+    return outline(model) == outline(LeNet(data.input_shape, data.classes))

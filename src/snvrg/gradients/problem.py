@@ -1,0 +1,133 @@
+"""From a batch as it was read to the model's outputs and their loss."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from typing import Any, Protocol, runtime_checkable
+
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor, nn
+
+from snvrg.data.description import Description
+from snvrg.data.own import inputs_and_targets
+from snvrg.gradients.augment import augment
+from snvrg.optim.vectors import send
+
+Batch = tuple[Any, Any]
+"""Inputs and targets, as the model and the loss take them."""
+
+
+class Problem:
+    """The f_i. Images stay uint8 until a batch of them is prepared."""
+
+    def __init__(
+        self,
+        description: Description,
+        criterion: Callable[[Any, Any], Tensor],
+        precision: str,
+        channels_last: bool,
+        shift: int = 0,
+        flip: bool = False,
+    ) -> None:
+        self.description, self.criterion = description, criterion
+        double = precision == "64-true" or description.double
+        self.dtype = torch.float64 if double else torch.float32
+        self.device = torch.device("cpu")
+        self._autocast = precision == "bf16-mixed"
+        self.in_float32 = not (double or self._autocast)
+        self._channels_last, self._shift, self._flip = channels_last, shift, flip
+        self._standardiser: list[Tensor] = []
+        if description.kind == "images":
+            # In an image's full shape, which multiplies much faster than a broadcast of channels.
+            channels, *sides = description.input_shape
+            self._standardiser = [
+                torch.tensor(each, dtype=self.dtype).expand(*sides, channels).contiguous()
+                for each in (description.scale, description.shift)
+            ]
+        if isinstance(criterion, nn.Module):
+            criterion.to(self.dtype)
+
+    def move_to(self, device: torch.device) -> None:
+        self.device = device
+        self._standardiser = [tensor.to(device) for tensor in self._standardiser]
+        if isinstance(self.criterion, nn.Module):
+            self.criterion.to(device)
+
+    def prepare(self, batch: Any) -> Batch:
+        """The batch on the device, in the run's dtype."""
+        description = self.description
+        if description.kind != "own":
+            return self.prepare_inputs(batch[0]), send(batch[1], self.device)
+        inputs, targets = inputs_and_targets(batch)
+        if description.classes:
+            targets = (targets[:, 0] if targets.shape[1:] == (1,) else targets).long()
+        elif not description.other_task:
+            targets = targets.to(self.dtype)
+        return self.prepare_inputs(inputs), self._converted(targets)
+
+    def prepare_inputs(self, inputs: Any) -> Any:
+        if self.description.kind == "own":
+            return self._converted(inputs)
+        # A user's classifier may work in place, and must not get the stored samples themselves.
+        inputs = send(inputs, self.device).to(self.dtype, copy=self.description.classes is not None)
+        if self._standardiser:
+            scale, shift = self._standardiser
+            inputs = inputs.mul_(scale).add_(shift).permute(0, 3, 1, 2)
+            if not self._channels_last:  # many models call `view`, which needs the usual layout
+                inputs = inputs.clone(memory_format=torch.contiguous_format)
+        return inputs
+
+    def outputs(self, model: Callable[..., Any], inputs: Any) -> Any:
+        if self.description.call == "whole":
+            return model(inputs)
+        if self.description.call == "value":
+            return model(*inputs.values())
+        return model(**inputs) if isinstance(inputs, Mapping) else model(*inputs)
+
+    def training_loss(self, model: nn.Module, batch: Batch) -> Tensor:
+        """The batch's mean loss, with the run's augmentation and precision."""
+        inputs, targets = batch
+        if self._shift or self._flip:
+            inputs = augment(inputs, self._shift, self._flip)
+        with torch.autocast(self.device.type, torch.bfloat16) if self._autocast else nullcontext():
+            outputs = self.outputs(model, inputs)
+        if self._autocast:
+            outputs = self._converted(outputs)
+        return self.loss(outputs, targets) + penalty(model)
+
+    def loss(self, outputs: Any, targets: Any) -> Tensor:
+        numbers = isinstance(outputs, Tensor) and isinstance(targets, Tensor)
+        if numbers and not self.description.classes and outputs.numel() == targets.numel():
+            outputs = outputs.reshape(targets.shape)  # or (n, 1) against (n,) would broadcast
+        loss = self.criterion(outputs, targets)
+        return loss.mean() if loss.dim() else loss
+
+    def _converted(self, tensors: Any) -> Any:
+        """Token ids and masks keep their dtype."""
+
+        def convert(tensor: Any) -> Any:
+            if not isinstance(tensor, Tensor):
+                return tensor.to(self.device)
+            return send(
+                tensor.to(self.dtype) if tensor.is_floating_point() else tensor, self.device
+            )
+
+        return apply_to_collection(tensors, Movable, convert, allow_frozen=True)
+
+
+@runtime_checkable
+class Movable(Protocol):
+    """A tensor, or a batch of a user's own class, such as a graph."""
+
+    def to(self, device: Any) -> Any: ...
+
+
+def penalty(model: nn.Module, weight_decay: float = 0.0) -> Tensor | float:
+    """The terms of the objective that involve no data: the model's `penalty()`, if it has one."""
+    own = getattr(model, "penalty", None)
+    total = own() if inspect.ismethod(own) else 0.0
+    if weight_decay:
+        squares = sum(p.square().sum() for p in model.parameters() if p.requires_grad)
+        total = total + weight_decay / 2 * squares
+    return total

@@ -1,0 +1,77 @@
+"""The callback of a `NestedModule`. With it, a subclass can define any hook without `super`."""
+
+import copy
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from pytorch_lightning import Callback as Base
+else:
+    Base = object
+
+
+class Hooks(Base):
+    def __init__(self) -> None:
+        self.training_point: list[Tensor] | None = None
+        self._training = False
+
+    def on_fit_start(self, trainer: Any, module: Any) -> None:
+        for each in trainer.checkpoint_callbacks:
+            if getattr(each, "_train_time_interval", None):
+                warnings.warn(
+                    "Under manual optimization, ModelCheckpoint(train_time_interval=...) may save "
+                    "nothing. Use every_n_train_steps.",
+                    stacklevel=1,
+                )
+
+    def on_train_start(self, trainer: Any, module: Any) -> None:
+        if trainer.global_step == 0:
+            module.gradient_evaluations = 0
+        module._begin(self.training_point)
+        self._training = True
+
+    def on_validation_start(self, trainer: Any, module: Any) -> None:
+        if self._training:
+            module._modes.eval()
+
+    def on_validation_epoch_end(self, trainer: Any, module: Any) -> None:
+        if self._training:
+            module._log_cost()
+
+    def on_train_batch_start(self, trainer: Any, module: Any, *_: Any) -> None:
+        if module._modes.training_point is not None:
+            module._modes.train()
+
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        module._log_cost()
+
+    def on_train_end(self, trainer: Any, module: Any) -> None:
+        module._modes.eval()
+
+    def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
+        training_point = self.training_point
+        if self._training:
+            with module._modes.evaluating():
+                if (training_point := module._modes.training_point) is not None:
+                    checkpoint["state_dict"] = copy.deepcopy(module.state_dict())
+        checkpoint["snvrg"] = {
+            "gradient_evaluations": module.gradient_evaluations,
+            "training_point": training_point,
+        }
+        if loop := checkpoint.get("loops", {}).get("fit_loop"):
+            _reopen_epoch(loop, trainer.num_training_batches)
+
+    def on_load_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
+        if ours := checkpoint.get("snvrg"):
+            module.gradient_evaluations = ours["gradient_evaluations"]
+            self.training_point = ours["training_point"]
+
+
+def _reopen_epoch(loop: dict[str, Any], batches: float) -> None:
+    """Lightning counts an epoch that a stop cut short as done, and a resume would end one early."""
+    done = loop["epoch_loop.batch_progress"]["current"]["processed"]
+    if 0 < done < batches:
+        for counters in (loop["epoch_progress"][key] for key in ("total", "current")):
+            counters["processed"] = counters["completed"] = counters["started"] - 1

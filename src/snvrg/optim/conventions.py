@@ -1,0 +1,71 @@
+"""What torch leaves to convention in an optimizer: its use of the closure, and its modes."""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snvrg.compat import copy_into
+from snvrg.optim.combined import Combined
+from snvrg.optim.wrapper import NestedOptimizer
+
+
+def takes_closure(optimizer: Any) -> bool:
+    parameters = inspect.signature(optimizer.step).parameters
+    return "closure" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def needs_closure(optimizer: Any) -> bool:
+    """Whether it evaluates the loss at points of its own, as L-BFGS does."""
+    closure = inspect.signature(optimizer.step).parameters.get("closure")
+    return closure is not None and closure.default is closure.empty
+
+
+class Modes:
+    """A schedule-free optimizer trains at one point, and `eval()` moves to the one to judge it by.
+
+    Its `train()` returns there only up to rounding, so that measuring would change the run. Here
+    the way back is a copy, the `training_point`. For other optimizers all this does nothing.
+    """
+
+    def __init__(self, optimizer: Any, training_point: list[Tensor] | None = None) -> None:
+        self._parts = _with_modes(optimizer)
+        self._parameters = [p for group in optimizer.param_groups for p in group["params"]]
+        self.training_point = training_point
+
+    def eval(self) -> None:
+        if self._parts and self.training_point is None:
+            self.training_point = [p.detach().clone() for p in self._parameters]
+            for part in self._parts:
+                part.eval()
+
+    def train(self) -> None:
+        for part in self._parts:
+            part.train()
+        if self.training_point is not None:
+            with torch.no_grad():
+                pairs = zip(self._parameters, self.training_point, strict=True)
+                copy_into(self._parameters, [value.to(p.device) for p, value in pairs])
+        self.training_point = None
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        training = self.training_point is None
+        self.eval()
+        try:
+            yield
+        finally:
+            if training:
+                self.train()
+
+
+def _with_modes(optimizer: Any) -> list[Any]:
+    if isinstance(optimizer, NestedOptimizer):
+        return _with_modes(optimizer.base)
+    if isinstance(optimizer, Combined):
+        return [each for part in optimizer.parts for each in _with_modes(part)]
+    modal = all(callable(getattr(optimizer, mode, None)) for mode in ("train", "eval"))
+    return [optimizer] if modal else []

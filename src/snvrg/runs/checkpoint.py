@@ -1,0 +1,109 @@
+"""checkpoints/last.ckpt: everything that a resume needs, as tensors and plain values."""
+
+import hashlib
+import io
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypedDict
+
+import torch
+from torch import Tensor
+
+from snvrg.components import DEFAULT_LOSS
+from snvrg.data.files import check_size
+from snvrg.errors import UserError, first_line
+from snvrg.runs.folder import check_format, write_atomically
+
+
+class Checkpoint(TypedDict):
+    format_version: int
+    config: dict[str, Any]
+    data_fingerprint: str
+    state_dict: dict[str, Tensor]  # the model's
+    optimizer_state: dict[str, Any]
+    global_step: int
+    grad_evals: int
+    train_seconds: float
+    operator_threads: int  # they decide the order of sums, and so the last bits
+    metrics_csv: str
+    diagnostics_csv: str
+    last_row: dict[str, Any]
+    wandb_id: str
+    # Since format 2:
+    description: dict[str, Any] | None  # of the data; `None` if it is from format 1
+    training_point: list[Tensor] | None  # where the optimizer trains, if not at `state_dict`
+    callback_states: dict[str, bytes]
+    stopped_by_callback: bool
+
+
+def save(path: Path, content: Mapping[str, Any]) -> None:
+    write_atomically(path, to_bytes(content))
+
+
+def to_bytes(content: Any) -> bytes:
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    return buffer.getvalue()
+
+
+def loadable(content: Any) -> bytes | None:
+    """The bytes of what is only tensors and plain values, or else `None`."""
+    try:
+        from_bytes(stored := to_bytes(content))
+    except Exception:
+        return None
+    return stored
+
+
+def from_bytes(content: bytes) -> Any:
+    return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+
+
+def load(path: Path) -> Checkpoint:
+    """A run's last.ckpt, in the current format."""
+    content = read(path)
+    if content["format_version"] == 1:
+        content = _from_format_1(content)
+    if missing := Checkpoint.__required_keys__ - content.keys():
+        raise UserError(f"The checkpoint {path} is corrupt: it lacks {', '.join(sorted(missing))}.")
+    return content
+
+
+def _from_format_1(content: dict[str, Any]) -> Any:
+    if "config" in content:
+        content["config"].setdefault("loss", dict(DEFAULT_LOSS))
+    added: dict[str, Any] = {"description": None, "training_point": None, "callback_states": {}}
+    return {**content, **added, "stopped_by_callback": False}
+
+
+def read(path: Path) -> Any:
+    """Any checkpoint that a run wrote, as it was stored. Nothing in it is executed."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_size(path, sum(entry.file_size for entry in archive.infolist()))
+            if archive.testzip():  # torch.load would accept flipped bits
+                raise ValueError("a checksum is wrong")
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except UserError:
+        raise
+    except Exception as error:
+        reason = first_line(error).split(". ")[0]
+        raise UserError(
+            f"The checkpoint {path} is corrupt ({reason}). Restore it from a backup, or start "
+            "again in a new output_dir."
+        ) from error
+    check_format(path, content.get("format_version") if isinstance(content, dict) else None)
+    return content
+
+
+def weights_sha256(state_dict: Mapping[str, Any]) -> str:
+    """A hash of the names and values of the parameters and buffers, in row-major order."""
+    digest = hashlib.sha256()
+    for name, value in state_dict.items():
+        if isinstance(value, Tensor):
+            digest.update(name.encode())
+            digest.update(
+                value.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data
+            )
+    return digest.hexdigest()

@@ -1,0 +1,165 @@
+"""The files of a run's folder: their names, their format, and safe ways to write them."""
+
+import contextlib
+import csv
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from snvrg.components import DEFAULT_LOSS
+from snvrg.encoding import decode
+from snvrg.errors import UserError, first_line
+
+FORMAT_VERSION = 2
+"""Of checkpoints and summaries. Raise it only together with a migration and a new fixture."""
+
+SELECTION_FILE = "tuning.json"
+"""In a sweep's folder: the winners of its tuning."""
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config = path / "config.yaml"
+        self.metrics = path / "metrics.csv"
+        self.diagnostics = path / "diagnostics.csv"
+        self.summary = path / "summary.json"
+        self.curves = path / "curves.png"
+        self.checkpoint = path / "checkpoints" / "last.ckpt"
+        self.output = path / "checkpoints" / "output.ckpt"
+
+    @property
+    def holds_a_run(self) -> bool:
+        """Whether a new run would overwrite anything."""
+        files = (self.config, self.metrics, self.summary, self.curves, self.checkpoint)
+        return any(map(os.path.lexists, files))
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Create the folder, and keep other processes out of it. The lock dies with its owner."""
+        lock = FileLock(self.path / ".lock")
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire(timeout=0)
+            except Timeout:
+                raise UserError(
+                    f"Another process is training in {self.path}. Stop it, or choose another "
+                    "output_dir."
+                ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def write_config(self, config: Mapping[str, Any]) -> None:
+        write_atomically(self.config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+
+    def read_config(self) -> dict[str, Any]:
+        config = _read_mapping(self.config, yaml.safe_load)
+        groups = ("dataset", "model", "optimizer", "decay")
+        if not all(isinstance(config.get(g), dict) and "name" in config[g] for g in groups):
+            raise UserError(f"{self.config} is not the settings of an snvrg run.")
+        return {"loss": dict(DEFAULT_LOSS), **config}  # format 1 had no other
+
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
+        content = {key: _finite_or_none(value) for key, value in summary.items()}
+        write_atomically(self.summary, json.dumps(content, indent=2) + "\n")
+
+    def read_summary(self) -> dict[str, Any] | None:
+        """The summary, or `None` while the run is going on or if it was killed."""
+        if not self.summary.exists():
+            return None
+        summary = _read_mapping(self.summary, json.loads)
+        check_format(self.summary, summary.get("format_version"))
+        return summary
+
+
+def _finite_or_none(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _read_mapping(path: Path, parse: Any) -> dict[str, Any]:
+    try:
+        content = parse(decode(path, path.read_bytes()))
+    except (OSError, ValueError, yaml.YAMLError) as error:
+        raise UserError(f"{path} cannot be read ({first_line(error)}).") from error
+    if not isinstance(content, dict):
+        raise UserError(f"{path} is damaged: it holds no keys and values.")
+    return content
+
+
+def check_format(path: Path, version: object) -> None:
+    if not isinstance(version, int):
+        raise UserError(f"{path} has no format version, so snvrg did not write it.")
+    if version > FORMAT_VERSION:
+        raise UserError(
+            f"{path} has format version {version}, and this snvrg reads up to {FORMAT_VERSION}. "
+            "Upgrade snvrg."
+        )
+
+
+def with_row(table: str, row: Mapping[str, Any]) -> str:
+    """A CSV's text with one more row. Floats keep all their digits; whole epochs have none.
+
+    A table keeps the columns that it began with, which in an earlier release were fewer.
+    """
+    if table:
+        row = {key: row.get(key) for key in table[: table.index("\n")].split(",")}
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    if not table:
+        writer.writerow(row)
+    writer.writerow(
+        int(value) if key in ("epoch", "passes") and value is not None and value % 1 == 0 else value
+        for key, value in row.items()
+    )
+    return table + text.getvalue()
+
+
+def rows_of(table: str) -> list[dict[str, Any]]:
+    """What `with_row` wrote, as numbers again."""
+
+    def number(cell: str) -> float | None:
+        return int(cell) if cell.isdigit() else float(cell) if cell else None
+
+    return [{k: number(v) for k, v in row.items()} for row in csv.DictReader(io.StringIO(table))]
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise UserError(
+            f"{path} cannot be written: {error.strerror or error}. Free some space or choose "
+            "another folder; files saved earlier are intact."
+        ) from error
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace a file so that a crash or a full disk leaves either the old or the new content."""
+    partial = path.with_name(f".{path.name}.partial")  # beside it: a rename cannot cross disks
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as stream:
+                stream.write(content.encode() if isinstance(content, str) else content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def safe_name(text: str) -> str:
+    """A folder name that needs no quoting in a shell or for Hydra."""
+    return re.sub(r"[^\w.+-]+", "-", text).strip("-.")[:120]

@@ -1,0 +1,155 @@
+"""`load_run`: a stored run's settings, metrics, model and predictions."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from snvrg.components import DEFAULT_LOSS, Objects, Target
+from snvrg.data.dataset import Dataset
+from snvrg.data.description import Description
+from snvrg.data.own import source_of
+from snvrg.errors import UserError, first_line
+from snvrg.gradients.problem import Problem
+from snvrg.optim.isolation import evaluation_mode, rewinding_randomness
+from snvrg.runs import checkpoint, prediction
+from snvrg.runs.folder import RunFolder
+from snvrg.runs.model import build
+from snvrg.runs.tables import read_metrics
+
+AnyPath = str | os.PathLike[str]
+
+
+class Run:
+    """What `load_run` gives.
+
+    Attributes:
+        folder: where it is stored.
+        config: its settings, as in config.yaml.
+        summary: summary.json, which is empty while the run is going on or if it was killed.
+        metrics: metrics.csv, as a DataFrame.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        weights: Path | None = None,
+        data: Path | None = None,
+        objects: Objects | None = None,
+    ) -> None:
+        self.folder, self._files = folder, RunFolder(folder)
+        if not self._files.config.is_file():
+            raise UserError(f"{folder} has no config.yaml. Give the folder of one run.")
+        self.config = self._files.read_config()
+        self.summary = self._files.read_summary() or {}
+        self.metrics: pd.DataFrame = read_metrics(self._files, ended=bool(self.summary))
+        self._weights, self._data, self._objects = weights, data, objects
+
+    @property
+    def model(self) -> nn.Module:
+        """The trained network, in evaluation mode and at first on the CPU."""
+        return self._built[0]
+
+    @property
+    def class_names(self) -> list[str]:
+        """The classes of a table or an image folder, in the order of the model's outputs."""
+        return list(self._built[1].description.class_names)
+
+    def predict(self, samples: Any) -> np.ndarray:
+        """Labels as the data spells them, or values, for samples as the data has them.
+
+        Args:
+            samples: for a table, a file like it, a DataFrame or rows of features. For images,
+                pixels from 0 to 255, or for an image folder a list of files. For your own
+                dataset, a list of inputs, a batch of them, or a Dataset.
+        """
+        model, problem = self._built
+        problem.move_to(next(model.parameters()).device)
+        with evaluation_mode(model), torch.no_grad():
+            batches = prediction.batches(samples, problem, self._source, self._load_data)
+            results = [prediction.decide(problem.outputs(model, x), problem) for x in batches]
+        if not results:
+            raise UserError("There are no samples to predict.")
+        return prediction.named(np.concatenate(results), problem.description)
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.folder)!r})"
+
+    @cached_property
+    def _built(self) -> tuple[nn.Module, Problem]:
+        if not self._files.checkpoint.is_file():
+            raise UserError(f"{self.folder} has no checkpoints/last.ckpt, and so no model.")
+        saved = checkpoint.load(self._files.checkpoint)
+        path = self._weights or (self._files.output if "output_step" in self.summary else None)
+        weights = (checkpoint.read(path) if path else saved)["state_dict"]
+        stored = saved["description"]
+        description = Description(**stored) if stored else self._describe(saved["data_fingerprint"])
+        config = saved["config"] | {"loss": DEFAULT_LOSS}  # the run's own may not be at hand
+        with rewinding_randomness(()):  # building draws weights, and must not disturb the caller
+            model, problem = build(config, description, self._objects)
+        try:
+            model.load_state_dict(weights)
+        except RuntimeError as error:
+            raise UserError(
+                f"The weights in {path or self._files.checkpoint} do not fit the model "
+                f"({' '.join(str(error).split())[:300]}). Restore the code that trained them."
+            ) from error
+        return model.eval(), problem
+
+    def _describe(self, fingerprint: str) -> Description:
+        """Format 1 kept neither the shape of the samples nor their standardisation."""
+        advice = (
+            f"{self.folder} is of format 1, so its model and its preprocessing have to be rebuilt "
+            "from its data. Give their place as load_run(..., data=)."
+        )
+        try:
+            data = self._load_data()
+        except UserError as error:
+            raise UserError(f"{advice} {first_line(error)}.") from error
+        if data.fingerprint() != fingerprint:
+            raise UserError(f"{advice} The data that was found has other samples.")
+        return data.describe()
+
+    def _source(self) -> Any:
+        section = dict(self.config["dataset"])
+        if self._data and "path" in section:
+            section["path"] = str(self._data)
+            if section.get("test_path") and not Path(section["test_path"]).exists():
+                section["test_path"] = str(self._data.with_name(Path(section["test_path"]).name))
+        if "download" in section:
+            section["download"] = False
+        return source_of(Target.of("dataset", {"dataset": section}, self._objects))
+
+    def _load_data(self) -> Dataset:
+        with rewinding_randomness(()):
+            return self._source().load(
+                self._data or Path(self.config["data_dir"]), self.config["seed"]
+            )
+
+
+def load_run(
+    folder: AnyPath,
+    *,
+    checkpoint: AnyPath | None = None,
+    data: AnyPath | None = None,
+    model: Any = None,
+) -> Run:
+    """Open a run. Its `model` imports the `_target_`s that it names, so open only runs you trust.
+
+    Args:
+        folder: the run's folder.
+        checkpoint: the weights to take in place of the run's result, such as those that a
+            ModelCheckpoint kept.
+        data: the `data_dir` or `dataset.path`, if it has moved. Only a run of format 1 needs it.
+        model: what builds the network, if the run's `_target_` cannot be imported.
+    """
+
+    def path(given: AnyPath | None) -> Any:
+        return None if given is None else Path(given).expanduser()
+
+    return Run(path(folder), path(checkpoint), path(data), {"model": model} if model else None)

@@ -1,0 +1,71 @@
+"""A run's model and problem, built from its settings and the description of its data."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+from snvrg.components import Config, Objects, Target
+from snvrg.data.description import Description
+from snvrg.errors import UserError, first_line
+from snvrg.gradients.problem import Problem
+from snvrg.options import spelled_precision
+
+
+def build(
+    config: Config, description: Description, objects: Objects | None = None
+) -> tuple[nn.Module, Problem]:
+    """A model with fresh weights, and what prepares its batches and gives their loss."""
+    title = f"model={config['model']['name']}"
+    try:
+        model = Target.of("model", config, objects)(
+            input_shape=description.input_shape,
+            num_classes=description.classes,
+            num_outputs=description.outputs,
+        )
+    except UserError:
+        raise
+    except Exception as error:
+        raise misfit(title, description, error.__cause__ or error) from error
+    if not isinstance(model, nn.Module):
+        raise UserError(
+            f"{title} gave a {type(model).__name__}. Its _target_ must be an nn.Module."
+        )
+    channels_last = bool(getattr(model, "channels_last", False))
+    precision = spelled_precision(config["trainer"].get("precision", "32-true"))
+    criterion = _criterion(Target.of("loss", config, objects))
+    problem = Problem(description, criterion, precision, channels_last, **config["augment"])
+    model.to(problem.dtype)
+    if channels_last:
+        model.to(memory_format=torch.channels_last)
+    return model, problem
+
+
+def misfit(title: str, description: Description, error: BaseException) -> UserError:
+    count = description.classes or description.outputs
+    targets = f"{count} classes" if description.classes else f"{count} target{'s' * (count > 1)}"
+    return UserError(
+        f"{title} does not work on inputs of shape {description.input_shape} with {targets}: "
+        f"{first_line(error)}. Change its settings, or try model=mlp."
+    )
+
+
+def _criterion(target: Target) -> Callable[[Any, Any], Any]:
+    """A class is built from the settings. A function gets them after the outputs and targets."""
+    if not inspect.isclass(target.callable):
+        target.check_keys(hidden=list(target.parameters)[:2])
+        bare = not target.arguments
+        return target.callable if bare else functools.partial(target.callable, **target.arguments)
+    try:
+        criterion = target()
+    except (TypeError, ValueError) as error:
+        raise UserError(f"loss._target_={target.path} failed: {first_line(error)}.") from error
+    if isinstance(criterion, nn.Module) and any(p.requires_grad for p in criterion.parameters()):
+        raise UserError(
+            f"loss._target_={target.path} has parameters, which would not be trained. Move them "
+            "into the model."
+        )
+    return criterion

@@ -1,0 +1,158 @@
+"""Raw samples to a model's inputs, as in training, and its outputs to labels or values."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor
+from torch.utils.data import default_collate
+
+from snvrg.data import files
+from snvrg.data.description import Description
+from snvrg.data.own import Samples
+from snvrg.data.table import standardise_
+from snvrg.data.table.delimited import select
+from snvrg.errors import UserError, first_line
+from snvrg.gradients.problem import Problem
+
+CHUNK_SIZE = 256
+
+
+def batches(
+    samples: Any, problem: Problem, source: Callable[[], Any], data: Callable[[], Any]
+) -> Iterator[Any]:
+    """The model's inputs. The run's `source` reads files, and its `data` collates samples."""
+    description = problem.description
+    if description.kind == "own":
+        yield from _own(samples, problem, data)
+        return
+    if isinstance(samples, str | os.PathLike):
+        if not hasattr(reader := source(), "read_features"):
+            raise UserError(f"{samples} is one path. Give an array, or a list of image files.")
+        samples = reader.read_features(Path(samples).expanduser(), description.columns)
+    if description.kind == "images":
+        array = _pixels(samples, description, source)
+    else:
+        array = _features(samples, description)
+    for start in range(0, len(array), CHUNK_SIZE):
+        yield problem.prepare_inputs(torch.from_numpy(array[start : start + CHUNK_SIZE]))
+
+
+def decide(outputs: Any, problem: Problem) -> np.ndarray:
+    description = problem.description
+    if not isinstance(outputs, Tensor):
+        raise UserError(f"The model gives a {type(outputs).__name__}. Call run.model yourself.")
+    if description.classes:
+        outputs = outputs.argmax(description.class_axis)
+    elif outputs.shape[1:] == (1,):
+        outputs = outputs[:, 0]
+    return outputs.cpu().numpy()
+
+
+def named(predictions: np.ndarray, description: Description) -> np.ndarray:
+    if not (names := description.class_names):
+        return predictions
+    numbers = all(name.removeprefix("-").isdecimal() and str(int(name)) == name for name in names)
+    return np.array([int(name) for name in names] if numbers else names)[predictions]
+
+
+def _numbers(samples: Any, dtype: Any) -> np.ndarray:
+    try:
+        array = np.array(np.asarray(samples), dtype, order="C")
+    except (TypeError, ValueError) as error:
+        raise UserError(
+            f"The samples are not an array of numbers ({first_line(error)})."
+        ) from error
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0, 0] + 1
+        raise UserError(f"Sample {place} has a value that is missing or too large. Fill it in.")
+    return array
+
+
+def _features(samples: Any, description: Description) -> np.ndarray:
+    if isinstance(samples, pd.DataFrame) and description.columns:
+        samples = pd.concat(select("The DataFrame", samples, description.columns), axis=1)
+    array = _numbers(samples, np.float64 if description.double else np.float32)
+    shape = description.input_shape
+    if array.ndim < 2 or np.prod(array.shape[1:]) != np.prod(shape):
+        raise UserError(
+            f"The samples have the shape {array.shape}, and the run needs (n, "
+            f"{', '.join(map(str, shape))}): a row of features for each sample, without its label."
+        )
+    array = array.reshape(len(array), *shape)
+    if description.mean:
+        standardise_(array, np.array(description.mean), np.array(description.deviation))
+    return array
+
+
+def _pixels(samples: Any, description: Description, source: Callable[[], Any]) -> np.ndarray:
+    channels, height, width = description.input_shape
+    if isinstance(samples, list | tuple) and samples and isinstance(samples[0], str | os.PathLike):
+        if not hasattr(reader := source(), "decode"):
+            raise UserError("This run was not trained on image files. Give the pixels as an array.")
+        reader = reader.model_copy(update={"channels": channels})
+        return np.stack([_decoded(Path(each), reader)[..., :channels] for each in samples])
+    array = _numbers(samples, np.float32)
+    grey = [(height, width), (height * width,)] if channels == 1 else []
+    if array.shape[1:] not in [(height, width, channels), *grey]:
+        raise UserError(
+            f"The samples have the shape {array.shape}, and the run needs (n, {height}, {width}, "
+            f"{channels}): rows, columns and channels."
+        )
+    if ((array % 1 != 0) | (array < 0) | (array > 255)).any():
+        raise UserError("Give pixels as whole numbers from 0 to 255: the run standardises them.")
+    return array.reshape(-1, height, width, channels).astype(np.uint8)
+
+
+def _decoded(path: Path, reader: Any) -> np.ndarray:
+    with files.reading(path), path.open("rb") as stream:
+        return reader.decode(path, stream)
+
+
+def _own(samples: Any, problem: Problem, data: Callable[[], Any]) -> Iterator[Any]:
+    if isinstance(samples, str | bytes | os.PathLike):
+        raise UserError("Give a list of inputs, a batch of them, or a Dataset.")
+    whole_samples = not isinstance(samples, list | tuple | Mapping | Tensor | np.ndarray)
+    if whole_samples or problem.description.own_batches:
+        collate = None
+        if problem.description.own_batches:
+            splits = data().splits  # as for evaluation, which may differ from training
+            collate = splits.get("test", splits.get("val", splits["train"])).collate
+            if not whole_samples and not isinstance(samples, list):
+                raise UserError("This dataset collates its batches. Give whole samples of it.")
+        split = Samples(samples, collate)
+        for start in range(0, len(split), CHUNK_SIZE):
+            indices = list(range(start, min(len(split), start + CHUNK_SIZE)))
+            yield problem.prepare(split.seeded_batch(indices))[0]
+    elif isinstance(samples, list):
+        for start in range(0, len(samples), CHUNK_SIZE):
+            inputs = [_one_input(each, problem) for each in samples[start : start + CHUNK_SIZE]]
+            yield _checked(default_collate(inputs), problem)
+    else:
+        yield _checked(apply_to_collection(samples, np.ndarray, torch.tensor), problem)
+
+
+def _one_input(sample: Any, problem: Problem) -> Any:
+    if isinstance(sample, str | bytes) and problem.description.classes == 256:
+        return torch.tensor(list(sample.encode() if isinstance(sample, str) else sample))
+    return torch.tensor(sample) if isinstance(sample, list) else sample
+
+
+def _checked(inputs: Any, problem: Problem) -> Any:
+    description = problem.description
+    if isinstance(inputs, Tensor):
+        if description.call == "value":
+            inputs = {"": inputs}
+        elif inputs.dim() != len(description.input_shape) + 1:
+            raise UserError(
+                f"The samples have the shape {tuple(inputs.shape)}, and one input has "
+                f"{description.input_shape}. Give several, along the first axis."
+            )
+        elif description.floating:
+            inputs = inputs.to(problem.dtype)
+    return problem.prepare_inputs(inputs)

@@ -1,0 +1,1 @@
+"""Many runs: their jobs, their tuning, and how they ended."""

@@ -1,0 +1,123 @@
+"""One job of a sweep: it finds its own folder, does what is left to do, and never raises."""
+
+import hashlib
+import itertools
+import json
+import os
+import sys
+import tempfile
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from snvrg.components import COMPONENTS, Config, Objects
+from snvrg.errors import UserError, first_line
+from snvrg.runs.folder import RunFolder, safe_name
+from snvrg.runs.identity import defining, flatten_config, key_of
+from snvrg.training import job
+from snvrg.training.processes import cluster
+
+
+@dataclass(frozen=True)
+class JobResult:
+    """`status` is a run's, or `failed`. `signal` is set if one stopped the job."""
+
+    status: str
+    folder: Path | None = None
+    summary: dict[str, Any] = field(default_factory=dict)
+    error: str = ""
+    signal: int | None = None
+
+
+_stopped_by: list[int] = []
+"""The signal that stopped a job in this process. The jobs after it must not start."""
+
+
+def run_job(
+    compose: Callable[[], Config],
+    overrides: Sequence[str],
+    sweep_dir: Path,
+    objects: Objects | None = None,
+) -> JobResult:
+    if _stopped_by:
+        return JobResult("not started", signal=_stopped_by[0])
+    path = None
+    try:
+        config = compose()
+        path = sweep_dir.absolute() / folder_name(config, overrides)
+        folder = RunFolder(path)
+        summary = folder.read_summary()
+        if summary and summary["status"] != "interrupted":
+            print(f"Already {summary['status']}: {path}")
+            return JobResult(summary["status"], path, summary)
+        config["output_dir"] = str(path)
+        config["resume"] = str(path) if folder.holds_a_run else None
+        config["sweep"] = {key: config["sweep"][key] for key in ("name", "stage")}
+        wandb = config["wandb"]
+        wandb["group"] = wandb.get("group") or os.environ.get("WANDB_RUN_GROUP") or path.parent.name
+        wandb["name"] = wandb.get("name") or os.environ.get("WANDB_NAME") or path.name
+        renewed = [f"wandb.{key}" for key, value in wandb.items() if value is not None]
+        with claim_slot(path.parent) as slot:
+            outcome = job.execute(
+                config, [*renewed, "trainer", "checkpoint_seconds"], slot, objects
+            )
+    except Exception as error:
+        if not isinstance(error, UserError):
+            traceback.print_exc()
+        message = str(error) if isinstance(error, UserError) else first_line(error)
+        print(f"Error: {message}", file=sys.stderr)
+        return JobResult("failed", path, error=message)
+    if outcome.signal:
+        _stopped_by.append(outcome.signal)
+    return JobResult(outcome.summary["status"], path, outcome.summary, signal=outcome.signal)
+
+
+def forget_signals() -> None:
+    """Let a new sweep start in a process where an earlier one was stopped."""
+    _stopped_by.clear()
+
+
+@contextmanager
+def claim_slot(sweep_dir: Path) -> Iterator[int]:
+    """The lowest number that no other job of this sweep holds on this machine. It picks the GPU.
+
+    A launcher's ranks all run the same job, and have been given their devices already.
+    """
+    if cluster.launched_as_rank():
+        yield 0
+        return
+    sweep = hashlib.sha256(os.fsencode(sweep_dir)).hexdigest()[:16]
+    for slot in itertools.count():
+        lock = FileLock(Path(tempfile.gettempdir(), f"snvrg-{sweep}-{slot}.lock"))
+        with suppress(Timeout):
+            lock.acquire(timeout=0)
+            break
+    try:
+        yield slot
+    finally:
+        lock.release()
+
+
+def folder_name(config: Config, overrides: Sequence[str]) -> str:
+    """Readable, and the same for the same settings, so that a second sweep finds the first's."""
+    flat = flatten_config(config)
+    computed = defining(flat)
+    places = {key: flat.get(key) for key in ("data_dir", "dataset.path", "dataset.test_path")}
+    measured = [flat["diagnose"], flat["log_every"] if config["stop_at"] else None]
+    identity = json.dumps(
+        [computed, places, measured, flat["sweep.stage"]], sort_keys=True, default=str
+    )
+    words = [flat["dataset.name"], flat["optimizer.name"], flat["sweep.stage"]]
+    for key in map(key_of, overrides):
+        if key in ("model", "decay", "loss"):
+            words.append(flat[f"{key}.name"])
+        elif key in computed and key not in COMPONENTS and key != "seed":
+            words.append(f"{key.rpartition('.')[2]}-{flat[key]}")
+    name = safe_name("_".join(str(word) for word in words if word))
+    digest = hashlib.sha256(identity.encode()).hexdigest()[:8]
+    return f"{name}_seed-{safe_name(str(flat['seed']))}_{digest}"

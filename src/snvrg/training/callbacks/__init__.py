@@ -1,0 +1,1 @@
+"""The Lightning callbacks of a run: ours, and the checks of a user's."""

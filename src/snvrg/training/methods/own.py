@@ -1,0 +1,123 @@
+"""Any torch optimizer that a `_target_` names, alone or under the nested estimator."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from snvrg.components import Target, validate
+from snvrg.errors import UserError, first_line
+from snvrg.options import Count, NonNegative, Whole
+from snvrg.training.methods.base import BatchSize, Method, Recipe, Sampler, Setup, resolve_batch
+from snvrg.training.methods.baselines import SGD
+from snvrg.training.methods.beyond import Wrapped
+
+REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
+"""For the parameters that an optimizer refuses, as Muon does all but matrices."""
+
+
+def recipe_of(target: Target) -> Recipe:
+    if target.is_a(Recipe):
+        return target.validated(Recipe)
+    ours = target.take(("batch_size", "nested", "rest"), share=("batch_size",))
+    target.check_keys(also=("batch_size", "nested", "rest"), hidden=list(target.parameters)[:1])
+    nested, lr = ours.pop("nested", None), target.arguments.get("lr")
+    common = {**ours, "target": target, "lr": lr}
+    alone = validate(Own, common, "optimizer.")
+    if nested is None or nested is False:
+        return alone
+    if nested is not True and not isinstance(nested, dict):
+        raise UserError(f"optimizer.nested={nested} is not valid. Expected: true, or a schedule.")
+    schedule = {} if nested is True else nested
+    for key in schedule.keys() & {*common, "weight_decay"}:
+        raise UserError(f"optimizer.nested.{key} is not a setting. Did you mean optimizer.{key}?")
+    return validate(OwnNested, {**common, **schedule}, "optimizer.nested.")
+
+
+class _Foreign(Method):
+    """The target's keys are its own. So is its `weight_decay`, which `train_loss` leaves out."""
+
+    target: Any
+    lr: NonNegative | None = None  # type: ignore[assignment]
+    rest: dict[str, Any] | None = None
+
+    def examine(self, setup: Setup, decays: bool) -> str:
+        optimizer = self.build(setup)
+        if decays and any(group.get("lr") is None for group in optimizer.param_groups):
+            raise UserError(f"{self.target.path} has no lr to decay. Use decay=none.")
+        if parts := getattr(getattr(optimizer, "base", optimizer), "parts", None):
+            own, rest = (type(part).__name__ for part in parts)
+            return f"{own} takes only the matrices, so {rest} steps the rest (optimizer.rest)."
+        return ""
+
+    def _optimizer(self, setup: Setup) -> Any:
+        from snvrg.optim.combined import Combined
+
+        trained = [p for p in setup.model.parameters() if p.requires_grad]
+        first = next(iter(self.target.parameters), None)
+        try:
+            return _built(self.target, setup.model if first in ("model", "module") else trained)
+        except UserError as error:
+            refusal = error
+        for accepts in (lambda p: p.dim() >= 2, lambda p: p.dim() == 2):
+            taken, left = ([p for p in trained if accepts(p) is side] for side in (True, False))
+            try:
+                own = _built(self.target, taken)
+            except UserError:
+                continue
+            rest = self.rest or {}
+            rest = {"lr": own.param_groups[0]["lr"], **({} if "_target_" in rest else REST), **rest}
+            return Combined([own, _built(Target("optimizer.rest", rest), left)])
+        raise refusal
+
+
+class Own(_Foreign):
+    """Shuffled sweeps over the data, as for SGD."""
+
+    batch_size: BatchSize
+
+    def _batches(self, size: int | None) -> SGD:
+        return SGD(lr=1.0, batch_size=resolve_batch("batch_size", self.batch_size, size))
+
+    def plan(self, size: int | None) -> str:
+        return self._batches(size).plan(size)
+
+    def sampler(self, size: int | None, seed: int) -> Sampler:
+        return self._batches(size).sampler(size, seed)
+
+    def smallest_batch(self, size: int | None) -> int:
+        return self._batches(size).smallest_batch(size)
+
+    def build(self, setup: Setup) -> Any:
+        return self._optimizer(setup)
+
+
+class OwnNested(_Foreign, Wrapped):
+    """`batch_size` is B_0."""
+
+    ratio: Count = 4
+    levels: Annotated[Whole, Field(le=32)] = 2
+
+    def build(self, setup: Setup) -> Any:
+        from snvrg.optim.conventions import needs_closure
+
+        if needs_closure(base := self._optimizer(setup)):
+            raise UserError(
+                f"optimizer.nested: {self.target.path} evaluates the loss at points of its own, "
+                "where there is no nested estimate. Leave optimizer.nested out."
+            )
+        return self._around(base, setup)
+
+
+def _built(target: Target, parameters: Any) -> Any:
+    import torch
+
+    title = f"{target.group}._target_={target.path}"
+    try:
+        optimizer = target(parameters)
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(f"{title} refuses its settings: {first_line(error)}.") from error
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise UserError(f"{title} gave a {type(optimizer).__name__}, not a torch optimizer.")
+    return optimizer

@@ -1,0 +1,82 @@
+"""How a run ended, and how to say so."""
+
+import os
+import shlex
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+from snvrg.runs.folder import RunFolder
+from snvrg.training.settings import Settings
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A run's summary, the signal that stopped it if one did, and a line about its W&B run."""
+
+    summary: dict[str, Any]
+    signal: int | None = None
+    wandb: str | None = None
+
+
+def command(*arguments: str) -> str:
+    """The command line that the user would type, safe to paste into a shell."""
+    program = os.environ.get("SNVRG_PROGRAM", "snvrg-train")
+    return f"{program} {shlex.join(arguments)}"
+
+
+def remember_program() -> None:
+    """Note how this command was started, for the advice that it and its ranks print."""
+    script = sys.argv[0]
+    if script.endswith(".py"):
+        python = sys.orig_argv[0]
+        os.environ["SNVRG_PROGRAM"] = shlex.join([python, script])
+
+
+def closing_words(outcome: Outcome, settings: Settings) -> str:
+    summary, folder = outcome.summary, settings.folder
+    passes = "" if summary["passes"] is None else f" ({summary['passes']:.4g} passes)"
+    lines = [
+        f"{summary['status'].capitalize()} at epoch {summary['epoch']:.4g}, after "
+        f"{summary['grad_evals']:,} gradient evaluations{passes} in "
+        f"{summary['train_seconds']:.1f} s."
+    ]
+    shown = {
+        "train_loss": "training loss {:.4g}",
+        "test_error": "test error {:.2%}",
+        "val_error": "validation error {:.2%}",
+        "recovery_error": "recovery error {:.2g}",
+        "suboptimality": "{:.2g} above the minimum",
+    }
+    if "test_error" not in summary:
+        shown |= {"test_loss": "test loss {:.4g}", "val_loss": "validation loss {:.4g}"}
+    values = [text.format(summary[k]) for k, text in shown.items() if summary.get(k) is not None]
+    lines += [f"  {', '.join(values)}"] if values else []
+    if summary.get("min_eigenvalue") is not None:
+        verdict = {True: ": a local minimum", False: ": not a local minimum", None: ""}
+        lines.append(
+            f"  gradient norm {summary['grad_norm']:.2g}, smallest Hessian eigenvalue "
+            f"{summary['min_eigenvalue']:.2g}{verdict[summary.get('local_minimum')]}"
+        )
+    if summary.get("stopped_by_callback"):
+        lines.append("  A callback ended it before the budget did.")
+    if "output_step" in summary:
+        lines.append(
+            f"  These are of the random output, the iterate of step {summary['output_step']:,}."
+        )
+    lines.append(f"  Results: {folder}")
+    if outcome.wandb:
+        lines.append(f"  {outcome.wandb}")
+    if summary["status"] == "interrupted":
+        lines.append(f"  To continue: {command(f'resume={folder}')}")
+    if summary["status"] == "diverged":
+        lr = getattr(settings.optimizer, "lr", None)
+        smaller = f"optimizer.lr={lr / 10:.3g}" if lr else "a smaller step size"
+        if hasattr(settings.optimizer, "smoothness"):
+            smaller = "a larger optimizer.smoothness"
+        kept = " The last good checkpoint is kept." if RunFolder(folder).checkpoint.exists() else ""
+        lines.append(
+            f"  The loss is not finite. Try {smaller}, larger batches or "
+            f"trainer.gradient_clip_val=1.{kept}"
+        )
+    return "\n".join(lines)

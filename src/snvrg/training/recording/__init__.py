@@ -1,0 +1,1 @@
+"""Where a run's rows go: its folder, W&B and Lightning's loggers."""

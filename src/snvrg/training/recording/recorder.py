@@ -1,0 +1,208 @@
+"""Keeps a run's record: its rows, its checkpoint, its summary and its W&B run."""
+
+import platform
+import secrets
+import sys
+from functools import reduce
+from importlib.metadata import version
+from typing import Any
+
+import pytorch_lightning as pl
+
+import snvrg
+from snvrg.compat import resume_progress
+from snvrg.errors import UserError, first_line
+from snvrg.lightning.hooks import Hooks
+from snvrg.runs import checkpoint
+from snvrg.runs.checkpoint import Checkpoint
+from snvrg.runs.folder import (
+    FORMAT_VERSION,
+    RunFolder,
+    rows_of,
+    with_row,
+    write_atomically,
+    writing,
+)
+from snvrg.training.module import OptimizationModule
+from snvrg.training.recording.tracking import Tracker
+from snvrg.training.recording.wandb_client import agent_run
+
+
+class Recorder:
+    """The checkpoint holds the rows too, so a resume can neither lose nor repeat one.
+
+    Every rank keeps the rows, and only the one with a `folder` writes. Lightning's own saving is
+    neither atomic across disks nor open to one rank's clock, so last.ckpt is written here.
+    """
+
+    def __init__(
+        self,
+        module: OptimizationModule,
+        folder: RunFolder | None,
+        tracker: Tracker,
+        fingerprint: str,
+        threads: int,
+    ) -> None:
+        self._module, self._folder, self._tracker = module, folder, tracker
+        self._fingerprint, self._threads = fingerprint, threads
+        self._csv, self._diagnostics, self._wandb_id = "", "", secrets.token_hex(5)
+        self._state_checked = False
+        self.last_row: dict[str, Any] = {}
+        self.stopped_by_callback = False
+
+    def restore(self, saved: Checkpoint) -> None:
+        """Bring the module, the callbacks and the record back to a checkpoint."""
+        module, progress = self._module, self._module.progress
+        try:
+            module.model.load_state_dict(saved["state_dict"])
+            module.optimizer.load_state_dict(saved["optimizer_state"])
+        except (RuntimeError, ValueError, KeyError) as error:
+            raise UserError(
+                f"The checkpoint does not fit the model or the optimizer ({first_line(error)})."
+                " Restore the code with which the run began."
+            ) from error
+        progress.step, progress.grad_evals = saved["global_step"], saved["grad_evals"]
+        progress.train_seconds = saved["train_seconds"]
+        resume_progress(module.trainer, progress.step, progress.steps_per_epoch)
+        self._csv, self.last_row = saved["metrics_csv"], saved["last_row"]
+        self._diagnostics, self._wandb_id = saved["diagnostics_csv"], saved["wandb_id"]
+        same_budget = saved["config"][module.settings.unit] == module.settings.amount
+        if not same_budget:
+            module.budget.check_not_overspent()
+        before, now = (c["trainer"].get("callbacks") for c in (saved["config"], module.config))
+        self.stopped_by_callback = saved["stopped_by_callback"] and same_budget and before == now
+        for callback in self._callbacks:
+            if isinstance(callback, Hooks):
+                callback.training_point = saved["training_point"]
+            elif before == now and (state := saved["callback_states"].get(callback.state_key)):
+                callback.load_state_dict(checkpoint.from_bytes(state))
+
+    def open(self, resumed: bool) -> None:
+        module = self._module
+        if agent := agent_run():  # the client takes no other id
+            self._wandb_id = agent[1]
+        if self._folder:
+            self._folder.write_config(module.config)
+            with writing(self._folder.summary):
+                self._folder.summary.unlink(missing_ok=True)
+            if resumed:
+                self.save()
+                self._write_tables(self._folder)
+            self._tracker.start(self._wandb_id, rows_of(self._csv))
+            for logger in module.loggers:
+                logger.log_hyperparams(module.config)
+
+    def add(self, row: dict[str, Any], diagnostics: list[dict[str, Any]]) -> None:
+        """Record a row for good, together with the state that it describes."""
+        self._csv = with_row(self._csv, row)
+        self._diagnostics = reduce(with_row, diagnostics, self._diagnostics)
+        self.last_row = row
+        self.save()
+        if self._folder:
+            self._write_tables(self._folder)
+            self._tracker.log(row, number=self._csv.count("\n") - 2)
+
+    def save(self) -> None:
+        if not self._folder:
+            return
+        module = self._module
+        with module.modes.evaluating():
+            content = Checkpoint(
+                format_version=FORMAT_VERSION,
+                config=module.config,
+                description=module.description,
+                data_fingerprint=self._fingerprint,
+                state_dict=dict(module.model.state_dict()),
+                optimizer_state=self._optimizer_state(),
+                training_point=module.modes.training_point,
+                callback_states=self._callback_states(),
+                stopped_by_callback=self.stopped_by_callback,
+                global_step=module.progress.step,
+                grad_evals=module.progress.grad_evals,
+                train_seconds=module.progress.train_seconds,
+                operator_threads=self._threads,
+                metrics_csv=self._csv,
+                diagnostics_csv=self._diagnostics,
+                last_row=self.last_row,
+                wandb_id=self._wandb_id,
+            )
+            checkpoint.save(self._folder.checkpoint, {**self._for_lightning(), **content})
+
+    def save_output(self) -> None:
+        """Keep the weights of a result that is not the last iterate."""
+        if self._folder:
+            weights = dict(self._module.model.state_dict())
+            checkpoint.save(self._folder.output, {**self._for_lightning(), "state_dict": weights})
+
+    def close(self, row: dict[str, Any], status: str, extras: dict[str, Any]) -> dict[str, Any]:
+        """Write the summary. A `row` that was never added closes metrics.csv until a resume."""
+        module = self._module
+        summary = {
+            **row,
+            "status": status,
+            **extras,
+            "weights_sha256": checkpoint.weights_sha256(module.model.state_dict()),
+            "data_fingerprint": self._fingerprint,
+            "train_size": module.progress.size,
+            "class_names": module.assembly.data.class_names or None,
+            "weight_decay_in_loss": module.method.weight_decay,
+            "device": module.device.type,
+            "wandb_id": self._wandb_id,
+            "versions": _versions(),
+            "format_version": FORMAT_VERSION,
+        }
+        if self._folder:
+            if row is not self.last_row:
+                kept = self._csv
+                if row["step"] == self.last_row.get("step"):
+                    kept = kept[: kept.rstrip("\n").rindex("\n") + 1]
+                write_atomically(self._folder.metrics, with_row(kept, row))
+            self._folder.write_summary(summary)
+            self._tracker.finish(summary)
+        return summary
+
+    @property
+    def _callbacks(self) -> list[pl.Callback]:
+        return self._module.trainer.callbacks  # type: ignore[attr-defined]
+
+    def _for_lightning(self) -> dict[str, Any]:
+        return {**self._module.identity(), "pytorch-lightning_version": pl.__version__}
+
+    def _write_tables(self, folder: RunFolder) -> None:
+        write_atomically(folder.metrics, self._csv)
+        if self._diagnostics:
+            write_atomically(folder.diagnostics, self._diagnostics)
+
+    def _optimizer_state(self) -> dict[str, Any]:
+        """Checked after the first steps, so that the last good checkpoint stays readable."""
+        optimizer = self._module.optimizer
+        state = optimizer.state_dict()
+        if not self._state_checked:
+            self._state_checked = self._module.progress.step > 0
+            if checkpoint.loadable(state) is None:
+                raise UserError(
+                    f"The state_dict of optimizer={self._module.settings.name_of('optimizer')} "
+                    "holds objects that torch cannot load safely, so the run could not be resumed. "
+                    "Keep only tensors, Python numbers, lists and dicts in it."
+                )
+        return state
+
+    def _callback_states(self) -> dict[str, bytes]:
+        states = {}
+        for callback in self._callbacks:
+            if state := callback.state_dict():
+                if content := checkpoint.loadable(state):
+                    states[callback.state_key] = content
+                elif not self.last_row.get("step"):
+                    print(
+                        f"Warning: the state of {callback.state_key} is more than tensors and "
+                        "plain values, so a resume starts that callback afresh.",
+                        file=sys.stderr,
+                    )
+        return states
+
+
+def _versions() -> dict[str, str]:
+    packages = ("torch", "pytorch-lightning", "numpy", "hydra-core", "wandb")
+    installed = {name: version(name) for name in packages}
+    return {"snvrg": snvrg.__version__, "python": platform.python_version(), **installed}

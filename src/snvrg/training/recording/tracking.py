@@ -1,0 +1,134 @@
+"""Logging to Weights & Biases, with gradient evaluations on every x axis."""
+
+import shlex
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, ClassVar
+
+from snvrg.errors import first_line
+from snvrg.training.processes.signals import StopSignals
+from snvrg.training.recording.wandb_client import PRIVATE, end_session
+from snvrg.training.settings import Settings, WandbOptions
+
+EXIT_CODES = {"finished": 0, "converged": 0, "interrupted": 255}
+"""The client gives 255 to a run that Ctrl-C ended. Any other status is a failure, 1."""
+
+AFTER_A_SIGNAL = 8
+"""The seconds that a stopped run waits for its upload: `docker stop` allows ten."""
+OUTAGE = 600
+"""For so many seconds after the server failed to answer, a sweep's jobs go straight offline."""
+
+
+class Tracker:
+    """One W&B run. metrics.csv is the record, so a failure here only gives a warning."""
+
+    _down_until: ClassVar[float] = 0.0
+
+    def __init__(self, settings: Settings, options: WandbOptions, signals: StopSignals) -> None:
+        self._settings, self._options, self._signals = settings, options, signals
+        self._run: Any = None
+        self._online = False
+        self.extras: dict[str, Any] = {}  # what callbacks have logged since the last row
+        self.advice = ""  # where the run is, or how to upload it
+
+    def start(self, run_id: str, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Begin the run, or resume the one that has logged these rows."""
+        mode = self._options.mode
+        if mode == "online" and time.monotonic() >= Tracker._down_until:
+            with self._tolerating("logging offline instead"):
+                self._begin("online", run_id, bool(rows))
+            if self._run:
+                self._online, self.advice = True, f"W&B: {self._run.url}"
+                for number in range(self._run.step, len(rows)):  # lost to a kill or an outage
+                    self.log(rows[number], number)
+                return
+            Tracker._down_until = time.monotonic() + OUTAGE
+            end_session()  # it may still hold the id
+        if mode != "disabled":
+            with self._tolerating("training goes on without it"):
+                self._begin("offline", run_id, bool(rows))
+                runs = shlex.quote(str(self._settings.folder / "wandb"))
+                self.advice = f"W&B logged offline. To upload: wandb sync {runs}/offline-run-*"
+
+    def log(self, row: Mapping[str, Any], number: int) -> None:
+        if self._run:
+            with self._tolerating("training goes on without it"):
+                values = {key: value for key, value in row.items() if value is not None}
+                self._run.log(self.extras | values, step=number, commit=True)
+        self.extras.clear()
+
+    def finish(self, summary: Mapping[str, Any]) -> None:
+        """End the run: otherwise the next job of a sweep would log into it."""
+        run, self._run = self._run, None
+        if not run:
+            return
+        address, files = self.advice, shlex.quote(str(Path(run.dir).parent))
+        if self._online:
+            upload = f"wandb sync --include-online {files}"
+            self.advice = f"W&B has not received all of this run. To upload: {upload}"
+        with self._tolerating("the results are in the run's folder"):
+            run.summary.update(dict(summary))
+            self._wait(lambda: run.finish(EXIT_CODES.get(summary.get("status", ""), 1)))
+            self.advice = address
+
+    def _begin(self, mode: Any, run_id: str, resumed: bool) -> None:
+        import wandb
+
+        settings, options = self._settings, self._options
+        names = (settings.name_of("dataset"), settings.name_of("optimizer"), f"seed{settings.seed}")
+        run = self._wait(
+            lambda: wandb.init(
+                mode=mode,
+                id=run_id,
+                resume="allow" if resumed else None,  # or a sync would replace the earlier rows
+                dir=settings.folder,
+                project=options.project,
+                entity=options.entity,
+                group=options.group,
+                name=options.name or "-".join(names),
+                tags=options.tags or [],
+                config=settings.config,
+                allow_val_change=True,
+                reinit="create_new",
+                settings=wandb.Settings(
+                    **PRIVATE,
+                    init_timeout=options.timeout,
+                    finish_timeout=options.timeout,
+                    finish_timeout_raises=True,
+                ),
+            )
+        )
+        run.define_metric("grad_evals")
+        run.define_metric("*", step_metric="grad_evals")
+        self._run = run
+
+    def _wait(self, call: Callable[[], Any]) -> Any:
+        """Call the client in a thread, so that a signal can end the wait for it."""
+        result: Future[Any] = Future()
+
+        def work() -> None:
+            try:
+                result.set_result(call())
+            except BaseException as error:
+                result.set_exception(error)
+
+        signals = self._signals.count
+        deadline = time.monotonic() + (AFTER_A_SIGNAL if signals else self._options.timeout + 30)
+        threading.Thread(target=work, daemon=True).start()
+        while not wait([result], 0.05).done:
+            if self._signals.count > signals or time.monotonic() > deadline:
+                raise TimeoutError("the wait for it was cut short")
+        return result.result()
+
+    @contextmanager
+    def _tolerating(self, consequence: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            print(f"Warning: W&B failed ({first_line(error)}); {consequence}.", file=sys.stderr)
+            self._run = None

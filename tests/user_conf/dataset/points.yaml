@@ -1,0 +1,2 @@
+name: points
+_target_: user_parts.Points
