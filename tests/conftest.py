@@ -4,6 +4,7 @@ import socket
 import sys
 
 import pytest
+import pytorch_lightning  # noqa: F401 (first, so that snvrg.lightning serves this package)
 import torch
 from hypothesis import settings
 

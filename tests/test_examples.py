@@ -11,7 +11,7 @@ from helpers import ROOT
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
 
-@pytest.mark.parametrize("name", ["plain_loop", "lightning_module"])
+@pytest.mark.parametrize("name", ["plain_loop", "lightning_module", "lightning_by_hand"])
 def test_the_example_learns(name, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
@@ -23,7 +23,7 @@ def test_the_example_learns(name, capsys, tmp_path, monkeypatch):
 
 
 def test_the_lightning_example_resumes_in_the_middle_of_a_loop(tmp_path):
-    classifier = runpy.run_path(str(ROOT / "examples" / "lightning_module.py"))["Classifier"]
+    classifier = runpy.run_path(str(ROOT / "examples" / "lightning_by_hand.py"))["Classifier"]
     dataset = TensorDataset(torch.randn(300, 64), torch.randint(10, (300,)))
 
     def fit(steps, checkpoint=None):

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from snvrg.runs.loading import load_run as load_run
     from snvrg.runs.module import RunModule as RunModule
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
     "NestedBatchSampler": "optim.sampler",

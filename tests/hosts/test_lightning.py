@@ -117,7 +117,7 @@ def test_it_serves_lightning_pytorch_and_the_names_follow_the_import():
     subprocess.run([sys.executable, "-c", program], check=True)
     from snvrg import lightning as ours
 
-    assert ours.NestedModule in (standalone.NestedModule, unified.NestedModule)
+    assert ours.NestedModule is standalone.NestedModule
 
 
 def test_each_sample_is_read_once_for_both_points_and_only_a_chunk_at_a_time():

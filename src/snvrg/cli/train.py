@@ -9,7 +9,7 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from snvrg.cli import exits
 from snvrg.cli.arguments import normalise
@@ -35,7 +35,7 @@ def main() -> None:
 def task(cfg: DictConfig) -> Any:
     """What Hydra calls for a single run, and for each job of a sweep."""
     runtime = HydraConfig.get()
-    overrides = list(runtime.overrides.task)
+    overrides: Any = OmegaConf.to_container(runtime.overrides.task, resolve=False)
     base = Path(runtime.runtime.cwd)  # where the user was, before any hydra.job.chdir
     if runtime.mode == RunMode.MULTIRUN:
         from snvrg.sweeps.job import run_job

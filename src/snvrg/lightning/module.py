@@ -189,9 +189,15 @@ class Stepping(Base):
         return torch.as_tensor(value, dtype=dtype, device=self.device)
 
     def _log_loss(self, name: str, batch: Any, loader: Any) -> Tensor:
-        loss = self.loss(batch)
-        samples = loader.draw.samples if isinstance(loader, NestedLoader) else None
-        self.log(name, self._as_double(loss), batch_size=samples, sync_dist=True, prog_bar=True)
+        loss, size = self.loss(batch), None
+        mean = self._as_double(loss)
+        if isinstance(loader, NestedLoader):
+            # The whole batch's: Lightning would round the mean of the ranks' uneven counts down.
+            size = len(loader.draw.indices)
+            mean = self.trainer.strategy.reduce(
+                mean * (loader.draw.samples / size), reduce_op="sum"
+            )
+        self.log(name, mean, batch_size=size, sync_dist=True, prog_bar=True)
         return loss
 
 
