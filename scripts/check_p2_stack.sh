@@ -8,7 +8,7 @@ cd "$(dirname "$0")/.."
 venv=${1:-.venv-p2}
 
 "${PYTHON:-python3.11}" -m venv --clear "$venv"
-"$venv/bin/pip" install --quiet --requirement docker/p2.txt --editable ".[test]"
+"$venv/bin/pip" install --quiet --requirement docker/p2.txt --editable ".[test]" lightning==2.3.3
 "$venv/bin/pip" check
 
 # torch.cuda.get_arch_list() is empty without a GPU, so ask the build itself.

@@ -3,6 +3,7 @@
 import csv
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -109,6 +110,8 @@ def test_lightning_loads_what_model_checkpoint_keeps_and_the_runs_own(tmp_path):
 
 @pytest.mark.parametrize("bar", ["TQDMProgressBar", "RichProgressBar"])
 def test_lightnings_progress_bar_replaces_ours(tmp_path, capsys, bar):
+    if bar == "RichProgressBar" and pl.__version__.startswith("2.3."):
+        pytest.skip("this Lightning's bar fails under a current rich")
     train(tmp_path, "epochs=2", "trainer.enable_progress_bar=true", callbacks(bar))
     printed = "".join(capsys.readouterr())
     assert "96/96" in printed

@@ -17,7 +17,7 @@ from snvrg.optim.sampler import SweepSampler
 
 import user_models
 from helpers import resume, rows, summary_of, timeless, train, weights_of
-from user_parts import arrays
+from user_parts import Careless, arrays
 
 RUN = (
     "dataset=points",
@@ -68,6 +68,7 @@ def finish_by_hand(name, model, optimizers, folder):
     "name", ["rmsprop", "adamw", MUON, "lbfgs", "free", "careless", "no_closure"]
 )
 def test_it_is_counted_decayed_and_resumed(tmp_path, name):
+    Careless([torch.ones(1)], 1)  # from now on torch runs its hooks for `super().step()` too
     whole = train(tmp_path / "whole", *RUN, f"optimizer={name}", "epochs=2")
     (model, optimizers), sampler, counted = by_hand(name), SweepSampler(96, 32, seed=0), []
     for step in range(6):

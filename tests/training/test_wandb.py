@@ -20,11 +20,13 @@ def records(folder, kind):
 
 
 def test_the_offline_run_has_every_row_against_gradient_evaluations(tmp_path):
-    train(tmp_path, "wandb.mode=auto", "epochs=1")
+    monitor = "trainer.callbacks._target_=pytorch_lightning.callbacks.LearningRateMonitor"
+    train(tmp_path, "wandb.mode=auto", "epochs=1", monitor)
     summary = resume(tmp_path, "epochs=2")
     logged = [record["item"] for record in records(tmp_path, "history")]
     assert [{key: row[key] for key in rows(tmp_path)[0]} for row in logged] == rows(tmp_path)
     assert [row["_step"] for row in logged] == [0, 1, 2]
+    assert [row.get("lr-SNVRG") for row in logged] == [None, 0.03, 0.03]
     axes = {
         metric.get("glob_name"): metric.get("step_metric") for metric in records(tmp_path, "metric")
     }

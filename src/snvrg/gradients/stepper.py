@@ -99,7 +99,8 @@ class Stepper:
                 return evaluate()
 
         def without_closure(_: Any, arguments: Any, keywords: Any) -> Any:
-            keywords["closure"]()
+            if "closure" in keywords:  # torch calls this again for a `super().step()`
+                keywords["closure"]()
             return arguments[:1], {}
 
         handle = (

@@ -33,31 +33,27 @@ class Checkpoint(TypedDict):
     # Since format 2:
     description: dict[str, Any] | None  # of the data; `None` if it is from format 1
     training_point: list[Tensor] | None  # where the optimizer trains, if not at `state_dict`
-    callback_states: dict[str, bytes]
+    callback_states: dict[str, dict[str, Any]]
     stopped_by_callback: bool
 
 
 def save(path: Path, content: Mapping[str, Any]) -> None:
-    write_atomically(path, to_bytes(content))
+    write_atomically(path, _serialised(content).getvalue())
 
 
-def to_bytes(content: Any) -> bytes:
-    buffer = io.BytesIO()
-    torch.save(content, buffer)
-    return buffer.getvalue()
-
-
-def loadable(content: Any) -> bytes | None:
-    """The bytes of what is only tensors and plain values, or else `None`."""
+def is_loadable(content: Any) -> bool:
+    """Whether it is only what torch loads without running code: tensors and plain values."""
     try:
-        from_bytes(stored := to_bytes(content))
+        torch.load(_serialised(content), map_location="cpu", weights_only=True)
     except Exception:
-        return None
-    return stored
+        return False
+    return True
 
 
-def from_bytes(content: bytes) -> Any:
-    return torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+def _serialised(content: Any) -> io.BytesIO:
+    torch.save(content, buffer := io.BytesIO())
+    buffer.seek(0)
+    return buffer
 
 
 def load(path: Path) -> Checkpoint:

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import os
+import re
 import sys
 import tempfile
 import traceback
@@ -116,7 +117,11 @@ def folder_name(config: Config, overrides: Sequence[str]) -> str:
     for key in map(key_of, overrides):
         if key in ("model", "decay", "loss"):
             words.append(flat[f"{key}.name"])
-        elif key in computed and key not in COMPONENTS and key != "seed":
+        elif (
+            key in computed
+            and key not in COMPONENTS
+            and not re.match(r"seed$|trainer\.callbacks\.", key)
+        ):
             words.append(f"{key.rpartition('.')[2]}-{flat[key]}")
     name = safe_name("_".join(str(word) for word in words if word))
     digest = hashlib.sha256(identity.encode()).hexdigest()[:8]

@@ -47,6 +47,7 @@ class Recorder:
         self._fingerprint, self._threads = fingerprint, threads
         self._csv, self._diagnostics, self._wandb_id = "", "", secrets.token_hex(5)
         self._state_checked = False
+        self._unsaved: set[str] = set()  # callbacks whose state a checkpoint cannot hold
         self.last_row: dict[str, Any] = {}
         self.stopped_by_callback = False
 
@@ -75,7 +76,7 @@ class Recorder:
             if isinstance(callback, Hooks):
                 callback.training_point = saved["training_point"]
             elif before == now and (state := saved["callback_states"].get(callback.state_key)):
-                callback.load_state_dict(checkpoint.from_bytes(state))
+                callback.load_state_dict(state)
 
     def open(self, resumed: bool) -> None:
         module = self._module
@@ -179,7 +180,7 @@ class Recorder:
         state = optimizer.state_dict()
         if not self._state_checked:
             self._state_checked = self._module.progress.step > 0
-            if checkpoint.loadable(state) is None:
+            if not checkpoint.is_loadable(state):
                 raise UserError(
                     f"The state_dict of optimizer={self._module.settings.name_of('optimizer')} "
                     "holds objects that torch cannot load safely, so the run could not be resumed. "
@@ -187,18 +188,20 @@ class Recorder:
                 )
         return state
 
-    def _callback_states(self) -> dict[str, bytes]:
+    def _callback_states(self) -> dict[str, dict[str, Any]]:
         states = {}
         for callback in self._callbacks:
-            if state := callback.state_dict():
-                if content := checkpoint.loadable(state):
-                    states[callback.state_key] = content
-                elif not self.last_row.get("step"):
-                    print(
-                        f"Warning: the state of {callback.state_key} is more than tensors and "
-                        "plain values, so a resume starts that callback afresh.",
-                        file=sys.stderr,
-                    )
+            if (key := callback.state_key) in self._unsaved or not (state := callback.state_dict()):
+                continue
+            if checkpoint.is_loadable(state):
+                states[key] = state
+            else:
+                self._unsaved.add(key)
+                print(
+                    f"Warning: the state of {key} is more than tensors and plain values, so a "
+                    "resume starts that callback afresh.",
+                    file=sys.stderr,
+                )
         return states
 
 
