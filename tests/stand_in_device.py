@@ -85,7 +85,15 @@ def create(operator, *args, **kwargs):
     return Remote(operator(*args, **kwargs | {"device": HOST, "pin_memory": None}))
 
 
+def upload(source, target, non_blocking=False):
+    """What `torch.tensor(..., device=)` calls, past the dispatch above."""
+    Remote.waits += not non_blocking
+    target.local.copy_(source)
+    return target
+
+
 LIBRARY = torch.library.Library("aten", "IMPL")
+LIBRARY.impl("_copy_from", upload, "PrivateUse1")
 for factory in (
     aten.empty.memory_format,
     aten.empty_strided.default,

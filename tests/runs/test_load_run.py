@@ -51,7 +51,13 @@ def test_a_table_is_predicted_in_every_form_without_its_data(flowers, tmp_path):
     frame[["a", "b"]].to_csv(tmp_path / "swapped.csv", sep=";", decimal=",", encoding="utf-16")
     frame[["b", "a"]].to_csv(tmp_path / "bare.csv", index=False, header=False)
     np.savez(tmp_path / "arrays.npz", X=(features := frame[["b", "a"]].to_numpy()))
-    forms = [frame, frame[["a", "b"]], features, features.tolist(), torch.tensor(features)]
+    forms = [
+        frame.rename(columns=str.upper),
+        frame[["a", "b"]],
+        features,
+        features.tolist(),
+        torch.tensor(features),
+    ]
     for samples in (
         *forms,
         pd.DataFrame(features),

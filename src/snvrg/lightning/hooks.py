@@ -29,32 +29,32 @@ class Hooks(Base):
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if trainer.global_step == 0:
             module.gradient_evaluations = 0
-        module._begin(self.training_point)
+        module._nested_begin(self.training_point)
         self._training = True
 
     def on_validation_start(self, trainer: Any, module: Any) -> None:
         if self._training:
-            module._modes.eval()
+            module._nested_modes.eval()
 
     def on_validation_epoch_end(self, trainer: Any, module: Any) -> None:
         if self._training:
             module._log_cost()
 
     def on_train_batch_start(self, trainer: Any, module: Any, *_: Any) -> None:
-        if module._modes.training_point is not None:
-            module._modes.train()
+        if module._nested_modes.training_point is not None:
+            module._nested_modes.train()
 
     def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
         module._log_cost()
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
-        module._modes.eval()
+        module._nested_modes.eval()
 
     def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
         training_point = self.training_point
         if self._training:
-            with module._modes.evaluating():
-                if (training_point := module._modes.training_point) is not None:
+            with module._nested_modes.evaluating():
+                if (training_point := module._nested_modes.training_point) is not None:
                     checkpoint["state_dict"] = copy.deepcopy(module.state_dict())
         checkpoint["snvrg"] = {
             "gradient_evaluations": module.gradient_evaluations,

@@ -39,7 +39,8 @@ class Stepping(Base):
         gradient_evaluations: the cost so far, over all ranks.
     """
 
-    _hooks: ClassVar[Callable[[], Any]]
+    # Private names are unusual on purpose: a subclass may well have a `_step` or a `_loader`.
+    _nested_hooks: ClassVar[Callable[[], Any]]
 
     def __init__(self) -> None:
         super().__init__()
@@ -59,19 +60,19 @@ class Stepping(Base):
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> Any:
-        return self._log_loss("val_loss", batch, self.trainer.val_dataloaders)
+        return self._nested_log_loss("val_loss", batch, self.trainer.val_dataloaders)
 
     def test_step(self, batch: Any, batch_idx: int = 0) -> Any:
-        return self._log_loss("test_loss", batch, self.trainer.test_dataloaders)
+        return self._nested_log_loss("test_loss", batch, self.trainer.test_dataloaders)
 
     def configure_callbacks(self) -> Any:
-        return [type(self)._hooks()]
+        return [type(self)._nested_hooks()]
 
     def __getstate__(self) -> dict[str, Any]:
-        of_a_fit = ("_stepper", "_local", "_loader", "_modes")
+        of_a_fit = ("_stepper", "_nested_local", "_nested_loader", "_nested_modes")
         return super().__getstate__() | dict.fromkeys(of_a_fit)
 
-    def _begin(self, training_point: list[Tensor] | None) -> None:
+    def _nested_begin(self, training_point: list[Tensor] | None) -> None:
         """Tie the optimizer, the loader and the loss together, once Lightning has restored them."""
         trainer = self.trainer
         if len(trainer.optimizers) != 1:
@@ -82,31 +83,33 @@ class Stepping(Base):
                 "Use 'bf16-mixed'."
             )
         optimizer, loader = trainer.optimizers[0], trainer.train_dataloader
-        self._loader = loader if isinstance(loader, NestedLoader) else None
-        if self._loader is not None:
-            self._loader.batch_sampler.position = self._position
+        self._nested_loader = loader if isinstance(loader, NestedLoader) else None
+        if self._nested_loader is not None:
+            self._nested_loader.batch_sampler.position = self._nested_position
         elif trainer.world_size > 1 or isinstance(optimizer, SNVRGNeon):
             raise ValueError("DDP and SNVRGNeon need the loader of a NestedDataModule.")
         self._check_schedule(optimizer)
-        self._local = self._objective()
-        objective = ShardedObjective(self._local) if trainer.world_size > 1 else self._local
+        self._nested_local = self._nested_objective()
+        objective = (
+            ShardedObjective(self._nested_local) if trainer.world_size > 1 else self._nested_local
+        )
         self._stepper = Stepper(optimizer, objective, self._max_grad_norm(), self._is_watched())
-        self._modes = Modes(optimizer, training_point)
-        self._modes.train()
+        self._nested_modes = Modes(optimizer, training_point)
+        self._nested_modes.train()
 
     def _check_schedule(self, optimizer: Any) -> None:
         batches = getattr(self.trainer.train_dataloader, "batch_sampler", None)
-        sampler = batches.sampler if self._loader is not None and batches else batches
+        sampler = batches.sampler if self._nested_loader is not None and batches else batches
         drawn = getattr(sampler, "schedule", None)
         if drawn and _counts_steps(optimizer) and drawn != optimizer.schedule:
             raise ValueError(f"The batches follow {drawn}, and the optimizer {optimizer.schedule}.")
 
-    def _objective(self) -> LoadedObjective:
-        if (loader := self._loader) is None:
+    def _nested_objective(self) -> LoadedObjective:
+        if (loader := self._nested_loader) is None:
             return LoadedObjective(self, self.loss, _cannot_load, None, None)
 
         def load(indices: Tensor) -> Any:
-            return compat.transfer(self, loader.dataset.read(indices, self._position()))
+            return compat.transfer(self, loader.dataset.read(indices, self._nested_position()))
 
         return LoadedObjective(self, self.loss, load, loader.size, loader.batch_sampler.chunk_size)
 
@@ -114,17 +117,17 @@ class Stepping(Base):
         return None
 
     def _is_watched(self) -> bool:
-        hook, package = "on_before_optimizer_step", self._package()
+        hook, package = "on_before_optimizer_step", self._nested_package()
         return is_overridden(hook, self, package.LightningModule) or any(
             is_overridden(hook, each, package.Callback)
             for each in self.trainer.callbacks  # type: ignore[attr-defined]
         )
 
-    def _package(self) -> Any:
+    def _nested_package(self) -> Any:
         unified = type(self.trainer.strategy).__module__.startswith("lightning.")
         return import_module("lightning.pytorch" if unified else "pytorch_lightning")
 
-    def _position(self) -> int:
+    def _nested_position(self) -> int:
         """The number of the next step."""
         optimizer: Any = self.trainer.optimizers[0]
         return optimizer.steps if _counts_steps(optimizer) else self.trainer.global_step
@@ -133,23 +136,23 @@ class Stepping(Base):
         if (stepper := self._stepper) is None:
             raise RuntimeError("configure_callbacks must include super().configure_callbacks().")
         # A callback may freeze or unfreeze parameters between steps.
-        for parameter in self._local.parameters:
+        for parameter in self._nested_local.parameters:
             parameter.grad = None
         trained: list[Tensor] = [p for p in self.parameters() if p.requires_grad]
-        self._local.parameters = stepper.objective.parameters = trained
+        self._nested_local.parameters = stepper.objective.parameters = trained
         rest: Iterator[Any] = iter(())
-        if (loader := self._loader) is None:
-            count = self._package().utilities.data.extract_batch_size(batch)
+        if (loader := self._nested_loader) is None:
+            count = self._nested_package().utilities.data.extract_batch_size(batch)
             indices = torch.arange(count)
         else:
             indices, rest = loader.draw.indices, map(partial(compat.transfer, self), loader.rest)
-        supply = self._local.supplied(batch, rest, again=not stepper.evaluates_once)
+        supply = self._nested_local.supplied(batch, rest, again=not stepper.evaluates_once)
         with nullcontext() if isinstance(stepper.optimizer, SNVRGNeon) else supply:
-            loss = self._step(indices)
+            loss = self._nested_step(indices)
         self._step_schedulers()
         return loss
 
-    def _step(self, indices: Indices, step: Callable[..., Any] | None = None) -> Tensor:
+    def _nested_step(self, indices: Indices, step: Callable[..., Any] | None = None) -> Tensor:
         """One step, by default through Lightning's wrapper of the optimizer, which counts it."""
         assert self._stepper is not None
         self._seed_step()
@@ -160,9 +163,11 @@ class Stepping(Base):
 
     def _seed_step(self) -> None:
         """Dropout and the like follow from the step, so a resume needs no generator's state."""
-        if self._loader is not None:
-            place = (self._position(), self.global_rank)
-            seed_generators(derived_seed(self._loader.seed, Purpose.MODEL, *place), self.device)
+        if self._nested_loader is not None:
+            place = (self._nested_position(), self.global_rank)
+            seed_generators(
+                derived_seed(self._nested_loader.seed, Purpose.MODEL, *place), self.device
+            )
 
     def _step_schedulers(self) -> None:
         """Within the step, so that no checkpoint can fall between the two."""
@@ -188,7 +193,7 @@ class Stepping(Base):
         dtype = torch.float32 if self.device.type == "mps" else torch.float64
         return torch.as_tensor(value, dtype=dtype, device=self.device)
 
-    def _log_loss(self, name: str, batch: Any, loader: Any) -> Tensor:
+    def _nested_log_loss(self, name: str, batch: Any, loader: Any) -> Tensor:
         loss, size = self.loss(batch), None
         mean = self._as_double(loss)
         if isinstance(loader, NestedLoader):

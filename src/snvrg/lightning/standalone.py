@@ -13,7 +13,7 @@ class NestedHooks(Hooks, pl.Callback):
 
 class NestedModule(Stepping, pl.LightningModule):
     __doc__ = Stepping.__doc__
-    _hooks = NestedHooks
+    _nested_hooks = NestedHooks
 
 
 class NestedDataModule(Batching, pl.LightningDataModule):

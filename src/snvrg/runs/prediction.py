@@ -132,7 +132,11 @@ def _own(samples: Any, problem: Problem, data: Callable[[], Any]) -> Iterator[An
     elif isinstance(samples, list):
         for start in range(0, len(samples), CHUNK_SIZE):
             inputs = [_one_input(each, problem) for each in samples[start : start + CHUNK_SIZE]]
-            yield _checked(default_collate(inputs), problem)
+            try:
+                batch = default_collate(inputs)
+            except (RuntimeError, TypeError) as error:
+                raise UserError(f"The inputs do not form a batch ({first_line(error)}).") from error
+            yield _checked(batch, problem)
     else:
         yield _checked(apply_to_collection(samples, np.ndarray, torch.tensor), problem)
 

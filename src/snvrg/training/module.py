@@ -76,7 +76,7 @@ class OptimizationModule(RunModule):
 
     @property
     def modes(self) -> Modes:
-        return self._modes
+        return self._nested_modes
 
     def configure_optimizers(self) -> Any:
         self.problem.move_to(self.device)
@@ -97,7 +97,7 @@ class OptimizationModule(RunModule):
             epoch_ended = progress.step % progress.steps_per_epoch == 0
             if due or epoch_ended or (alone and self.stop_requested()):
                 break
-            loss = self._step(self.sampler.batch(progress.step))
+            loss = self._nested_step(self.sampler.batch(progress.step))
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
@@ -131,9 +131,9 @@ class OptimizationModule(RunModule):
 
     def step_unseen(self) -> None:
         """A step that Lightning does not count, for a look ahead that will be undone."""
-        self._step(self.sampler.batch(self.progress.step), self.optimizer.step)
+        self._nested_step(self.sampler.batch(self.progress.step), self.optimizer.step)
 
-    def _objective(self) -> LoadedObjective:
+    def _nested_objective(self) -> LoadedObjective:
         def load(indices: Tensor) -> Batch:
             return self.assembly.batch(indices, self.progress.step)
 
@@ -148,16 +148,16 @@ class OptimizationModule(RunModule):
         may_write = bool(data.classes) or not self.assembly.readers.in_memory
         return LoadedObjective(self.model, self.loss, load, data.size, chunk_size, may_write)
 
-    def _step(self, indices: Indices, step: Callable[..., Any] | None = None) -> Tensor:
+    def _nested_step(self, indices: Indices, step: Callable[..., Any] | None = None) -> Tensor:
         progress = self.progress
         self.decay()
         self.method.adjust(self.optimizer, self.budget.fraction)
         self.gradient_evaluations = progress.grad_evals
-        loss = super()._step(indices, step)
+        loss = super()._nested_step(indices, step)
         progress.step, progress.grad_evals = progress.step + 1, self.gradient_evaluations
         return loss
 
-    def _position(self) -> int:
+    def _nested_position(self) -> int:
         return self.progress.step
 
     def _max_grad_norm(self) -> float | None:

@@ -88,6 +88,9 @@ def select(source: object, frame: pd.DataFrame, columns: Sequence[str]) -> list[
         names = list(columns)
     elif untitled and frame.columns.dtype.kind == "i":  # pandas counts from 0, and files from 1
         names = [str(number + 1) for number in frame.columns]
+    if len({name.casefold() for name in names}) == len(names):  # then the case does not matter
+        spelled = {name.casefold(): name for name in columns}
+        names = [spelled.get(name.casefold(), name) for name in names]
     if missing := [name for name in columns if name not in names]:
         raise UserError(f"{source} lacks the column {missing[0]!r}, which the run was trained on.")
     return [frame.iloc[:, names.index(name)] for name in columns]
