@@ -115,7 +115,7 @@ class Collectives(pl.Callback):
         (module.settings.folder.parent / f"pid{trainer.global_rank}").write_text(str(os.getpid()))
 
         def counting(tensor, *arguments, **keywords):
-            self.count += tensor.numel() > 2
+            self.count += tensor.numel() > 3  # a split's metrics are three numbers
             return reduce(tensor, *arguments, **keywords)
 
         torch.distributed.all_reduce = counting

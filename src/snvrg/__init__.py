@@ -1,6 +1,6 @@
 """Stochastic Nested Variance-Reduced Gradient descent (Zhou, Xu and Gu, JMLR 2020).
 
-The names in `__all__` are the library's public interface. The optimizers need only torch and
+The names below are the library's public interface. The optimizers need only torch and
 NumPy. A name loads what it needs on first use, so that the command line can answer without torch.
 """
 
@@ -53,7 +53,8 @@ _MODULES = {
     "RunModule": "runs.module",
     "compare": "comparison",
 }
-__all__ = list(_MODULES)
+# `from snvrg import *` needs no more than the optimizers do.
+__all__ = [name for name, module in _MODULES.items() if module.startswith("optim.")]
 
 
 def __getattr__(name: str) -> Any:
@@ -63,4 +64,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_MODULES, "__version__"]
