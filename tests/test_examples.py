@@ -1,5 +1,6 @@
 import re
 import runpy
+from functools import partial
 
 import pytest
 import pytorch_lightning as pl
@@ -8,13 +9,20 @@ from torch.utils.data import TensorDataset
 
 from helpers import ROOT
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning", "ignore::FutureWarning", "error::snvrg.LoopWarning"
+)
 
 
-@pytest.mark.parametrize("name", ["plain_loop", "lightning_module", "lightning_by_hand"])
-def test_the_example_learns(name, capsys, tmp_path, monkeypatch):
+HOSTS = [f"hosts {host}" for host in ("automatic", "fabric", "accelerate", "skorch", "compiled")]
+
+
+@pytest.mark.parametrize("command", ["plain_loop", "lightning_module", "lightning_by_hand", *HOSTS])
+def test_the_example_learns(command, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    monkeypatch.setattr("sys.argv", command.split())
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))  # no compiler
+    runpy.run_path(str(ROOT / "examples" / f"{command.split()[0]}.py"), run_name="__main__")
     cost, error = re.search(
         r"(\d+) gradient evaluations, training error (\S+)", capsys.readouterr().out
     ).groups()

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from snvrg.comparison import compare as compare
+    from snvrg.optim.audit import LoopWarning as LoopWarning
+    from snvrg.optim.closures import at_reference_point as at_reference_point
     from snvrg.optim.curvature import Neon2 as Neon2
     from snvrg.optim.curvature import Oja as Oja
     from snvrg.optim.neon import SNVRGNeon as SNVRGNeon
@@ -49,6 +51,8 @@ _MODULES = {
     "SARAH": "optim.recursive",
     "STORM": "optim.recursive",
     "check_stationarity": "optim.stationarity",
+    "at_reference_point": "optim.closures",
+    "LoopWarning": "optim.audit",
     "load_run": "runs.loading",
     "RunModule": "runs.module",
     "compare": "comparison",

@@ -3,17 +3,38 @@
 The oldest supported stack is the last that runs on a Tesla K80: torch 2.0.1, Lightning 2.3.3.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from importlib import import_module
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+F = TypeVar("F", bound=Callable[..., Any])
+
+_compiler: Any = getattr(torch, "compiler", None)
+if not hasattr(_compiler, "is_compiling"):
+    _compiler = import_module("torch._dynamo")
+is_compiling: Callable[[], bool] = _compiler.is_compiling
+
+
+def uncompiled(function: F) -> F:
+    """Keep `torch.compile` out: it would drop changes to an optimizer's counters.
+
+    What the function calls, such as a compiled model, is still compiled if it asks to be.
+    """
+    return getattr(torch, "_disable_dynamo", _compiler.disable)(function)
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    """Whether it is a DTensor, as the parameters of FSDP2 are."""
+    return hasattr(tensor, "full_tensor")
+
 
 def copy_into(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    """Copy each source to its target. torch 2.0 has no `_foreach_copy_`."""
-    if targets and hasattr(torch, "_foreach_copy_"):
+    """Copy each source to its target. Neither torch 2.0 nor a DTensor has `_foreach_copy_`."""
+    if targets and hasattr(torch, "_foreach_copy_") and not any(map(is_sharded, targets)):
         torch._foreach_copy_(list(targets), list(sources))
     else:
         for target, source in zip(targets, sources, strict=True):
@@ -84,3 +105,9 @@ def resume_progress(trainer: Any, step: int, steps_per_epoch: int) -> None:
     loop.epoch_loop._batches_that_stepped = step
     epochs = loop.epoch_progress.current
     epochs.ready = epochs.started = epochs.processed = epochs.completed = step // steps_per_epoch
+
+
+def after_backward(action: Callable[[], None]) -> None:
+    """From a gradient's hook: act once the pass, and DDP's all-reduce at its end, are over."""
+    queue = torch.autograd.Variable._execution_engine.queue_callback
+    queue(lambda: queue(action))

@@ -148,7 +148,8 @@ def test_frozen_and_unused_parameters_stay_put():
     PROBLEM.iterates(optimizer, x, BATCHES[:4])
     x.requires_grad_(False)
     before = x.clone()
-    optimizer.step(lambda: None)
+    with pytest.warns(UserWarning, match="no gradient"):
+        optimizer.step(lambda: None)
     assert unused.tolist() == frozen.tolist() == [1, 1]
     assert torch.equal(x, before)
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from snvrg.optim.closures import Gradients, at_both_points
-from snvrg.optim.isolation import restoring_buffers
 from snvrg.optim.objective import Objective, differentiate
 from snvrg.optim.vectors import Vector, accumulate
 
@@ -62,7 +61,7 @@ class LoadedObjective(Objective):
         losses, current, at_reference = [], Vector(), Vector()
         for number, (chunk, batch) in enumerate(zip(chunks, self._batches(chunks), strict=True)):
             # Buffers change once a step, so only the first chunk may change them.
-            with restoring_buffers(self.module) if number else nullcontext():
+            with self.restoring_buffers() if number else nullcontext():
                 found, weight = self._of_batch(batch, reference), len(chunk) / len(indices)
             losses.append(found.loss * weight)
             accumulate(current, found.current, weight)
@@ -80,7 +79,7 @@ class LoadedObjective(Objective):
                     raise TypeError(f"loss must return the batch's mean as a scalar, not {shape}.")
                 return loss.detach(), differentiate(loss, self.parameters)
 
-        return at_both_points(evaluate, self.parameters, reference, self.module)
+        return at_both_points(evaluate, self.parameters, reference, self.restoring_buffers)
 
 
 def _copied(batch: Any) -> Any:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from snvrg.gradients.problem import Batch, Problem
 from snvrg.models import losses
 from snvrg.models.lenet import LeNet
+from snvrg.optim.closures import as_reference
 from snvrg.optim.objective import differentiate
 from snvrg.optim.vectors import Vector
 
@@ -45,7 +46,7 @@ class Autograd:
             pairs = zip(self._trained, leaves, strict=True)
             return loss.detach(), {p: gradient[leaf] for p, leaf in pairs if leaf in gradient}
 
-        return evaluate
+        return evaluate if point is None else partial(as_reference, evaluate)
 
 
 class CompiledLeNet:

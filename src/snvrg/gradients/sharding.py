@@ -6,6 +6,7 @@ from torch import Tensor
 
 from snvrg.optim.closures import Gradients
 from snvrg.optim.objective import Objective
+from snvrg.optim.ranks import own_rank, ranks
 from snvrg.optim.vectors import Vector, entries, flatten, unflatten
 
 
@@ -48,10 +49,6 @@ class ShardedObjective(Objective):
         return flat[0], [unflatten(part, self.parameters) for part in flat[1:].chunk(len(vectors))]
 
 
-def ranks() -> int:
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
-
-
 def share_of(indices: Tensor) -> Tensor:
     """This rank's part of a batch."""
-    return indices.tensor_split(ranks())[dist.get_rank()] if ranks() > 1 else indices
+    return indices.tensor_split(ranks())[own_rank()] if ranks() > 1 else indices

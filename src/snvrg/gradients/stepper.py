@@ -8,7 +8,7 @@ from torch import Tensor
 
 from snvrg.optim.base import VarianceReducedOptimizer
 from snvrg.optim.conventions import needs_closure, takes_closure
-from snvrg.optim.isolation import restoring_buffers, rewinding_randomness
+from snvrg.optim.isolation import rewinding_randomness
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.objective import Indices, Objective
 from snvrg.optim.vectors import Vector
@@ -84,7 +84,7 @@ class Stepper:
         The gradient is there before the step, and a first call at that same point is free. Any
         other call sees the same random numbers, and leaves the buffers alone.
         """
-        parameters, module = self.objective.parameters, self.objective.module
+        parameters = self.objective.parameters
         with rewinding_randomness(parameters):
             loss = evaluate()
         start = [(p, p.detach().clone(), p.grad is not None and p.grad.clone()) for p in parameters]
@@ -95,7 +95,7 @@ class Stepper:
                 for p, _, gradient in kept:
                     p.grad = gradient if isinstance(gradient, Tensor) else None
                 return loss
-            with rewinding_randomness(parameters), restoring_buffers(module):
+            with rewinding_randomness(parameters), self.objective.restoring_buffers():
                 return evaluate()
 
         def without_closure(_: Any, arguments: Any, keywords: Any) -> Any:

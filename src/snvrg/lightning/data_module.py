@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from snvrg.data.own import Samples
 from snvrg.gradients.readers import LazyReader, Reader
-from snvrg.gradients.sharding import ranks
 from snvrg.lightning.loader import InOrder, NestedLoader
 from snvrg.optim.checks import whole
+from snvrg.optim.ranks import ranks
 from snvrg.optim.sampler import NestedBatchSampler, Sampler, SweepSampler
 from snvrg.optim.schedule import Schedule
 

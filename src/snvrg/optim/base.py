@@ -1,14 +1,22 @@
 """What every variance-reduced optimizer shares: evaluation, accounting, descent and state."""
 
 import copy
+import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from snvrg.compat import uncompiled
+from snvrg.optim import saving
+from snvrg.optim.audit.batches import note_drawn
+from snvrg.optim.audit.gradients import A_CLOSURE
+from snvrg.optim.audit.step import Audit
+from snvrg.optim.buffers import BufferGuard
 from snvrg.optim.checks import non_negative, positive
-from snvrg.optim.closures import Closure, Gradients, TwoPointClosure, at_both_points, call
+from snvrg.optim.closures import Closure, Gradients, TwoPointClosure, at_both_points
 from snvrg.optim.schedule import Schedule
 from snvrg.optim.vectors import Vector, clip_
 
@@ -20,6 +28,9 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
 
     A subclass says where the second point is (`_reference`) and how the gradients combine
     (`_estimate`). A parameter gets its state when it first has a gradient.
+
+    A stored estimate says nothing about a parameter that was frozen or absent when it was made.
+    A step that would correct such an estimate takes that parameter's plain batch gradient.
     """
 
     _saved: ClassVar[tuple[str, ...]] = ("steps", "gradient_evaluations")
@@ -34,6 +45,7 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         weight_decay: float = 0.0,
         max_grad_norm: float | None = None,
         module: nn.Module | None = None,
+        check_batches: bool = True,
     ) -> None:
         non_negative(lr=lr, weight_decay=weight_decay)
         positive(max_grad_norm=max_grad_norm)
@@ -48,17 +60,25 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         self.observer: Callable[[Vector], None] | None = None  # sees each estimate before its use
         self.steps = 0
         self.gradient_evaluations = 0
+        self.check_batches = check_batches
+        self._usable_from: dict[Tensor, int] = {}  # the least level that may correct its estimate
+        self._audit, self._buffer_guard = Audit(), BufferGuard(self._parameters())
+        self.param_groups[0][saving.EXTRAS] = None  # a flattened state restores only known keys
 
     @property
+    @uncompiled
     def level(self) -> int:
         """The level of the next step."""
         return self.schedule.level(self.steps)
 
     @property
+    @uncompiled
     def batch_size(self) -> int:
         """The number of samples that the next step's closure must use."""
-        return self.schedule.batch_size(self.steps)
+        note_drawn(size := self.schedule.batch_size(self.steps))
+        return size
 
+    @uncompiled
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return the batch's loss at the point that it started from.
 
@@ -67,36 +87,50 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
                 is called once at level 0, and otherwise first at the reference point and then at
                 the current one. If it raises, the weights and the counters are as before.
         """
-        if closure is None:
-            raise TypeError(
-                f"{type(self).__name__}.step needs a closure, because it evaluates each batch at "
-                "two points. GradScaler passes none: use bfloat16 autocast, which needs no scaler."
-            )
-        return self._take_step(closure)
+        if closure is not None:
+            return self._take_step(closure)
+        if saving.only_asks_for_state(self.param_groups):
+            return self._make_state()
+        raise TypeError(
+            f"{type(self).__name__}.step needs a closure, because it evaluates each batch at two "
+            f"points: call optimizer.step(closure), not backward() and then step(). {A_CLOSURE} "
+            "Hugging Face's Trainer passes none. Nor does a GradScaler (float16 mixed precision): "
+            "use bfloat16, which needs no scaler."
+        )
 
     def _take_step(self, closure: Closure) -> Any:
-        level = self.level
-        reference = self._reference(level)
+        level, size = self.schedule.level(self.steps), self.schedule.batch_size(self.steps)
+        reference, parameters = self._reference(level), self._parameters()
         if isinstance(closure, TwoPointClosure):
-            if closure.size != (size := self.batch_size):
+            if closure.size != size:
                 raise ValueError(f"Step {self.steps} needs a batch of {size}, not {closure.size}.")
             if closure.module is None and self.module is not None and list(self.module.buffers()):
                 raise ValueError("Give the Objective the module, so that it can mind its buffers.")
             gradients = closure.gradients(reference)
+            if gradients.current.keys().isdisjoint(parameters):
+                self._audit.gradients.no_gradient(None, parameters)
         else:
-            parameters = self._parameters()
-            gradients = at_both_points(
-                lambda: call(closure, parameters), parameters, reference, self.module
+            checked = self.schedule if self.check_batches else None
+            evaluate = self._audit.evaluation(
+                closure, parameters, reference is not None, checked, self.steps
             )
-        self.gradient_evaluations += self.batch_size * (1 if reference is None else 2)
+            restoring = partial(self._buffer_guard.restoring, self.module)
+            gradients = at_both_points(evaluate, parameters, reference, restoring)
+        self.gradient_evaluations += size * (1 if reference is None else 2)
         self._advance(level, gradients)
+        self._audit.after_step()
         return gradients.loss
 
     def state_dict(self) -> dict[str, Any]:
-        progress = {name: getattr(self, name) for name in self._saved}
-        return {**super().state_dict(), "progress": progress, "algorithm": self._algorithm()}
+        return saving.packed(
+            super().state_dict(),
+            progress={name: getattr(self, name) for name in self._saved},
+            algorithm=self._algorithm(),
+            usable_from=[self._usable_from.get(p) for p in self._parameters()],
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state_dict = saving.unpacked(state_dict)
         if state_dict.get("algorithm") != self._algorithm():
             raise ValueError(
                 f"This state is of {state_dict.get('algorithm', 'another optimizer')}, and cannot "
@@ -106,11 +140,23 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         super().load_state_dict(state_dict)
         for name in self._saved:
             setattr(self, name, state_dict["progress"][name])
+        self._usable_from = dict.fromkeys(self._states(), 1)  # what format 1 implies
+        if "usable_from" in state_dict:
+            levels = zip(self._parameters(), state_dict["usable_from"], strict=True)
+            self._usable_from = {p: level for p, level in levels if level is not None}
 
     def __getstate__(self) -> dict[str, Any]:
         # torch keeps only its own three attributes. A scheduler's wrapper of `step` must go.
-        ours = {k: v for k, v in vars(self).items() if k != "step" and "hook" not in k}
+        left = ("step", "_audit", "_buffer_guard")
+        ours = {k: v for k, v in vars(self).items() if k not in left and "hook" not in k}
         return {**ours, **super().__getstate__()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_audit" not in vars(self):  # a copy or a pickle, perhaps of an earlier release
+            self._audit, self._buffer_guard = Audit(), BufferGuard(self._parameters())
+            vars(self).setdefault("check_batches", True)
+            vars(self).setdefault("_usable_from", dict.fromkeys(self._states(), 1))
 
     def _algorithm(self) -> str:
         return f"{type(self).__name__} with {self.schedule!r}"
@@ -126,17 +172,41 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         """Update the state and return the estimate, in new tensors."""
         raise NotImplementedError
 
+    def _stored_estimates(self, state: dict[str, Any]) -> list[Tensor]:
+        """A parameter's estimates, which are set to zero when it is frozen."""
+        return []
+
+    def _next_reader(self, level: int) -> int:
+        """The least level that corrects an estimate which a step of this level stores."""
+        return 1
+
     def _parameters(self) -> list[Tensor]:
         return [p for group in self.param_groups for p in group["params"]]
+
+    def _states(self) -> dict[Tensor, dict[str, Any]]:
+        """`state` without the empty entries that a look at it leaves."""
+        return {p: state for p, state in self.state.items() if state}
+
+    def _make_state(self) -> None:
+        for p in self._parameters():
+            if p.requires_grad and not self.state.get(p):
+                self.state[p].update(self._initial_state(p))
 
     @torch.no_grad()
     def _advance(self, level: int, gradients: Gradients) -> None:
         parameters = []
         for p in self._parameters():
-            if p not in self.state and p in gradients.current:
-                self.state[p] = self._initial_state(p)
-            if p in self.state:
+            if not (state := self.state.get(p)) and p in gradients.current:
+                (state := self.state[p]).update(self._initial_state(p))
+            if state:
                 parameters.append(p)
+            if not p.requires_grad:
+                if self._usable_from.pop(p, None) and state:
+                    for stored in self._stored_estimates(state):
+                        stored.zero_()
+            elif self._usable_from.get(p, math.inf) > level:
+                gradients.reference.pop(p, None)  # with a zero estimate, no correction is left
+                self._usable_from[p] = self._next_reader(level)
         if parameters:
             estimate = self._estimate(level, parameters, gradients)
             direction = {p: v for p, v in zip(parameters, estimate, strict=True) if p.requires_grad}

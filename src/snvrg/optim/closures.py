@@ -1,13 +1,15 @@
 """One batch's gradient at the current point and at a reference point."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from snvrg.optim.isolation import moved_to, restoring_buffers, rewinding_randomness
+from snvrg.optim.isolation import moved_to, rewinding_randomness
 from snvrg.optim.vectors import Vector
 
 Closure = Callable[[], Any]
@@ -36,18 +38,56 @@ class TwoPointClosure(ABC):
         """Act as an ordinary closure, for any torch optimizer."""
 
 
+class _Place(threading.local):
+    at_reference = False
+
+
+_place = _Place()
+
+
+def at_reference_point() -> bool:
+    """Whether this call of a closure is a step's extra one, at a reference point.
+
+    Log, count and update metrics only when it is false, and they happen once a step.
+
+    Example:
+        >>> from snvrg import SNVRG, NestedSchedule
+        >>> x, logged = torch.ones(1, requires_grad=True), []
+        >>> def closure():
+        ...     loss = x.square().sum()
+        ...     loss.backward()
+        ...     if not at_reference_point():
+        ...         logged.append(loss.item())
+        >>> optimizer = SNVRG([x], 0.25, NestedSchedule((1, 1), (3,)))
+        >>> for _ in range(3):
+        ...     optimizer.step(closure)
+        >>> logged
+        [1.0, 0.25, 0.0625]
+    """
+    return _place.at_reference
+
+
+def as_reference(evaluate: Callable[..., tuple[Any, Vector]], *inputs: Any) -> tuple[Any, Vector]:
+    """Call `evaluate` with `at_reference_point()` true."""
+    before, _place.at_reference = _place.at_reference, True
+    try:
+        return evaluate(*inputs)
+    finally:
+        _place.at_reference = before
+
+
 def at_both_points(
     evaluate: Callable[[], tuple[Any, Vector]],
     parameters: Sequence[Tensor],
     reference: Vector | None,
-    module: nn.Module | None,
+    restoring_buffers: Callable[[], AbstractContextManager[None]],
 ) -> Gradients:
     """Call `evaluate` at `reference`, then at the current point with the same random numbers."""
     at_reference: Vector = {}
     if reference is not None:
-        with rewinding_randomness(parameters), restoring_buffers(module), moved_to(reference):
+        with rewinding_randomness(parameters), restoring_buffers(), moved_to(reference):
             # Copies, because the next backward pass may write to the same memory.
-            at_reference = {p: gradient.clone() for p, gradient in evaluate()[1].items()}
+            at_reference = {p: g.clone() for p, g in as_reference(evaluate)[1].items()}
     return Gradients(*evaluate(), at_reference)
 
 

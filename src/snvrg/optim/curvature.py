@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from snvrg.compat import tensor_float_32
+from snvrg.compat import tensor_float_32, uncompiled
 from snvrg.optim.checks import positive, whole
-from snvrg.optim.isolation import restoring_buffers
 from snvrg.optim.objective import Objective
 from snvrg.optim.sampler import draw
-from snvrg.optim.vectors import Vector, entries, flatten, unflatten
+from snvrg.optim.vectors import Vector, dimension, entries, flatten, unflatten
 
 
 class NegativeCurvature(NamedTuple):
@@ -55,13 +54,14 @@ class CurvatureSearch(ABC):
             if getattr(self, name) is not None:
                 whole(name, getattr(self, name))
 
+    @uncompiled
     def find(
         self, objective: Objective, seed: int | np.random.Generator = 0
     ) -> NegativeCurvature | None:
         """Search at the current point, which stays as it is. The cost goes to `objective`."""
         random = np.random.default_rng(seed)
         verify = self.verify_batch_size or objective.size or 10 * self.batch_size
-        with restoring_buffers(objective.module), tensor_float_32(False):
+        with objective.restoring_buffers(), tensor_float_32(False):
             for _ in range(self.attempts):
                 if (y := self._attempt(objective, random)) is not None:
                     product = self._product(objective, draw(random, objective.size, verify), y)
@@ -73,18 +73,18 @@ class CurvatureSearch(ABC):
         return None
 
     def _attempt(self, objective: Objective, random: np.random.Generator) -> Tensor | None:
-        dimension = sum(p.numel() for p in objective.parameters)
+        size, first = dimension(objective.parameters), objective.parameters[0]
         rate = math.log1p(self.step_size * self.tolerance)
-        y = torch.from_numpy(random.standard_normal(dimension)).to(objective.parameters[0])
+        y = torch.from_numpy(random.standard_normal(size)).to(first.device, first.real.dtype)
         y, growth = y / y.norm(), 0.0
-        for _ in range(self.steps or math.ceil(math.log(100 * dimension) / rate)):
+        for _ in range(self.steps or math.ceil(math.log(100 * size) / rate)):
             batch = draw(random, objective.size, self.batch_size)
             y = y - self.step_size * self._product(objective, batch, y)
             length = float(y.norm())
             if not 0 < length < math.inf:
                 return None
             y, growth = y / length, growth + math.log(length)
-            if growth >= math.log(10 * math.sqrt(dimension)):
+            if growth >= math.log(10 * math.sqrt(size)):
                 return y
         return None
 

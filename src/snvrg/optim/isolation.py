@@ -38,23 +38,6 @@ def rewinding_randomness(parameters: Iterable[Tensor]) -> Iterator[None]:
 
 
 @contextmanager
-def restoring_buffers(module: nn.Module | None) -> Iterator[None]:
-    """On exit, undo changes to the module's buffers, such as BatchNorm's running statistics."""
-    saved = [
-        (owner, name, buffer, buffer.clone())
-        for owner in (() if module is None else module.modules())
-        for name, buffer in owner._buffers.items()
-        if buffer is not None
-    ]
-    try:
-        yield
-    finally:
-        with torch.no_grad():
-            for owner, name, buffer, value in saved:
-                owner._buffers[name] = buffer.copy_(value)
-
-
-@contextmanager
 def evaluation_mode(model: nn.Module) -> Iterator[None]:
     modes = {module: module.training for module in model.modules()}
     model.eval()

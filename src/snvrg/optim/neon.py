@@ -1,20 +1,21 @@
 """Algorithms 4 and 5: SNVRG that steps off saddle points, and stops at a local minimum."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from snvrg.compat import tensor_float_32
+from snvrg.compat import tensor_float_32, uncompiled
 from snvrg.optim.base import Parameters
 from snvrg.optim.checks import positive, whole
 from snvrg.optim.curvature import CurvatureSearch
-from snvrg.optim.isolation import restoring_buffers
 from snvrg.optim.nested import SNVRG
 from snvrg.optim.objective import Objective
 from snvrg.optim.randomness import Purpose, generator
-from snvrg.optim.sampler import NestedBatchSampler, draw
+from snvrg.optim.sampler import check_fits, draw, draw_batch
+from snvrg.optim.saving import only_asks_for_state
 from snvrg.optim.schedule import NestedSchedule, RandomLengthSchedule
 from snvrg.optim.vectors import entries, norm
 
@@ -94,10 +95,15 @@ class SNVRGNeon(SNVRG):
         self.escapes: list[dict[str, float]] = []
         self._tests = 0
 
+    @uncompiled
     def step(self, closure: Any = None) -> Any:
         """Take a step of SNVRG, or search, on this `Objective`. Returns a batch's loss."""
+        if closure is None and only_asks_for_state(self.param_groups):
+            return self._make_state()
         if not isinstance(objective := closure, Objective):
-            raise TypeError("SNVRGNeon draws its own batches: give step an snvrg.Objective.")
+            raise TypeError(
+                "SNVRGNeon draws its own batches: give step an snvrg.Objective, not a closure."
+            )
         if objective.size is None and not self.online:
             raise ValueError("A stream has no full gradient to test. Pass online=True.")
         spent = self.gradient_evaluations - objective.gradient_evaluations
@@ -108,17 +114,18 @@ class SNVRGNeon(SNVRG):
         return loss
 
     def _test_and_step(self, objective: Objective) -> Tensor:
-        batch = NestedBatchSampler(objective.size, self.schedule, self.schedule.seed).batch(
-            self.steps
-        )
+        check_fits(self.schedule, objective.size)
+        batch = draw_batch(objective.size, self.schedule, self.schedule.seed, self.steps)
         if self.schedule.position(self.steps) == 0:
             random = generator(self.schedule.seed, Purpose.CURVATURE, self._tests)
             self._tests += 1
             count = len(batch) if self.online else objective.size or 0
             # On all n samples, the test's gradient is the one that level 0 would compute.
             shared = count == len(batch) == objective.size
-            with restoring_buffers(None if shared else objective.module), tensor_float_32(False):
+            with nullcontext() if shared else objective.restoring_buffers(), tensor_float_32(False):
                 test = objective.gradients(draw(random, objective.size, count))
+            if test.current.keys().isdisjoint(self._parameters()):  # it would pass for a minimum
+                self._audit.gradients.no_gradient(None, self._parameters())
             threshold = (self.first_tolerance or self.tolerance) / (2 if self.online else 1)
             if self.converged or norm(entries(test.current, objective.parameters)) < threshold:
                 self._escape_or_stop(objective, random)

@@ -31,8 +31,11 @@ class SNVRG(VarianceReducedOptimizer):
         weight_decay: λ of a penalty λ/2·‖x‖², whose exact gradient is added to v.
         max_grad_norm: if given, the step follows v clipped to this norm. The stored v[l] are
             not clipped.
-        module: the model, if `params` is not it. Its buffers (BatchNorm's statistics) then
-            change once a step, at the current point.
+        module: the model, if `params` is not it and it runs inside a compiled function. Buffers
+            (BatchNorm's statistics) change once a step, at the current point, in this module and
+            in those that the closure is seen to call.
+        check_batches: warn if the batches do not seem to follow the schedule. Pass `False` if you
+            make them by hand.
 
     Attributes:
         steps: the steps taken.
@@ -58,7 +61,7 @@ class SNVRG(VarianceReducedOptimizer):
     """
 
     def _initial_state(self, parameter: Tensor) -> dict[str, Any]:
-        # Until now the parameter has not moved, and its gradient has been zero.
+        # Until now the parameter has not moved, and its gradient has been zero or unknown.
         levels = range(self.schedule.levels)
         return {
             "reference_points": [parameter.detach().clone() for _ in levels],
@@ -68,7 +71,13 @@ class SNVRG(VarianceReducedOptimizer):
     def _reference(self, level: int) -> Vector | None:
         if level == 0:
             return None
-        return {p: state["reference_points"][level - 1] for p, state in self.state.items()}
+        return {p: state["reference_points"][level - 1] for p, state in self._states().items()}
+
+    def _stored_estimates(self, state: dict[str, Any]) -> list[Tensor]:
+        return list(state["estimates"])
+
+    def _next_reader(self, level: int) -> int:
+        return level + 1
 
     def _estimate(self, level: int, parameters: list[Tensor], gradients: Gradients) -> list[Tensor]:
         states = [self.state[p] for p in parameters]

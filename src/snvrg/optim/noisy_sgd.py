@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from snvrg.compat import uncompiled
 from snvrg.optim.checks import non_negative, whole
 from snvrg.optim.closures import Closure
 from snvrg.optim.randomness import Purpose, generator
-from snvrg.optim.vectors import unflatten
+from snvrg.optim.saving import only_asks_for_state
+from snvrg.optim.vectors import dimension, unflatten
 
 
 class NoisySGD(torch.optim.SGD):
@@ -36,12 +38,15 @@ class NoisySGD(torch.optim.SGD):
         # In a group, these reach `state_dict` as plain numbers.
         self.param_groups[0].update(noise=noise, seed=whole("seed", seed, least=0), steps=0)
 
+    @uncompiled
     def step(self, closure: Closure | None = None) -> Any:
+        if closure is None and only_asks_for_state(self.param_groups):
+            return None
         loss = super().step(closure)
         shared = self.param_groups[0]
         rates = {p: g["lr"] for g in self.param_groups for p in g["params"] if p.grad is not None}
         random = generator(shared["seed"], Purpose.NOISE, shared["steps"])
-        direction = torch.from_numpy(random.standard_normal(sum(p.numel() for p in rates)))
+        direction = torch.from_numpy(random.standard_normal(dimension(rates)))
         with torch.no_grad():
             for p, part in unflatten(direction / direction.norm(), list(rates)).items():
                 p.sub_(part, alpha=rates[p] * shared["noise"])

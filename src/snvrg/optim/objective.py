@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from snvrg.compat import switched_off
+from snvrg.compat import is_sharded, switched_off, uncompiled
+from snvrg.optim.buffers import BufferGuard
 from snvrg.optim.checks import whole
-from snvrg.optim.closures import Gradients, TwoPointClosure, at_both_points
-from snvrg.optim.isolation import restoring_buffers
+from snvrg.optim.closures import Gradients, TwoPointClosure, at_both_points, call
 from snvrg.optim.vectors import Vector, accumulate
 
 Indices = Sequence[int] | np.ndarray | Tensor
@@ -52,19 +52,33 @@ class Objective:
         chunk_size: int | None = None,
     ) -> None:
         self.module = model if isinstance(model, nn.Module) else None
-        parameters = model.parameters() if isinstance(model, nn.Module) else model
-        self.parameters: list[Tensor] = [p for p in parameters if p.requires_grad]
+        self._given = list(model.parameters() if isinstance(model, nn.Module) else model)
         self.loss = loss
         self.size = None if size is None else whole("size", size)
         self.chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size)
         self.gradient_evaluations = 0
         layers = self.module.modules() if self.module is not None else ()
         self._recurrent = [layer for layer in layers if isinstance(layer, nn.RNNBase)]
+        self._buffer_guard = BufferGuard(self._given if self.module is None else None)
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        """x: those of the model's parameters that are not frozen now."""
+        return [p for p in self._given if p.requires_grad]
+
+    @parameters.setter
+    def parameters(self, parameters: Iterable[Tensor]) -> None:
+        self._given = list(parameters)
+
+    def restoring_buffers(self) -> AbstractContextManager[None]:
+        """A context whose evaluations leave the model's buffers as they were."""
+        return self._buffer_guard.restoring(self.module)
 
     def closure(self, indices: Indices) -> TwoPointClosure:
         """What `step` takes, for this batch. It works with any torch optimizer."""
         return _BatchClosure(self, indices)
 
+    @uncompiled
     def gradients(self, indices: Indices, reference: Vector | None = None) -> Gradients:
         """The batch's loss and gradient, and its gradient at `reference` if that is given."""
         with _without_cudnn(not all(layer.training for layer in self._recurrent)):
@@ -72,9 +86,10 @@ class Objective:
         self.gradient_evaluations += len(indices) * (1 if reference is None else 2)
         return result
 
+    @uncompiled
     def hessian_product(self, indices: Indices, vector: Vector) -> Vector:
         """The batch's Hessian at the current point, times `vector`."""
-        with restoring_buffers(self.module), _without_cudnn(bool(self._recurrent)):
+        with self.restoring_buffers(), _without_cudnn(bool(self._recurrent)):
             result = self._hessian_product(torch.as_tensor(indices), vector)
         self.gradient_evaluations += 2 * len(indices)
         return result
@@ -83,12 +98,13 @@ class Objective:
         def evaluate() -> tuple[Tensor, Vector]:
             return self._mean(indices, lambda loss: differentiate(loss, self.parameters))
 
-        return at_both_points(evaluate, self.parameters, reference, self.module)
+        return at_both_points(evaluate, self.parameters, reference, self.restoring_buffers)
 
     def _hessian_product(self, indices: Tensor, vector: Vector) -> Vector:
         def product(loss: Tensor) -> Vector:
             gradient = differentiate(loss, self.parameters, create_graph=True)
-            slope = sum(((g * vector[p]).sum() for p, g in gradient.items()), loss.new_zeros(()))
+            terms = ((g.conj() * vector[p]).real.sum() for p, g in gradient.items())
+            slope = sum(terms, loss.new_zeros(()))
             return differentiate(slope, self.parameters) if slope.requires_grad else {}
 
         return self._mean(indices, product)[1]
@@ -99,7 +115,7 @@ class Objective:
     def _mean(self, indices: Tensor, derive: Callable[[Tensor], Vector]) -> tuple[Tensor, Vector]:
         def evaluate(number: int, chunk: Tensor) -> tuple[Tensor, Vector]:
             # Buffers change once a step, so only the first chunk may change them.
-            with torch.enable_grad(), restoring_buffers(self.module) if number else nullcontext():
+            with torch.enable_grad(), self.restoring_buffers() if number else nullcontext():
                 loss = self.loss(chunk)
                 return loss.detach(), derive(loss)
 
@@ -135,12 +151,25 @@ def weighted_mean(
 
 def differentiate(loss: Tensor, parameters: Sequence[Tensor], create_graph: bool = False) -> Vector:
     """The gradient of `loss`, leaving `.grad` alone."""
+    if any(map(is_sharded, parameters)):
+        return _through_backward(loss, parameters, create_graph)
     values = torch.autograd.grad(loss, parameters, allow_unused=True, create_graph=create_graph)
     return {
         p: value.to_dense() if value.is_sparse else value
         for p, value in zip(parameters, values, strict=True)
         if value is not None
     }
+
+
+def _through_backward(loss: Tensor, parameters: Sequence[Tensor], create_graph: bool) -> Vector:
+    """FSDP2 computes with gathered copies, and fills the shards' `.grad` only in `backward`."""
+    if create_graph:
+        raise ValueError("Sharded parameters have no Hessian-vector product. Use Neon2, not Oja.")
+    before = [p.grad for p in parameters]
+    gradient = call(loss.backward, parameters)[1]
+    for parameter, value in zip(parameters, before, strict=True):
+        parameter.grad = value
+    return gradient
 
 
 class _BatchClosure(TwoPointClosure):

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from snvrg.compat import copy_into
+from snvrg.compat import copy_into, uncompiled
 from snvrg.optim.base import Parameters
 from snvrg.optim.checks import whole
 from snvrg.optim.closures import Gradients
@@ -49,10 +49,12 @@ class SNVRGRandomOutput(SNVRG):
         self.seed = whole("seed", seed, least=0)
         self.output_step = self._first_candidate = 0
 
+    @uncompiled
     @torch.no_grad()
     def adopt_output(self) -> None:
         """Move the parameters to the kept iterate."""
-        copy_into(list(self.state), [state["output"] for state in self.state.values()])
+        states = self._states()
+        copy_into(list(states), [state["output"] for state in states.values()])
 
     def _initial_state(self, parameter: Tensor) -> dict[str, Any]:
         return {**super()._initial_state(parameter), "output": parameter.detach().clone()}
@@ -76,7 +78,7 @@ class SNVRGPL(SNVRGRandomOutput):
 
     Example:
         >>> x = torch.ones(1, requires_grad=True)
-        >>> optimizer = SNVRGPL([x], 0.1, NestedSchedule((4, 2), (5,)), loops_per_stage=2)
+        >>> optimizer = SNVRGPL([x], 0.1, NestedSchedule((1, 1), (5,)), loops_per_stage=2)
         >>> while optimizer.stages < 20:
         ...     optimizer.step(lambda: x.square().sum().backward())
         >>> optimizer.steps, x.item() < 1e-5

@@ -26,11 +26,11 @@ class SARAH(VarianceReducedOptimizer):
     Example:
         >>> from snvrg import NestedSchedule
         >>> x = torch.ones(1, requires_grad=True)
-        >>> optimizer = SARAH([x], lr=0.25, schedule=NestedSchedule((16, 4), (4,)))
+        >>> optimizer = SARAH([x], lr=0.25, schedule=NestedSchedule((4, 4), (4,)))
         >>> for _ in range(4):
         ...     optimizer.step(lambda: x.square().sum().backward())
         >>> x.item(), optimizer.gradient_evaluations
-        (0.0625, 40)
+        (0.0625, 28)
     """
 
     def __init__(self, params: Parameters, lr: float, schedule: Schedule, **options: Any) -> None:
@@ -44,7 +44,10 @@ class SARAH(VarianceReducedOptimizer):
         return {"previous": parameter.detach().clone(), "estimate": torch.zeros_like(parameter)}
 
     def _reference(self, level: int) -> Vector | None:
-        return {p: state["previous"] for p, state in self.state.items()} if level else None
+        return {p: state["previous"] for p, state in self._states().items()} if level else None
+
+    def _stored_estimates(self, state: dict[str, Any]) -> list[Tensor]:
+        return [state["estimate"]]
 
     def _estimate(self, level: int, parameters: list[Tensor], gradients: Gradients) -> list[Tensor]:
         stored = [self.state[p]["estimate"] for p in parameters]

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from snvrg.compat import tensor_float_32
-from snvrg.optim.isolation import restoring_buffers
+from snvrg.compat import tensor_float_32, uncompiled
 from snvrg.optim.objective import Indices, Objective
 from snvrg.optim.vectors import entries, flatten, unflatten
 
@@ -26,6 +25,7 @@ class Stationarity(NamedTuple):
         return self.grad_norm <= tolerance and self.min_eigenvalue >= -curvature_tolerance
 
 
+@uncompiled
 def check_stationarity(
     objective: Objective, indices: Indices | None = None, accuracy: float = 1e-4
 ) -> Stationarity:
@@ -56,7 +56,7 @@ def check_stationarity(
 
     try:
         with tensor_float_32(False):
-            with restoring_buffers(objective.module):
+            with objective.restoring_buffers():
                 gradient = flatten(entries(objective.gradients(samples).current, parameters))
             smallest = _smallest_eigenvalue(product, len(gradient), accuracy)
     finally:

@@ -1,9 +1,12 @@
 """Points and gradients, held as one tensor for each parameter."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from snvrg.compat import is_sharded
 
 Vector = dict[Tensor, Tensor]
 """A tensor for each parameter. In a gradient, a parameter that the loss did not use is absent."""
@@ -22,17 +25,50 @@ def accumulate(total: Vector, term: Vector, weight: float) -> None:
         torch._foreach_add_([total[p] for p in term], list(term.values()), alpha=weight)
 
 
+def dimension(parameters: Iterable[Tensor]) -> int:
+    """How many real numbers they hold."""
+    return sum(p.numel() * (2 if p.is_complex() else 1) for p in parameters)
+
+
 def flatten(tensors: Iterable[Tensor]) -> Tensor:
-    return torch.cat([tensor.reshape(-1) for tensor in tensors])
+    """One real vector, with all shards, and with two entries for a complex number."""
+    return torch.cat([_real(_gathered(tensor)).reshape(-1) for tensor in tensors])
 
 
 def unflatten(flat: Tensor, parameters: Sequence[Tensor]) -> Vector:
     """Each parameter's part of `flat`, with its dtype and on its device, in one transfer."""
-    if len(kinds := {(p.dtype, p.device) for p in parameters}) == 1:
+    if len(kinds := {(p.real.dtype, p.device) for p in parameters}) == 1:
         dtype, device = kinds.pop()
         flat = send(flat.to(dtype), device)
-    pieces = zip(parameters, flat.split([p.numel() for p in parameters]), strict=True)
-    return {p: send(piece.view(p.shape).to(p.dtype), p.device) for p, piece in pieces}
+    pieces = zip(parameters, flat.split([dimension([p]) for p in parameters]), strict=True)
+    return {p: _like(p, piece) for p, piece in pieces}
+
+
+def _like(parameter: Any, piece: Tensor) -> Tensor:
+    if parameter.is_complex():
+        piece = torch.complex(piece[::2], piece[1::2])
+    piece = send(piece.view(parameter.shape).to(parameter.dtype), parameter.device)
+    if not is_sharded(parameter):
+        return piece
+    from torch.distributed.tensor import distribute_tensor
+
+    return distribute_tensor(piece, parameter.device_mesh, parameter.placements)
+
+
+def _real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
+def _gathered(tensor: Any) -> Tensor:
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
+def dot(first: Sequence[Tensor], second: Sequence[Tensor]) -> Tensor:
+    """The real inner product of all the entries together. Shards stay where they are."""
+    if not any(map(is_sharded, first)):
+        return flatten(first) @ flatten(second)
+    pairs = zip(first, second, strict=True)
+    return flatten((a.conj() * b).real.sum() for a, b in pairs).sum()
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
@@ -45,7 +81,8 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
 def norm(tensors: Sequence[Tensor]) -> Tensor:
     """The Euclidean norm of all the entries together, without leaving the device."""
     device = tensors[0].device
-    return torch.stack([each.to(device) for each in torch._foreach_norm(list(tensors))]).norm()
+    norms = torch._foreach_norm(list(tensors))
+    return torch.stack([_gathered(each).to(device) for each in norms]).norm()
 
 
 def clip_(tensors: Sequence[Tensor], max_norm: float) -> None:

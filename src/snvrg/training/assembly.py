@@ -15,7 +15,8 @@ from snvrg.gradients.parallel import gains_from_parallel_gradients, impurity
 from snvrg.gradients.problem import Batch, Problem
 from snvrg.gradients.readers import Readers
 from snvrg.models.losses import class_axis
-from snvrg.optim.isolation import restoring_buffers, seed_generators
+from snvrg.optim.buffers import restoring_buffers
+from snvrg.optim.isolation import seed_generators
 from snvrg.runs.model import build, misfit
 from snvrg.training.settings import Settings
 

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from snvrg.compat import tensor_float_32
 from snvrg.gradients.problem import penalty
-from snvrg.gradients.sharding import ranks
 from snvrg.gradients.workers import Workers
 from snvrg.lightning.data_module import CHUNK_SIZE
 from snvrg.models.losses import SKIPPED
 from snvrg.optim.isolation import evaluation_mode
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.objective import Objective
+from snvrg.optim.ranks import ranks
 from snvrg.optim.vectors import entries, flatten
 from snvrg.training.assembly import Assembly
 from snvrg.training.settings import Settings
