@@ -28,6 +28,7 @@ log_every: null  # in the budget's unit; by default each epoch or pass
 checkpoint_seconds: 60
 stop_at: {}  # such as stop_at.train_loss=0.01: finish at the first row that reaches it
 check: auto  # the final gradient norm and smallest Hessian eigenvalue; auto: on small problems
+minimum: auto  # log F − F* of a convex problem; auto: of a small one
 diagnose: false  # gradient: log the full gradient's norm; estimator: also the error of v
 
 chunk_size: null

@@ -17,8 +17,7 @@ def decode(
     name: object, content: bytes, advice: str = "Save it as UTF-8.", encoding: str | None = None
 ) -> str:
     """The text without its byte-order mark, which overrules `encoding`."""
-    marked = next((each for mark, each in _MARKS.items() if content.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked(content)
+    encoding = encoding_of(content, encoding)
     try:
         return content.decode(encoding).lstrip("\ufeff")
     except UnicodeDecodeError as error:
@@ -26,6 +25,11 @@ def decode(
         raise UserError(
             f"{name}, line {line}, is not {encoding} (byte 0x{content[error.start]:02x}). {advice}"
         ) from None
+
+
+def encoding_of(start: bytes, declared: str | None = None) -> str:
+    marked = next((each for mark, each in _MARKS.items() if start.startswith(mark)), None)
+    return marked or declared or _unmarked(start)
 
 
 def _unmarked(content: bytes) -> str:

@@ -1,5 +1,7 @@
 import bz2
+import gzip
 import io
+import pickle
 import zipfile
 
 import numpy as np
@@ -50,6 +52,18 @@ def read(tmp_path, content, name="data.csv", **options):
             "".join(f"{i - 1 if i else ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())),
             {},
         ),
+        (gzip.compress(CLEAN.replace("\n", "\r").encode(), mtime=0), {}),
+        (
+            "length größe kind\n"
+            + "".join(f'"{i}" {x.replace(",", " ")}\n' for i, x in enumerate(CLEAN.split()[1:])),
+            {},
+        ),
+        ("400,410,kind\n" + CLEAN.partition("\n")[2], {}),
+        (
+            "% flowers\n@RELATION r\n@attribute length numeric\n@attribute 'größe' real\n"
+            "@attribute kind {café,rose}\n@data\n" + CLEAN.partition("\n")[2],
+            {},
+        ),
         (CLEAN.replace("\n", ",x\n"), {"label": "kind", "ignore": ["x"]}),
     ],
 )
@@ -67,11 +81,8 @@ def test_a_column_named_label_may_come_first(tmp_path):
     assert labels == ["1", "2"] * 3
 
 
-def test_labels_that_pandas_would_take_for_missing_stay_text(tmp_path):
-    assert set(read(tmp_path, CLEAN.replace("café", "None").replace("rose", "NA"))[1]) == {
-        "None",
-        "NA",
-    }
+def test_none_is_a_class(tmp_path):
+    assert set(read(tmp_path, CLEAN.replace("café", "None"))[1]) == {"None", "rose"}
 
 
 @pytest.mark.parametrize(
@@ -86,14 +97,24 @@ def test_labels_that_pandas_would_take_for_missing_stay_text(tmp_path):
         (CLEAN + "3,4,Total\n", "row of totals"),
         (CLEAN + "3,4,Rose\n", "'Rose' and 'rose'"),
         ("a;y\n1.234;x\n2.345;z\n", "dataset.decimal"),
-        ("a,b\n1,0.5\n2,0.7\n", "label 0.5, which is not a class"),
+        (CLEAN.replace("1003.5,rose", "1003.5,NA"), "line 5, has no label but 'NA'"),
+        (CLEAN.replace("1003.5,rose", "1003.5, ? "), "line 5, has no label but '\\?'"),
+        (CLEAN.replace("1003.5", "10O3.5"), "line 5, column 'größe' has '10O3.5', not a finite"),
         ("a,b,c\nx,1,0\ny,2,1\n", "dataset.label=a"),
         (CLEAN.replace("café", "rose"), "1 different labels"),
         (CLEAN.partition("\n")[0], "no rows"),
         ("", "not a table"),
         (b"PK\x03\x04rest", "workbook"),
         ("1 1:0.5\n-1 2000000000:1\n", "limit of 8 GiB"),
-        ("1 1:0.5\n-1 2:x\n", "not valid LIBSVM"),
+        ("1 1:0.5\n-1 2:x\n", "line 2, is not valid LIBSVM"),
+        ("1 1:0.5\n-1 2:nan\n", "line 2, is not valid LIBSVM"),
+        ("0,3 1:0.5\n1 2:1\n", "multilabel"),
+        ("0 qid:1 1:0.5\n1 qid:1 2:1\n", "ranking"),
+        ('[{"a": 1, "y": 0},\n{"a": 2, "y": 1}]', "is JSON"),
+        (b"\x89HDF\r\n\x1a\n", "is HDF5"),
+        (pickle.dumps([1]), "pickle"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 1\n", "Matrix Market"),
     ],
 )
 def test_a_doubtful_file_is_refused_with_its_cause(tmp_path, content, message):

@@ -20,7 +20,8 @@ def draw_curves(folder: RunFolder) -> None:
     known = [name for name in others if name in columns][:1]
     marker = "." if len(rows) <= 60 else ""
 
-    panels = [["train_loss"], errors or known, ["epoch"]]
+    gap = ["suboptimality"] if errors and "suboptimality" in columns else []
+    panels = [["train_loss"], gap, errors or known, ["epoch"]]
     panels = [names for names in panels if names and names[0] in columns]
     figure = Figure(figsize=(3.8 * len(panels), 3.2), layout="constrained")
     for axes, names in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
@@ -28,8 +29,10 @@ def draw_curves(folder: RunFolder) -> None:
             shown = np.where(np.abs(columns[name]) < 1e100, columns[name], np.nan)
             axes.plot(cost, shown, marker=marker, label=ERRORS.get(name))
         if names == errors:
-            axes.set(ylabel="error", ylim=(0, None))
-            as_percent(axes, logarithmic=False)
+            rates = folder.errors_are_rates()
+            axes.set(ylabel="error" if rates else "root mean squared error", ylim=(0, None))
+            if rates:
+                as_percent(axes, logarithmic=False)
             axes.legend(frameon=False)
         else:
             axes.set_ylabel(

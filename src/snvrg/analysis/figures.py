@@ -123,7 +123,7 @@ def sensitivity(comparison: Comparison) -> Figure | None:
     extra = next(
         (
             m
-            for m in ("grad_norm", "recovery_error", "val_error", "val_loss")
+            for m in ("grad_norm", "recovery_error", "val_error", "val_rmse", "val_loss")
             if any(last(r, m) >= 0 for r in runs)
         ),
         None,

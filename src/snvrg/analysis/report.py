@@ -45,11 +45,13 @@ def write_report(folders: Sequence[Path], out: Path, targets: Sequence[Target] =
         raise UserError(unreadable[0] if unreadable else f"There are no runs below {where}.")
     comparisons = compare(runs)
     for target in targets:
-        if not any(comparison.has(target.metric) for comparison in comparisons):
+        if not any(each.has(each.named(target.metric)) for each in comparisons):
             raise UserError(f"--target {target.metric}: none of these runs measured it.")
 
     goals = [
-        [t for t in targets if each.has(t.metric)] or default_targets(each) for each in comparisons
+        [Target(each.named(m), value) for m, value in targets if each.has(each.named(m))]
+        or default_targets(each)
+        for each in comparisons
     ]
     sections, captioned = [], {}
     for number, (comparison, own) in enumerate(zip(comparisons, goals, strict=True), 1):

@@ -5,7 +5,7 @@ import os
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -18,6 +18,8 @@ from snvrg.runs.tables import read_metrics, read_table
 Item = TypeVar("Item")
 GENERATED = ("MatrixSensing", "LeastSquares")
 """Datasets that are made from the seed, and so have another fingerprint for each."""
+IN_REGRESSION = {"test_error": "test_rmse", "val_error": "val_rmse"}
+"""The report's names for errors that are not rates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,13 @@ class Run:
         if settings.get("loss._target_") == f"snvrg.models.losses.{usual}":  # which `auto` takes
             settings = {k: v for k, v in settings.items() if not k.startswith("loss.")}
         return {key: value for key, value in settings.items() if key != "seed"}
+
+    @property
+    def data_name(self) -> str:
+        """The file's, where the dataset's name is only that of a reader."""
+        name, path = str(self.config["dataset.name"]), self.config.get("dataset.path")
+        general = name in ("table", "libsvm", "image_folder", "text")
+        return PureWindowsPath(path).name if general and path else name  # it splits at either slash
 
     @property
     def is_trial(self) -> bool:
@@ -86,8 +95,12 @@ class Comparison:
     @property
     def held_out(self) -> str:
         """The best measure that it has of how a model does on new samples."""
-        metrics = ("test_error", "val_error", "test_loss", "val_loss")
+        metrics = (*IN_REGRESSION, *IN_REGRESSION.values(), "test_loss", "val_loss")
         return next(filter(self.has, metrics), metrics[0])
+
+    def named(self, metric: str) -> str:
+        """The column that has what a run calls `metric`."""
+        return IN_REGRESSION[metric] if self.has(IN_REGRESSION.get(metric, "")) else metric
 
     def has(self, column: str) -> bool:
         return any(column in run.metrics and run.metrics[column].notna().any() for run in self.runs)
@@ -116,6 +129,8 @@ def find_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
 def _read_run(folder: RunFolder) -> Run:
     config, summary = flatten_config(folder.read_config()), folder.read_summary() or {}
     metrics = read_metrics(folder, ended=bool(summary))
+    if not folder.errors_are_rates():
+        metrics = metrics.rename(columns=IN_REGRESSION)
     diagnostics = None
     if folder.diagnostics.exists():
         columns = ["grad_evals", "position", "estimator_error", "minibatch_error", "minibatch_size"]
@@ -141,10 +156,7 @@ def compare(runs: Sequence[Run]) -> list[Comparison]:
 
     problems = _split(runs, lambda run: _text(objective(run)))
     titles = _labels(
-        [
-            f"{each[0].config['model.name']} on {each[0].config['dataset.name']}"
-            for each in problems
-        ],
+        [f"{each[0].config['model.name']} on {each[0].data_name}" for each in problems],
         [objective(each[0]) for each in problems],
     )
     comparisons = []

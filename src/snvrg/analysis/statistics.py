@@ -12,6 +12,8 @@ TITLES = {
     "train_loss": "training loss",
     "test_error": "test error",
     "val_error": "validation error",
+    "test_rmse": "test RMSE",
+    "val_rmse": "validation RMSE",
     "test_loss": "test loss",
     "val_loss": "validation loss",
     "recovery_error": "recovery error",
@@ -22,7 +24,7 @@ TITLES = {
     "grad_evals": "gradient evaluations",
     "train_seconds": "seconds",
 }
-METRICS = tuple(TITLES)[:8]
+METRICS = tuple(TITLES)[:10]
 RATES = ("test_error", "val_error")
 
 
@@ -41,8 +43,8 @@ class Spread(NamedTuple):
 
 
 def shown_metrics(comparison: Comparison) -> list[str]:
-    """Those that it has. Error rates stand in for the held-out losses."""
-    hidden = ("test_loss", "val_loss") if comparison.held_out in RATES else ()
+    """Those that it has. Errors stand in for the held-out losses."""
+    hidden = ("test_loss", "val_loss") if not comparison.held_out.endswith("loss") else ()
     return [metric for metric in METRICS if comparison.has(metric) and metric not in hidden]
 
 
@@ -107,7 +109,7 @@ def costs(group: Group, target: Target, unit: str = "grad_evals") -> list[float]
 def default_targets(comparison: Comparison) -> list[Target]:
     """The runs' own `stop_at`, or else what the middle configuration ended with."""
     own = {
-        Target(key.removeprefix("stop_at."), value): None
+        Target(comparison.named(key.removeprefix("stop_at.")), value): None
         for run in comparison.runs
         for key, value in run.config.items()
         if key.startswith("stop_at.")

@@ -16,9 +16,12 @@ from snvrg.options import Count, Options, Proportion
 
 @dataclass(frozen=True)
 class Split:
-    """Samples along the first axis. Images are uint8, as (sample, row, column, channel)."""
+    """Samples along the first axis. Images are uint8, as (sample, row, column, channel).
 
-    inputs: np.ndarray
+    The inputs are an array, or SciPy's CSR matrix.
+    """
+
+    inputs: Any
     targets: np.ndarray
 
     def __len__(self) -> int:
@@ -39,6 +42,10 @@ class Dataset:
     class_names: tuple[str, ...] = ()
     preparation: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     """What the reader did to the file's samples, as fields of `Description`."""
+    facts: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    """What else the run should record of the reading, such as the label's column."""
+    doubts: tuple[str, ...] = field(default=(), kw_only=True)
+    """Warnings about what the reader had to guess."""
 
     @property
     def size(self) -> int | None:
@@ -49,6 +56,10 @@ class Dataset:
     def splits(self) -> dict[str, Split]:
         splits = {"train": self.train, "val": self.val, "test": self.test}
         return {name: split for name, split in splits.items() if split}
+
+    @property
+    def is_sparse(self) -> bool:
+        return hasattr(getattr(self.train, "inputs", None), "indptr")
 
     @property
     def has_images(self) -> bool:
@@ -68,7 +79,8 @@ class Dataset:
             self.classes,
             self.class_names,
             outputs=self.classes or self.train.targets[0].size,
-            double=self.train.inputs.dtype == np.float64,
+            double=self.train.inputs.dtype == np.float64 and not self.is_sparse,
+            sparse=self.is_sparse,
             **images,
             **self.preparation,
         )
@@ -85,7 +97,9 @@ class Dataset:
         """A SHA-256 of the samples, which does not depend on the files that they came from."""
         digest = hashlib.sha256()
         for name, split in self.splits.items():
-            for array in (split.inputs, split.targets):
+            inputs = split.inputs
+            sparse = self.is_sparse and (inputs.data, inputs.indices, inputs.indptr, inputs.shape)
+            for array in map(np.asarray, (*(sparse or [inputs]), split.targets)):
                 digest.update(f"{name} {array.dtype} {array.shape}".encode())
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
@@ -119,8 +133,9 @@ class ClassificationSource(Source):
                 f"dataset.val_fraction={self.val_fraction} leaves none of the {total} samples "
                 "for training. Lower it."
             )
-        val = data.val or data.train[kept:] or None
-        return replace(data, train=data.train[:kept], val=val)
+        if kept == total:
+            return data
+        return replace(data, train=data.train[:kept], val=data.val or data.train[kept:])
 
 
 def _standardiser(images: np.ndarray) -> dict[str, Any]:

@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Description:
@@ -17,7 +19,13 @@ class Description:
         other_task: the targets are neither classes nor numbers, and only the loss knows them.
         double, floating: whether the inputs are float64, and whether they are floats at all.
         scale, shift: standardise an image's channels.
-        mean, deviation: standardised a table's features, which are the `columns` of its file.
+        columns: the names of a table's features in its file.
+        offsets, categories, fills, mean, deviation: what was done to them, in this order. Offsets
+            were subtracted, categories became a feature each, gaps were filled, and all were
+            standardised. `sparse` inputs are stored raw, and standardised batch by batch.
+        from_file: whether the samples are a user's table or LIBSVM file.
+        first_index: of a LIBSVM file's features.
+        target_mean, target_deviation: standardised a table's numeric targets.
         call: whether a tuple or a dict of inputs is `spread` over the model's parameters, is its
             one argument as a `whole`, or has only one `value`, which is that argument.
         own_batches: the dataset has its own way to make a batch of samples.
@@ -34,11 +42,23 @@ class Description:
     floating: bool = True
     scale: list[float] = field(default_factory=list)
     shift: list[float] = field(default_factory=list)
-    mean: list[float] = field(default_factory=list)
-    deviation: list[float] = field(default_factory=list)
+    mean: Any = field(default_factory=list)
+    deviation: Any = field(default_factory=list)
     columns: tuple[str, ...] = ()
     call: Literal["spread", "whole", "value"] = "whole"
     own_batches: bool = False
+    offsets: list[float] = field(default_factory=list)
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    fills: list[float] = field(default_factory=list)
+    sparse: bool = False
+    from_file: bool = False
+    first_index: int = 1
+    target_mean: float = 0.0
+    target_deviation: float = 1.0
 
     def plain(self) -> dict[str, Any]:
-        return asdict(self)
+        """Arrays become tensors, which a checkpoint can hold."""
+        import torch
+
+        values = asdict(self).items()
+        return {k: torch.from_numpy(v) if isinstance(v, np.ndarray) else v for k, v in values}

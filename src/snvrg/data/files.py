@@ -15,6 +15,7 @@ from snvrg.errors import UserError, first_line
 MAX_BYTES = 8 * 2**30
 """The largest file or array that a reader will hold in memory."""
 
+_SMALL = 2**26
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.xz", ".tar.bz2")
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)
 
@@ -29,8 +30,8 @@ class File(NamedTuple):
 def check_size(name: object, size: int, limit: int = MAX_BYTES) -> None:
     if size > limit:
         raise UserError(
-            f"{name} needs {size / 2**30:,.2f} GiB, over the limit of {limit / 2**30:g} GiB. "
-            "It is damaged, or too large to keep in memory."
+            f"{name} needs {size / 2**30:,.2f} GiB or more, over the limit of {limit / 2**30:g} "
+            "GiB for what is kept in memory. Use less of it, or a dataset of your own."
         )
 
 
@@ -55,12 +56,23 @@ def read_bounded(name: str, stream: IO[bytes], limit: int) -> File:
         stream.seek(0)
         if gzipped:
             stream = cast(IO[bytes], gzip.GzipFile(fileobj=stream))
-        blocks, size = [], 0
-        while block := stream.read(2**24):
-            size += len(block)
-            check_size(name, size, limit)
-            blocks.append(block)
-    return File(name, b"".join(blocks))
+        _, content = measure(name, stream, limit)
+        if content is None:
+            stream.seek(0)
+            content = stream.read()
+    return File(name, content)
+
+
+def measure(name: object, stream: IO[bytes], limit: int) -> tuple[int, bytes | None]:
+    """A stream's size, and its content if that is small. Only reading tells what it unpacks to."""
+    blocks, size = [], 0
+    while block := stream.read(2**22):
+        size += len(block)
+        check_size(name, size, limit)
+        blocks.append(block)
+        if size > _SMALL:
+            blocks.clear()
+    return size, b"".join(blocks) if size <= _SMALL else None
 
 
 def is_archive(path: Path) -> bool:

@@ -1,5 +1,6 @@
 """A user's images, in a folder for each class, unpacked or in an archive."""
 
+import math
 import os
 import sys
 import unicodedata
@@ -49,16 +50,8 @@ class ImageFolder(ClassificationSource):
     test_fraction: Proportion = 0.2
 
     def read(self, data_dir: Path) -> Dataset:
-        images: dict[PurePosixPath, np.ndarray] = {}
-        for name, stream in _image_files(self.path):
-            files.check_size(
-                f"{self.path} at dataset.size={self.size}", (len(images) + 1) * 3 * self.size**2
-            )
-            images[name] = self.decode(self.path / name, stream)
-        grey = all((image == image[..., :1]).all() for image in images.values())
-        channels = 1 if grey and self.channels != 3 else 3
-
-        labelled = _labelled(self.path, sorted(images))
+        names = sorted({name for name, _ in _image_files(self.path)})
+        labelled = _labelled(self.path, names)
         classes = sorted(set(labelled["train"].values()))
         if len(classes) < 2:
             raise UserError(
@@ -66,23 +59,42 @@ class ImageFolder(ClassificationSource):
                 "two or more: path/<class>/a.jpg, or path/train/<class>/a.jpg."
             )
         splits, numbers = {}, {label: number for number, label in enumerate(classes)}
+        places = {name: place for place, name in enumerate(names)}
         for split, labels in labelled.items():
             if unknown := sorted(set(labels.values()) - set(classes)):
                 raise UserError(
                     f"{self.path} has the class {unknown[0]!r} in its {split} folder but no "
                     "training images of it. Rename or remove that folder."
                 )
-            if labels:
-                inputs = np.stack([images[name][..., :channels] for name in labels])
-                splits[split] = Split(
-                    inputs, np.array([numbers[c] for c in labels.values()], np.int64)
-                )
-        test: Split | None
+            if labels:  # for now, an input is its image's place among the names
+                targets = np.array([numbers[c] for c in labels.values()], np.int64)
+                splits[split] = Split(np.array([places[name] for name in labels]), targets)
         if "test" in splits:
-            train, test = shuffled(splits["train"]), splits["test"]
+            splits["train"] = shuffled(splits["train"])
         else:
-            train, test = hold_out_test(splits["train"], self.test_fraction)
-        return Dataset(train, splits.get("val"), test, len(classes), tuple(classes))
+            splits["train"], test = hold_out_test(splits["train"], self.test_fraction)
+            splits |= {"test": test} if test else {}
+
+        pixels = self._pixels([names[i] for split in splits.values() for i in split.inputs])
+        parts = np.split(pixels, np.cumsum([len(split) for split in splits.values()]))
+        splits = {k: Split(x, splits[k].targets) for k, x in zip(splits, parts, strict=False)}
+        return Dataset(
+            splits["train"], splits.get("val"), splits.get("test"), len(classes), tuple(classes)
+        )
+
+    def _pixels(self, names: list[PurePosixPath]) -> np.ndarray:
+        """These images, in this order, decoded straight into their one array."""
+        shape = (len(names), self.size, self.size, 1 if self.channels == 1 else 3)
+        what = f"{self.path}, with {len(names):,} images at dataset.size={self.size},"
+        files.check_size(what, math.prod(shape))
+        pixels, rows = np.empty(shape, np.uint8), {name: row for row, name in enumerate(names)}
+        grey = self.channels != 3
+        for name, stream in _image_files(self.path):
+            image = self.decode(self.path / name, stream)
+            grey = grey and bool((image == image[..., :1]).all())
+            if name in rows:
+                pixels[rows[name]] = image[..., : shape[3]]
+        return np.ascontiguousarray(pixels[..., :1]) if grey else pixels
 
     def decode(self, name: Path, stream: IO[bytes]) -> np.ndarray:
         """One image, as three channels of the dataset's size."""

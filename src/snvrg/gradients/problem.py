@@ -12,14 +12,20 @@ from torch import Tensor, nn
 from snvrg.data.description import Description
 from snvrg.data.own import inputs_and_targets
 from snvrg.gradients.augment import augment
+from snvrg.gradients.sparse import SparseRows
 from snvrg.optim.vectors import send
 
 Batch = tuple[Any, Any]
 """Inputs and targets, as the model and the loss take them."""
+DENSE_CELLS = 2**23
 
 
 class Problem:
-    """The f_i. Images stay uint8 until a batch of them is prepared."""
+    """The f_i. Images stay uint8 until a batch of them is prepared.
+
+    Attributes:
+        keeps_sparse: whether the model takes sparse batches, or needs them made dense.
+    """
 
     def __init__(
         self,
@@ -45,8 +51,26 @@ class Problem:
                 torch.tensor(each, dtype=self.dtype).expand(*sides, channels).contiguous()
                 for each in (description.scale, description.shift)
             ]
+        elif description.sparse and len(description.mean):
+            mean, deviation = map(torch.as_tensor, (description.mean, description.deviation))
+            self._standardiser = [
+                (1 / deviation).to(self.dtype),
+                (-mean / deviation).to(self.dtype),
+            ]
+        self.keeps_sparse = False
         if isinstance(criterion, nn.Module):
             criterion.to(self.dtype)
+
+    @property
+    def may_write(self) -> bool:
+        """A user's model may work in place. Those of our generated problems do not."""
+        return bool(self.description.classes) or self.description.from_file
+
+    def chunk_size(self, usual: int) -> int:
+        """Fewer samples at once, if they are wide and have to be made dense."""
+        if self.description.sparse and not self.keeps_sparse:
+            return min(usual, max(8, DENSE_CELLS // self.description.input_shape[0]))
+        return usual
 
     def move_to(self, device: torch.device) -> None:
         self.device = device
@@ -58,7 +82,8 @@ class Problem:
         """The batch on the device, in the run's dtype."""
         description = self.description
         if description.kind != "own":
-            return self.prepare_inputs(batch[0]), send(batch[1], self.device)
+            targets = batch[1] if description.classes else batch[1].to(self.dtype)
+            return self.prepare_inputs(batch[0]), send(targets, self.device)
         inputs, targets = inputs_and_targets(batch)
         if description.classes:
             targets = (targets[:, 0] if targets.shape[1:] == (1,) else targets).long()
@@ -69,8 +94,11 @@ class Problem:
     def prepare_inputs(self, inputs: Any) -> Any:
         if self.description.kind == "own":
             return self._converted(inputs)
-        # A user's classifier may work in place, and must not get the stored samples themselves.
-        inputs = send(inputs, self.device).to(self.dtype, copy=self.description.classes is not None)
+        if isinstance(inputs, SparseRows):
+            inputs = inputs.to(self.device, self.dtype)
+            inputs = inputs.standardised(*self._standardiser) if self._standardiser else inputs
+            return inputs if self.keeps_sparse else inputs.dense()
+        inputs = send(inputs, self.device).to(self.dtype, copy=self.may_write)
         if self._standardiser:
             scale, shift = self._standardiser
             inputs = inputs.mul_(scale).add_(shift).permute(0, 3, 1, 2)

@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader
 
 from snvrg.data.dataset import Dataset, Split
 from snvrg.data.own import OwnDataset, Samples
+from snvrg.gradients.sparse import SparseRows
 from snvrg.gradients.workers import Workers
 from snvrg.optim.randomness import Purpose, derived_seed
 from snvrg.optim.vectors import send
@@ -98,6 +99,28 @@ class ArrayReader(Reader):
         return workers.map(lambda each: function((self._inputs[each], self._targets[each])), rows)
 
 
+class SparseReader(Reader):
+    """The same for sparse samples, which stay on the host."""
+
+    def __init__(self, split: Split) -> None:
+        self._split = split
+
+    def __len__(self) -> int:
+        return len(self._split)
+
+    def read(self, indices: Tensor, step: int = 0) -> Any:
+        return self._batch(indices.numpy())
+
+    def map(
+        self, function: Callable[[Any], Result], parts: Sequence[range], workers: Workers
+    ) -> Iterator[Result]:
+        return workers.map(lambda part: function(self._batch(slice(part.start, part.stop))), parts)
+
+    def _batch(self, rows: Any) -> Any:
+        part = self._split[rows]
+        return SparseRows.of(part.inputs), torch.from_numpy(part.targets)
+
+
 class StreamReader(Reader):
     """Fresh samples, which their indices name."""
 
@@ -118,14 +141,15 @@ class Readers:
     def __init__(self, data: Dataset, seed: int) -> None:
         splits: dict[str, Any] = data.splits
         self.num_workers = data.num_workers if isinstance(data, OwnDataset) else 0
-        self.splits: dict[str, LazyReader | ArrayReader] = {
+        self.splits: dict[str, LazyReader | ArrayReader | SparseReader] = {
             name: LazyReader(split, 0, self.num_workers)
             if isinstance(split, Samples)
-            else ArrayReader(split)
+            else (SparseReader if data.is_sparse else ArrayReader)(split)
             for name, split in splits.items()
         }
         self.in_memory = not isinstance(data, OwnDataset)
-        self._bytes = sum(split.inputs.nbytes for split in splits.values()) if self.in_memory else 0
+        dense = self.in_memory and not data.is_sparse
+        self._bytes = sum(split.inputs.nbytes for split in splits.values()) if dense else 0
         self.training: Reader = self.splits["train"]
         if not self.in_memory:
             self.training = LazyReader(splits["train"], seed)

@@ -10,10 +10,10 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from snvrg.components import DEFAULT_LOSS
 from snvrg.data.files import check_size
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import check_format, write_atomically
+from snvrg.runs.identity import migrated
 
 
 class Checkpoint(TypedDict):
@@ -68,7 +68,7 @@ def load(path: Path) -> Checkpoint:
 
 def _from_format_1(content: dict[str, Any]) -> Any:
     if "config" in content:
-        content["config"].setdefault("loss", dict(DEFAULT_LOSS))
+        content["config"] = migrated(content["config"])
     added: dict[str, Any] = {"description": None, "training_point": None, "callback_states": {}}
     return {**content, **added, "stopped_by_callback": False}
 

@@ -14,9 +14,9 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from snvrg.components import DEFAULT_LOSS
 from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
+from snvrg.runs.identity import migrated
 
 FORMAT_VERSION = 2
 """Of checkpoints and summaries. Raise it only together with a migration and a new fixture."""
@@ -32,6 +32,7 @@ class RunFolder:
         self.metrics = path / "metrics.csv"
         self.diagnostics = path / "diagnostics.csv"
         self.summary = path / "summary.json"
+        self.data = path / "data.json"
         self.curves = path / "curves.png"
         self.checkpoint = path / "checkpoints" / "last.ckpt"
         self.output = path / "checkpoints" / "output.ckpt"
@@ -68,7 +69,15 @@ class RunFolder:
         groups = ("dataset", "model", "optimizer", "decay")
         if not all(isinstance(config.get(g), dict) and "name" in config[g] for g in groups):
             raise UserError(f"{self.config} is not the settings of an snvrg run.")
-        return {"loss": dict(DEFAULT_LOSS), **config}  # format 1 had no other
+        return migrated(config)
+
+    def write_data(self, record: Mapping[str, Any]) -> None:
+        write_atomically(self.data, json.dumps(record, indent=2) + "\n")
+
+    def errors_are_rates(self) -> bool:
+        """In regression, `test_error` is not a share of the samples but in the targets' units."""
+        record = _read_mapping(self.data, json.loads) if self.data.exists() else {}
+        return record.get("task") != "regression"
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         content = {key: _finite_or_none(value) for key, value in summary.items()}

@@ -8,13 +8,29 @@ from snvrg.components import DEFAULT_LOSS
 
 INCIDENTAL = re.compile(
     r"(wandb|sweep)\..*|output_dir|data_dir|resume|threads|log_every|checkpoint_seconds|check|diagnose"
-    r"|dataset\.(path|test_path|download|num_workers)"
+    r"|minimum"
+    r"|dataset\.(path|test_path|download|num_workers|first_release)"
     r"|trainer\.(enable_.*|logger.*|log_every_n_steps|max_time|profiler|detect_anomaly|strategy)"
 )
 """Settings that say where and how a run is recorded, and not what it computes."""
 
-ADDED = {"trainer.tf32": False, **{f"loss.{key}": value for key, value in DEFAULT_LOSS.items()}}
+ADDED = {
+    "trainer.tf32": False,
+    "dataset.task": "auto",
+    **dict.fromkeys(("dataset.sheet", "dataset.categorical", "dataset.missing")),
+    **{f"loss.{key}": value for key, value in DEFAULT_LOSS.items()},
+}
 """Settings that the first release lacked, with the values at which a run computes what it did."""
+
+
+def migrated(config: dict[str, Any]) -> dict[str, Any]:
+    """Settings of format 1, which have no `loss`, as they are spelled now."""
+    if "loss" in config:
+        return config
+    dataset = dict(config["dataset"])
+    if dataset.get("_target_") == "snvrg.data.table.Table":
+        dataset["first_release"] = True
+    return {**config, "dataset": dataset, "loss": dict(DEFAULT_LOSS)}
 
 
 def key_of(override: str) -> str:

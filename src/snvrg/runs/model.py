@@ -12,6 +12,7 @@ from snvrg.components import Config, Objects, Target
 from snvrg.data.description import Description
 from snvrg.errors import UserError, first_line
 from snvrg.gradients.problem import Problem
+from snvrg.models.linear import linear_layer
 from snvrg.options import spelled_precision
 
 
@@ -38,6 +39,7 @@ def build(
     precision = spelled_precision(config["trainer"].get("precision", "32-true"))
     criterion = _criterion(Target.of("loss", config, objects))
     problem = Problem(description, criterion, precision, channels_last, **config["augment"])
+    problem.keeps_sparse = linear_layer(model) is not None
     model.to(problem.dtype)
     if channels_last:
         model.to(memory_format=torch.channels_last)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,19 @@ import numpy as np
 import pandas as pd
 import torch
 from lightning_utilities import apply_to_collection
+from scipy import sparse
 from torch import Tensor
 from torch.utils.data import default_collate
 
 from snvrg.data import files
 from snvrg.data.description import Description
 from snvrg.data.own import Samples
-from snvrg.data.table import standardise_
-from snvrg.data.table.delimited import select
+from snvrg.data.table import preparation
+from snvrg.data.table.columns import features_as_in_training
+from snvrg.data.table.sheet import Sheet, select
 from snvrg.errors import UserError, first_line
 from snvrg.gradients.problem import Problem
+from snvrg.gradients.sparse import SparseRows
 
 CHUNK_SIZE = 256
 
@@ -34,13 +38,15 @@ def batches(
     if isinstance(samples, str | os.PathLike):
         if not hasattr(reader := source(), "read_features"):
             raise UserError(f"{samples} is one path. Give an array, or a list of image files.")
-        samples = reader.read_features(Path(samples).expanduser(), description.columns)
+        samples = reader.read_features(Path(samples).expanduser(), description)
     if description.kind == "images":
         array = _pixels(samples, description, source)
     else:
         array = _features(samples, description)
-    for start in range(0, len(array), CHUNK_SIZE):
-        yield problem.prepare_inputs(torch.from_numpy(array[start : start + CHUNK_SIZE]))
+    as_batch: Any = SparseRows.of if description.sparse else torch.from_numpy
+    size = problem.chunk_size(CHUNK_SIZE)
+    for start in range(0, array.shape[0], size):
+        yield problem.prepare_inputs(as_batch(array[start : start + size]))
 
 
 def decide(outputs: Any, problem: Problem) -> np.ndarray:
@@ -56,7 +62,9 @@ def decide(outputs: Any, problem: Problem) -> np.ndarray:
 
 def named(predictions: np.ndarray, description: Description) -> np.ndarray:
     if not (names := description.class_names):
-        return predictions
+        if (description.target_mean, description.target_deviation) == (0, 1):
+            return predictions
+        return predictions.astype(float) * description.target_deviation + description.target_mean
     numbers = all(name.removeprefix("-").isdecimal() and str(int(name)) == name for name in names)
     return np.array([int(name) for name in names] if numbers else names)[predictions]
 
@@ -74,20 +82,40 @@ def _numbers(samples: Any, dtype: Any) -> np.ndarray:
     return array
 
 
-def _features(samples: Any, description: Description) -> np.ndarray:
-    if isinstance(samples, pd.DataFrame) and description.columns:
-        samples = pd.concat(select("The DataFrame", samples, description.columns), axis=1)
-    array = _numbers(samples, np.float64 if description.double else np.float32)
-    shape = description.input_shape
+def _features(samples: Any, description: Description) -> Any:
+    columns, shape = description.columns, description.input_shape
+    if isinstance(samples, pd.DataFrame) and columns:
+        samples = _sheet("The DataFrame", select("The DataFrame", samples, columns))
+    elif (description.categories or description.fills) and not isinstance(samples, Sheet):
+        cells = np.array(samples, object)
+        names = columns or tuple(map(str, range(1, shape[0] + 1)))
+        _check_shape(cells, (len(names),))
+        frame = pd.DataFrame(cells, columns=names).infer_objects()
+        samples, description = _sheet("The samples", frame), replace(description, columns=names)
+    if isinstance(samples, Sheet):
+        return preparation.apply(features_as_in_training(samples, description), description)
+    if sparse.issparse(samples) and description.sparse:
+        _check_shape(samples, shape)
+        (matrix := sparse.csr_matrix(samples, dtype=float, copy=True)).sum_duplicates()
+        _numbers(matrix.data, np.float32)
+        return matrix
+    array = _numbers(samples.toarray() if sparse.issparse(samples) else samples, np.float64)
+    _numbers(array, np.float64 if description.double else np.float32)
+    _check_shape(array, shape)
+    array = array.reshape(len(array), *shape)
+    return sparse.csr_matrix(array) if description.sparse else preparation.apply(array, description)
+
+
+def _sheet(name: str, frame: pd.DataFrame) -> Sheet:
+    return Sheet(name, frame.set_axis(range(1, len(frame) + 1)), unit="sample")
+
+
+def _check_shape(array: Any, shape: tuple[int, ...]) -> None:
     if array.ndim < 2 or np.prod(array.shape[1:]) != np.prod(shape):
         raise UserError(
             f"The samples have the shape {array.shape}, and the run needs (n, "
             f"{', '.join(map(str, shape))}): a row of features for each sample, without its label."
         )
-    array = array.reshape(len(array), *shape)
-    if description.mean:
-        standardise_(array, np.array(description.mean), np.array(description.deviation))
-    return array
 
 
 def _pixels(samples: Any, description: Description, source: Callable[[], Any]) -> np.ndarray:

@@ -9,15 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from snvrg.data.dataset import Dataset
+from snvrg.data.description import Description
 from snvrg.errors import UserError, first_line
 from snvrg.gradients.hazards import Hazards
 from snvrg.gradients.parallel import gains_from_parallel_gradients, impurity
 from snvrg.gradients.problem import Batch, Problem
 from snvrg.gradients.readers import Readers
-from snvrg.models.losses import class_axis
+from snvrg.models.losses import class_axis, squared
 from snvrg.optim.buffers import restoring_buffers
 from snvrg.optim.isolation import seed_generators
 from snvrg.runs.model import build, misfit
+from snvrg.training.measuring.minimum import Minimum, find_minimum, loss_function
 from snvrg.training.settings import Settings
 
 
@@ -32,13 +34,17 @@ class Assembly:
     pure: bool
     hazards: Hazards
     measured: set[str]
+    minimum: Minimum | None
+    knows_solution: bool  # whether the data's `known_metrics` are about this objective
     separable: bool  # whether a batch's loss is the mean of its samples' losses
 
     def batch(self, indices: Tensor, step: int = 0) -> Batch:
         return self.problem.prepare(self.readers.training.read(indices, step))
 
 
-def assemble(settings: Settings, data: Dataset, smallest_batch: int) -> Assembly:
+def assemble(
+    settings: Settings, data: Dataset, smallest_batch: int, weight_decay: float = 0.0
+) -> Assembly:
     title = f"model={settings.name_of('model')}"
     if (settings.augment.shift or settings.augment.flip) and not data.has_images:
         raise UserError(
@@ -68,7 +74,13 @@ def assemble(settings: Settings, data: Dataset, smallest_batch: int) -> Assembly
     several = batch(*range(max(2, min(8, settings.chunk_size or 8))))
     separable = _check_loss(settings, problem, _outputs(model, problem, several), several[1])
 
-    measured = _measured(model, data)
+    known = data.known_metrics({name: p.detach().numpy() for name, p in model.named_parameters()})
+    if "suboptimality" in known and (weight_decay or loss_function(problem) is not squared):
+        known = {}
+    minimum = None if known else find_minimum(settings, model, problem, data, weight_decay)
+    kinds = ("loss", "error") if measures_errors(description) else ("loss",)
+    measured = {f"{split}_{kind}" for split in data.splits.keys() - {"train"} for kind in kinds}
+    measured |= {"train_loss", "grad_norm", *known, *(["suboptimality"] if minimum else [])}
     for metric in settings.stop_at.keys() - measured:
         raise UserError(
             f"stop_at.{metric} is not measured. There are: {', '.join(sorted(measured))}."
@@ -81,7 +93,10 @@ def assemble(settings: Settings, data: Dataset, smallest_batch: int) -> Assembly
     inputs = batch(0, 1)
     with Hazards() as hazards:
         _outputs(model, problem, inputs)
-    return Assembly(model, problem, data, readers, reason is None, hazards, measured, separable)
+    pure = reason is None
+    return Assembly(
+        model, problem, data, readers, pure, hazards, measured, minimum, bool(known), separable
+    )
 
 
 def uses_parallel_gradients(settings: Settings, assembly: Assembly, accelerator: str) -> bool:
@@ -90,11 +105,9 @@ def uses_parallel_gradients(settings: Settings, assembly: Assembly, accelerator:
     return settings.parallel == "gradients" or gains_from_parallel_gradients(assembly.model)
 
 
-def _measured(model: nn.Module, data: Dataset) -> set[str]:
-    known = data.known_metrics({name: p.detach().numpy() for name, p in model.named_parameters()})
-    kinds = ("loss", "error") if data.classes else ("loss",)
-    held_out = [f"{split}_{kind}" for split in data.splits.keys() - {"train"} for kind in kinds]
-    return {"train_loss", "grad_norm", *known, *held_out}
+def measures_errors(description: Description) -> bool:
+    """A rate for classes, and for a table's numbers the root of the mean squared error."""
+    return bool(description.classes) or description.from_file
 
 
 def _outputs(model: nn.Module, problem: Problem, batch: Batch) -> Any:

@@ -62,9 +62,8 @@ class Fit:
         slot: int,
     ) -> None:
         self._settings, self._method, self._saved = settings, method, saved
-        self._assembly = assemble(
-            settings, data, method.smallest_batch(data.size) // cluster.world_size()
-        )
+        smallest = method.smallest_batch(data.size) // cluster.world_size()
+        self._assembly = assemble(settings, data, smallest, method.weight_decay)
         decays = type(settings.decay) is not Decay
         self.note = method.examine(
             Setup(self._assembly.model, data.size, settings.seed, None), decays

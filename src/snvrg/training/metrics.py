@@ -19,7 +19,7 @@ from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.objective import Objective
 from snvrg.optim.ranks import ranks
 from snvrg.optim.vectors import entries, flatten
-from snvrg.training.assembly import Assembly
+from snvrg.training.assembly import Assembly, measures_errors
 from snvrg.training.settings import Settings
 
 
@@ -46,12 +46,14 @@ class Measurer:
                 "train_loss": found["train"][0] + float(penalty(model, self.weight_decay))
             }
         held_out = [split for split in ("test", "val") if split in found]
-        if data.classes is not None:
+        if measures_errors(self._problem.description):
             row |= dict.fromkeys(("test_error", "val_error"))
             row |= {f"{split}_error": found[split][1] for split in held_out}
-        row |= data.known_metrics(
-            {k: p.detach().cpu().numpy() for k, p in model.named_parameters()}
-        )
+        if self._assembly.knows_solution:
+            weights = {name: p.detach().cpu().numpy() for name, p in model.named_parameters()}
+            row |= data.known_metrics(weights)
+        if self._assembly.minimum:
+            row["suboptimality"] = self._assembly.minimum.gap()
         if isinstance(optimizer, SNVRGNeon):
             row["escapes"] = len(optimizer.escapes)
         if self._settings.logs_gradient:
@@ -78,23 +80,27 @@ class Measurer:
 
     @property
     def _chunk_size(self) -> int:
-        return self._settings.chunk_size or (
+        return self._settings.chunk_size or self._problem.chunk_size(
             256 if self._problem.device.type == "cpu" else CHUNK_SIZE
         )
 
     def _loss_and_error(self, split: str) -> tuple[float, float]:
         """Ranks divide the chunks, so no sample counts twice."""
         problem, reader = self._problem, self._assembly.readers.splits[split]
-        counts_errors = bool(problem.description.classes) and split != "train"
+        description = problem.description
+        counts_errors = measures_errors(description) and split != "train"
 
         @torch.no_grad()
         def measure(batch: Any) -> Tensor:
             inputs, targets = problem.prepare(batch)
             outputs = problem.outputs(self.forward, inputs)
             values = [problem.loss(outputs, targets)]
-            if counts_errors:
+            if counts_errors and not description.classes:
+                residuals = outputs.cpu().double().flatten() - batch[1].cpu().flatten()
+                values += [residuals.square().sum(), torch.tensor(len(residuals))]
+            elif counts_errors:
                 counted = targets != SKIPPED
-                wrong = outputs.argmax(problem.description.class_axis) != targets
+                wrong = outputs.argmax(description.class_axis) != targets
                 values += [(wrong & counted).sum(), counted.sum()]
             return torch.stack([value.cpu().double() for value in values])
 
@@ -109,4 +115,8 @@ class Measurer:
             totals = totals.to(problem.device)
             dist.all_reduce(totals)
         loss, *errors = totals.tolist()
-        return loss / size, errors[0] / max(1, errors[1]) if errors else math.nan
+        error = errors[0] / max(1, errors[1]) if errors else math.nan
+        return (
+            loss / size,
+            error if description.classes else error** 0.5 * description.target_deviation,
+        )

@@ -46,7 +46,8 @@ class OptimizationModule(RunModule):
         self.settings, self.method, self.assembly = settings, method, assembly
         self.workers, self._spans = workers, spans
         self.stop_requested: Callable[[], bool] = lambda: False
-        self.chunk_size = settings.chunk_size or (parallel.CHUNK_SIZE if workers else CHUNK_SIZE)
+        usual = self.problem.chunk_size(parallel.CHUNK_SIZE if workers else CHUNK_SIZE)
+        self.chunk_size = settings.chunk_size or usual
         self.measurer = Measurer(settings, assembly, method.weight_decay, workers or Workers(1))
         self.row: dict[str, Any] = {}
 
@@ -144,8 +145,7 @@ class OptimizationModule(RunModule):
             )
             self.measurer.forward = threaded.evaluator.forward
             return threaded
-        # Our generated problems have large batches, and models that only read them.
-        may_write = bool(data.classes) or not self.assembly.readers.in_memory
+        may_write = self.problem.may_write or not self.assembly.readers.in_memory
         return LoadedObjective(self.model, self.loss, load, data.size, chunk_size, may_write)
 
     def _nested_step(self, indices: Indices, step: Callable[..., Any] | None = None) -> Tensor:

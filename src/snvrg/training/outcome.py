@@ -48,6 +48,8 @@ def closing_words(outcome: Outcome, settings: Settings) -> str:
         "recovery_error": "recovery error {:.2g}",
         "suboptimality": "{:.2g} above the minimum",
     }
+    if summary["data"]["task"] == "regression":
+        shown |= {"test_error": "test error (RMSE) {:.4g}", "val_error": "validation RMSE {:.4g}"}
     if "test_error" not in summary:
         shown |= {"test_loss": "test loss {:.4g}", "val_loss": "validation loss {:.4g}"}
     values = [text.format(summary[k]) for k, text in shown.items() if summary.get(k) is not None]

@@ -6,7 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from snvrg.errors import UserError
+from snvrg.data.record import in_words, record_of
+from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import RunFolder
 from snvrg.training.outcome import Outcome
 from snvrg.training.processes import cluster
@@ -39,7 +40,17 @@ def run(
             )
 
     refuse_to_overwrite()
-    data = settings.dataset.load(settings.data_dir, settings.seed)
+    try:
+        data = settings.dataset.load(settings.data_dir, settings.seed)
+    except MemoryError as error:
+        raise UserError(
+            f"dataset={settings.name_of('dataset')} does not fit into the memory that this process "
+            f"may use ({first_line(error)}). Use less of it, or a dataset of your own."
+        ) from None
+    if folder:  # before any refusal, which a wrong guess may have caused
+        print(in_words(record_of(data, data.describe()), data.class_names), flush=True)
+        for doubt in data.doubts:
+            print(f"Warning: {doubt}", file=sys.stderr)
     if data.size is None and (settings.unit != "grad_evals" or hasattr(settings.decay, "unit")):
         raise UserError(
             "A stream has no epochs or passes. Give the budget as grad_evals=, with decay=none or "

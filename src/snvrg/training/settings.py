@@ -116,6 +116,7 @@ class Settings(Options):
     threads: Annotated[Count, Field(le=1024)] | None
     diagnose: Literal[False, "gradient", "estimator"]
     check: bool | Literal["auto"]
+    minimum: bool | Literal["auto"] = "auto"
     stop_at: dict[
         Literal[
             "train_loss", "val_loss", "val_error", "recovery_error", "suboptimality", "grad_norm"

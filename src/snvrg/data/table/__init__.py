@@ -1,146 +1,151 @@
-"""A user's table of numeric features and class labels: CSV, NPZ or LIBSVM."""
+"""A user's table of features and labels: CSV, xlsx, Parquet, ARFF, NPZ or LIBSVM."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from snvrg.data.dataset import ClassificationSource, Dataset, Split, hold_out_test, shuffled
-from snvrg.data.table.arrays import read_libsvm, read_libsvm_inputs, read_npz, read_npz_inputs
-from snvrg.data.table.text import read_text
+from snvrg.data import files
+from snvrg.data.dataset import Dataset, Split
+from snvrg.data.description import Description
+from snvrg.data.table import columns, doubts, preparation
+from snvrg.data.table.arrays import narrowed, read_npz, read_npz_inputs
+from snvrg.data.table.formats import Format, identify
+from snvrg.data.table.libsvm import read_libsvm
+from snvrg.data.table.sheet import Layout, Sheet, select
+from snvrg.data.table.source import FileSource, Labelled
+from snvrg.data.table.text import TextFile
 from snvrg.errors import UserError
-from snvrg.options import Proportion, UserPath
 
-MAX_CLASSES = 10_000
+DENSE_UP_TO = 2**24
+"""The cells up to which a LIBSVM file is made dense, however few are not zero."""
 
 
-class Table(ClassificationSource):
-    """`label`, `ignore`, `header`, `delimiter` and `decimal` are for CSV; `None` detects them."""
+class Table(FileSource):
+    """Where a setting is `None`, it is detected.
 
-    path: UserPath
-    test_path: UserPath | None = None
-    test_fraction: Proportion = 0.2
+    `first_release` reads a file by the guesses of that release, for the runs that it stored.
+    """
+
     standardize: bool = True
-    encoding: str | None = None
     label: str | None = None
     ignore: list[str] = Field(default_factory=list)
     header: bool | None = None
     delimiter: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = None
     decimal: Literal["point", "comma"] | None = None
+    sheet: str | None = None
+    categorical: Literal["one_hot"] | None = None
+    missing: Literal["drop", "mean"] | None = None
+    first_release: bool = False
 
     def load(self, data_dir: Path, seed: int) -> Dataset:
         data = super().load(data_dir, seed)
-        if not self.standardize or data.has_images:
-            return data
-        mean = data.train.inputs.mean(0, dtype=np.float64)
-        deviation = data.train.inputs.std(0, dtype=np.float64)
-        deviation = np.where(deviation > 0, deviation, 1)
-        for split in data.splits.values():
-            standardise_(split.inputs, mean, deviation)
-        fitted = {"mean": mean.tolist(), "deviation": deviation.tolist()}
-        return replace(data, preparation={**data.preparation, **fitted})
+        fill = self.missing == "mean" and not (data.is_sparse or data.has_images)
+        return preparation.fit(data, fill, self.standardize)
 
     def read(self, data_dir: Path) -> Dataset:
-        parts, columns = self._parts()
-        if len({part.inputs.shape[1:] for part in parts}) > 1:
-            raise UserError(
-                f"{self.test_path or self.path} has test samples of shape "
-                f"{parts[1].inputs.shape[1:]}, "
-                f"and the training samples have {parts[0].inputs.shape[1:]}. Give both "
-                "the same columns."
-            )
-        names, labels = _number_the_classes(self.path, [part.targets for part in parts])
-        train, *tests = (replace(part, targets=y) for part, y in zip(parts, labels, strict=True))
-        train, test = (
-            (shuffled(train), tests[0]) if tests else hold_out_test(train, self.test_fraction)
-        )
-        return Dataset(train, None, test, len(names), names, preparation={"columns": columns})
+        kinds, texts = zip(*(identify(path, self.encoding) for path in self.paths), strict=True)
+        if len({kind if kind in ("NPZ", "LIBSVM") else "" for kind in kinds}) > 1:
+            raise UserError(f"{self.path} is {kinds[0]}, and {self.test_path} is {kinds[1]}.")
+        if kinds[0] in ("NPZ", "LIBSVM"):
+            found = self._arrays(texts)
+        else:
+            found = self._columns(list(map(self._sheet, self.paths, kinds, texts)))
+        found = self._without_gaps(replace(found, facts={"format": kinds[0], **found.facts}))
+        return self._dataset(replace(found, decimal=None) if self.first_release else found)
 
-    def read_features(self, path: Path, columns: Sequence[str]) -> np.ndarray:
+    def read_features(self, path: Path, description: Description) -> Any:
         """The samples of another file like this one, with or without their labels."""
-        if path.suffix.lower() == ".npz":
+        kind, text = identify(path, self.encoding)
+        if kind == "LIBSVM":
+            return super().read_features(path, description)
+        if kind == "NPZ":
             return read_npz_inputs(path)
-        text = read_text(path, self.encoding)
-        if _is_libsvm(text):
-            return read_libsvm_inputs(path, text, columns)
+        sheet = self._sheet(path, kind, text, labelled=False)
+        wanted = description.columns
+        return replace(sheet, frame=select(path, sheet.frame, wanted)) if wanted else sheet.frame
 
-        from snvrg.data.table.delimited import Layout, read_columns
+    def _sheet(self, path: Path, kind: Format, text: Any, labelled: bool = True) -> Sheet:
+        from snvrg.data.table import delimited, typed  # pandas is slow to import
 
-        layout = Layout(None, (), self.header, self.delimiter, self.decimal)
-        return read_columns(path, text, layout, columns)
-
-    def _parts(self) -> tuple[list[Split], tuple[str, ...]]:
-        """The training and any test samples, labelled as the file spells it, and their columns."""
-        paths = [self.path, *([self.test_path] if self.test_path else [])]
-        if self.path.suffix.lower() == ".npz":
-            parts = [read_npz(path) for path in paths]
-            return parts[0] if len(parts) == 1 else [parts[0][0], parts[1][-1]], ()
-        texts = [read_text(path, self.encoding) for path in paths]
-        if _is_libsvm(texts[0]):
-            return read_libsvm(paths, texts)
-
-        from snvrg.data.table.delimited import Layout, read_delimited  # pandas is slow to import
-
-        layout = Layout(self.label, self.ignore, self.header, self.delimiter, self.decimal)
-        return read_delimited(paths, texts, layout)
-
-
-def standardise_(inputs: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> None:
-    np.subtract(inputs, mean, out=inputs, casting="same_kind")
-    np.divide(inputs, deviation, out=inputs, casting="same_kind")
-
-
-def _is_libsvm(text: str) -> bool:
-    line = r"^\s*[-+]?[\d.]+(\s+\d+:[-+\w.]+)+\s*(#.*)?$"
-    return bool(re.search(line, text[:1_000_000], re.MULTILINE))
-
-
-def _number_the_classes(
-    path: Path, labels: Sequence[np.ndarray]
-) -> tuple[tuple[str, ...], list[np.ndarray]]:
-    """Class names in order, and labels from 0. `1`, `+1` and `1.0` are one class."""
-    spellings, which = np.unique(
-        np.concatenate([each.astype(str) for each in labels]), return_inverse=True
-    )
-    texts = [unicodedata.normalize("NFC", " ".join(each.split())) for each in spellings]
-    try:
-        values = np.array([text.replace("−", "-").replace(",", ".") for text in texts], float)
-    except ValueError:
-        names, merged = np.unique(texts, return_inverse=True)
-        _check_case(path, names)
-    else:
-        if odd := [
-            text for text, value in zip(texts, values, strict=True) if not float(value).is_integer()
-        ]:
-            raise UserError(
-                f"{path} has the label {odd[0]}, which is not a class. Labels must be text or "
-                "whole numbers; for a CSV, name their column with dataset.label=."
-            )
-        numbers, merged = np.unique(values, return_inverse=True)
-        names = np.array([str(int(number)) for number in numbers])
-    numbered = np.split(merged[which].astype(np.int64), [len(labels[0])])[: len(labels)]
-    if unseen := sorted(set(numbered[-1]) - set(numbered[0])):
-        raise UserError(
-            f"The test label {str(names[unseen[0]])!r} is not among those of {path}. Correct it."
+        layout = Layout(
+            **self.model_dump(include={"label", "header", "delimiter", "decimal", "sheet"}),
+            ignore=self.ignore if labelled else (),
+            labelled=labelled,
+            expects_missing=self.missing is not None,
+            first_release=self.first_release,
         )
-    if not 2 <= len(names) <= min(MAX_CLASSES, max(2, 0.8 * len(labels[0]))):
-        raise UserError(
-            f"{path} has {len(names):,} different labels in {len(labels[0]):,} samples, so they "
-            "are not classes. For a CSV, name the right column with dataset.label=."
-        )
-    return tuple(map(str, names)), numbered
+        if text:
+            return (typed.read_arff if kind == "ARFF" else delimited.read_delimited)(text, layout)
+        return (typed.read_xlsx if kind == "xlsx" else typed.read_parquet)(path, layout)
 
+    def _columns(self, sheets: Sequence[Sheet]) -> Labelled:
+        faults, first = columns.Faults(), sheets[0]
+        labels = [columns.read_labels(sheet, faults, self.first_release) for sheet in sheets]
+        features = columns.read_features(sheets, faults, self._subtracts_offsets)
+        faults.refuse(first, self.categorical is not None, self.missing is not None)
+        notes = [doubt for sheet in sheets for doubt in sheet.doubts]
+        notes += doubts.about_the_label(first) if self.label is None else ()
+        notes += doubts.about_the_features(first, features)
+        matrices = np.split(np.ascontiguousarray(features.matrix), [len(first.frame)])
+        parts = [
+            Split(matrix, y)[~gaps if gaps.any() else slice(None)]
+            for matrix, (y, gaps) in zip(matrices, labels, strict=False)
+        ]
+        prepared = {"columns": tuple(first.features), "categories": features.categories}
+        prepared |= self._offsets(features.offsets, first.features, notes)
+        facts = {"label": first.label, "dropped": sum(int(gaps.sum()) for _, gaps in labels)}
+        return Labelled(parts, prepared, facts, notes, first.decimal)
 
-def _check_case(path: Path, names: np.ndarray) -> None:
-    """`Yes` beside `yes` is most likely a slip. `A` beside `a` is most likely letters."""
-    seen: dict[str, str] = {}
-    for name in map(str, names):
-        if len(name) > 1 and (other := seen.setdefault(name.casefold(), name)) != name:
-            raise UserError(
-                f"{path} has both the labels {other!r} and {name!r}. Spell them alike, or apart."
+    def _arrays(self, texts: Sequence[TextFile]) -> Labelled:
+        for setting in ("label", "ignore"):
+            if getattr(self, setting) and not self.first_release:
+                note = f"dataset.{setting} has no effect on {self.path}, which has no columns."
+                found = self.model_copy(update={setting: None})._arrays(texts)
+                return replace(found, doubts=[*found.doubts, note])
+        prepared: dict[str, Any] = {}
+        if texts[0] is None:
+            read = [read_npz(path) for path in self.paths]
+            parts = read[0] if len(read) == 1 else [read[0][0], read[1][-1]]
+        else:
+            parts, prepared["first_index"] = read_libsvm(texts)
+            cells = sum(map(len, parts)) * parts[0].inputs.shape[1]
+            mostly_zero = 4 * sum(part.inputs.nnz for part in parts) < cells
+            if cells > DENSE_UP_TO and mostly_zero and not self.first_release:
+                return Labelled(parts, prepared)
+            files.check_size(f"{self.path}, as a dense table,", 8 * cells)
+            parts = [Split(part.inputs.toarray(), part.targets) for part in parts]
+        notes: list[str] = []
+        parts, offsets = narrowed(self.path, parts, self._subtracts_offsets, bool(self.missing))
+        prepared |= self._offsets(offsets, [str(n + 1) for n in range(len(offsets))], notes)
+        return Labelled(parts, prepared, doubts=notes)
+
+    @property
+    def _subtracts_offsets(self) -> bool:
+        return self.standardize and not self.first_release
+
+    def _offsets(self, offsets: np.ndarray, names: Sequence[str], notes: list[str]) -> Any:
+        if offsets.any() and not self.standardize:
+            notes.append(
+                f"Column {names[np.flatnonzero(offsets)[0]]!r} of {self.path} has large values "
+                "close together, which float32 blurs. Set dataset.standardize=true."
             )
+        return {"offsets": offsets.tolist()} if offsets.any() and self._subtracts_offsets else {}
+
+    def _without_gaps(self, found: Labelled) -> Labelled:
+        parts = list(found.parts)
+        for number, part in enumerate(parts if self.missing else ()):
+            gaps = part.targets != part.targets
+            if self.missing == "drop" and isinstance(part.inputs, np.ndarray):
+                gaps |= np.isnan(part.inputs).reshape(len(part), -1).any(1)
+            parts[number] = part[~gaps] if gaps.any() else part
+        if not all(parts):
+            raise UserError(
+                f"dataset.missing={self.missing} leaves no row of {self.path}. Leave out the "
+                "emptiest columns with dataset.ignore, or use dataset.missing=mean."
+            )
+        dropped = found.facts.get("dropped", 0) + sum(map(len, found.parts)) - sum(map(len, parts))
+        return replace(found, parts=parts, facts={**found.facts, "dropped": dropped})

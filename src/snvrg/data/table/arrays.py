@@ -1,17 +1,16 @@
-"""The two formats that already hold arrays: NumPy's NPZ, and LIBSVM."""
+"""NumPy's NPZ, and any array of features as float32."""
 
-import io
 import math
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from snvrg.data import files
 from snvrg.data.dataset import Split
-from snvrg.errors import UserError, first_line
+from snvrg.data.table.preparation import offset_for
+from snvrg.errors import UserError
 
 _PAIRS = (
     ("x", "y"),
@@ -80,6 +79,8 @@ def _checked(path: Path, inputs: np.ndarray, labels: np.ndarray) -> Split:
             f"{path} has features of shape {inputs.shape} and labels of shape {labels.shape}. "
             "It needs samples along the first axis, with one label each."
         )
+    if labels.dtype.kind not in "uif":
+        labels = labels.astype(str)
     if inputs.dtype.kind not in "buif":
         raise UserError(f"{path} has features of type {inputs.dtype}. Convert them to numbers.")
     if inputs.dtype == np.uint8 and (
@@ -87,47 +88,28 @@ def _checked(path: Path, inputs: np.ndarray, labels: np.ndarray) -> Split:
     ):
         return Split(inputs.reshape(*inputs.shape[:3], -1), labels.ravel())  # images
     files.check_size(path, 4 * inputs.size)
-    with np.errstate(over="ignore"):
-        inputs = inputs.reshape(len(inputs), -1).astype(np.float32)
-    if not (finite := np.isfinite(inputs).all(1)).all():
-        raise UserError(
-            f"{path}: sample {finite.argmin() + 1} has a value that is missing or too "
-            "large. Fill it in."
-        )
-    return Split(inputs, labels.ravel())
+    return Split(inputs.reshape(len(inputs), -1), labels.ravel())
 
 
-def read_libsvm(paths: Sequence[Path], texts: Sequence[str]) -> tuple[list[Split], tuple[str, ...]]:
-    """Dense features, as wide as the widest file, and their indices, which start at 0 or at 1."""
-    loaded = [_sparse(path, text) for path, text in zip(paths, texts, strict=True)]
-    width = max(matrix.shape[1] for matrix, _ in loaded)
-    first = 0 if any((matrix.indices == 0).any() for matrix, _ in loaded) else 1
-    parts = [_dense(path, *each, first, width) for path, each in zip(paths, loaded, strict=True)]
-    return parts, tuple(map(str, range(first, width)))
-
-
-def read_libsvm_inputs(path: Path, text: str, columns: Sequence[str]) -> np.ndarray:
-    """The features with these indices. The file may lack the last ones, but have no others."""
-    first = 0 if columns[:1] == ("0",) else 1
-    (matrix, labels), width = _sparse(path, text), first + len(columns)
-    if len(odd := matrix.indices[(matrix.indices < first) | (matrix.indices >= width)]):
-        raise UserError(f"{path} has the feature {odd[0]}, and the run has {first} to {width - 1}.")
-    return _dense(path, matrix, labels, first, width).inputs
-
-
-def _sparse(path: Path, text: str) -> tuple[Any, np.ndarray]:
-    from sklearn.datasets import load_svmlight_file
-
-    try:
-        return load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)
-    except (ValueError, OverflowError) as error:
-        raise UserError(
-            f"{path} is not valid LIBSVM ({first_line(error)}). A line is `label index:value ...`, "
-            "with rising indices below 2^31."
-        ) from error
-
-
-def _dense(path: Path, matrix: Any, labels: np.ndarray, first: int, width: int) -> Split:
-    files.check_size(f"{path}, with {width:,} dense features,", 8 * len(labels) * width)
-    matrix.resize(len(labels), width)
-    return _checked(path, matrix.toarray()[:, first:], labels)
+def narrowed(
+    path: Path, parts: Sequence[Split], subtract: bool, expects_missing: bool
+) -> tuple[list[Split], np.ndarray]:
+    """Features as float32, and the offsets that they need, which are taken off if `subtract`."""
+    first, shapes = parts[0].inputs, {part.inputs.shape[1:] for part in parts}
+    if first.ndim != 2 or len(shapes) > 1:  # images, or files that do not match
+        return list(parts), np.zeros(0)
+    offsets = np.zeros(first.shape[1])
+    for column in np.flatnonzero(np.fmin.reduce(first) * 1.0 * np.fmax.reduce(first) > 0):
+        offsets[column] = offset_for(first[:, column])
+    results = []
+    for part in parts:
+        with np.errstate(over="ignore"):
+            shifted = part.inputs - offsets if subtract and offsets.any() else part.inputs
+            inputs = shifted.astype(np.float32, order="C")
+        if (wrong := (np.isinf(inputs) if expects_missing else ~np.isfinite(inputs)).any(1)).any():
+            raise UserError(
+                f"{path}: sample {wrong.argmax() + 1} has a value that is missing or too large. "
+                "Correct it, or for a missing one set dataset.missing=drop or dataset.missing=mean."
+            )
+        results.append(Split(inputs, part.targets))
+    return results, offsets

@@ -1,33 +1,106 @@
-"""A text file's content, whatever its compression, byte-order mark and line ends."""
+"""A text file in blocks of lines, whatever its compression, byte-order mark and line ends."""
 
 import bz2
+import codecs
+import gzip
+import io
 import lzma
+from collections.abc import Iterator
+from contextlib import closing
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from snvrg.data import files
-from snvrg.encoding import decode
+from snvrg.encoding import decode, encoding_of
 from snvrg.errors import UserError
 
 MAX_FILE_BYTES = 2 * 2**30
-_OPENERS: dict[str, Any] = {".bz2": bz2.open, ".xz": lzma.open}
+BLOCK = 2**20
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_ADVICE = "Save it as UTF-8, or name its code page, such as dataset.encoding=cp1252."
 
 
-def read_text(path: Path, encoding: str | None) -> str:
-    with files.reading(path):
-        files.check_size(path, path.stat().st_size, MAX_FILE_BYTES)
-        with _OPENERS.get(path.suffix.lower(), open)(path, "rb") as stream:
-            content = files.read_bounded(str(path), stream, MAX_FILE_BYTES).content
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1", b"\x93NUMPY", b"\x80")):
-        raise UserError(
-            f"{path} is a workbook, an archive or other binary data. Save it as CSV or NPZ."
-        )
-    advice = "Save it as UTF-8, or name its code page, such as dataset.encoding=cp1252."
-    try:
-        text = decode(path, content, advice, encoding)
-    except LookupError:
-        raise UserError(f"dataset.encoding={encoding} is not an encoding. Try cp1252.") from None
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
-        raise UserError(f"{path} is not text. Give a CSV, LIBSVM or NPZ file.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+class TextFile:
+    """Only a small file is held in memory. `content` stands in for the file's own bytes.
+
+    Attributes:
+        size: in bytes, once decompressed.
+        start: its first bytes, which tell its format.
+    """
+
+    def __init__(
+        self, path: Path, encoding: str | None = None, content: bytes | None = None
+    ) -> None:
+        self.path, self._content = path, content
+        with files.reading(path), self._open() as stream:
+            if isinstance(stream, io.BufferedReader):
+                files.check_size(path, size := path.stat().st_size, MAX_FILE_BYTES)
+                self.size, self.start = size, stream.read(2048)
+            else:
+                self.size, self._content = files.measure(path, stream, MAX_FILE_BYTES)
+                stream.seek(0)
+                self.start = self._content[:2048] if self._content else stream.read(2048)
+        try:
+            codecs.lookup(encoding or "utf-8")
+        except LookupError:
+            raise UserError(
+                f"dataset.encoding={encoding} is not an encoding. Try cp1252."
+            ) from None
+        self._encoding = encoding_of(self.start, encoding)
+
+    def _open(self) -> IO[bytes]:
+        if self._content is not None:
+            return io.BytesIO(self._content)
+        with self.path.open("rb") as stream:
+            start = stream.read(6)
+        opener = next((each for mark, each in _OPENERS.items() if start.startswith(mark)), open)
+        return opener(self.path, "rb")
+
+    def blocks(self) -> Iterator[str]:
+        """Whole lines, each of which ends in a line feed alone."""
+        with (
+            files.reading(self.path),
+            io.TextIOWrapper(self._open(), self._encoding, newline="\n") as stream,
+        ):
+            try:
+                while block := stream.read(BLOCK) + stream.readline():
+                    yield self._cleaned(block)
+            except UnicodeError:
+                with self._open() as raw:  # for the message, which names the line
+                    decode(self.path, raw.read(), _ADVICE, self._encoding)
+                raise UserError(f"{self.path} is not {self._encoding}. {_ADVICE}") from None
+
+    def _cleaned(self, block: str) -> str:
+        block = block.replace("\ufeff", "").rstrip("\x1a\0")
+        if "\0" in block:
+            raise UserError(f"{self.path} is not text, nor of any format that is known here.")
+        if "\r" in block:
+            block = block.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+        return block
+
+    @cached_property
+    def head(self) -> list[str]:
+        """Its first thousand lines."""
+        lines: list[str] = []
+        with closing(self.blocks()) as blocks:  # type: ignore[type-var]
+            while len(lines) < 1000 and (block := next(blocks, None)) is not None:
+                lines += block.removesuffix("\n").split("\n", 1000)
+        return lines[:1000]
+
+
+class Lines(io.TextIOBase):
+    """What follows the first `skipped` lines, for a parser that reads in pieces of any size."""
+
+    def __init__(self, file: TextFile, skipped: int) -> None:
+        self._blocks, self._skipped = file.blocks(), skipped
+
+    def read(self, size: int | None = -1) -> str:
+        for block in self._blocks:
+            if self._skipped:
+                lines = block.split("\n", self._skipped)
+                self._skipped -= len(lines) - 1
+                block = "" if self._skipped else lines[-1]
+            if block:
+                return block
+        return ""

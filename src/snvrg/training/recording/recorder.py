@@ -11,6 +11,7 @@ import pytorch_lightning as pl
 
 import snvrg
 from snvrg.compat import resume_progress
+from snvrg.data.record import record_of
 from snvrg.errors import UserError, first_line
 from snvrg.lightning.hooks import Hooks
 from snvrg.runs import checkpoint
@@ -84,6 +85,7 @@ class Recorder:
             self._wandb_id = agent[1]
         if self._folder:
             self._folder.write_config(module.config)
+            self._folder.write_data(self._record_of_data())
             with writing(self._folder.summary):
                 self._folder.summary.unlink(missing_ok=True)
             if resumed:
@@ -146,6 +148,8 @@ class Recorder:
             "data_fingerprint": self._fingerprint,
             "train_size": module.progress.size,
             "class_names": module.assembly.data.class_names or None,
+            "data": self._record_of_data(),
+            "minimum": module.assembly.minimum and module.assembly.minimum.value,
             "weight_decay_in_loss": module.method.weight_decay,
             "device": module.device.type,
             "wandb_id": self._wandb_id,
@@ -161,6 +165,9 @@ class Recorder:
             self._folder.write_summary(summary)
             self._tracker.finish(summary)
         return summary
+
+    def _record_of_data(self) -> dict[str, Any]:
+        return record_of(self._module.assembly.data, self._module.problem.description)
 
     @property
     def _callbacks(self) -> list[pl.Callback]:

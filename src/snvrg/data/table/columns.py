@@ -1,0 +1,172 @@
+"""A sheet's features as one matrix: numbers, a code for each category, and NaN for a gap."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from snvrg.data import files
+from snvrg.data.description import Description
+from snvrg.data.table.cells import MISSING, Cells
+from snvrg.data.table.preparation import offset_for
+from snvrg.data.table.sheet import Sheet
+from snvrg.errors import UserError
+
+_LARGEST = float(np.finfo(np.float32).max)
+_TOTALS = ("total", "totals", "sum", "mean", "average")
+
+
+@dataclass
+class Faults:
+    """All that stands between some sheets and training, for one message."""
+
+    gaps: list[str] = field(default_factory=list)
+    words: dict[str, str] = field(default_factory=dict)
+    wrong: list[str] = field(default_factory=list)
+
+    def refuse(self, sheet: Sheet, one_hot: bool, expects_missing: bool) -> None:
+        parts = [f"{_listed(self.wrong)}. Correct that, or remove the row."] if self.wrong else []
+        if self.gaps and not expects_missing:
+            parts.append(
+                f"Values are missing: {_listed(self.gaps)}. Set dataset.missing=drop to leave "
+                "those rows out, or dataset.missing=mean to fill the features in."
+            )
+        if self.words and not one_hot:
+            examples = [f"{name!r} ({word!r})" for name, word in self.words.items()]
+            parts.append(
+                f"These columns have text: {_listed(examples)}. Set dataset.categorical=one_hot, "
+                f"or leave them out with dataset.ignore. The label is column {sheet.label!r}; if "
+                f"that is wrong, name it, as in dataset.label={next(iter(self.words))}."
+            )
+        if parts:
+            raise UserError(f"{sheet.path}: {' '.join(parts)}")
+
+
+def _listed(items: Sequence[str]) -> str:
+    return "; ".join(items[:100]) + (f"; and {len(items) - 100:,} more" if len(items) > 100 else "")
+
+
+@dataclass(frozen=True)
+class Features:
+    """Of all the sheets' rows, in order. `categories` has each column's, in the order of codes."""
+
+    matrix: np.ndarray
+    categories: dict[str, list[str]]
+    offsets: np.ndarray
+
+
+def read_features(sheets: Sequence[Sheet], faults: Faults, subtract: bool) -> Features:
+    """The offsets that the numbers need are taken off if `subtract`."""
+    names = sheets[0].features
+    for sheet in sheets:
+        if lacking := sorted(set(sheet.features) ^ set(names)):
+            raise UserError(
+                f"{sheet.path} and {sheets[0].path} differ in the column {lacking[0]!r}. Give "
+                "both the same."
+            )
+    if not names:
+        raise UserError(f"{sheets[0].path} has no column of features. Add one.")
+    rows = sum(len(sheet.frame) for sheet in sheets)
+    files.check_size(sheets[0].path, 4 * rows * len(names))
+    matrix, offsets = np.empty((len(names), rows), np.float32), np.zeros(len(names))
+    categories = {}
+    for position, name in enumerate(names):
+        columns = [Cells.of(sheet.frame[name], sheet.decimal) for sheet in sheets]
+        if _is_categorical(columns[0], sheets[0].frame[name].dtype.name == "category"):
+            columns = [Cells.of(sheet.frame[name], sheet.decimal, True) for sheet in sheets]
+            categories[name] = sorted({x for each in columns for x in each.levels} - MISSING)
+            values = np.concatenate([_codes(each, categories[name]) for each in columns])
+            faults.words[name] = columns[0].text(int(columns[0].words.argmax()))
+        else:
+            values = np.concatenate([each.values for each in columns])
+            offsets[position] = offset_for(values)
+        for sheet, cells in zip(sheets, columns, strict=True):
+            _note(faults, sheet, name, cells, name in categories, len(sheets) > 1)
+        with np.errstate(over="ignore"):
+            matrix[position] = values - offsets[position] if subtract else values
+    return Features(matrix.T, categories, offsets)
+
+
+def read_labels(
+    sheet: Sheet, faults: Faults, marks_are_text: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The labels, and which are missing."""
+    column = sheet.frame[sheet.label]
+    missing = column.isna().to_numpy()
+    if column.dtype.kind in "uif":
+        labels = column.to_numpy(np.float64, na_value=np.nan)
+    else:
+        labels = column.astype(object).where(~missing, "").to_numpy(str)
+        stripped = np.char.strip(labels)
+        missing = np.isin(stripped, [""] if marks_are_text else list(MISSING))
+        if stripped[-1].strip(" :").lower() in _TOTALS:
+            raise UserError(f"{sheet.path}, {sheet.place(-1)}, is a row of totals. Remove it.")
+    if missing.any():
+        row = int(missing.argmax())
+        text = labels[row].strip() if isinstance(labels[row], str) else ""
+        mark = f" but {text!r}" if text else ""
+        faults.gaps.append(
+            f"{sheet.place(row)}, has no label{mark} in column {sheet.label!r}{_more(missing)}"
+        )
+    return labels, missing
+
+
+def features_as_in_training(sheet: Sheet, description: Description) -> np.ndarray:
+    """The same matrix for new samples. A category that training never saw has the code −1."""
+    faults, columns = Faults(), []
+    for name in description.columns:
+        known = description.categories.get(name)
+        cells = Cells.of(sheet.frame[name], sheet.decimal, as_text=known is not None)
+        _note(faults, sheet, name, cells, known is not None, False)
+        columns.append(cells.values if known is None else _codes(cells, known))
+        if known is not None and (new := columns[-1] == -1).any():
+            warnings.warn(
+                f"{sheet.path}, {sheet.place(int(new.argmax()))}, has the {name} "
+                f"{cells.text(int(new.argmax()))!r}, which training never saw. It counts as none "
+                "of the categories.",
+                stacklevel=2,
+            )
+    if wrong := faults.wrong + ([] if description.fills else faults.gaps):
+        raise UserError(
+            f"{sheet.path}: {_listed(wrong)}. Correct that: only a run with dataset.missing=mean "
+            "fills in what is missing."
+        )
+    return np.column_stack(columns)
+
+
+def _is_categorical(cells: Cells, declared: bool) -> bool:
+    """Some words among many different numbers are slips, and not categories."""
+    if cells.codes is None:
+        return False
+    words, numbers = cells.words.sum(), cells.values[~np.isnan(cells.values)]
+    different = len(np.unique(numbers))
+    if declared:
+        return bool(words) or different > 2
+    return words > len(numbers) or (words > 1 and different <= 10 and not (numbers % 1).any())
+
+
+def _codes(cells: Cells, categories: Sequence[str]) -> np.ndarray:
+    numbers = {category: number for number, category in enumerate(categories)}
+    codes = [np.nan if each in MISSING else numbers.get(each, -1) for each in cells.levels]
+    return np.array(codes, np.float64)[cells.codes]
+
+
+def _note(
+    faults: Faults, sheet: Sheet, name: str, cells: Cells, categorical: bool, with_path: bool
+) -> None:
+    def place(rows: np.ndarray) -> str:
+        text = cells.text(row := int(rows.argmax()))
+        found = f"has {text!r}" if text else "is empty"
+        return f"{f'{sheet.path}, ' * with_path}{sheet.place(row)}, column {name!r} {found}"
+
+    if cells.missing.any():
+        faults.gaps.append(place(cells.missing) + _more(cells.missing))
+    if not categorical and (wrong := ~(np.abs(cells.values) <= _LARGEST) & ~cells.missing).any():
+        faults.wrong.append(
+            f"{place(wrong)}, not a finite number with a decimal {sheet.decimal}{_more(wrong)}"
+        )
+
+
+def _more(rows: np.ndarray) -> str:
+    return f" (and {count:,} more)" if (count := int(rows.sum()) - 1) else ""

@@ -1,0 +1,74 @@
+"""What `dataset=table` and `dataset=libsvm` share: a file, perhaps a test file, and a task."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from snvrg.data.dataset import ClassificationSource, Dataset, Split, hold_out_test, shuffled
+from snvrg.data.description import Description
+from snvrg.data.table.formats import identify
+from snvrg.data.table.libsvm import read_libsvm_inputs
+from snvrg.data.table.targets import Task, read_targets
+from snvrg.errors import UserError
+from snvrg.options import Proportion, UserPath
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """The training and any test samples, with their labels as the files spell them."""
+
+    parts: Sequence[Split]
+    preparation: dict[str, Any] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    doubts: Sequence[str] = ()
+    decimal: str | None = "point"
+
+
+class FileSource(ClassificationSource):
+    path: UserPath
+    test_path: UserPath | None = None
+    test_fraction: Proportion = 0.2
+    task: Task = "auto"
+    encoding: str | None = None
+
+    @property
+    def paths(self) -> list[Path]:
+        return [self.path, *([self.test_path] if self.test_path else [])]
+
+    def read_features(self, path: Path, description: Description) -> Any:
+        """The samples of another file like this one."""
+        kind, text = identify(path, self.encoding)
+        if kind != "LIBSVM" or text is None or description.categories:
+            raise UserError(f"{path} is {kind}, and the run was trained on another format.")
+        return read_libsvm_inputs(text, description.first_index, description.input_shape[0])
+
+    def _dataset(self, found: Labelled, shuffle: bool = True) -> Dataset:
+        parts = found.parts
+        if len({part.inputs.shape[1:] for part in parts}) > 1:
+            raise UserError(
+                f"{self.paths[-1]} has test samples of shape {parts[1].inputs.shape[1:]}, and the "
+                f"training samples have {parts[0].inputs.shape[1:]}. Give both the same columns."
+            )
+        labels: list[np.ndarray] = [part.targets for part in parts]
+        if len({each.dtype.kind in "uif" for each in labels}) > 1:
+            labels = [each.astype(str) for each in labels]
+        targets = read_targets(self.path, labels, self.task, found.decimal)
+        train, *tests = (replace(p, targets=y) for p, y in zip(parts, targets.parts, strict=True))
+        test = tests[0] if tests else None
+        if shuffle:
+            train, test = (
+                (shuffled(train), test) if test else hold_out_test(train, self.test_fraction)
+            )
+        return Dataset(
+            train,
+            None,
+            test,
+            len(targets.names) or None,
+            targets.names,
+            preparation={**found.preparation, "from_file": True},
+            facts={"file": self.path.name, **found.facts},
+            doubts=(*found.doubts, *targets.doubts),
+        )

@@ -1,0 +1,183 @@
+"""Tables as people have them: guesses, categories, gaps, numeric targets and other formats."""
+
+import gzip
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.compose import make_column_transformer
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+import snvrg
+from snvrg.analysis.report import write_report
+from snvrg.data.table import Table, text
+from snvrg.errors import UserError
+
+from helpers import train
+
+ROWS = np.arange(40)
+PLAIN = pd.DataFrame({"a": ROWS % 7 / 2, "b": np.sin(ROWS), "kind": ["no", "yes"] * 20})
+MESSY = pd.DataFrame(
+    {
+        "age": np.where(ROWS % 9 == 4, np.nan, 20 + ROWS * 7 % 31),
+        "job": [["cook", "clerk", "4"][i % 3] for i in ROWS],
+        "town": [["Ulm", "Aš"][i % 5 % 2] for i in ROWS],
+        "label": ROWS % 2,
+    }
+)
+
+
+def load(tmp_path, content, **options):
+    path = tmp_path / "data.csv"
+    path.write_text(content if isinstance(content, str) else content.to_csv(index=False))
+    return Table(path=path, **{"test_fraction": 0, **options}).load(tmp_path, 0)
+
+
+def headerless(frame):
+    return frame.to_csv(index=False, header=False)
+
+
+@pytest.mark.parametrize(
+    ("content", "label", "classes", "doubt"),
+    [
+        (PLAIN, "kind", 2, None),
+        (headerless(PLAIN.replace("no", "target")), "3", 2, None),
+        (pd.DataFrame({"y": ROWS % 2, "x1": PLAIN.b, "x2": ROWS % 3}), "y", 2, None),
+        (PLAIN.set_axis(["x", "y", "kind"], axis=1), "kind", 2, "column 'y' could be the label"),
+        (headerless(PLAIN.assign(a=ROWS % 3)), "3", 2, "column 1 could be the label"),
+        (PLAIN.set_axis([400, 410, "type"], axis=1), "type", 2, "line 1 .* dataset.header"),
+        (PLAIN.assign(a=ROWS[::-1] + 7), "kind", 2, r"'a' .* an id.*dataset.ignore=\[a\]"),
+        (PLAIN.assign(kind=ROWS % 9 + 5), "kind", 9, "9 whole numbers .*dataset.task"),
+        (PLAIN.assign(kind=ROWS % 10), "kind", 10, None),
+        (PLAIN.assign(kind=ROWS * 13), "kind", None, "regression.*dataset.task"),
+        (PLAIN.assign(kind=ROWS / 8), "kind", None, None),
+        (PLAIN.assign(kind=[*ROWS[1:] % 2, "l"]), "kind", 3, "'l' is not"),
+    ],
+    ids=range(12),
+)
+def test_a_doubtful_guess_is_named(tmp_path, content, label, classes, doubt):
+    data = load(tmp_path, content)
+    assert (len(data.train), data.facts["label"], data.classes) == (40, label, classes)
+    assert len(data.doubts) == bool(doubt)
+    assert all(pd.Series(data.doubts, dtype=str).str.contains(doubt or ""))
+
+
+def test_a_table_of_words_alone_keeps_its_first_row(tmp_path):
+    data = load(tmp_path, "p,x\ne,b\ne,x\np,b\n" * 3, categorical="one_hot", label="1")
+    assert (len(data.train), data.class_names, data.doubts) == (12, ("e", "p"), ())
+
+
+def test_one_message_lists_every_column_and_setting(tmp_path):
+    frame = MESSY.assign(town=MESSY.town.mask(ROWS == 7, "?"))
+    with pytest.raises(UserError) as refusal:
+        load(tmp_path, frame)
+    for part in ("line 6, column 'age'", "line 9, column 'town'", "'job'", "dataset.missing=drop"):
+        assert part in str(refusal.value)
+    assert "dataset.categorical=one_hot" in str(refusal.value)
+    frame.loc[0, "label"] = None
+    data = load(tmp_path, frame, categorical="one_hot", missing="drop")
+    assert (len(data.train), data.facts["dropped"], data.classes) == (34, 6, 2)
+
+
+def test_what_is_fitted_is_scikit_learns_on_the_training_split(tmp_path):
+    order = np.random.RandomState(0).permutation(40)
+    frame = MESSY.copy()
+    frame.loc[order[-1], "job"] = "pilot"  # which training never sees
+    options = {"test_fraction": 0.25, "val_fraction": 0.2, "missing": "mean"}
+    data = load(tmp_path, frame, categorical="one_hot", **options)
+    encoder = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+    columns = make_column_transformer((SimpleImputer(), ["age"]), (encoder, ["job", "town"]))
+    pipeline = make_pipeline(columns, StandardScaler()).fit(frame.iloc[order[:24]])
+    ours = np.concatenate([split.inputs for split in data.splits.values()])
+    assert_allclose(ours, pipeline.transform(frame.iloc[order]), atol=1e-6)
+
+
+def test_timestamps_stay_apart_unless_the_first_release_stored_the_run(tmp_path):
+    frame = PLAIN.assign(a=1_700_000_000 + 2 * ROWS)
+    inputs = np.sort(load(tmp_path, frame).train.inputs[:, 0])
+    assert_allclose(inputs, (ROWS - ROWS.mean()) / ROWS.std(), atol=1e-6)
+    assert "float32 blurs" in load(tmp_path, frame, standardize=False).doubts[0]
+    assert len(set(load(tmp_path, frame, first_release=True).train.inputs[:, 0])) == 2
+    np.savez(tmp_path / "data.npz", X=frame[["a"]], y=ROWS % 2)
+    assert len(set(Table(path=tmp_path / "data.npz").load(tmp_path, 0).train.inputs[:, 0])) == 32
+
+
+def test_numeric_labels_follow_the_files_decimal_mark(tmp_path):
+    content = "a;price\n1;1.200,5\n2;1.300\n3;7,25\n"
+    assert sorted(load(tmp_path, content, standardize=False).train.targets) == [7.25, 1200.5, 1300]
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "xlsx", "arff"])
+def test_other_formats_give_the_samples_of_the_csv(tmp_path, suffix):
+    path, options = tmp_path / f"data.{suffix}", {"categorical": "one_hot", "missing": "mean"}
+    if suffix == "arff":
+        kinds = ["numeric", "{cook,clerk,4}", "string", "{0,1}"]
+        head = "".join(f"@attribute {n} {k}\n" for n, k in zip(MESSY, kinds, strict=True))
+        rows = MESSY.to_csv(index=False, header=False, na_rep="?")
+        path.write_text(f"@relation r\n{head}@data\n{rows}")
+    elif suffix == "xlsx":
+        MESSY.to_excel(path, index=False, startrow=2, startcol=1)
+    else:
+        MESSY.to_parquet(path)
+    data = Table(path=path, test_fraction=0, **options).load(tmp_path, 0)
+    assert data.fingerprint() == load(tmp_path, MESSY, **options).fingerprint()
+    path.write_bytes(path.read_bytes()[:70])
+    with pytest.raises(UserError, match=f"data.{suffix}"):
+        Table(path=path).load(tmp_path, 0)
+
+
+def test_blocks_may_end_anywhere(tmp_path, monkeypatch):
+    content = "A title\r\n\r\n" + MESSY.to_csv(index=False, lineterminator="\r\n")
+    options = {"categorical": "one_hot", "missing": "drop"}
+    monkeypatch.setattr(text, "BLOCK", 3)
+    assert load(tmp_path, content, **options).train.inputs.shape == (36, 6)
+
+
+def test_an_oversized_file_is_refused_without_being_held(tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "MAX_FILE_BYTES", 2**28)
+    (tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(b"1,0\n" * 2**20) * 70)
+    tracemalloc.start()
+    with pytest.raises(UserError, match=r"limit of 0\.25 GiB"):
+        Table(path=tmp_path / "bomb.csv.gz").load(tmp_path, 0)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**27
+
+
+def test_regression_is_least_squares_in_the_targets_own_units(tmp_path, capsys):
+    frame = MESSY.drop(columns="label").assign(age=MESSY.age + 1.7e9)
+    frame["price"] = 250_000.5 + 900 * MESSY.age.fillna(30) + 4000 * np.cos(ROWS)
+    frame.to_csv(path := tmp_path / "houses.csv", index=False)
+    settings = ["dataset.categorical=one_hot", "dataset.missing=mean", "model=linear"]
+    settings += ["optimizer=gd", "optimizer.lr=0.4", "decay=none", "log_every=100"]
+    summary = train(tmp_path / "run", "dataset=table", f"dataset.path={path}", *settings)
+    printed = capsys.readouterr().out
+    assert "40 samples (32 training, 8 test) with 6 features from houses.csv" in printed
+    assert "The label is column price. Task: regression" in printed
+    assert summary["data"]["label"] == "price"
+
+    fitted, held_out = np.split(np.random.RandomState(0).permutation(40), [32])
+    filled = MESSY.assign(age=MESSY.age.fillna(MESSY.age[fitted].mean()))
+    inputs = pd.get_dummies(filled.drop(columns="label")).to_numpy(float)
+    expected = inputs @ np.linalg.lstsq(inputs[fitted], frame.price[fitted], rcond=None)[0]
+    error = np.sqrt(np.mean((expected - frame.price)[held_out] ** 2))
+    assert summary["test_error"] == pytest.approx(error, rel=1e-4)
+    assert summary["suboptimality"] < 1e-9
+    run = snvrg.load_run(tmp_path / "run")
+    for samples in (path, frame[frame.columns[::-1]], frame.to_numpy()[:, :3].tolist()):
+        assert_allclose(run.predict(samples), expected, rtol=1e-5)
+    with pytest.warns(UserWarning, match="'pilot', which training never saw"):
+        run.predict([[1.7e9, "pilot", "Ulm"]])
+
+    metrics = tmp_path / "run" / "metrics.csv"
+    saved = metrics.read_text().replace(",", ";").replace(".", ",").replace("e-", "E-")
+    metrics.write_text(saved, "utf-16", newline="\r\n")
+    assert_allclose(snvrg.load_run(tmp_path / "run").metrics, run.metrics, rtol=1e-14)
+    page = write_report([tmp_path / "run"], tmp_path / "report").read_text()
+    assert "linear on houses.csv" in page
+    assert "test RMSE" in page
+    assert f"{error:,.0f}" in page
