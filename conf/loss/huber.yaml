@@ -1,3 +1,3 @@
 name: huber
 _target_: snvrg.models.losses.huber
-delta: 1.0  # where it turns from squared to linear, in the targets' units
+delta: 1.0  # where it turns from squared to linear, in the units of the targets as trained on

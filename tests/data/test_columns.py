@@ -106,6 +106,11 @@ def test_timestamps_stay_apart_unless_the_first_release_stored_the_run(tmp_path)
     assert len(set(Table(path=tmp_path / "data.npz").load(tmp_path, 0).train.inputs[:, 0])) == 32
 
 
+def test_numbers_with_the_other_mark_are_not_categories(tmp_path):
+    with pytest.raises(UserError, match=r"line 2, column 'b' has '0\.5', not a finite number"):
+        load(tmp_path, "a;c;b;y\n" + "1,5;1,5;0.5;0\n2,5;1,5;0.25;1\n" * 5, categorical="one_hot")
+
+
 def test_numeric_labels_follow_the_files_decimal_mark(tmp_path):
     content = "a;price\n1;1.200,5\n2;1.300\n3;7,25\n"
     assert sorted(load(tmp_path, content, standardize=False).train.targets) == [7.25, 1200.5, 1300]

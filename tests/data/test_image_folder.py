@@ -114,3 +114,11 @@ def test_an_image_folder_trains(tmp_path):
         save(tmp_path / "images" / f"class {label}" / f"{number}.png", Image.fromarray(image))
     choice = ("dataset=image_folder", f"dataset.path={tmp_path / 'images'}", "optimizer=adam")
     assert train(tmp_path / "run", *choice, "passes=15")["test_error"] < 0.2
+
+
+def test_too_many_pixels_are_refused_before_any_is_decoded(tmp_path):
+    for name in ("a/1.png", "a/2.png", "b/1.png"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("not even an image")
+    with pytest.raises(UserError, match=r"3 images at dataset\.size=40000.*limit of 8 GiB"):
+        ImageFolder(path=tmp_path, size=40000).load(tmp_path, 0)

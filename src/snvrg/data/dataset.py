@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from snvrg.data.blocks import for_blocks
 from snvrg.data.description import Description
 from snvrg.errors import UserError
 from snvrg.options import Count, Options, Proportion
@@ -153,7 +154,12 @@ def _standardiser(images: np.ndarray) -> dict[str, Any]:
 
 def shuffled(split: Split) -> Split:
     """The samples in a fixed random order, so that any slice of them mixes the classes."""
-    return split[np.random.RandomState(0).permutation(len(split))]
+    order = np.random.RandomState(0).permutation(len(split))
+    if not isinstance(split.inputs, np.ndarray):
+        return split[order]
+    inputs = np.empty(split.inputs.shape, split.inputs.dtype)
+    for_blocks(len(order), lambda rows: np.copyto(inputs[rows], split.inputs[order[rows]]))
+    return Split(inputs, split.targets[order])
 
 
 def hold_out_test(split: Split, fraction: float) -> tuple[Split, Split | None]:

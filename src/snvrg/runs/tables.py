@@ -30,7 +30,7 @@ def read_table(path: Path, required: Sequence[str]) -> pd.DataFrame:
         table = _as_written(path, required)
     except (OSError, ValueError):
         try:
-            table = _as_a_spreadsheet_saves_it(path)
+            table = _as_a_spreadsheet_saves_it(path, required)
         except UserError as error:
             raise UserError(f"{path} cannot be read ({first_line(error)}). {advice}") from error
     table = table.dropna(how="all").rename(columns=str.strip)
@@ -53,11 +53,13 @@ def _as_written(path: Path, required: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def _as_a_spreadsheet_saves_it(path: Path) -> pd.DataFrame:
+def _as_a_spreadsheet_saves_it(path: Path, required: Sequence[str]) -> pd.DataFrame:
     sheet = read_delimited(TextFile(path), Layout(header=True, labelled=False))
     columns = {}
     for name in sheet.features:
         cells = Cells.of(sheet.frame[name], sheet.decimal)
+        if np.isnan(cells.values).all() and name.lower() not in required:
+            continue  # someone's remarks
         # A run writes no other mark for a missing value, so anything else is damage.
         for row in np.flatnonzero(np.isnan(cells.values)).tolist():
             if cells.text(row).lower() not in ("", "nan", "inf", "-inf"):

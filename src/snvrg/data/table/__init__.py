@@ -90,7 +90,7 @@ class Table(FileSource):
         notes = [doubt for sheet in sheets for doubt in sheet.doubts]
         notes += doubts.about_the_label(first) if self.label is None else ()
         notes += doubts.about_the_features(first, features)
-        matrices = np.split(np.ascontiguousarray(features.matrix), [len(first.frame)])
+        matrices = np.split(features.matrix, [len(first.frame)])
         parts = [
             Split(matrix, y)[~gaps if gaps.any() else slice(None)]
             for matrix, (y, gaps) in zip(matrices, labels, strict=False)

@@ -26,7 +26,9 @@ _NUMBER = {
 
 
 def tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell).replace("−", "-").split())
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("−", "-")
+    return " ".join(cell.split())
 
 
 def is_number(cell: str) -> bool:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from snvrg.data import files
+from snvrg.data.blocks import for_blocks
 from snvrg.data.description import Description
-from snvrg.data.table.cells import MISSING, Cells
+from snvrg.data.table.cells import MISSING, Cells, is_number
 from snvrg.data.table.preparation import offset_for
 from snvrg.data.table.sheet import Sheet
 from snvrg.errors import UserError
@@ -69,8 +70,7 @@ def read_features(sheets: Sequence[Sheet], faults: Faults, subtract: bool) -> Fe
         raise UserError(f"{sheets[0].path} has no column of features. Add one.")
     rows = sum(len(sheet.frame) for sheet in sheets)
     files.check_size(sheets[0].path, 4 * rows * len(names))
-    matrix, offsets = np.empty((len(names), rows), np.float32), np.zeros(len(names))
-    categories = {}
+    vectors, categories, offsets = [], {}, np.zeros(len(names))
     for position, name in enumerate(names):
         columns = [Cells.of(sheet.frame[name], sheet.decimal) for sheet in sheets]
         if _is_categorical(columns[0], sheets[0].frame[name].dtype.name == "category"):
@@ -79,13 +79,24 @@ def read_features(sheets: Sequence[Sheet], faults: Faults, subtract: bool) -> Fe
             values = np.concatenate([_codes(each, categories[name]) for each in columns])
             faults.words[name] = columns[0].text(int(columns[0].words.argmax()))
         else:
-            values = np.concatenate([each.values for each in columns])
+            parts = [each.values for each in columns]
+            values = np.concatenate(parts) if len(parts) > 1 else parts[0]
             offsets[position] = offset_for(values)
         for sheet, cells in zip(sheets, columns, strict=True):
             _note(faults, sheet, name, cells, name in categories, len(sheets) > 1)
+        vectors.append(values - offsets[position] if subtract and offsets[position] else values)
+    return Features(_side_by_side(vectors), categories, offsets)
+
+
+def _side_by_side(vectors: Sequence[np.ndarray]) -> np.ndarray:
+    matrix = np.empty((len(vectors[0]), len(vectors)), np.float32)
+
+    def fill(rows: slice) -> None:
         with np.errstate(over="ignore"):
-            matrix[position] = values - offsets[position] if subtract else values
-    return Features(matrix.T, categories, offsets)
+            matrix[rows] = np.array([vector[rows] for vector in vectors], np.float32).T
+
+    for_blocks(len(matrix), fill)
+    return matrix
 
 
 def read_labels(
@@ -93,14 +104,15 @@ def read_labels(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The labels, and which are missing."""
     column = sheet.frame[sheet.label]
-    missing = column.isna().to_numpy()
     if column.dtype.kind in "uif":
         labels = column.to_numpy(np.float64, na_value=np.nan)
+        missing = np.isnan(labels)
     else:
-        labels = column.astype(object).where(~missing, "").to_numpy(str)
-        stripped = np.char.strip(labels)
-        missing = np.isin(stripped, [""] if marks_are_text else list(MISSING))
-        if stripped[-1].strip(" :").lower() in _TOTALS:
+        codes, distinct = column.factorize()
+        texts = np.append(np.array(distinct, object).astype(str), "")  # for the code −1
+        labels, marks = texts[codes], [""] if marks_are_text else list(MISSING)
+        missing = np.isin(np.char.strip(texts), marks)[codes]
+        if labels[-1].strip(" :").lower() in _TOTALS:
             raise UserError(f"{sheet.path}, {sheet.place(-1)}, is a row of totals. Remove it.")
     if missing.any():
         row = int(missing.argmax())
@@ -141,6 +153,9 @@ def _is_categorical(cells: Cells, declared: bool) -> bool:
         return False
     words, numbers = cells.words.sum(), cells.values[~np.isnan(cells.values)]
     different = len(np.unique(numbers))
+    spelled = (cells.levels[code] for code in np.unique(cells.codes[cells.words]))
+    if not declared and words and all(map(is_number, spelled)):
+        return False  # numbers with the other decimal mark
     if declared:
         return bool(words) or different > 2
     return words > len(numbers) or (words > 1 and different <= 10 and not (numbers % 1).any())
@@ -160,6 +175,8 @@ def _note(
         found = f"has {text!r}" if text else "is empty"
         return f"{f'{sheet.path}, ' * with_path}{sheet.place(row)}, column {name!r} {found}"
 
+    if cells.values.min(initial=0) >= -_LARGEST and cells.values.max(initial=0) <= _LARGEST:
+        return
     if cells.missing.any():
         faults.gaps.append(place(cells.missing) + _more(cells.missing))
     if not categorical and (wrong := ~(np.abs(cells.values) <= _LARGEST) & ~cells.missing).any():

@@ -5,6 +5,8 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from itertools import islice
+from typing import Any
 
 import pandas as pd
 
@@ -18,7 +20,7 @@ from snvrg.errors import UserError, first_line
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 """In order of preference: a comma or a space may be part of a number."""
 
-SAMPLE_CELLS = 20_000
+SAMPLE_CELLS = 5000
 Rows = dict[int, list[str]]
 """The cells of a file's first lines, by line number."""
 
@@ -104,8 +106,8 @@ def _decimal(
 ) -> str:
     """The features' mark, or else the labels'."""
     for wanted in ({*names} - {label, *ignored}, set() if layout.first_release else {label}):
-        cells = [c for row in body for n, c in zip(names, row, strict=False) if n in wanted]
-        marked = [cell for cell in cells if "," in cell or "." in cell][:SAMPLE_CELLS]
+        cells = (c for row in body for n, c in zip(names, row, strict=False) if n in wanted)
+        marked = list(islice((cell for cell in cells if "," in cell or "." in cell), SAMPLE_CELLS))
         if mark := decimal_mark(file.path, marked, delimiter):
             return mark
     return "point"
@@ -121,12 +123,16 @@ def _parse(
     layout: Layout,
 ) -> pd.DataFrame:
     """The data rows, by line number."""
+    source: dict[str, Any] = {"filepath_or_buffer": Lines(file, skipped)}
+    # Given the path, pandas reads on several threads.
+    if skipped <= 1 and file.head[0].count('"') % 2 == 0 and file.is_plain():
+        source = {"filepath_or_buffer": file.path, "skiprows": skipped, "compression": None}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)  # it would drop cells
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # `Cells` reads mixed columns
             frame = pd.read_csv(
-                Lines(file, skipped),
+                **source,
                 sep=r"\s+" if delimiter == " " else delimiter,
                 names=names,
                 index_col=False,
@@ -138,8 +144,11 @@ def _parse(
                 skip_blank_lines=False,
                 skipinitialspace=True,
             )
+    except UnicodeError:
+        raise file.undecodable() from None
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        reason = re.sub(r"line (\d+)", lambda m: f"line {int(m[1]) + skipped}", first_line(error))
+        unseen = skipped - source.get("skiprows", 0)
+        reason = re.sub(r"line (\d+)", lambda m: f"line {int(m[1]) + unseen}", first_line(error))
         raise UserError(
             f"{file.path} has uneven rows or an open quote ({reason}). Correct it."
         ) from error
@@ -155,6 +164,8 @@ def _split_cells(file: TextFile, choice: str | None) -> tuple[str, Rows]:
     """The delimiter that gives most lines several cells, and those lines' cells."""
     lines = file.head
     for delimiter in [DELIMITERS[choice]] if choice else DELIMITERS.values():
+        if not any(delimiter in line for line in lines):
+            continue
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         try:
             rows = dict((reader.line_num, list(map(tidy, row))) for row in reader)  # noqa: C402

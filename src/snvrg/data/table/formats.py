@@ -30,7 +30,7 @@ _SIGNATURES = {
     rb"(?s).{257}ustar": "a tar archive",
     rb"PK\x03\x04|PAR1|\x1f\x8b": "compressed twice",
 }
-_SUFFIXES = {".sas7bdat": "a SAS file", ".dta": "a Stata file", ".orc": "ORC", ".yaml": "YAML"}
+_SUFFIXES = {".sas7bdat": "a SAS file", ".dta": "a Stata file", ".orc": "ORC"}
 _OPENINGS = {
     r'\{\s*("|\})|\[\s*(\{|\[|$)': "JSON",
     r"(?i)<(!doctype html|html|table)\b": "HTML",
@@ -61,12 +61,13 @@ def identify(path: Path, encoding: str | None) -> tuple[Format, TextFile | None]
     for signature, name in _SIGNATURES.items():
         if re.match(signature, file.start):
             raise _refusal(path, name)
-    if b"\0" in file.start or path.suffix.lower() == ".yaml":
-        for name in filter(None, [_SUFFIXES.get(path.suffix.lower())]):
-            raise _refusal(path, name)
+    if path.suffix.lower() in _SUFFIXES and b"\0" in file.start:
+        raise _refusal(path, _SUFFIXES[path.suffix.lower()])
     lines = [line.strip() for line in file.head if line.strip()]
+    if not lines:
+        raise UserError(f"{path} is empty, and so not a table.")
     for opening, name in _OPENINGS.items():
-        if lines and re.match(opening, lines[0]):
+        if re.match(opening, lines[0]):
             raise _refusal(path, name)
     if next((line for line in lines if line[0] != "%"), "").lower().startswith("@relation"):
         return "ARFF", file

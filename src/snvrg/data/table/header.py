@@ -19,9 +19,11 @@ def guess_header(first: Row, body: Sequence[Row]) -> tuple[bool, bool]:
     """The guess, and whether it is safe."""
     if _counts_the_columns(first, body):
         return True, False
-    columns = [Counter(row[i] for row in body if i < len(row)) for i in range(len(first))]
-    pairs = zip(first, columns, strict=True)
-    words = [(cell, below) for cell, below in pairs if cell not in MISSING and not is_number(cell)]
+    words = [
+        (cell, Counter(row[i] for row in body if i < len(row)))
+        for i, cell in enumerate(first)
+        if cell not in MISSING and not is_number(cell)
+    ]
     new = [(cell, below) for cell, below in words if cell not in below]
     if not body or any(_is_numeric(below) or cell.lower() in LABEL_NAMES for cell, below in new):
         return True, True
@@ -45,8 +47,9 @@ def _counts_the_columns(first: Row, body: Sequence[Row]) -> bool:
         list(range(len(digits))),
         list(range(1, len(digits) + 1)),
     )
-    new_words = not set(first) - set(map(str, digits)) <= {cell for row in body for cell in row}
-    return counting and (new_words or len(digits) == len(first))
+    if not counting or len(digits) == len(first):
+        return counting
+    return not set(first) - set(map(str, digits)) <= {cell for row in body for cell in row}
 
 
 def _is_numeric(column: Counter[str]) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from snvrg.data import files
+from snvrg.data.blocks import for_blocks
 from snvrg.data.dataset import Dataset, Split
 from snvrg.data.description import Description
 
@@ -44,7 +45,7 @@ def fit(data: Dataset, fill: bool, standardize: bool) -> Dataset:
         }
     elif standardize and not data.has_images:
         mean = train.inputs.mean(0, dtype=np.float64)
-        deviation = train.inputs.std(0, dtype=np.float64)
+        deviation = _deviation(train.inputs, mean)
         deviation = np.where(deviation > 0, deviation, 1)
         for split in splits.values():
             _standardise_(split.inputs, mean, deviation)
@@ -72,6 +73,16 @@ def apply(raw: np.ndarray, description: Description) -> np.ndarray:
     return inputs
 
 
+def _deviation(inputs: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """NumPy's `std`, with the same order of sums, but without its copy in float64."""
+    total, rows = np.zeros(len(mean)), len(inputs) if len(mean) == 1 else 1000
+    for start in range(0, len(inputs), rows):
+        squares = inputs[start : start + rows] - mean
+        np.square(squares, out=squares)[0] += total
+        total = squares.sum(0)
+    return np.sqrt(total / len(inputs))
+
+
 def _codes_in(column: np.ndarray) -> list[int]:
     return np.unique(column[~np.isnan(column)]).astype(int).tolist()
 
@@ -96,5 +107,8 @@ def _fill_(inputs: np.ndarray, fills: Sequence[float]) -> None:
 
 
 def _standardise_(inputs: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> None:
-    np.subtract(inputs, mean, out=inputs, casting="same_kind")
-    np.divide(inputs, deviation, out=inputs, casting="same_kind")
+    def work(rows: slice) -> None:
+        np.subtract(block := inputs[rows], mean, out=block, casting="same_kind")
+        np.divide(block, deviation, out=block, casting="same_kind")
+
+    for_blocks(len(inputs), work)

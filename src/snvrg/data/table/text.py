@@ -5,9 +5,11 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 from collections.abc import Iterator
 from contextlib import closing
 from functools import cached_property
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from typing import IO, Any
 
@@ -34,7 +36,8 @@ class TextFile:
     ) -> None:
         self.path, self._content = path, content
         with files.reading(path), self._open() as stream:
-            if isinstance(stream, io.BufferedReader):
+            self._unpacked = isinstance(stream, io.BufferedReader)
+            if self._unpacked:
                 files.check_size(path, size := path.stat().st_size, MAX_FILE_BYTES)
                 self.size, self.start = size, stream.read(2048)
             else:
@@ -67,9 +70,16 @@ class TextFile:
                 while block := stream.read(BLOCK) + stream.readline():
                     yield self._cleaned(block)
             except UnicodeError:
-                with self._open() as raw:  # for the message, which names the line
-                    decode(self.path, raw.read(), _ADVICE, self._encoding)
-                raise UserError(f"{self.path} is not {self._encoding}. {_ADVICE}") from None
+                raise self.undecodable() from None
+
+    def undecodable(self) -> UserError:
+        """The message that names the line."""
+        with self._open() as stream:
+            try:
+                decode(self.path, stream.read(), _ADVICE, self._encoding)
+            except UserError as error:
+                return error
+        return UserError(f"{self.path} is not {self._encoding}. {_ADVICE}")
 
     def _cleaned(self, block: str) -> str:
         block = block.replace("\ufeff", "").rstrip("\x1a\0")
@@ -78,6 +88,15 @@ class TextFile:
         if "\r" in block:
             block = block.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
         return block
+
+    def is_plain(self) -> bool:
+        """Whether `blocks` would change nothing but a CRLF, so that a parser may open the file."""
+        if self._encoding != "utf-8" or not self._unpacked or not self.size:
+            return False
+        with self.path.open("rb") as stream, mmap(stream.fileno(), 0, access=ACCESS_READ) as data:
+            odd = data.find(b"\0") >= 0 or data.find(b"\x1a") >= 0
+            marked = data.find(b"\xef", 3) >= 0 and data.find(codecs.BOM_UTF8, 3) >= 0
+            return not (odd or marked or (data.find(b"\r") >= 0 and re.search(rb"\r[^\n]", data)))
 
     @cached_property
     def head(self) -> list[str]:
@@ -90,17 +109,19 @@ class TextFile:
 
 
 class Lines(io.TextIOBase):
-    """What follows the first `skipped` lines, for a parser that reads in pieces of any size."""
+    """What follows the first `skipped` lines, for a parser that reads it piece by piece."""
 
     def __init__(self, file: TextFile, skipped: int) -> None:
         self._blocks, self._skipped = file.blocks(), skipped
+        self._block, self._position = "", 0
 
     def read(self, size: int | None = -1) -> str:
-        for block in self._blocks:
-            if self._skipped:
-                lines = block.split("\n", self._skipped)
-                self._skipped -= len(lines) - 1
-                block = "" if self._skipped else lines[-1]
-            if block:
-                return block
-        return ""
+        while self._position >= len(self._block):
+            if (block := next(self._blocks, None)) is None:
+                return ""
+            lines = block.split("\n", self._skipped)
+            self._skipped -= len(lines) - 1
+            self._block, self._position = "" if self._skipped else lines[-1], 0
+        start = self._position
+        self._position += size if size and size > 0 else len(self._block)
+        return self._block[start : self._position]
