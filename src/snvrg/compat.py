@@ -3,28 +3,20 @@
 The oldest supported stack is the last that runs on a Tesla K80: torch 2.0.1, Lightning 2.3.3.
 """
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any, TypeVar
+from types import MethodType
+from typing import Any
 
 import torch
 from torch import Tensor
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 _compiler: Any = getattr(torch, "compiler", None)
 if not hasattr(_compiler, "is_compiling"):
     _compiler = import_module("torch._dynamo")
 is_compiling: Callable[[], bool] = _compiler.is_compiling
-
-
-def uncompiled(function: F) -> F:
-    """Keep `torch.compile` out: it would drop changes to an optimizer's counters.
-
-    What the function calls, such as a compiled model, is still compiled if it asks to be.
-    """
-    return getattr(torch, "_disable_dynamo", _compiler.disable)(function)
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -39,6 +31,20 @@ def copy_into(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     else:
         for target, source in zip(targets, sources, strict=True):
             target.copy_(source)
+
+
+def without_profiling(optimizer: Any) -> Callable[..., Any]:
+    """Its `step`, without torch's wrapper for profilers and hooks unless there are hooks."""
+    step, shared = type(optimizer).step, sys.modules["torch.optim.optimizer"]
+    hooked = (
+        optimizer._optimizer_step_pre_hooks
+        or optimizer._optimizer_step_post_hooks
+        or shared._global_optimizer_pre_hooks
+        or shared._global_optimizer_post_hooks
+    )
+    if hooked or "step" in vars(optimizer) or not vars(step).get("hooked"):
+        return optimizer.step
+    return MethodType(step.__wrapped__, optimizer)
 
 
 def fastest(parameters: Sequence[Tensor]) -> dict[str, Any]:
@@ -96,6 +102,13 @@ def transfer(module: Any, batch: Any) -> Any:
     """What Lightning does to a batch between the loader and `training_step`."""
     batch = module._on_before_batch_transfer(module.trainer.precision_plugin.convert_input(batch))
     return module.trainer.strategy.batch_to_device(batch)
+
+
+def count_steps(trainer: Any, steps: int) -> None:
+    """Add optimizer steps that did not go through Lightning's wrapper to its `global_step`."""
+    counters = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+    for each in (counters.total, counters.current):
+        each.ready, each.completed = each.ready + steps, each.completed + steps
 
 
 def resume_progress(trainer: Any, step: int, steps_per_epoch: int) -> None:

@@ -226,8 +226,8 @@ def test_a_full_disk_leaves_the_previous_checkpoint(run, tmp_path, monkeypatch):
     flushes, flush = [], os.fsync
 
     def filling_up(descriptor):
-        flushes.append(descriptor)
-        if len(flushes) == 6:  # the checkpoint of epoch 4
+        flushes.extend(run.glob("checkpoints/.*.partial"))
+        if len(flushes) == 3:  # the checkpoint of epoch 4
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         flush(descriptor)
 

@@ -16,7 +16,7 @@ from snvrg.data import table
 from snvrg.data.libsvm import Libsvm
 from snvrg.errors import UserError
 from snvrg.gradients.sparse import SparseRows
-from snvrg.training.measuring.minimum import Minimum
+from snvrg.training.minimum import Minimum
 
 from helpers import resume, rows, train, weights_of
 

@@ -1,13 +1,14 @@
 """The fast path on a CPU: whole gradients side by side, one thread each.
 
-A small convolutional network gains little from threads inside an operator, and loses a lot to
+A small model gains little from threads inside an operator, and loses a lot to
 them on a busy machine. Here a step's two points, and the chunks of a large batch, are separate
-tasks. They are summed in a fixed order, so the result does not depend on the number of threads.
+tasks if they are large enough. They are summed in a fixed order, so the result does not depend on
+the number of threads.
 """
 
 import copy
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,16 +16,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from snvrg.data.dataset import Dataset
+from snvrg.gradients.closed_form import Linear, Perceptron
+from snvrg.gradients.evaluator import Evaluation
 from snvrg.gradients.loaded import LoadedObjective
-from snvrg.gradients.points import Evaluation, evaluator_for
+from snvrg.gradients.points import evaluator_for
 from snvrg.gradients.problem import Batch, Problem
 from snvrg.gradients.workers import Workers
 from snvrg.optim.closures import Gradients
 from snvrg.optim.objective import weighted_mean
 from snvrg.optim.vectors import Vector
-
-CHUNK_SIZE = 256
-"""Large enough to hide the interpreter, small enough for the activations to stay in cache."""
 
 
 class ParallelObjective(LoadedObjective):
@@ -35,32 +36,40 @@ class ParallelObjective(LoadedObjective):
         model: nn.Module,
         problem: Problem,
         load: Callable[[Tensor], Batch],
-        size: int | None,
-        chunk_size: int,
+        data: Dataset,
+        chunk_size: int | None,
         workers: Workers,
     ) -> None:
-        super().__init__(model, partial(problem.training_loss, model), load, size, chunk_size)
-        self._workers, self.evaluator = workers, evaluator_for(model, problem)
-        self.evaluator.at(None)(load(torch.arange(1)))  # compiles, before the clock starts
+        self._workers, self.evaluator = workers, evaluator_for(model, problem, data, load)
+        loss = partial(problem.training_loss, model)
+        super().__init__(model, loss, load, data.size, chunk_size or self.evaluator.chunk_size)
+        self.evaluator.at(None)(self.evaluator.load(torch.arange(1)))  # compiles, off the clock
 
     def _gradients(self, indices: Tensor, reference: Vector | None) -> Gradients:
-        chunks = self._chunks(indices)
+        evaluator, chunks, size = self.evaluator, self._chunks(indices), indices.shape[0]
         if reference is None:
-            if len(chunks) == 1 and len(indices) >= CHUNK_SIZE // 2:
+            if len(chunks) == 1 and size >= max(128, 2 * evaluator.worth_a_thread):
                 chunks = indices.tensor_split(2)
-            return Gradients(*self._over(chunks, self.evaluator.at(None)), {})
+            return Gradients(*self._over(chunks, evaluator.at(None)), {})
 
-        points = self.evaluator.at(None), self.evaluator.at(reference)
+        points = evaluator.at(None), evaluator.at(reference)
         if len(chunks) == 1:
-            batch = next(self._batches(chunks))
-            here, there = self._workers.map(lambda evaluate: evaluate(batch), points)
+            batch = evaluator.load(indices)
+            here, there = self._map(lambda evaluate: evaluate(batch), points, size)
         else:
             here, there = (self._over(chunks, evaluate) for evaluate in points)
-        return Gradients(*here, there[1])
+        return Gradients(here[0], here[1], there[1])
 
     def _over(self, chunks: Sequence[Tensor], evaluate: Evaluation) -> tuple[Tensor, Vector]:
-        results = self._workers.map(lambda chunk: evaluate(self._load(chunk)), chunks)
+        load = self.evaluator.load
+        results = self._map(lambda chunk: evaluate(load(chunk)), chunks, chunks[0].shape[0])
         return weighted_mean(chunks, results)
+
+    def _map(
+        self, function: Callable[[Any], Any], items: Sequence[Any], size: int
+    ) -> Iterator[Any]:
+        threaded = len(items) > 1 and size >= self.evaluator.worth_a_thread
+        return (self._workers.map if threaded else map)(function, items)
 
 
 def impurity(model: nn.Module, evaluate: Callable[[], object]) -> str | None:
@@ -82,7 +91,7 @@ def impurity(model: nn.Module, evaluate: Callable[[], object]) -> str | None:
         return "uses random numbers"
     if list(map(id, attributes())) != list(map(id, attributes_before)):
         return "changes its attributes in forward"
-    if any(module._forward_hooks or module._forward_pre_hooks for module in model.modules()):
+    if has_hooks(model):
         return "has hooks"
     try:
         copy.deepcopy(model)
@@ -91,7 +100,15 @@ def impurity(model: nn.Module, evaluate: Callable[[], object]) -> str | None:
     return None
 
 
-def gains_from_parallel_gradients(model: nn.Module) -> bool:
-    """Dense models are bound by the interpreter if small, and large operators thread well."""
+def has_hooks(model: nn.Module) -> bool:
+    kinds = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+    holders = [*model.modules(), *model.parameters()]
+    return any(getattr(holder, kind, None) for holder in holders for kind in kinds)
+
+
+def gains_from_parallel_gradients(model: nn.Module, problem: Problem, data: Dataset) -> bool:
+    """Large operators thread well on their own."""
     convolutional = any(isinstance(module, nn.Conv2d) for module in model.modules())
-    return convolutional and sum(p.numel() for p in model.parameters()) <= 1_000_000
+    small = sum(p.numel() for p in model.parameters()) <= 1_000_000
+    faster = small and (convolutional or Perceptron.suits(model, problem, data))
+    return faster or Linear.suits(model, problem, data)

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -13,6 +14,7 @@ from snvrg.data.description import Description
 from snvrg.data.own import inputs_and_targets
 from snvrg.gradients.augment import augment
 from snvrg.gradients.sparse import SparseRows
+from snvrg.models import losses
 from snvrg.optim.vectors import send
 
 Batch = tuple[Any, Any]
@@ -41,25 +43,33 @@ class Problem:
         self.dtype = torch.float64 if double else torch.float32
         self.device = torch.device("cpu")
         self._autocast = precision == "bf16-mixed"
+        self.in_full_precision = not self._autocast
         self.in_float32 = not (double or self._autocast)
         self._channels_last, self._shift, self._flip = channels_last, shift, flip
-        self._standardiser: list[Tensor] = []
+        self.standardiser: list[Tensor] = []
         if description.kind == "images":
             # In an image's full shape, which multiplies much faster than a broadcast of channels.
             channels, *sides = description.input_shape
-            self._standardiser = [
+            self.standardiser = [
                 torch.tensor(each, dtype=self.dtype).expand(*sides, channels).contiguous()
                 for each in (description.scale, description.shift)
             ]
         elif description.sparse and len(description.mean):
             mean, deviation = map(torch.as_tensor, (description.mean, description.deviation))
-            self._standardiser = [
+            self.standardiser = [
                 (1 / deviation).to(self.dtype),
                 (-mean / deviation).to(self.dtype),
             ]
         self.keeps_sparse = False
         if isinstance(criterion, nn.Module):
             criterion.to(self.dtype)
+
+    @property
+    def loss_function(self) -> Any:
+        """The loss without its settings, and with `auto` decided."""
+        loss = self.criterion.func if isinstance(self.criterion, partial) else self.criterion
+        usual = losses.cross_entropy if self.description.classes else losses.squared
+        return usual if loss is losses.auto else loss
 
     @property
     def may_write(self) -> bool:
@@ -74,7 +84,7 @@ class Problem:
 
     def move_to(self, device: torch.device) -> None:
         self.device = device
-        self._standardiser = [tensor.to(device) for tensor in self._standardiser]
+        self.standardiser = [tensor.to(device) for tensor in self.standardiser]
         if isinstance(self.criterion, nn.Module):
             self.criterion.to(device)
 
@@ -96,11 +106,11 @@ class Problem:
             return self._converted(inputs)
         if isinstance(inputs, SparseRows):
             inputs = inputs.to(self.device, self.dtype)
-            inputs = inputs.standardised(*self._standardiser) if self._standardiser else inputs
+            inputs = inputs.standardised(*self.standardiser) if self.standardiser else inputs
             return inputs if self.keeps_sparse else inputs.dense()
         inputs = send(inputs, self.device).to(self.dtype, copy=self.may_write)
-        if self._standardiser:
-            scale, shift = self._standardiser
+        if self.standardiser:
+            scale, shift = self.standardiser
             inputs = inputs.mul_(scale).add_(shift).permute(0, 3, 1, 2)
             if not self._channels_last:  # many models call `view`, which needs the usual layout
                 inputs = inputs.clone(memory_format=torch.contiguous_format)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from snvrg.compat import without_profiling
 from snvrg.optim.base import VarianceReducedOptimizer
 from snvrg.optim.conventions import needs_closure, takes_closure
 from snvrg.optim.isolation import rewinding_randomness
@@ -35,12 +36,15 @@ class Stepper:
         self._takes_closure = takes_closure(optimizer)
         known = type(optimizer).__module__.startswith(("torch.optim.", "snvrg."))
         self._two_point = isinstance(optimizer, VarianceReducedOptimizer)
+        self._draws_batches = isinstance(optimizer, SNVRGNeon)
         self.evaluates_once = self._two_point or (known and not needs_closure(optimizer))
 
-    def step(self, indices: Indices, step: Step) -> Tensor:
-        """Take a step through `step`, the optimizer's or a wrapper's, and return the loss."""
+    def step(self, indices: Indices, step: Step | None = None) -> Tensor:
+        """Take a step, through a wrapper's `step` if one is given, and return the loss."""
         if self._two_point:
-            return self._two_point_step(indices, step)
+            ours = self.objective if self._draws_batches else self.objective.closure(indices)
+            return self._through_wrapper(ours, step) if step else self._own_step()(ours)
+        step = step or self._own_step()
         closure = self.objective.closure(indices)
 
         def evaluate() -> Tensor:
@@ -52,11 +56,12 @@ class Stepper:
 
         return step(closure=evaluate) if self.evaluates_once else self._any_step(evaluate, step)
 
-    def _two_point_step(self, indices: Indices, step: Step) -> Tensor:
+    def _own_step(self) -> Step:
+        return without_profiling(self.optimizer) if self.evaluates_once else self.optimizer.step
+
+    def _through_wrapper(self, ours: Any, step: Step) -> Tensor:
         """A wrapper hides the closure in one of its own, so a hook hands ours to the optimizer."""
         optimizer, observer = self.optimizer, self.optimizer.observer
-        draws_batches = isinstance(optimizer, SNVRGNeon)
-        ours = self.objective if draws_batches else self.objective.closure(indices)
         theirs: list[Callable[[], Any]] = []
 
         def replace(_: Any, arguments: Any, keywords: Any) -> Any:

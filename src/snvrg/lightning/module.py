@@ -152,14 +152,19 @@ class Stepping(Base):
         self._step_schedulers()
         return loss
 
-    def _nested_step(self, indices: Indices, step: Callable[..., Any] | None = None) -> Tensor:
+    def _nested_step(self, indices: Indices, wrapped: bool = True) -> Tensor:
         """One step, by default through Lightning's wrapper of the optimizer, which counts it."""
-        assert self._stepper is not None
+        stepper = self._stepper
+        assert stepper is not None
         self._seed_step()
-        before, optimizer = self._stepper.objective.gradient_evaluations, self.optimizers()
-        loss = self._stepper.step(indices, step or optimizer.step)  # type: ignore[union-attr]
-        self.gradient_evaluations += self._stepper.objective.gradient_evaluations - before
+        before = stepper.objective.gradient_evaluations
+        wrapper: Any = self.optimizers() if wrapped else None
+        loss = stepper.step(indices, wrapper and wrapper.step)
+        self._nested_spend(stepper.objective.gradient_evaluations - before)
         return loss
+
+    def _nested_spend(self, gradient_evaluations: int) -> None:
+        self.gradient_evaluations += gradient_evaluations
 
     def _seed_step(self) -> None:
         """Dropout and the like follow from the step, so a resume needs no generator's state."""

@@ -9,15 +9,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from snvrg.compat import uncompiled
 from snvrg.optim import saving
-from snvrg.optim.audit.batches import note_drawn
+from snvrg.optim.audit.draws import note_drawn
 from snvrg.optim.audit.gradients import A_CLOSURE
 from snvrg.optim.audit.step import Audit
 from snvrg.optim.buffers import BufferGuard
 from snvrg.optim.checks import non_negative, positive
 from snvrg.optim.closures import Closure, Gradients, TwoPointClosure, at_both_points
 from snvrg.optim.schedule import Schedule
+from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import Vector, clip_
 
 Parameters = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]]
@@ -192,8 +192,11 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
             if p.requires_grad and not self.state.get(p):
                 self.state[p].update(self._initial_state(p))
 
-    @torch.no_grad()
     def _advance(self, level: int, gradients: Gradients) -> None:
+        with torch.no_grad():
+            self._update(level, gradients)
+
+    def _update(self, level: int, gradients: Gradients) -> None:
         parameters = []
         for p in self._parameters():
             if not (state := self.state.get(p)) and p in gradients.current:
@@ -221,12 +224,16 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
     def _descend(self, direction: Vector) -> None:
         """x ← x − lr · (direction + weight_decay · x)."""
         for group in self.param_groups:
-            parameters = [p for p in group["params"] if p in direction]
+            whole = len(self.param_groups) == 1
+            parameters = (
+                list(direction) if whole else [p for p in group["params"] if p in direction]
+            )
             if parameters:
                 lr = self._step_size(group)
+                steps = list(direction.values()) if whole else [direction[p] for p in parameters]
                 if group["weight_decay"]:
                     torch._foreach_mul_(parameters, 1 - lr * group["weight_decay"])
-                torch._foreach_add_(parameters, [direction[p] for p in parameters], alpha=-lr)
+                torch._foreach_add_(parameters, steps, alpha=-lr)
 
     def _step_size(self, group: dict[str, Any]) -> float:
         return float(group["lr"])

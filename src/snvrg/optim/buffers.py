@@ -2,7 +2,7 @@
 
 import gc
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -22,8 +22,11 @@ class BufferGuard:
         self._parameters = parameters or ()
         self._found: list[nn.Module] | None = [] if parameters is None else None
 
+    def restoring(self, named: nn.Module | None) -> AbstractContextManager[None]:
+        return restoring_buffers(named) if self._found == [] else self._with_others(named)
+
     @contextmanager
-    def restoring(self, named: nn.Module | None) -> Iterator[None]:
+    def _with_others(self, named: nn.Module | None) -> Iterator[None]:
         found = list(self._found or ())
 
         def see(module: nn.Module, _: Any) -> None:
@@ -57,8 +60,7 @@ def _have_buffers(parameters: Sequence[Tensor]) -> bool:
     )
 
 
-@contextmanager
-def restoring_buffers(module: nn.Module | None) -> Iterator[None]:
+def restoring_buffers(module: nn.Module | None) -> AbstractContextManager[None]:
     """On exit, undo changes to the module's buffers, and to the attributes that describe them.
 
     A layer whose buffer has changed gets its attributes back too. If a buffer has another shape,
@@ -68,7 +70,12 @@ def restoring_buffers(module: nn.Module | None) -> Iterator[None]:
     for layer in layers:
         if callable(reshard := getattr(type(layer), "reshard", None)):
             reshard(layer)  # after a validation FSDP2 keeps gathered weights, and would use them
-    saved = [_Layer(layer) for layer in layers] if any(x._buffers for x in layers) else []
+    return _restoring(layers) if any(layer._buffers for layer in layers) else nullcontext()
+
+
+@contextmanager
+def _restoring(layers: Sequence[nn.Module]) -> Iterator[None]:
+    saved = [_Layer(layer) for layer in layers]
     try:
         yield
     finally:

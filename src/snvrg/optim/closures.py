@@ -3,7 +3,7 @@
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -95,6 +95,7 @@ def call(closure: Closure, parameters: Sequence[Tensor]) -> tuple[Any, Vector]:
     """Run an ordinary closure, and collect the gradient that it leaves in `.grad`."""
     for parameter in parameters:
         parameter.grad = None
-    with torch.enable_grad():
+    with nullcontext() if torch.is_grad_enabled() else torch.enable_grad():
         loss = closure()
-    return loss, {p: p.grad.to_dense() for p in parameters if p.grad is not None}
+    found = ((p, p.grad) for p in parameters)
+    return loss, {p: g.to_dense() if g.is_sparse else g for p, g in found if g is not None}

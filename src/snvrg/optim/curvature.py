@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from snvrg.compat import tensor_float_32, uncompiled
+from snvrg.compat import tensor_float_32
 from snvrg.optim.checks import positive, whole
 from snvrg.optim.objective import Objective
 from snvrg.optim.sampler import draw
+from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import Vector, dimension, entries, flatten, unflatten
 
 

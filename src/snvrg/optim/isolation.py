@@ -3,6 +3,7 @@
 import random
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,20 +22,33 @@ def seed_generators(seed: int, device: torch.device | None = None) -> None:
         getattr(torch, device.type).manual_seed(seed)
 
 
-@contextmanager
-def rewinding_randomness(parameters: Iterable[Tensor]) -> Iterator[None]:
-    """On exit, rewind the global generators of torch, NumPy and Python."""
-    devices = {p.device for p in parameters if p.device.type != "cpu"}
-    on_devices = {device: getattr(torch, device.type).get_rng_state(device) for device in devices}
-    on_cpu, of_numpy, of_python = torch.get_rng_state(), np.random.get_state(), random.getstate()
-    try:
-        yield
-    finally:
-        torch.set_rng_state(on_cpu)
-        np.random.set_state(of_numpy)
-        random.setstate(of_python)
-        for device, state in on_devices.items():
+class rewinding_randomness:
+    """On exit, rewind the global generators of torch, NumPy and Python.
+
+    This and `moved_to` are classes because each step enters them, and a generator costs more.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
+        self._devices = {p.device for p in parameters if not p.is_cpu}
+
+    def __enter__(self) -> None:
+        self._on_devices = [(d, getattr(torch, d.type).get_rng_state(d)) for d in self._devices]
+        self._of_torch, self._of_python = torch.default_generator.get_state(), random.getstate()
+        self._of_numpy = np.random.get_state(legacy=False)
+
+    def __exit__(self, *_: object) -> None:
+        torch.default_generator.set_state(self._of_torch)
+        random.setstate(self._of_python)
+        if _flat(np.random.get_state(legacy=False)) != _flat(self._of_numpy):
+            np.random.set_state(self._of_numpy)  # which is slow, and seldom needed
+        for device, state in self._on_devices:
             getattr(torch, device.type).set_rng_state(state, device)
+
+
+def _flat(state: Any) -> Any:
+    if isinstance(state, dict):
+        return list(map(_flat, state.values()))
+    return state.tobytes() if isinstance(state, np.ndarray) else state
 
 
 @contextmanager
@@ -48,19 +62,24 @@ def evaluation_mode(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-@contextmanager
-def moved_to(point: Vector) -> Iterator[None]:
+class moved_to:
     """Set the parameters to `point`, and back on exit, whatever happens in between."""
-    parameters = list(point)
-    current = [p.detach().clone() for p in parameters]
-    try:
-        _assign(parameters, list(point.values()))
-        yield
-    finally:
-        _assign(parameters, current)
 
+    def __init__(self, point: Vector) -> None:
+        self._parameters, self._point = list(point), list(point.values())
 
-def _assign(parameters: list[Tensor], values: list[Tensor]) -> None:
-    with torch.no_grad():
-        copy_into(parameters, values)
-    torch.clear_autocast_cache()  # it holds low-precision copies of the old values
+    def __enter__(self) -> None:
+        with torch.no_grad():
+            self._current = [p.clone() for p in self._parameters]
+            try:
+                copy_into(self._parameters, self._point)
+            except BaseException:
+                self.__exit__()
+                raise
+        torch.clear_autocast_cache()  # it holds low-precision copies of the old values
+
+    def __exit__(self, *_: object) -> None:
+        with torch.no_grad():
+            copy_into(self._parameters, self._current)
+        self._current = []
+        torch.clear_autocast_cache()

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from snvrg.compat import tensor_float_32, uncompiled
+from snvrg.compat import tensor_float_32
 from snvrg.optim.base import Parameters
 from snvrg.optim.checks import positive, whole
 from snvrg.optim.curvature import CurvatureSearch
@@ -17,6 +17,7 @@ from snvrg.optim.randomness import Purpose, generator
 from snvrg.optim.sampler import check_fits, draw, draw_batch
 from snvrg.optim.saving import only_asks_for_state
 from snvrg.optim.schedule import NestedSchedule, RandomLengthSchedule
+from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import entries, norm
 
 

@@ -71,7 +71,7 @@ class SNVRG(VarianceReducedOptimizer):
     def _reference(self, level: int) -> Vector | None:
         if level == 0:
             return None
-        return {p: state["reference_points"][level - 1] for p, state in self._states().items()}
+        return {p: state["reference_points"][level - 1] for p, state in self.state.items() if state}
 
     def _stored_estimates(self, state: dict[str, Any]) -> list[Tensor]:
         return list(state["estimates"])
@@ -80,11 +80,12 @@ class SNVRG(VarianceReducedOptimizer):
         return level + 1
 
     def _estimate(self, level: int, parameters: list[Tensor], gradients: Gradients) -> list[Tensor]:
-        states = [self.state[p] for p in parameters]
         estimate = self._combine(level, parameters, gradients)
-        for deeper in range(level, self.schedule.levels):
-            copy_into([state["reference_points"][deeper] for state in states], parameters)
-            copy_into([state["estimates"][deeper] for state in states], estimate)
+        if deeper := range(level, self.schedule.levels):
+            states = [self.state[p] for p in parameters]
+            kinds = ("reference_points", "estimates")
+            stored = [state[kind][each] for each in deeper for kind in kinds for state in states]
+            copy_into(stored, [*parameters, *estimate] * len(deeper))
         return estimate
 
     def _combine(self, level: int, parameters: list[Tensor], gradients: Gradients) -> list[Tensor]:

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from snvrg.compat import uncompiled
 from snvrg.optim.checks import non_negative, whole
 from snvrg.optim.closures import Closure
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.optim.saving import only_asks_for_state
+from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import dimension, unflatten
 
 

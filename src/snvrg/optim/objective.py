@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from snvrg.compat import is_sharded, switched_off, uncompiled
+from snvrg.compat import is_sharded, switched_off
 from snvrg.optim.buffers import BufferGuard
 from snvrg.optim.checks import whole
 from snvrg.optim.closures import Gradients, TwoPointClosure, at_both_points, call
+from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import Vector, accumulate
 
 Indices = Sequence[int] | np.ndarray | Tensor
@@ -81,9 +82,10 @@ class Objective:
     @uncompiled
     def gradients(self, indices: Indices, reference: Vector | None = None) -> Gradients:
         """The batch's loss and gradient, and its gradient at `reference` if that is given."""
+        indices = indices if isinstance(indices, Tensor) else torch.as_tensor(indices)
         with _without_cudnn(not all(layer.training for layer in self._recurrent)):
-            result = self._gradients(torch.as_tensor(indices), reference)
-        self.gradient_evaluations += len(indices) * (1 if reference is None else 2)
+            result = self._gradients(indices, reference)
+        self.gradient_evaluations += indices.shape[0] * (1 if reference is None else 2)
         return result
 
     @uncompiled
@@ -125,7 +127,7 @@ class Objective:
 
 def chunks_of(indices: Tensor, chunk_size: int | None) -> Sequence[Tensor]:
     """Nearly equal parts, so that BatchNorm never meets a tiny remainder."""
-    if chunk_size is None or len(indices) <= chunk_size:
+    if chunk_size is None or indices.shape[0] <= chunk_size:
         return [indices]
     return indices.tensor_split(-(-len(indices) // chunk_size))
 

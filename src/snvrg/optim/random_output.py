@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from snvrg.compat import copy_into, uncompiled
+from snvrg.compat import copy_into
 from snvrg.optim.base import Parameters
 from snvrg.optim.checks import whole
 from snvrg.optim.closures import Gradients
 from snvrg.optim.nested import SNVRG
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.optim.schedule import NestedSchedule, RandomLengthSchedule
+from snvrg.optim.tracing import uncompiled
 
 
 class SNVRGRandomOutput(SNVRG):

@@ -1,11 +1,12 @@
-"""This process among those of a distributed run."""
+"""This process among those of a distributed run. Without torch imported, it is alone."""
 
-import torch.distributed as dist
+import sys
 
 
 def ranks() -> int:
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+    dist = sys.modules.get("torch.distributed")
+    return dist.get_world_size() if dist and dist.is_available() and dist.is_initialized() else 1
 
 
 def own_rank() -> int:
-    return dist.get_rank() if ranks() > 1 else 0
+    return sys.modules["torch.distributed"].get_rank() if ranks() > 1 else 0

@@ -5,12 +5,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from snvrg.compat import uncompiled
-from snvrg.optim.audit import batches, hosts
+from snvrg.optim.audit import draws, hosts
 from snvrg.optim.checks import whole
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.optim.ranks import own_rank, ranks
 from snvrg.optim.schedule import Schedule
+from snvrg.optim.tracing import uncompiled
 
 
 class Sampler(Protocol):
@@ -111,7 +111,7 @@ class NestedBatchSampler:
             indices = self._sweeps[level].batch(earlier)
         else:
             indices = draw_batch(self.size, self.schedule, self.seed, step)
-        batches.note_drawn(len(indices))
+        draws.note_drawn(len(indices))
         share = len(indices) // self.num_replicas
         return indices[self.rank * share : (self.rank + 1) * share]
 
@@ -142,7 +142,7 @@ class NestedBatchSampler:
     @uncompiled
     def _listed(self, step: int) -> list[int]:
         self._check_schedule([step])
-        batches.note_iterated(self.schedule)
+        draws.note_iterated(self.schedule)
         return self.batch(step).tolist()
 
     def _check_schedule(self, steps: Iterable[int]) -> None:
@@ -150,8 +150,8 @@ class NestedBatchSampler:
         theirs = getattr(self._optimizer, "schedule", self.schedule)
         if theirs != self.schedule and getattr(self._optimizer, "check_batches", False):
             for step in steps:
-                if not batches.serves(self.schedule.batch_size(step), theirs.batch_size(step)):
-                    raise batches.other_schedule(self.schedule, theirs, step)
+                if not draws.serves(self.schedule.batch_size(step), theirs.batch_size(step)):
+                    raise draws.other_schedule(self.schedule, theirs, step)
 
 
 def _rank(rank: int | None, replicas: int, schedule: Schedule) -> int:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from snvrg.compat import tensor_float_32, uncompiled
+from snvrg.compat import tensor_float_32
 from snvrg.optim.objective import Indices, Objective
+from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import entries, flatten, unflatten
 
 _DENSE_UP_TO = 40

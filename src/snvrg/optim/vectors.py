@@ -14,7 +14,7 @@ Vector = dict[Tensor, Tensor]
 
 def entries(vector: Vector, parameters: Iterable[Tensor]) -> list[Tensor]:
     """A gradient's tensors in the order of `parameters`, with zeros for the absent ones."""
-    return [vector[p] if p in vector else torch.zeros_like(p) for p in parameters]
+    return [v if (v := vector.get(p)) is not None else torch.zeros_like(p) for p in parameters]
 
 
 def accumulate(total: Vector, term: Vector, weight: float) -> None:

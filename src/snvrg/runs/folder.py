@@ -169,6 +169,18 @@ def write_atomically(path: Path, content: str | bytes) -> None:
             partial.unlink(missing_ok=True)
 
 
+def extend(path: Path, before: str, after: str) -> None:
+    """Append what is new, unless the file is no longer as it was written."""
+    with contextlib.suppress(OSError):
+        if before and path.stat().st_size == len(before.encode()):
+            with path.open("ab", buffering=0) as stream:
+                new = after[len(before) :].encode()
+                if stream.write(new) == len(new):
+                    return
+                stream.truncate(len(before.encode()))
+    write_atomically(path, after)
+
+
 def safe_name(text: str) -> str:
     """A folder name that needs no quoting in a shell or for Hydra."""
     return re.sub(r"[^\w.+-]+", "-", text).strip("-.")[:120]

@@ -58,7 +58,7 @@ def _as_a_spreadsheet_saves_it(path: Path, required: Sequence[str]) -> pd.DataFr
     columns = {}
     for name in sheet.features:
         cells = Cells.of(sheet.frame[name], sheet.decimal)
-        if np.isnan(cells.values).all() and name.lower() not in required:
+        if cells.words.any() and np.isnan(cells.values).all() and name.lower() not in required:
             continue  # someone's remarks
         # A run writes no other mark for a missing value, so anything else is damage.
         for row in np.flatnonzero(np.isnan(cells.values)).tolist():

@@ -19,7 +19,7 @@ from snvrg.models.losses import class_axis, squared
 from snvrg.optim.buffers import restoring_buffers
 from snvrg.optim.isolation import seed_generators
 from snvrg.runs.model import build, misfit
-from snvrg.training.measuring.minimum import Minimum, find_minimum, loss_function
+from snvrg.training.minimum import Minimum, find_minimum
 from snvrg.training.settings import Settings
 
 
@@ -75,7 +75,7 @@ def assemble(
     separable = _check_loss(settings, problem, _outputs(model, problem, several), several[1])
 
     known = data.known_metrics({name: p.detach().numpy() for name, p in model.named_parameters()})
-    if "suboptimality" in known and (weight_decay or loss_function(problem) is not squared):
+    if "suboptimality" in known and (weight_decay or problem.loss_function is not squared):
         known = {}
     minimum = None if known else find_minimum(settings, model, problem, data, weight_decay)
     kinds = ("loss", "error") if measures_errors(description) else ("loss",)
@@ -102,7 +102,9 @@ def assemble(
 def uses_parallel_gradients(settings: Settings, assembly: Assembly, accelerator: str) -> bool:
     if settings.parallel == "operators" or accelerator != "cpu" or not assembly.pure:
         return False
-    return settings.parallel == "gradients" or gains_from_parallel_gradients(assembly.model)
+    return settings.parallel == "gradients" or gains_from_parallel_gradients(
+        assembly.model, assembly.problem, assembly.data
+    )
 
 
 def measures_errors(description: Description) -> bool:

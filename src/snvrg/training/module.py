@@ -1,10 +1,15 @@
 """train.py's `NestedModule` and `NestedDataModule`: a budget, a decay, and rows of metrics."""
 
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from snvrg import compat
 from snvrg.gradients import parallel
 from snvrg.gradients.loaded import LoadedObjective
 from snvrg.gradients.problem import Batch
@@ -22,9 +27,9 @@ from snvrg.training.methods.base import Method, Setup
 from snvrg.training.metrics import Measurer
 from snvrg.training.settings import Settings
 
-SPAN_STEPS, SPAN_GRAD_EVALS = 64, 4096
-"""Bounds on a span: the steps of one Lightning batch, while nothing observes single batches.
-Lightning's hooks cost half as much as a step of 8 samples."""
+SPAN_STEPS, SPAN_GRAD_EVALS, SPAN_SECONDS = 64, 4096, 0.1
+"""A span is the steps of one Lightning batch, while nothing observes single batches. Lightning's
+hooks cost several small steps. One process goes by the clock, and ranks by the counts."""
 
 
 class OptimizationModule(RunModule):
@@ -46,10 +51,13 @@ class OptimizationModule(RunModule):
         self.settings, self.method, self.assembly = settings, method, assembly
         self.workers, self._spans = workers, spans
         self.stop_requested: Callable[[], bool] = lambda: False
-        usual = self.problem.chunk_size(parallel.CHUNK_SIZE if workers else CHUNK_SIZE)
-        self.chunk_size = settings.chunk_size or usual
+        self.chunk_size = settings.chunk_size or self.problem.chunk_size(CHUNK_SIZE)
+        self.loads_itself = spans and workers is not None
+        # Only a user's optimizer can draw from the global generators when the model does not.
+        self._needs_seeds = workers is None or not _is_ours(method)
         self.measurer = Measurer(settings, assembly, method.weight_decay, workers or Workers(1))
         self.row: dict[str, Any] = {}
+        self._drawn: dict[int, Tensor] = {}
 
         size = assembly.data.size
         self.sampler = method.sampler(size, settings.seed)
@@ -90,15 +98,23 @@ class OptimizationModule(RunModule):
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         """Take the batch's step, and in a span go on until a row is due or the run should stop."""
         budget, progress = self.budget, self.progress
-        intervals, enough = budget.intervals, progress.grad_evals + SPAN_GRAD_EVALS
-        alone = self.trainer.world_size == 1  # ranks can only stop together, between spans
-        loss = self._step_on(batch)
-        for _ in range(SPAN_STEPS - 1 if self._spans else 0):
-            due = self.outcome or budget.intervals > intervals or progress.grad_evals >= enough
-            epoch_ended = progress.step % progress.steps_per_epoch == 0
-            if due or epoch_ended or (alone and self.stop_requested()):
+        intervals, first, started = budget.intervals, progress.step, time.perf_counter()
+        enough, alone = progress.grad_evals + SPAN_GRAD_EVALS, self.trainer.world_size == 1
+        if self.loads_itself:
+            loss = self._nested_step(self._next_batch())
+        else:
+            loss = self._step_on(batch)
+        while self._spans and progress.step % progress.steps_per_epoch:
+            if alone:  # ranks can only stop together, between spans
+                over = time.perf_counter() - started > SPAN_SECONDS or self.stop_requested()
+            else:
+                over = progress.step - first >= SPAN_STEPS or progress.grad_evals >= enough
+            if over or budget.intervals > intervals or self.outcome:
                 break
-            loss = self._nested_step(self.sampler.batch(progress.step))
+            if progress.step % SPAN_STEPS == 0 and not loss.isfinite():
+                break
+            loss = self._nested_step(self._next_batch(), wrapped=False)
+        compat.count_steps(self.trainer, max(0, progress.step - first - 1))
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
@@ -132,30 +148,41 @@ class OptimizationModule(RunModule):
 
     def step_unseen(self) -> None:
         """A step that Lightning does not count, for a look ahead that will be undone."""
-        self._nested_step(self.sampler.batch(self.progress.step), self.optimizer.step)
+        self._nested_step(self.sampler.batch(self.progress.step), wrapped=False)
+
+    def _next_batch(self) -> Tensor:
+        """Drawn many at a time, because the generator's code is then in the processor's cache."""
+        if (step := self.progress.step) not in self._drawn:
+            self._drawn.clear()
+            samples = 0
+            while samples < 2**14 and (ahead := len(self._drawn)) < SPAN_STEPS:
+                samples += len(indices := self.sampler.batch(step + ahead))
+                self._drawn[step + ahead] = torch.as_tensor(indices)
+        return self._drawn[step]
 
     def _nested_objective(self) -> LoadedObjective:
         def load(indices: Tensor) -> Batch:
             return self.assembly.batch(indices, self.progress.step)
 
         data, chunk_size = self.assembly.data, self.chunk_size
-        if self.workers:
+        if self.workers and not parallel.has_hooks(self.model):  # an optimizer may have added some
             threaded = parallel.ParallelObjective(
-                self.model, self.problem, load, data.size, chunk_size, self.workers
+                self.model, self.problem, load, data, self.settings.chunk_size, self.workers
             )
             self.measurer.forward = threaded.evaluator.forward
             return threaded
         may_write = self.problem.may_write or not self.assembly.readers.in_memory
         return LoadedObjective(self.model, self.loss, load, data.size, chunk_size, may_write)
 
-    def _nested_step(self, indices: Indices, step: Callable[..., Any] | None = None) -> Tensor:
-        progress = self.progress
+    def _nested_step(self, indices: Indices, wrapped: bool = True) -> Tensor:
         self.decay()
         self.method.adjust(self.optimizer, self.budget.fraction)
-        self.gradient_evaluations = progress.grad_evals
-        loss = super()._nested_step(indices, step)
-        progress.step, progress.grad_evals = progress.step + 1, self.gradient_evaluations
-        return loss
+        return super()._nested_step(indices, wrapped)
+
+    def _nested_spend(self, gradient_evaluations: int) -> None:
+        self.progress.step += 1
+        self.progress.grad_evals += gradient_evaluations
+        vars(self)["gradient_evaluations"] = self.progress.grad_evals  # setattr is slow on a module
 
     def _nested_position(self) -> int:
         return self.progress.step
@@ -164,7 +191,7 @@ class OptimizationModule(RunModule):
         return self.settings.trainer.gradient_clip_val or None
 
     def _seed_step(self) -> None:
-        if not self.workers:  # whose model draws no random numbers
+        if self._needs_seeds:
             super()._seed_step()
 
     def _check_schedule(self, optimizer: Any) -> None:
@@ -174,13 +201,30 @@ class OptimizationModule(RunModule):
         """The rows have it."""
 
 
+def _is_ours(method: Method) -> bool:
+    return type(method).__module__.startswith("snvrg.") and not hasattr(method, "target")
+
+
+@dataclass(frozen=True)
+class _OneSample:
+    """For a module that gathers its batches itself, while nothing looks at Lightning's."""
+
+    steps: int
+
+    def batch(self, step: int) -> np.ndarray:
+        return np.zeros(1, int)
+
+    def __len__(self) -> int:
+        return self.steps
+
+
 class OptimizationData(NestedDataModule):
     def __init__(self, module: OptimizationModule) -> None:
         readers = module.assembly.readers
         workers: dict[str, Any] = {"num_workers": readers.num_workers, "persistent_workers": True}
         super().__init__(
             readers.training,
-            module.sampler,
+            _OneSample(len(module.sampler)) if module.loads_itself else module.sampler,
             module.settings.seed,
             val=readers.splits.get("val", readers.splits["train"]),
             chunk_size=module.chunk_size,

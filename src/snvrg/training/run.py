@@ -1,8 +1,9 @@
 """One run from start to end. Whatever can be refused without torch is refused before its import."""
 
+import gc
 import sys
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -70,7 +71,8 @@ def run(
             f"{resume} began. Point data_dir or dataset.path to the original data."
         )
 
-    from snvrg.training.fit import Fit
+    with _importing():
+        from snvrg.training.fit import Fit
 
     fit = Fit(settings, method, data, saved, slot)
     with ExitStack() as stack:
@@ -91,3 +93,17 @@ def run(
             for warning in fit.warnings():
                 print(f"Warning: {warning}", file=sys.stderr)
         return fit.run(folder, fingerprint, wandb)
+
+
+@contextmanager
+def _importing() -> Iterator[None]:
+    """Lightning's import makes a million objects that all stay. Collections would only scan them."""
+    if "pytorch_lightning" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

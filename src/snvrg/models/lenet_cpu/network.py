@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snvrg.models.compiling import compiled
 from snvrg.models.lenet_cpu.simd import (
     LANES,
-    compiled,
     if_greater,
     item,
     load,

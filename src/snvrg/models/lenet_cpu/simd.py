@@ -6,7 +6,7 @@ LLVM maps it to whatever registers the CPU has. Loads and stores are not bounds-
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
@@ -96,11 +96,3 @@ def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
 
     return _lanes(_lanes, _lanes, _lanes, _lanes), emit
-
-
-def compiled(function: Any) -> Any:
-    """Compile on first use. The cache notices an edit only of the function's own file."""
-    try:
-        return njit(nogil=True, cache=True, error_model="numpy")(function)
-    except RuntimeError:  # there is no writable folder for the cache
-        return njit(nogil=True, error_model="numpy")(function)

@@ -4,7 +4,6 @@ There are two witnesses: the tensors that go into the closure's modules, and the
 samplers have drawn or that `optimizer.batch_size` has told.
 """
 
-import itertools
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -12,33 +11,9 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from snvrg.optim.audit import warn
+from snvrg.optim.audit.draws import clock, last_drawn, last_iterated, other_schedule, serves
 from snvrg.optim.calls import outermost_calls
-from snvrg.optim.ranks import ranks
 from snvrg.optim.schedule import Schedule
-
-_clock = itertools.count()
-_last_drawn: dict[int, int] = {}
-_last_iterated: list[tuple[int, Schedule]] = []
-
-
-def note_drawn(size: int) -> None:
-    _last_drawn[size] = next(_clock)
-
-
-def note_iterated(schedule: Schedule) -> None:
-    _last_iterated[:] = [(next(_clock), schedule)]
-
-
-def serves(drawn: int, due: int) -> bool:
-    """Whether so many samples are the batch that is due, or one rank's share of it."""
-    return drawn in (due, due // ranks(), -(-due // ranks()))
-
-
-def other_schedule(drawn: Schedule, due: Schedule, step: int) -> ValueError:
-    return ValueError(
-        f"The sampler follows {drawn}, and the optimizer {due}. At step {step} they have batches "
-        f"of {drawn.batch_size(step)} and {due.batch_size(step)}. Give both the same schedule."
-    )
 
 
 class _Axis(NamedTuple):
@@ -54,7 +29,7 @@ class BatchCheck:
     """Watches the first step of each batch size, and then those of the largest."""
 
     def __init__(self) -> None:
-        self._start = next(_clock)
+        self._start = next(clock)
         self._watched: set[int] = set()
         self._modules: list[nn.Module] | None = None
         self._batch_axes: set[_Axis] | None = None  # those that have always had the size due
@@ -93,13 +68,13 @@ class BatchCheck:
         seen = [
             n for axis, n in lengths.items() if (axis in known if known else not axis.dimension)
         ]
-        for time, drawn in _last_iterated:
+        for time, drawn in last_iterated:
             size = drawn.batch_size(step)
             if time > self._start and size in seen and not serves(size, due):
                 raise other_schedule(drawn, schedule, step)
 
         since = self._start if seen else -1  # batches may be drawn ahead, and only doubt is left
-        drawn_sizes = [size for size, time in _last_drawn.items() if time > since]
+        drawn_sizes = [size for size, time in last_drawn.items() if time > since]
         if any(serves(n, size) for n in drawn_sizes for size in schedule.batch_sizes):
             # A sampler is at work. Other lengths than the schedule's may count tokens or nodes.
             if not any(serves(n, size) for n in seen for size in schedule.batch_sizes):

@@ -19,6 +19,7 @@ from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import (
     FORMAT_VERSION,
     RunFolder,
+    extend,
     rows_of,
     with_row,
     write_atomically,
@@ -97,12 +98,13 @@ class Recorder:
 
     def add(self, row: dict[str, Any], diagnostics: list[dict[str, Any]]) -> None:
         """Record a row for good, together with the state that it describes."""
+        before = self._csv, self._diagnostics
         self._csv = with_row(self._csv, row)
         self._diagnostics = reduce(with_row, diagnostics, self._diagnostics)
         self.last_row = row
         self.save()
         if self._folder:
-            self._write_tables(self._folder)
+            self._write_tables(self._folder, before)
             self._tracker.log(row, number=self._csv.count("\n") - 2)
 
     def save(self) -> None:
@@ -176,10 +178,10 @@ class Recorder:
     def _for_lightning(self) -> dict[str, Any]:
         return {**self._module.identity(), "pytorch-lightning_version": pl.__version__}
 
-    def _write_tables(self, folder: RunFolder) -> None:
-        write_atomically(folder.metrics, self._csv)
+    def _write_tables(self, folder: RunFolder, before: tuple[str, str] = ("", "")) -> None:
+        extend(folder.metrics, before[0], self._csv)
         if self._diagnostics:
-            write_atomically(folder.diagnostics, self._diagnostics)
+            extend(folder.diagnostics, before[1], self._diagnostics)
 
     def _optimizer_state(self) -> dict[str, Any]:
         """Checked after the first steps, so that the last good checkpoint stays readable."""

@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -128,7 +127,7 @@ def find_minimum(
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     path = cache / "snvrg" / "minima" / f"{key.hexdigest()}.json"
     # Without a penalty, classes that can be separated have no minimum.
-    attained = weight_decay > 0 or not _is_cross_entropy(problem)
+    attained = weight_decay > 0 or problem.loss_function is not losses.cross_entropy
     small = data.train.inputs.size * shapes[0][0] <= SMALL_WORK
     if not (asked or (settings.minimum == "auto" and attained and small)):
         return None
@@ -155,17 +154,6 @@ def _kept(path: Path, solve: Callable[[], float | None]) -> float | None:
     return value
 
 
-def loss_function(problem: Problem) -> Any:
-    """The loss without its settings, and with `auto` decided."""
-    loss = problem.criterion.func if isinstance(problem.criterion, partial) else problem.criterion
-    usual = losses.cross_entropy if problem.description.classes else losses.squared
-    return usual if loss is losses.auto else loss
-
-
-def _is_cross_entropy(problem: Problem) -> bool:
-    return loss_function(problem) is losses.cross_entropy
-
-
 def _not_convex(model: nn.Module, problem: Problem, data: Dataset) -> str | None:
     if problem.description.kind == "own" or data.size is None:
         return "its samples are not a table in memory"
@@ -175,6 +163,6 @@ def _not_convex(model: nn.Module, problem: Problem, data: Dataset) -> str | None
         isinstance(model, NonconvexPenalty) and not model.strength
     ):
         return "the model has a penalty of its own"
-    if loss_function(problem) not in (losses.cross_entropy, losses.squared, losses.huber):
+    if problem.loss_function not in (losses.cross_entropy, losses.squared, losses.huber):
         return "the loss is not cross_entropy, squared or huber"
     return None

@@ -1,0 +1,164 @@
+"""Gradients of our linear model and our MLP, without autograd."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from snvrg.data.dataset import Dataset
+from snvrg.gradients.evaluator import Evaluation, Evaluator
+from snvrg.gradients.problem import Batch, Problem
+from snvrg.models import losses
+from snvrg.models.linear import linear_layer
+from snvrg.models.logistic import BinaryLogistic, PenalizedLogistic
+from snvrg.models.mlp import MLP
+from snvrg.optim.vectors import Vector
+
+_LOSSES = (losses.cross_entropy, losses.sigmoid, losses.squared, losses.huber, losses.tukey)
+"""In the order of `linear_cpu`'s kinds."""
+THREAD_WORK = 2_000_000
+"""The multiplications, in one forward pass, that take longer than a hand-over between threads."""
+
+
+def _is_ours(model: nn.Module, problem: Problem, data: Dataset) -> bool:
+    """The closed forms know these classes exactly, and one target for each sample in memory."""
+    return (
+        type(model) in (MLP, PenalizedLogistic, BinaryLogistic)
+        and problem.description.kind != "own"
+        and problem.in_full_precision
+        and data.size is not None
+        and data.train.targets.ndim == 1
+        and data.train.targets.dtype.kind == ("i" if data.classes else "f")
+        and all(p.requires_grad for p in model.parameters())
+    )
+
+
+class _Rows:
+    """Dense samples, as `Problem.prepare` and `nn.Flatten` would give them, in fewer operations."""
+
+    def __init__(self, problem: Problem, data: Dataset) -> None:
+        self._inputs, self.targets = data.train.inputs, data.train.targets
+        self._dtype = torch.empty(0, dtype=problem.dtype).numpy().dtype
+        self._standardiser = [each.numpy() for each in problem.standardiser]
+
+    def __call__(self, indices: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        rows = indices.numpy()
+        inputs = self._inputs.take(rows, axis=0).astype(self._dtype, copy=False)
+        if self._standardiser:
+            inputs *= self._standardiser[0]
+            inputs += self._standardiser[1]
+            inputs = inputs.transpose(0, 3, 1, 2)
+        return np.ascontiguousarray(inputs.reshape(len(rows), -1)), self.targets.take(rows)
+
+
+class Linear(Evaluator):
+    """One compiled call for each point. A sparse batch costs its nonzeros, and a fresh gradient."""
+
+    chunk_size = 2048
+
+    @staticmethod
+    def suits(model: nn.Module, problem: Problem, data: Dataset) -> bool:
+        return (
+            _is_ours(model, problem, data)
+            and linear_layer(model) is not None
+            and problem.loss_function in _LOSSES
+            and not (data.is_sparse and problem.standardiser)
+        )
+
+    def __init__(
+        self, model: nn.Module, load: Callable[[Tensor], Batch], problem: Problem, data: Dataset
+    ) -> None:
+        from snvrg.models import linear_cpu  # Numba takes half a second to import
+
+        super().__init__(model, load)
+        self._parameters: list[Tensor] = list(model.parameters())
+        self._views: dict[int, np.ndarray] = {}
+        inputs = data.train.inputs
+        self._no_bias = self._parameters[0].new_empty(0).numpy()
+        settings = {"delta": 1.0, "c": 4.685} | getattr(problem.criterion, "keywords", {})
+        self._loss = tuple(
+            linear_cpu.Loss(
+                _LOSSES.index(problem.loss_function),
+                float(settings["c" if problem.loss_function is losses.tukey else "delta"]),
+                data.classes or 0,
+                float(getattr(model, "strength", 0)),
+            )
+        )
+        outputs, width = self._parameters[0].shape
+        per_sample = max(1, inputs.size // len(data.train))
+        self.worth_a_thread = THREAD_WORK // (outputs * per_sample * (8 if data.is_sparse else 1))
+        if data.is_sparse:
+            self.chunk_size = max(8192, 4 * width // per_sample)  # a chunk's gradient is dense
+            gather = partial(linear_cpu.gather_rows, inputs.indptr, inputs.indices, inputs.data)
+
+            def load_sparse(indices: Tensor) -> Any:
+                rows = indices.numpy()
+                return gather(rows, self._no_bias), data.train.targets.take(rows)
+
+            self.load, self._gradient = load_sparse, linear_cpu.sparse_gradient
+        else:
+            self.load, self._gradient = _Rows(problem, data), linear_cpu.dense_gradient
+
+    def at(self, point: Vector | None) -> Evaluation:
+        tensors = [point.get(p, p) for p in self._parameters] if point else self._parameters
+        weight, bias = [*map(self._view, tensors), self._no_bias][:2]
+
+        def evaluate(batch: Any) -> tuple[Tensor, Vector]:
+            loss, *parts = self._gradient(*batch, weight, bias, self._loss)
+            gradient = dict(zip(self._parameters, map(torch.from_numpy, parts), strict=False))
+            return torch.from_numpy(np.array(loss, weight.dtype)), gradient
+
+        return evaluate
+
+    def _view(self, tensor: Tensor) -> np.ndarray:
+        """A view keeps its memory, so no other tensor can come to have that address."""
+        if (view := self._views.get(address := tensor.data_ptr())) is None:
+            if len(self._views) > 16:
+                self._views.clear()
+            view = self._views[address] = tensor.numpy(force=True)
+        return view
+
+
+class Perceptron(Evaluator):
+    """Backpropagation by hand, for classes. Both points share the first layer's input."""
+
+    @staticmethod
+    def suits(model: nn.Module, problem: Problem, data: Dataset) -> bool:
+        return (
+            _is_ours(model, problem, data)
+            and type(model) is MLP
+            and problem.loss_function is losses.cross_entropy
+            and not data.is_sparse
+        )
+
+    def __init__(
+        self, model: nn.Module, load: Callable[[Tensor], Batch], problem: Problem, data: Dataset
+    ) -> None:
+        super().__init__(model, load)
+        self._parameters, rows = list(model.parameters()), _Rows(problem, data)
+        self.worth_a_thread = THREAD_WORK // sum(p.numel() for p in self._parameters)
+        self.load = lambda indices: tuple(map(torch.from_numpy, rows(indices)))
+
+    def at(self, point: Vector | None) -> Evaluation:
+        tensors = [(point.get(p, p) if point else p).detach() for p in self._parameters]
+        weights, biases = tensors[::2], tensors[1::2]
+
+        def evaluate(batch: Any) -> tuple[Tensor, Vector]:
+            inputs, labels = [batch[0]], batch[1].long()[:, None]
+            for weight, bias in zip(weights[:-1], biases, strict=False):
+                inputs.append(nn.functional.linear(inputs[-1], weight, bias).relu_())
+            logs = nn.functional.linear(inputs[-1], weights[-1], biases[-1]).log_softmax(1)
+            loss = logs.gather(1, labels).mean().neg_()
+            slopes = logs.exp_().scatter_add_(1, labels, logs.new_full(labels.shape, -1))
+            slopes /= len(labels)
+            parts: list[Tensor] = []
+            for depth in reversed(range(len(weights))):
+                parts = [slopes.T @ inputs[depth], slopes.sum(0), *parts]
+                if depth:
+                    slopes = (slopes @ weights[depth]).mul_(inputs[depth].sign())
+            return loss, dict(zip(self._parameters, parts, strict=True))
+
+        return evaluate

@@ -1,0 +1,186 @@
+"""A linear model's loss and gradient in closed form, as compiled loops over one batch.
+
+`Loss` says what follows the product. Sums over a sample's outputs are taken in float64.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snvrg.models.compiling import vectorised
+
+Array = np.ndarray
+CROSS_ENTROPY, SIGMOID, SQUARED, HUBER, TUKEY = range(5)
+
+
+class Loss(NamedTuple):
+    kind: int
+    setting: float  # Huber's δ, or Tukey's c
+    classes: int  # 0 for numbers. With one more than there are outputs, the first score is zero.
+    strength: float  # of the nonconvex penalty
+
+
+@vectorised
+def _to_slopes(scores: Array, targets: Array, loss: Any) -> float:
+    """Replace the scores, as (output, sample), by the mean loss's derivatives, and return it."""
+    kind, setting, classes, _ = loss
+    outputs, count = scores.shape
+    width = max(classes, outputs)
+    own, total = np.zeros(width), 0.0
+    weight = 1 / (count if kind <= SIGMOID else count * width)
+    for i in range(count):
+        own[0] = 0
+        for k in range(outputs):
+            own[width - outputs + k] = scores[k, i]
+        if kind <= SIGMOID:
+            total += _of_probabilities(own, int(targets[i]), kind)
+        else:
+            for k in range(width):
+                residual = own[k] - ((k == targets[i]) * 1.0 if classes else targets[i] * 1.0)
+                value, own[k] = _of_residual(residual, kind, setting)
+                total += value
+        for k in range(outputs):
+            scores[k, i] = weight * own[width - outputs + k]
+    return weight * total
+
+
+@vectorised
+def _of_probabilities(scores: Array, label: int, kind: int) -> float:
+    largest = scores[0]
+    for score in scores:
+        largest = max(largest, score)
+    margin, total = scores[label] - largest, 0.0
+    for k in range(len(scores)):
+        scores[k] = 1.0 if scores[k] == largest else np.exp(scores[k] - largest)
+        total += scores[k]
+    right = scores[label] / total
+    factor = 1.0 if kind == CROSS_ENTROPY else right
+    for k in range(len(scores)):
+        scores[k] *= factor / total
+    scores[label] -= factor
+    return np.log(total) - margin if kind == CROSS_ENTROPY else 1 - right
+
+
+@vectorised
+def _of_residual(r: float, kind: int, setting: float) -> tuple[float, float]:
+    if kind == TUKEY:
+        ratio = 1.0 if abs(r) > setting else (r / setting) ** 2
+        return setting**2 / 6 * ratio * (3 + ratio * (ratio - 3)), r * (1 - ratio) ** 2
+    if kind == HUBER and abs(r) > setting:
+        return setting * (abs(r) - setting / 2), setting * np.sign(r)
+    return r * r / 2, r
+
+
+@vectorised
+def _penalise(weights: Array, gradient: Array, strength: float) -> float:
+    """Set `gradient` to that of the penalty, and return the penalty."""
+    if not strength:
+        gradient[:] = 0
+        return 0.0
+    one, twice, total = (
+        weights.dtype.type(1),
+        weights.dtype.type(2 * strength),
+        weights.dtype.type(0),
+    )
+    for j in range(len(weights)):
+        inverse = one / (one + weights[j] * weights[j])
+        total += weights[j] * weights[j] * inverse
+        gradient[j] = twice * weights[j] * inverse * inverse
+    return strength * total
+
+
+@vectorised
+def _start(scores: Array, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
+    """From the products to the slopes, the loss, the penalty's gradient, and all of the bias's."""
+    for k in range(len(bias)):
+        scores[k] += bias[k]
+    of_weight, of_bias = np.empty_like(weight), np.empty_like(bias)
+    value = _to_slopes(scores, targets, loss) + _penalise(bias, of_bias, loss[3])
+    for k in range(len(weight)):
+        value += _penalise(weight[k], of_weight[k], loss[3])
+    for k in range(len(bias)):
+        of_bias[k] += scores[k].sum()
+    return value, of_weight, of_bias
+
+
+@vectorised
+def dense_gradient(inputs: Array, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
+    """The mean loss, and the gradients of the weight and of the bias, which may be empty.
+
+    Four samples share each reading of a weight. Past the batch's end, the last one is repeated.
+    """
+    (count, width), last, kind = inputs.shape, len(inputs) - 1, weight.dtype.type
+    scores = np.empty((len(weight), count))
+    for i in range(0, count, 4):
+        a, b, c, d = (
+            inputs[i],
+            inputs[min(i + 1, last)],
+            inputs[min(i + 2, last)],
+            inputs[min(i + 3, last)],
+        )
+        for k in range(len(weight)):
+            row, p, q, r, s = weight[k], kind(0), kind(0), kind(0), kind(0)
+            for j in range(width):
+                p, q, r, s = (
+                    p + a[j] * row[j],
+                    q + b[j] * row[j],
+                    r + c[j] * row[j],
+                    s + d[j] * row[j],
+                )
+            for offset, product in enumerate((p, q, r, s)):
+                if i + offset < count:
+                    scores[k, i + offset] = product
+    value, of_weight, of_bias = _start(scores, targets, weight, bias, loss)
+    for i in range(0, count, 4):
+        a, b, c, d = (
+            inputs[i],
+            inputs[min(i + 1, last)],
+            inputs[min(i + 2, last)],
+            inputs[min(i + 3, last)],
+        )
+        for k in range(len(weight)):
+            row, slopes = of_weight[k], scores[k]
+            p, q = kind(slopes[i]), kind(slopes[i + 1] if i + 1 < count else 0)
+            r, s = (
+                kind(slopes[i + 2] if i + 2 < count else 0),
+                kind(slopes[i + 3] if i + 3 < count else 0),
+            )
+            for j in range(width):
+                row[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
+    return value, of_weight, of_bias
+
+
+@vectorised
+def gather_rows(pointers: Array, columns: Array, values: Array, rows: Array, like: Array) -> Any:
+    """Those rows of a CSR matrix, with the dtype of `like`. Unsigned indices need no sign check."""
+    starts = np.zeros(len(rows) + 1, np.uint64)
+    for i, row in enumerate(rows):
+        starts[i + 1] = starts[i] + np.uint64(pointers[row + 1] - pointers[row])
+    taken, numbers = np.empty(starts[-1], np.uint32), np.empty(starts[-1], like.dtype)
+    for i, row in enumerate(rows):
+        source = np.uint64(pointers[row])
+        for n in range(starts[i + 1] - starts[i]):
+            taken[starts[i] + n], numbers[starts[i] + n] = columns[source + n], values[source + n]
+    return starts, taken, numbers
+
+
+@vectorised
+def sparse_gradient(inputs: Any, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
+    """The same for what `gather_rows` gives. One output's weights at a time stay in the cache."""
+    starts, columns, values = inputs
+    scores, kind = np.empty((len(weight), len(targets))), weight.dtype.type
+    for k in range(len(weight)):
+        row = weight[k]
+        for i in range(len(targets)):
+            product = kind(0)
+            for n in range(starts[i], starts[i + 1]):
+                product += values[n] * row[columns[n]]
+            scores[k, i] = product
+    value, of_weight, of_bias = _start(scores, targets, weight, bias, loss)
+    for k in range(len(weight)):
+        row = of_weight[k]
+        for i in range(len(targets)):
+            slope = kind(scores[k, i])
+            for n in range(starts[i], starts[i + 1]):
+                row[columns[n]] += slope * values[n]
+    return value, of_weight, of_bias

@@ -1,0 +1,26 @@
+"""Keeping `torch.compile` out of a function, without importing torch before it is needed."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def uncompiled(function: F) -> F:
+    """Compiled, it would drop changes to an optimizer's counters, and turn NumPy into torch.
+
+    What the function calls, such as a compiled model, is still compiled if it asks to be.
+    """
+    disabled: list[Any] = []
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if not disabled:
+            if (disable := getattr(sys.modules.get("torch._dynamo"), "disable", None)) is None:
+                return function(*arguments, **keywords)
+            disabled.append(disable(function))
+        return disabled[0](*arguments, **keywords)
+
+    return call  # type: ignore[return-value]
