@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import socket
@@ -37,6 +38,22 @@ def environment(tmp_path_factory):
         patch.setenv("OMP_NUM_THREADS", "1")
         patch.setenv("CUDA_VISIBLE_DEVICES", "")
         yield
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection would scan all that the imports made
+
+
+@pytest.fixture(autouse=True)
+def no_curves(request, monkeypatch):
+    """Drawing curves.png takes longer than most of these runs. A test may ask for `curves`."""
+    if "curves" not in request.fixturenames:
+        monkeypatch.setattr("snvrg.analysis.curves.draw_curves", lambda folder: None)
+
+
+@pytest.fixture
+def curves():
+    pass
 
 
 @pytest.fixture(autouse=True)

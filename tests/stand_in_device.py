@@ -7,6 +7,7 @@ reads, and blocking copies. It covers neither cuDNN, NCCL, pinned memory nor CUD
 backend can be registered only once and for good, so this is a program of its own.
 """
 
+import gc
 import json
 import sys
 import traceback
@@ -19,6 +20,7 @@ from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from snvrg.analysis import curves
 from snvrg.training import fit
 
 from helpers import resume, train
@@ -131,7 +133,8 @@ class Trainer(pl.Trainer):
 def main():
     torch.autograd.set_multithreading_enabled(False)
     pl.Trainer, fit.choose_accelerator = Trainer, lambda *_: DEVICE.type
-    results = {}
+    curves.draw_curves, results = lambda folder: None, {}
+    gc.freeze()
     for number, (case, overrides) in enumerate(json.load(sys.stdin).items()):
         folder = Path(sys.argv[1], str(number))
         try:

@@ -153,7 +153,7 @@ def test_an_oversized_file_is_refused_without_being_held(tmp_path, monkeypatch):
     assert peak < 2**27
 
 
-def test_regression_is_least_squares_in_the_targets_own_units(tmp_path, capsys):
+def test_regression_is_least_squares_in_the_targets_own_units(tmp_path, capsys, curves):
     frame = MESSY.drop(columns="label").assign(age=MESSY.age + 1.7e9)
     frame["price"] = 250_000.5 + 900 * MESSY.age.fillna(30) + 4000 * np.cos(ROWS)
     frame.to_csv(path := tmp_path / "houses.csv", index=False)
@@ -164,6 +164,7 @@ def test_regression_is_least_squares_in_the_targets_own_units(tmp_path, capsys):
     assert "40 samples (32 training, 8 test) with 6 features from houses.csv" in printed
     assert "The label is column price. Task: regression" in printed
     assert summary["data"]["label"] == "price"
+    assert (tmp_path / "run" / "curves.png").read_bytes().startswith(b"\x89PNG")
 
     fitted, held_out = np.split(np.random.RandomState(0).permutation(40), [32])
     filled = MESSY.assign(age=MESSY.age.fillna(MESSY.age[fitted].mean()))

@@ -61,7 +61,6 @@ def _forget_hosts():
     yield
     AcceleratorState._reset_state(reset_partial_state=True)
     GradientState._reset_state()
-    torch._dynamo.reset()
 
 
 def plain(name, model=None):
@@ -70,12 +69,14 @@ def plain(name, model=None):
 
 
 def compiled_step(name):
+    torch._dynamo.reset()  # it compiles a function only so often
     optimizer = build(name, model := network())
     optimizer.step = torch.compile(optimizer.step, backend="eager")
     return train(model, optimizer, loader(name, optimizer))
 
 
 def compiled_loop(name):
+    torch._dynamo.reset()
     optimizer = build(name, model := network())
     sampler = loader(name, optimizer).batch_sampler
 
@@ -91,6 +92,7 @@ def compiled_loop(name):
 
 
 def compiled_model(name):
+    torch._dynamo.reset()
     return plain(name, torch.compile(network(), backend="eager", fullgraph=True, dynamic=True))
 
 
@@ -347,6 +349,7 @@ def test_batch_norm_updates_once_a_step_though_only_parameters_were_given(name):
 @recent_torch
 @pytest.mark.parametrize("named", [False, True])
 def test_batch_norm_inside_a_compiled_function_needs_its_module(named):
+    torch._dynamo.reset()
     model = nn.Sequential(nn.BatchNorm1d(5).double(), network())
     optimizer = snvrg.SNVRG(model if named else model.parameters(), 0.1, NESTED)
     forward = torch.compile(lambda x: model(x), backend="eager", dynamic=True)

@@ -3,6 +3,7 @@ import math
 import tracemalloc
 from collections import Counter
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,6 +11,7 @@ from scipy.stats import chisquare
 from torch.utils.data import DataLoader
 
 from snvrg import NestedBatchSampler, NestedSchedule
+from snvrg.optim.randomness import Purpose, generator
 from snvrg.optim.sampler import SweepSampler
 
 SMALL = NestedSchedule((8, 4, 2), (2, 3))
@@ -114,3 +116,11 @@ def test_a_sweep_visits_every_sample_once_in_a_new_order():
     )
     assert sorted(first) == sorted(second) == list(range(10))
     assert first != second
+
+
+@pytest.mark.parametrize("seed", [0, 2**32 - 1, 2**32])
+@pytest.mark.parametrize("counters", [(), (0,), (5, 3), (2**32, 1)])
+def test_a_generator_is_numpys_for_that_seed_and_spawn_key(seed, counters):
+    sequence = np.random.SeedSequence(seed, spawn_key=(Purpose.SHUFFLE, *counters))
+    expected = np.random.default_rng(sequence).bit_generator.state
+    assert generator(seed, Purpose.SHUFFLE, *counters).bit_generator.state == expected

@@ -200,6 +200,17 @@ def test_both_evaluations_see_the_same_random_numbers():
     assert all(len(set(values)) == 3 for values in zip(*draws, strict=True))
 
 
+def test_numpys_generator_is_rewound_whenever_a_closure_begins_to_use_it():
+    x, draws = PROBLEM.parameter(), []
+    optimizer = SNVRG([x], 0.1, NestedSchedule((1, 1), (99,)))
+    optimizer.step(lambda: x.sum().backward())
+    np.random.seed(1)
+    for count in (0, 0, 1, 0, 1, 1, 700, 0, 3):  # an odd count leaves a spare normal number
+        optimizer.step(lambda n=count: draws.append(np.random.randn(n)) or x.sum().backward())
+    expected = np.random.RandomState(1).randn(706).tolist()
+    assert np.concatenate(draws[::2]).tolist() == np.concatenate(draws[1::2]).tolist() == expected
+
+
 def test_batch_norm_updates_once_a_step_at_the_current_point():
     model, inputs = nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3)), torch.randn(40, 3)
     optimizer, witness = SNVRG(model, 0.02, SCHEDULE), nn.BatchNorm1d(3)

@@ -46,12 +46,13 @@ class _Rows:
 
     def __call__(self, indices: Tensor) -> tuple[np.ndarray, np.ndarray]:
         rows = indices.numpy()
-        inputs = self._inputs.take(rows, axis=0).astype(self._dtype, copy=False)
+        inputs = self._inputs.take(rows, axis=0)
         if self._standardiser:
-            inputs *= self._standardiser[0]
+            inputs = inputs * self._standardiser[0]
             inputs += self._standardiser[1]
             inputs = inputs.transpose(0, 3, 1, 2)
-        return np.ascontiguousarray(inputs.reshape(len(rows), -1)), self.targets.take(rows)
+        inputs = np.ascontiguousarray(inputs.reshape(len(rows), -1), self._dtype)
+        return inputs, self.targets.take(rows)
 
 
 class Linear(Evaluator):
@@ -101,6 +102,16 @@ class Linear(Evaluator):
             self.load, self._gradient = load_sparse, linear_cpu.sparse_gradient
         else:
             self.load, self._gradient = _Rows(problem, data), linear_cpu.dense_gradient
+        if data.has_images:
+            images = np.ascontiguousarray(inputs)
+            scale, shift = (each.numpy()[0, 0].copy() for each in problem.standardiser)
+
+            def load_images(indices: Tensor) -> Any:
+                rows = indices.numpy()
+                pixels = linear_cpu.gather_images(images, rows, scale, shift)
+                return pixels, data.train.targets.take(rows)
+
+            self.load = load_images
 
     def at(self, point: Vector | None) -> Evaluation:
         tensors = [point.get(p, p) for p in self._parameters] if point else self._parameters

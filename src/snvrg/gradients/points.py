@@ -51,6 +51,8 @@ class Autograd(Evaluator):
             with torch.enable_grad():
                 loss = self._problem.training_loss(model, batch)
                 gradient = differentiate(loss, leaves)
+            if point is not None:  # autograd may give a view, or one tensor for two parameters
+                gradient = {leaf: value.clone() for leaf, value in gradient.items()}
             pairs = zip(self._trained, leaves, strict=True)
             return loss.detach(), {p: gradient[leaf] for p, leaf in pairs if leaf in gradient}
 

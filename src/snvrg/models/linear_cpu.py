@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snvrg.models.compiling import vectorised
+from snvrg.models.compiling import compiled, vectorised
 
 Array = np.ndarray
 CROSS_ENTROPY, SIGMOID, SQUARED, HUBER, TUKEY = range(5)
@@ -148,6 +148,22 @@ def dense_gradient(inputs: Array, targets: Array, weight: Array, bias: Array, lo
             for j in range(width):
                 row[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
     return value, of_weight, of_bias
+
+
+@compiled
+def gather_images(images: Array, rows: Array, scale: Array, shift: Array) -> Array:
+    """Those images, standardised by channel, each as one row with a channel after the other."""
+    channels = len(scale)
+    pixels = images[0].size // channels
+    result = np.empty((len(rows), channels, pixels), scale.dtype)
+    for i, row in enumerate(rows):
+        image = images[row].reshape(-1)
+        for c in range(channels):
+            plane, factor, offset = result[i, c], scale[c], shift[c]
+            for j in range(pixels):
+                value = image[j] if channels == 1 else image[j * channels + c]
+                plane[j] = scale.dtype.type(value) * factor + offset
+    return result.reshape(len(rows), -1)
 
 
 @vectorised

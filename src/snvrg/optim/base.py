@@ -239,6 +239,16 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         return float(group["lr"])
 
 
+def corrected_in_place(
+    estimate: list[Tensor], current: list[Tensor], reference: list[Tensor]
+) -> list[Tensor]:
+    """current − reference + estimate. On a CPU, where new memory is slow, in `reference`."""
+    if not all(type(each) is Tensor and each.is_cpu for each in reference):
+        return corrected(estimate, current, reference)
+    terms = zip(estimate, current, reference, strict=True)
+    return [torch.sub(here, there, out=there).add_(old) for old, here, there in terms]
+
+
 def corrected(
     estimate: list[Tensor], current: list[Tensor], reference: list[Tensor], weight: float = 1.0
 ) -> list[Tensor]:

@@ -16,7 +16,10 @@ Closure = Callable[[], Any]
 
 
 class Gradients(NamedTuple):
-    """The loss and gradient at the current point, and the gradient at the reference point."""
+    """The loss and gradient at the current point, and the gradient at the reference point.
+
+    The last is in tensors of its own, which the optimizer may overwrite.
+    """
 
     loss: Any
     current: Vector

@@ -1,5 +1,6 @@
 """Contexts in which a model can be evaluated without leaving a trace."""
 
+import ctypes
 import random
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -34,21 +35,38 @@ class rewinding_randomness:
     def __enter__(self) -> None:
         self._on_devices = [(d, getattr(torch, d.type).get_rng_state(d)) for d in self._devices]
         self._of_torch, self._of_python = torch.default_generator.get_state(), random.getstate()
-        self._of_numpy = np.random.get_state(legacy=False)
+        self._of_numpy = _numpy_state()
 
     def __exit__(self, *_: object) -> None:
         torch.default_generator.set_state(self._of_torch)
         random.setstate(self._of_python)
-        if _flat(np.random.get_state(legacy=False)) != _flat(self._of_numpy):
-            np.random.set_state(self._of_numpy)  # which is slow, and seldom needed
-        for device, state in self._on_devices:
-            getattr(torch, device.type).set_rng_state(state, device)
+        mark, state = self._of_numpy
+        if mark is None or mark != _numpy_mark():
+            np.random.set_state(state)
+        for device, of_device in self._on_devices:
+            getattr(torch, device.type).set_rng_state(of_device, device)
 
 
-def _flat(state: Any) -> Any:
-    if isinstance(state, dict):
-        return list(map(_flat, state.values()))
-    return state.tobytes() if isinstance(state, np.ndarray) else state
+_last_numpy_state: list[tuple[bytes | None, Any]] = [(None, None)]
+
+
+def _numpy_state() -> tuple[bytes | None, Any]:
+    """Getting or setting it costs as much as a small gradient, and most closures leave it alone.
+
+    So it is kept for as long as its mark stays. Using up a spare normal number leaves no mark.
+    """
+    if (mark := _numpy_mark()) is None or mark != _last_numpy_state[0][0]:
+        state = np.random.get_state(legacy=False)
+        _last_numpy_state[0] = None if state["has_gauss"] else mark, state
+    return _last_numpy_state[0]
+
+
+def _numpy_mark() -> bytes | None:
+    """The Mersenne Twister's 624 words and its place in them, through NumPy's C interface."""
+    generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
+    if type(generator) is not np.random.MT19937:
+        return None
+    return ctypes.string_at(generator.ctypes.state_address, 4 * 625)
 
 
 @contextmanager

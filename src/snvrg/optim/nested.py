@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from snvrg.compat import copy_into
-from snvrg.optim.base import VarianceReducedOptimizer, corrected
+from snvrg.optim.base import VarianceReducedOptimizer, corrected_in_place
 from snvrg.optim.closures import Gradients
 from snvrg.optim.vectors import Vector, entries
 
@@ -93,4 +93,4 @@ class SNVRG(VarianceReducedOptimizer):
         if level == 0:
             return [gradient.clone() for gradient in current]
         outer = [self.state[p]["estimates"][level - 1] for p in parameters]
-        return corrected(outer, current, entries(gradients.reference, parameters))
+        return corrected_in_place(outer, current, entries(gradients.reference, parameters))

@@ -79,7 +79,6 @@ class Objective:
         """What `step` takes, for this batch. It works with any torch optimizer."""
         return _BatchClosure(self, indices)
 
-    @uncompiled
     def gradients(self, indices: Indices, reference: Vector | None = None) -> Gradients:
         """The batch's loss and gradient, and its gradient at `reference` if that is given."""
         indices = indices if isinstance(indices, Tensor) else torch.as_tensor(indices)
@@ -177,11 +176,13 @@ def _through_backward(loss: Tensor, parameters: Sequence[Tensor], create_graph: 
 class _BatchClosure(TwoPointClosure):
     def __init__(self, objective: Objective, indices: Indices) -> None:
         self.objective, self.indices = objective, indices
-        self.size, self.module = len(indices), objective.module
+        self.size = indices.shape[0] if isinstance(indices, Tensor) else len(indices)
+        self.module = objective.module
 
     def gradients(self, reference: Vector | None) -> Gradients:
         return self.objective.gradients(self.indices, reference)
 
+    @uncompiled
     def __call__(self) -> Tensor:
         loss, gradient, _ = self.gradients(None)
         # Copies, because autograd may return an expanded view, or one tensor for two parameters.

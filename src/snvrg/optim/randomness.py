@@ -22,7 +22,12 @@ class Purpose(IntEnum):
 
 def generator(seed: int, purpose: Purpose, *counters: int) -> np.random.Generator:
     """The same generator for the same arguments, and an independent one for any others."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(purpose, *counters)))
+    if max((seed, *counters)) < 2**32 and min((seed, *counters)) >= 0:
+        # The words that NumPy makes of a seed and a spawn key, which is half of its work here.
+        sequence = np.random.SeedSequence(np.array([seed, 0, 0, 0, purpose, *counters], np.uint32))
+    else:
+        sequence = np.random.SeedSequence(seed, spawn_key=(purpose, *counters))
+    return np.random.Generator(np.random.PCG64(sequence))
 
 
 def derived_seed(seed: int, purpose: Purpose, *counters: int) -> int:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from snvrg.compat import copy_into
-from snvrg.optim.base import Parameters, VarianceReducedOptimizer, corrected
+from snvrg.optim.base import Parameters, VarianceReducedOptimizer, corrected, corrected_in_place
 from snvrg.optim.checks import non_negative, positive
 from snvrg.optim.closures import Gradients
 from snvrg.optim.schedule import Schedule
@@ -55,9 +55,9 @@ class SARAH(VarianceReducedOptimizer):
         if level == 0:
             estimate = [gradient.clone() for gradient in current]
         else:
-            estimate = corrected(
-                stored, current, entries(gradients.reference, parameters), self._weight()
-            )
+            terms = stored, current, entries(gradients.reference, parameters)
+            weight = self._weight()
+            estimate = corrected_in_place(*terms) if weight == 1 else corrected(*terms, weight)
         copy_into([self.state[p]["previous"] for p in parameters], parameters)
         copy_into(stored, estimate)
         return estimate

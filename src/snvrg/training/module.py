@@ -1,6 +1,5 @@
 """train.py's `NestedModule` and `NestedDataModule`: a budget, a decay, and rows of metrics."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +16,7 @@ from snvrg.gradients.workers import Workers
 from snvrg.lightning.data_module import CHUNK_SIZE
 from snvrg.lightning.loader import InOrder, NestedLoader
 from snvrg.lightning.standalone import NestedDataModule
+from snvrg.models.linear import linear_layer
 from snvrg.optim.conventions import Modes
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.objective import Indices
@@ -27,9 +27,9 @@ from snvrg.training.methods.base import Method, Setup
 from snvrg.training.metrics import Measurer
 from snvrg.training.settings import Settings
 
-SPAN_STEPS, SPAN_GRAD_EVALS, SPAN_SECONDS = 64, 4096, 0.1
-"""A span is the steps of one Lightning batch, while nothing observes single batches. Lightning's
-hooks cost several small steps. One process goes by the clock, and ranks by the counts."""
+SPAN_STEPS, SPAN_GRAD_EVALS = 64, 4096
+"""Bounds on a span: the steps of one Lightning batch, while nothing observes single batches.
+Lightning's hooks cost several small steps, so a linear model's spans are longer still."""
 
 
 class OptimizationModule(RunModule):
@@ -57,6 +57,7 @@ class OptimizationModule(RunModule):
         self._needs_seeds = workers is None or not _is_ours(method)
         self.measurer = Measurer(settings, assembly, method.weight_decay, workers or Workers(1))
         self.row: dict[str, Any] = {}
+        self._span_factor = 16 if workers and linear_layer(self.model) else 1
         self._drawn: dict[int, Tensor] = {}
 
         size = assembly.data.size
@@ -98,23 +99,17 @@ class OptimizationModule(RunModule):
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         """Take the batch's step, and in a span go on until a row is due or the run should stop."""
         budget, progress = self.budget, self.progress
-        intervals, first, started = budget.intervals, progress.step, time.perf_counter()
-        enough, alone = progress.grad_evals + SPAN_GRAD_EVALS, self.trainer.world_size == 1
-        if self.loads_itself:
-            loss = self._nested_step(self._next_batch())
-        else:
-            loss = self._step_on(batch)
-        while self._spans and progress.step % progress.steps_per_epoch:
-            if alone:  # ranks can only stop together, between spans
-                over = time.perf_counter() - started > SPAN_SECONDS or self.stop_requested()
-            else:
-                over = progress.step - first >= SPAN_STEPS or progress.grad_evals >= enough
-            if over or budget.intervals > intervals or self.outcome:
-                break
-            if progress.step % SPAN_STEPS == 0 and not loss.isfinite():
+        intervals, first = budget.intervals, progress.step
+        last = first + SPAN_STEPS * self._span_factor if self._spans else first
+        enough = progress.grad_evals + SPAN_GRAD_EVALS * self._span_factor
+        alone = self.trainer.world_size == 1  # ranks can only stop together, between spans
+        loss = self._nested_step(self._next_batch()) if self.loads_itself else self._step_on(batch)
+        while progress.step < last and progress.step % progress.steps_per_epoch:
+            due = self.outcome or budget.intervals > intervals or progress.grad_evals >= enough
+            if due or (alone and self.stop_requested()):
                 break
             loss = self._nested_step(self._next_batch(), wrapped=False)
-        compat.count_steps(self.trainer, max(0, progress.step - first - 1))
+        compat.count_steps(self.trainer, progress.step - first - 1)
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:

@@ -97,7 +97,7 @@ def run(
 
 @contextmanager
 def _importing() -> Iterator[None]:
-    """Lightning's import makes a million objects that all stay. Collections would only scan them."""
+    """Lightning's import makes many objects that all stay. Collections would only scan them."""
     if "pytorch_lightning" in sys.modules or not gc.isenabled():
         yield
         return
