@@ -135,8 +135,8 @@ def main() -> None:
         binary = data.classes == 2
         run = ["dataset=libsvm", f"dataset.path={path}", "minimum=false", "optimizer=svrg"]
         run += ["optimizer.batch_sizes=[full,256]", f"optimizer.weight_decay={1 / data.size:.3e}"]
-        run += [f"passes={30 if binary else 9}", "log_every=3", *["model=binary"] * binary]
-        rival = partial(saga, data.train, 30 if binary else 9)
+        run += [f"passes={90 if binary else 15}", "log_every=3", *["model=binary"] * binary]
+        rival = partial(saga, data.train, 90 if binary else 15)
         race(f"SVRG / SAGA, {path.name}", partial(ours, *run), rival, rounds)
 
     theirs = arguments.baseline and Checkout(arguments.baseline)

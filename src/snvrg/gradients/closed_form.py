@@ -1,7 +1,6 @@
 """Gradients of our linear model and our MLP, without autograd."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -93,11 +92,13 @@ class Linear(Evaluator):
         self.worth_a_thread = THREAD_WORK // (outputs * per_sample * (8 if data.is_sparse else 1))
         if data.is_sparse:
             self.chunk_size = max(8192, 4 * width // per_sample)  # a chunk's gradient is dense
-            gather = partial(linear_cpu.gather_rows, inputs.indptr, inputs.indices, inputs.data)
+            # Unsigned indices need no check for a sign, and smaller numbers less of the cache.
+            pointers, columns = inputs.indptr.astype(np.uint64), inputs.indices.astype(np.uint32)
+            values = inputs.data.astype(self._no_bias.dtype, copy=False)
 
             def load_sparse(indices: Tensor) -> Any:
                 rows = indices.numpy()
-                return gather(rows, self._no_bias), data.train.targets.take(rows)
+                return (pointers, columns, values, rows), data.train.targets.take(rows)
 
             self.load, self._gradient = load_sparse, linear_cpu.sparse_gradient
         else:
@@ -151,20 +152,23 @@ class Perceptron(Evaluator):
         super().__init__(model, load)
         self._parameters, rows = list(model.parameters()), _Rows(problem, data)
         self.worth_a_thread = THREAD_WORK // sum(p.numel() for p in self._parameters)
-        self.load = lambda indices: tuple(map(torch.from_numpy, rows(indices)))
+
+        def load_rows(indices: Tensor) -> Any:
+            inputs, labels = rows(indices)
+            return torch.from_numpy(inputs), labels
+
+        self.load = load_rows
 
     def at(self, point: Vector | None) -> Evaluation:
         tensors = [(point.get(p, p) if point else p).detach() for p in self._parameters]
         weights, biases = tensors[::2], tensors[1::2]
 
         def evaluate(batch: Any) -> tuple[Tensor, Vector]:
-            inputs, labels = [batch[0]], batch[1].long()[:, None]
+            inputs = [batch[0]]
             for weight, bias in zip(weights[:-1], biases, strict=False):
                 inputs.append(nn.functional.linear(inputs[-1], weight, bias).relu_())
-            logs = nn.functional.linear(inputs[-1], weights[-1], biases[-1]).log_softmax(1)
-            loss = logs.gather(1, labels).mean().neg_()
-            slopes = logs.exp_().scatter_add_(1, labels, logs.new_full(labels.shape, -1))
-            slopes /= len(labels)
+            slopes = nn.functional.linear(inputs[-1], weights[-1], biases[-1])
+            loss = torch.from_numpy(_to_slopes(slopes.numpy(), batch[1]))
             parts: list[Tensor] = []
             for depth in reversed(range(len(weights))):
                 parts = [slopes.T @ inputs[depth], slopes.sum(0), *parts]
@@ -173,3 +177,15 @@ class Perceptron(Evaluator):
             return loss, dict(zip(self._parameters, parts, strict=True))
 
         return evaluate
+
+
+def _to_slopes(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Replace the scores by the mean cross-entropy's derivatives, and return it."""
+    count, right = len(labels), (np.arange(len(labels)), labels)
+    with np.errstate(all="ignore"):  # a diverged run overflows
+        scores -= scores.max(1, keepdims=True)
+        margins = scores[right]
+        totals = np.exp(scores, out=scores).sum(1)
+        scores /= (totals * count)[:, None]
+        scores[right] -= 1 / count
+        return np.asarray((np.log(totals) - margins).sum() / count, scores.dtype)

@@ -167,29 +167,16 @@ def gather_images(images: Array, rows: Array, scale: Array, shift: Array) -> Arr
 
 
 @vectorised
-def gather_rows(pointers: Array, columns: Array, values: Array, rows: Array, like: Array) -> Any:
-    """Those rows of a CSR matrix, with the dtype of `like`. Unsigned indices need no sign check."""
-    starts = np.zeros(len(rows) + 1, np.uint64)
-    for i, row in enumerate(rows):
-        starts[i + 1] = starts[i] + np.uint64(pointers[row + 1] - pointers[row])
-    taken, numbers = np.empty(starts[-1], np.uint32), np.empty(starts[-1], like.dtype)
-    for i, row in enumerate(rows):
-        source = np.uint64(pointers[row])
-        for n in range(starts[i + 1] - starts[i]):
-            taken[starts[i] + n], numbers[starts[i] + n] = columns[source + n], values[source + n]
-    return starts, taken, numbers
-
-
-@vectorised
 def sparse_gradient(inputs: Any, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
-    """The same for what `gather_rows` gives. One output's weights at a time stay in the cache."""
-    starts, columns, values = inputs
+    """The same for some `rows` of a CSR matrix. One output's weights at a time stay in cache."""
+    pointers, columns, values, rows = inputs
+    starts, ends = pointers[rows], pointers[rows + 1]
     scores, kind = np.empty((len(weight), len(targets))), weight.dtype.type
     for k in range(len(weight)):
         row = weight[k]
         for i in range(len(targets)):
             product = kind(0)
-            for n in range(starts[i], starts[i + 1]):
+            for n in range(starts[i], ends[i]):
                 product += values[n] * row[columns[n]]
             scores[k, i] = product
     value, of_weight, of_bias = _start(scores, targets, weight, bias, loss)
@@ -197,6 +184,6 @@ def sparse_gradient(inputs: Any, targets: Array, weight: Array, bias: Array, los
         row = of_weight[k]
         for i in range(len(targets)):
             slope = kind(scores[k, i])
-            for n in range(starts[i], starts[i + 1]):
+            for n in range(starts[i], ends[i]):
                 row[columns[n]] += slope * values[n]
     return value, of_weight, of_bias

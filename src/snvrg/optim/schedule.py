@@ -97,7 +97,7 @@ class NestedSchedule(Schedule):
         )
 
     def level(self, step: int) -> int:
-        level = self.levels
+        level = len(self.loop_lengths)
         while level and step % self.loop_lengths[level - 1] == 0:
             level -= 1
             step //= self.loop_lengths[level]

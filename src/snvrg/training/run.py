@@ -74,6 +74,9 @@ def run(
     with _importing():
         from snvrg.training.fit import Fit
 
+        if settings.wandb.mode != "disabled":
+            wandb_client.preload()
+
     fit = Fit(settings, method, data, saved, slot)
     with ExitStack() as stack:
         wandb = settings.wandb

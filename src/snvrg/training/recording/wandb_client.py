@@ -27,11 +27,17 @@ def agent_run() -> tuple[str, str] | None:
     return (sweep, run) if sweep and run else None
 
 
-def client_settings(**overrides: Any) -> Any:
+def preload() -> Any:
+    """The client, whose import reads these variables."""
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     os.environ.setdefault("WANDB_SILENT", "true")
     import wandb
 
+    return wandb
+
+
+def client_settings(**overrides: Any) -> Any:
+    wandb = preload()
     return wandb.setup(wandb.Settings(**PRIVATE, **overrides)).settings
 
 
