@@ -139,7 +139,6 @@ def contents(folder):
         "augment.flip=True",
         "trainer.devices=2",
         "chunk_size=9",
-        "threads=2",
         "epochs=1",
         "diagnose=true",
         "dataset.val_fraction=0.3",
@@ -150,6 +149,12 @@ def test_a_change_of_trajectory_is_refused_by_name(run, change):
     with pytest.raises(UserError, match=f"^{change.partition('=')[0]}="):
         resume(run, change)
     assert contents(run) == before
+
+
+def test_other_threads_are_refused_where_they_decide_the_rounding(tmp_path):
+    train(tmp_path, "parallel=operators", "epochs=0")
+    with pytest.raises(UserError, match=r"^threads=2"):
+        resume(tmp_path, "threads=2")
 
 
 def test_a_key_below_a_number_is_refused(run):

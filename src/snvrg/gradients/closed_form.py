@@ -23,14 +23,18 @@ THREAD_WORK = 2_000_000
 
 
 def _is_ours(model: nn.Module, problem: Problem, data: Dataset) -> bool:
-    """The closed forms know these classes exactly, and one target for each sample in memory."""
-    return (
+    """The closed forms know these classes exactly, and one target for each sample in memory.
+
+    The compiled loops check no bounds, so each label must be a class.
+    """
+    return bool(
         type(model) in (MLP, PenalizedLogistic, BinaryLogistic)
         and problem.description.kind != "own"
         and problem.in_full_precision
         and data.size is not None
         and data.train.targets.ndim == 1
         and data.train.targets.dtype.kind == ("i" if data.classes else "f")
+        and (not data.classes or np.isin(data.train.targets, np.arange(data.classes)).all())
         and all(p.requires_grad for p in model.parameters())
     )
 
@@ -89,7 +93,7 @@ class Linear(Evaluator):
         )
         outputs, width = self._parameters[0].shape
         per_sample = max(1, inputs.size // len(data.train))
-        self.worth_a_thread = THREAD_WORK // (outputs * per_sample * (8 if data.is_sparse else 1))
+        self.worth_a_thread = THREAD_WORK // (outputs * per_sample * (32 if data.is_sparse else 1))
         if data.is_sparse:
             self.chunk_size = max(8192, 4 * width // per_sample)  # a chunk's gradient is dense
             # Unsigned indices need no check for a sign, and smaller numbers less of the cache.

@@ -28,6 +28,8 @@ def _to_slopes(scores: Array, targets: Array, loss: Any) -> float:
     width = max(classes, outputs)
     own, total = np.zeros(width), 0.0
     weight = 1 / (count if kind <= SIGMOID else count * width)
+    if kind == CROSS_ENTROPY and outputs == 1:
+        return _of_margins(scores[0], targets)
     for i in range(count):
         own[0] = 0
         for k in range(outputs):
@@ -41,6 +43,19 @@ def _to_slopes(scores: Array, targets: Array, loss: Any) -> float:
                 total += value
         for k in range(outputs):
             scores[k, i] = weight * own[width - outputs + k]
+    return weight * total
+
+
+@vectorised
+def _of_margins(margins: Array, labels: Array) -> float:
+    """The same for binary logistic regression, where it costs as much as a sparse product."""
+    total, weight = 0.0, 1 / len(margins)
+    for i in range(len(margins)):
+        sign = 2.0 * labels[i] - 1
+        margin = sign * margins[i]
+        small = np.exp(-abs(margin))
+        total += np.log(1 + small) + max(-margin, 0.0)
+        margins[i] = -sign * weight * (small if margin > 0 else 1.0) / (1 + small)
     return weight * total
 
 
@@ -104,20 +119,22 @@ def _start(scores: Array, targets: Array, weight: Array, bias: Array, loss: Any)
 
 
 @vectorised
+def _four(rows: Array, i: int) -> Any:
+    """Past the batch's end, the last one is repeated."""
+    last = len(rows) - 1
+    return rows[i], rows[min(i + 1, last)], rows[min(i + 2, last)], rows[min(i + 3, last)]
+
+
+@vectorised
 def dense_gradient(inputs: Array, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
     """The mean loss, and the gradients of the weight and of the bias, which may be empty.
 
-    Four samples share each reading of a weight. Past the batch's end, the last one is repeated.
+    Four samples share each reading of a weight.
     """
-    (count, width), last, kind = inputs.shape, len(inputs) - 1, weight.dtype.type
+    (count, width), kind = inputs.shape, weight.dtype.type
     scores = np.empty((len(weight), count))
     for i in range(0, count, 4):
-        a, b, c, d = (
-            inputs[i],
-            inputs[min(i + 1, last)],
-            inputs[min(i + 2, last)],
-            inputs[min(i + 3, last)],
-        )
+        a, b, c, d = _four(inputs, i)
         for k in range(len(weight)):
             row, p, q, r, s = weight[k], kind(0), kind(0), kind(0), kind(0)
             for j in range(width):
@@ -132,12 +149,7 @@ def dense_gradient(inputs: Array, targets: Array, weight: Array, bias: Array, lo
                     scores[k, i + offset] = product
     value, of_weight, of_bias = _start(scores, targets, weight, bias, loss)
     for i in range(0, count, 4):
-        a, b, c, d = (
-            inputs[i],
-            inputs[min(i + 1, last)],
-            inputs[min(i + 2, last)],
-            inputs[min(i + 3, last)],
-        )
+        a, b, c, d = _four(inputs, i)
         for k in range(len(weight)):
             row, slopes = of_weight[k], scores[k]
             p, q = kind(slopes[i]), kind(slopes[i + 1] if i + 1 < count else 0)
