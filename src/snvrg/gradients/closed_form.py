@@ -1,5 +1,6 @@
 """Gradients of our linear model and our MLP, without autograd."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -82,11 +83,12 @@ class Linear(Evaluator):
         self._views: dict[int, np.ndarray] = {}
         inputs = data.train.inputs
         self._no_bias = self._parameters[0].new_empty(0).numpy()
-        settings = {"delta": 1.0, "c": 4.685} | getattr(problem.criterion, "keywords", {})
+        # After the outputs and the targets, a loss has at most one setting: δ or c.
+        settings = list(inspect.signature(problem.criterion).parameters.values())[2:]
         self._loss = tuple(
             linear_cpu.Loss(
                 _LOSSES.index(problem.loss_function),
-                float(settings["c" if problem.loss_function is losses.tukey else "delta"]),
+                float(settings[0].default if settings else 0),
                 data.classes or 0,
                 float(getattr(model, "strength", 0)),
             )
@@ -105,9 +107,7 @@ class Linear(Evaluator):
                 return (pointers, columns, values, rows), data.train.targets.take(rows)
 
             self.load, self._gradient = load_sparse, linear_cpu.sparse_gradient
-        else:
-            self.load, self._gradient = _Rows(problem, data), linear_cpu.dense_gradient
-        if data.has_images:
+        elif data.has_images:
             images = np.ascontiguousarray(inputs)
             scale, shift = (each.numpy()[0, 0].copy() for each in problem.standardiser)
 
@@ -116,7 +116,9 @@ class Linear(Evaluator):
                 pixels = linear_cpu.gather_images(images, rows, scale, shift)
                 return pixels, data.train.targets.take(rows)
 
-            self.load = load_images
+            self.load, self._gradient = load_images, linear_cpu.dense_gradient
+        else:
+            self.load, self._gradient = _Rows(problem, data), linear_cpu.dense_gradient
 
     def at(self, point: Vector | None) -> Evaluation:
         tensors = [point.get(p, p) for p in self._parameters] if point else self._parameters

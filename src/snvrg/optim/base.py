@@ -224,16 +224,12 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
     def _descend(self, direction: Vector) -> None:
         """x ← x − lr · (direction + weight_decay · x)."""
         for group in self.param_groups:
-            whole = len(self.param_groups) == 1
-            parameters = (
-                list(direction) if whole else [p for p in group["params"] if p in direction]
-            )
+            parameters = [p for p in group["params"] if p in direction]
             if parameters:
                 lr = self._step_size(group)
-                steps = list(direction.values()) if whole else [direction[p] for p in parameters]
                 if group["weight_decay"]:
                     torch._foreach_mul_(parameters, 1 - lr * group["weight_decay"])
-                torch._foreach_add_(parameters, steps, alpha=-lr)
+                torch._foreach_add_(parameters, [direction[p] for p in parameters], alpha=-lr)
 
     def _step_size(self, group: dict[str, Any]) -> float:
         return float(group["lr"])
