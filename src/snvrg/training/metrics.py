@@ -116,7 +116,6 @@ class Measurer:
             dist.all_reduce(totals)
         loss, *errors = totals.tolist()
         error = errors[0] / max(1, errors[1]) if errors else math.nan
-        return (
-            loss / size,
-            error if description.classes else error** 0.5 * description.target_deviation,
-        )
+        if not description.classes:
+            error = math.sqrt(error) * description.target_deviation
+        return loss / size, error
