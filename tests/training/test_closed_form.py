@@ -65,3 +65,20 @@ def test_the_baselines_get_it_too_in_float32(tmp_path, optimizer):
         train(tmp_path / path, *run, f"parallel={path}")
     fast, general = (weights_of(tmp_path / path) for path in ("auto", "operators"))
     assert 0 < (fast - general).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        f"{SPARSE} model=logistic optimizer.weight_decay=0.1",
+        f"{SPARSE} model=linear",
+        f"{DENSE} model=linear optimizer.weight_decay=0.1",
+    ],
+)
+def test_sgd_steps_in_place_as_torch_does(tmp_path, files, monkeypatch, settings):
+    run = (*settings.format(files / "three").split(), "optimizer=sgd", "optimizer.batch_size=7")
+    run += ("trainer.precision=64", "minimum=false", "trainer.max_steps=40")
+    general = train(tmp_path / "general", *run, "parallel=operators")
+    monkeypatch.setattr(parallel.ParallelObjective, "_gradients", None)
+    assert train(tmp_path / "fast", *run)["grad_evals"] == general["grad_evals"]
+    assert (weights_of(tmp_path / "fast") - weights_of(tmp_path / "general")).abs().max() < 1e-12

@@ -15,6 +15,7 @@ from snvrg.models import losses
 from snvrg.models.linear import linear_layer
 from snvrg.models.logistic import BinaryLogistic, PenalizedLogistic
 from snvrg.models.mlp import MLP
+from snvrg.optim.closures import Descent
 from snvrg.optim.vectors import Vector
 
 _LOSSES = (losses.cross_entropy, losses.sigmoid, losses.squared, losses.huber, losses.tukey)
@@ -63,6 +64,7 @@ class Linear(Evaluator):
     """One compiled call for each point. A sparse batch costs its nonzeros, and a fresh gradient."""
 
     chunk_size = 2048
+    can_descend = True
 
     @staticmethod
     def suits(model: nn.Module, problem: Problem, data: Dataset) -> bool:
@@ -106,7 +108,7 @@ class Linear(Evaluator):
                 rows = indices.numpy()
                 return (pointers, columns, values, rows), data.train.targets.take(rows)
 
-            self.load, self._gradient = load_sparse, linear_cpu.sparse_gradient
+            self.load = load_sparse
         elif data.has_images:
             images = np.ascontiguousarray(inputs)
             scale, shift = (each.numpy()[0, 0].copy() for each in problem.standardiser)
@@ -116,13 +118,18 @@ class Linear(Evaluator):
                 pixels = linear_cpu.gather_images(images, rows, scale, shift)
                 return pixels, data.train.targets.take(rows)
 
-            self.load, self._gradient = load_images, linear_cpu.dense_gradient
+            self.load = load_images
         else:
-            self.load, self._gradient = _Rows(problem, data), linear_cpu.dense_gradient
+            self.load = _Rows(problem, data)
+        self._gradient, self._step = (
+            (linear_cpu.sparse_gradient, linear_cpu.sparse_step)
+            if data.is_sparse
+            else (linear_cpu.dense_gradient, linear_cpu.dense_step)
+        )
+        self._absent = self._no_bias.reshape(0, width), self._no_bias
 
     def at(self, point: Vector | None) -> Evaluation:
-        tensors = [point.get(p, p) for p in self._parameters] if point else self._parameters
-        weight, bias = [*map(self._view, tensors), self._no_bias][:2]
+        weight, bias = self._arrays(point or {})
 
         def evaluate(batch: Any) -> tuple[Tensor, Vector]:
             loss, *parts = self._gradient(*batch, weight, bias, self._loss)
@@ -130,6 +137,17 @@ class Linear(Evaluator):
             return torch.from_numpy(np.array(loss, weight.dtype)), gradient
 
         return evaluate
+
+    def descend(self, batch: Any, descent: Descent) -> Tensor:
+        stored = (self._arrays(each) if each else self._absent for each in descent[2:])
+        arrays = (*self._arrays({}), *next(stored), *next(stored))
+        loss = self._step(
+            *batch, arrays, self._loss, float(descent.lr), float(descent.weight_decay)
+        )
+        return torch.from_numpy(np.array(loss, self._no_bias.dtype))
+
+    def _arrays(self, point: Vector) -> list[np.ndarray]:
+        return [*(self._view(point.get(p, p)) for p in self._parameters), self._no_bias][:2]
 
     def _view(self, tensor: Tensor) -> np.ndarray:
         """A view keeps its memory, so no other tensor can come to have that address."""

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from snvrg.gradients.problem import Batch
+from snvrg.optim.closures import Descent
 from snvrg.optim.vectors import Vector
 
 Evaluation = Callable[[Any], tuple[Tensor, Vector]]
@@ -19,10 +20,12 @@ class Evaluator:
         forward: the model, for measuring it.
         chunk_size: large enough to hide the interpreter, and small enough for the cache.
         worth_a_thread: the fewest samples whose gradient pays for handing it to another thread.
+        can_descend: whether it has `descend`.
     """
 
     chunk_size = 256
     worth_a_thread = 1
+    can_descend = False
 
     def __init__(self, model: nn.Module, load: Callable[[Tensor], Batch]) -> None:
         self.load: Callable[[Tensor], Any] = load
@@ -30,4 +33,8 @@ class Evaluator:
 
     def at(self, point: Vector | None) -> Evaluation:
         """What evaluates loaded batches at `point`, or at the current point."""
+        raise NotImplementedError
+
+    def descend(self, batch: Any, descent: Descent) -> Tensor:
+        """Take that step on a loaded batch without forming a gradient, and return its loss."""
         raise NotImplementedError

@@ -23,8 +23,9 @@ from snvrg.gradients.loaded import LoadedObjective
 from snvrg.gradients.points import evaluator_for
 from snvrg.gradients.problem import Batch, Problem
 from snvrg.gradients.workers import Workers
-from snvrg.optim.closures import Gradients
-from snvrg.optim.objective import weighted_mean
+from snvrg.optim.closures import Descent, Gradients, TwoPointClosure
+from snvrg.optim.isolation import moved_to
+from snvrg.optim.objective import Indices, weighted_mean
 from snvrg.optim.vectors import Vector
 
 
@@ -43,7 +44,21 @@ class ParallelObjective(LoadedObjective):
         self._workers, self.evaluator = workers, evaluator_for(model, problem, data, load)
         loss = partial(problem.training_loss, model)
         super().__init__(model, loss, load, data.size, chunk_size or self.evaluator.chunk_size)
-        self.evaluator.at(None)(self.evaluator.load(torch.arange(1)))  # compiles, off the clock
+        batch = self.evaluator.load(torch.arange(1))
+        self.evaluator.at(None)(batch)  # compiles, off the clock
+        if self.evaluator.can_descend:
+            with moved_to({p: p for p in self.parameters}):
+                self.evaluator.descend(batch, Descent(0.0, 0.0))
+
+    def closure(self, indices: Indices) -> TwoPointClosure:
+        closure = super().closure(indices)
+        if self.evaluator.can_descend and closure.size <= (self.chunk_size or 0):
+            closure.descend = partial(self._descend, torch.as_tensor(indices))
+        return closure
+
+    def _descend(self, indices: Tensor, descent: Descent) -> Tensor:
+        self.gradient_evaluations += indices.shape[0] * (2 if descent.reference else 1)
+        return self.evaluator.descend(self.evaluator.load(indices), descent)
 
     def _gradients(self, indices: Tensor, reference: Vector | None) -> Gradients:
         evaluator, chunks, size = self.evaluator, self._chunks(indices), indices.shape[0]

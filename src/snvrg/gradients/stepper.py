@@ -1,6 +1,7 @@
 """One step of any torch optimizer on an objective, with each gradient evaluation counted."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from snvrg.compat import without_profiling
 from snvrg.optim.base import VarianceReducedOptimizer
+from snvrg.optim.closures import Descent
 from snvrg.optim.conventions import needs_closure, takes_closure
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.optim.neon import SNVRGNeon
@@ -46,6 +48,10 @@ class Stepper:
             return self._through_wrapper(ours, step) if step else self._own_step()(ours)
         step = step or self._own_step()
         closure = self.objective.closure(indices)
+        if closure.descend and (descent := self._plain_sgd()):
+            return step(
+                closure=partial(closure.descend, descent)
+            )  # SGD finds no gradient to follow
 
         def evaluate() -> Tensor:
             torch.clear_autocast_cache()  # the weights have changed since the last evaluation
@@ -55,6 +61,21 @@ class Stepper:
             return loss
 
         return step(closure=evaluate) if self.evaluates_once else self._any_step(evaluate, step)
+
+    def _plain_sgd(self) -> Descent | None:
+        (group, *others), parameters = self.optimizer.param_groups, self.objective.parameters
+        if type(self.optimizer) is not torch.optim.SGD or self._announce or self._max_grad_norm:
+            return None
+        if (
+            others
+            or group["momentum"]
+            or group["maximize"]
+            or len(group["params"]) != len(parameters)
+        ):
+            return None
+        for parameter in parameters:
+            parameter.grad = None
+        return Descent(group["lr"], group["weight_decay"])
 
     def _own_step(self) -> Step:
         return without_profiling(self.optimizer) if self.evaluates_once else self.optimizer.step

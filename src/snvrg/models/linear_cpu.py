@@ -105,17 +105,66 @@ def _penalise(weights: Array, gradient: Array, strength: float) -> float:
 
 
 @vectorised
-def _start(scores: Array, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
-    """From the products to the slopes, the loss, the penalty's gradient, and all of the bias's."""
+def _slopes(scores: Array, targets: Array, bias: Array, loss: Any) -> float:
+    """Replace the products by the mean loss's derivatives, and return it."""
     for k in range(len(bias)):
         scores[k] += bias[k]
+    return _to_slopes(scores, targets, loss)
+
+
+@vectorised
+def _start(scores: Array, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
+    """From the products to the slopes, the loss, the penalty's gradient, and all of the bias's."""
     of_weight, of_bias = np.empty_like(weight), np.empty_like(bias)
-    value = _to_slopes(scores, targets, loss) + _penalise(bias, of_bias, loss[3])
+    value = _slopes(scores, targets, bias, loss) + _penalise(bias, of_bias, loss[3])
     for k in range(len(weight)):
         value += _penalise(weight[k], of_weight[k], loss[3])
     for k in range(len(bias)):
         of_bias[k] += scores[k].sum()
     return value, of_weight, of_bias
+
+
+@vectorised
+def _drift(
+    x: Array, reference: Array, estimate: Array, lr: float, decay: float, strength: float
+) -> float:
+    """The part of a step that involves no sample. It returns the penalty before it."""
+    rate, kept, total = x.dtype.type(lr), x.dtype.type(1 - lr * decay), 0.0
+    if strength:
+        pull = np.empty_like(x)
+        total = _penalise(x, pull, strength)
+        if len(estimate):
+            there = np.empty_like(x)
+            _penalise(reference, there, strength)
+            for j in range(len(x)):
+                pull[j] = pull[j] - there[j] + estimate[j]
+        estimate = pull
+    if len(estimate):
+        for j in range(len(x)):
+            x[j] = kept * x[j] - rate * estimate[j]
+    elif decay:
+        x *= kept
+    return total
+
+
+@vectorised
+def _move(
+    scores: Array, earlier: Array, targets: Array, arrays: Any, loss: Any, lr: float, decay: float
+) -> float:
+    """A step but for the samples' part of the weight's, whose factors it leaves in `scores`."""
+    weight, bias, weight_then, bias_then, weight_estimate, bias_estimate = arrays
+    value = _slopes(scores, targets, bias, loss)
+    if len(weight_then):
+        _slopes(earlier, targets, bias_then, loss)
+        scores -= earlier
+    scores *= -lr
+    value += _drift(
+        weight.ravel(), weight_then.ravel(), weight_estimate.ravel(), lr, decay, loss[3]
+    )
+    value += _drift(bias, bias_then, bias_estimate, lr, decay, loss[3])
+    for k in range(len(bias)):
+        bias[k] += scores[k].sum()
+    return value
 
 
 @vectorised
@@ -126,11 +175,8 @@ def _four(rows: Array, i: int) -> Any:
 
 
 @vectorised
-def dense_gradient(inputs: Array, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
-    """The mean loss, and the gradients of the weight and of the bias, which may be empty.
-
-    Four samples share each reading of a weight.
-    """
+def _dense_products(inputs: Array, weight: Array) -> Array:
+    """As (output, sample). Four samples share each reading of a weight."""
     (count, width), kind = inputs.shape, weight.dtype.type
     scores = np.empty((len(weight), count))
     for i in range(0, count, 4):
@@ -147,11 +193,17 @@ def dense_gradient(inputs: Array, targets: Array, weight: Array, bias: Array, lo
             for offset, product in enumerate((p, q, r, s)):
                 if i + offset < count:
                     scores[k, i + offset] = product
-    value, of_weight, of_bias = _start(scores, targets, weight, bias, loss)
+    return scores
+
+
+@vectorised
+def _add_dense(inputs: Array, scores: Array, total: Array) -> None:
+    """total += scores · inputs."""
+    (count, width), kind = inputs.shape, total.dtype.type
     for i in range(0, count, 4):
         a, b, c, d = _four(inputs, i)
-        for k in range(len(weight)):
-            row, slopes = of_weight[k], scores[k]
+        for k in range(len(total)):
+            row, slopes = total[k], scores[k]
             p, q = kind(slopes[i]), kind(slopes[i + 1] if i + 1 < count else 0)
             r, s = (
                 kind(slopes[i + 2] if i + 2 < count else 0),
@@ -159,7 +211,30 @@ def dense_gradient(inputs: Array, targets: Array, weight: Array, bias: Array, lo
             )
             for j in range(width):
                 row[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
+
+
+@vectorised
+def dense_gradient(inputs: Array, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
+    """The mean loss, and the gradients of the weight and of the bias, which may be empty."""
+    scores = _dense_products(inputs, weight)
+    value, of_weight, of_bias = _start(scores, targets, weight, bias, loss)
+    _add_dense(inputs, scores, of_weight)
     return value, of_weight, of_bias
+
+
+@vectorised
+def dense_step(
+    inputs: Array, targets: Array, arrays: Any, loss: Any, lr: float, decay: float
+) -> float:
+    """Take a step in place, and return the loss before it.
+
+    `arrays` has the weight and the bias, then those of the reference point, then those of its
+    estimate. The last four are empty for plain SGD.
+    """
+    scores, earlier = _dense_products(inputs, arrays[0]), _dense_products(inputs, arrays[2])
+    value = _move(scores, earlier, targets, arrays, loss, lr, decay)
+    _add_dense(inputs, scores, arrays[0])
+    return value
 
 
 @compiled
@@ -179,23 +254,46 @@ def gather_images(images: Array, rows: Array, scale: Array, shift: Array) -> Arr
 
 
 @vectorised
-def sparse_gradient(inputs: Any, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
-    """The same for some `rows` of a CSR matrix. One output's weights at a time stay in cache."""
+def _sparse_products(inputs: Any, weight: Array) -> Array:
+    """For some `rows` of a CSR matrix. One output's weights at a time stay in cache."""
     pointers, columns, values, rows = inputs
     starts, ends = pointers[rows], pointers[rows + 1]
-    scores, kind = np.empty((len(weight), len(targets))), weight.dtype.type
+    scores, kind = np.empty((len(weight), len(rows))), weight.dtype.type
     for k in range(len(weight)):
         row = weight[k]
-        for i in range(len(targets)):
+        for i in range(len(rows)):
             product = kind(0)
             for n in range(starts[i], ends[i]):
                 product += values[n] * row[columns[n]]
             scores[k, i] = product
-    value, of_weight, of_bias = _start(scores, targets, weight, bias, loss)
-    for k in range(len(weight)):
-        row = of_weight[k]
-        for i in range(len(targets)):
+    return scores
+
+
+@vectorised
+def _add_sparse(inputs: Any, scores: Array, total: Array) -> None:
+    pointers, columns, values, rows = inputs
+    starts, ends, kind = pointers[rows], pointers[rows + 1], total.dtype.type
+    for k in range(len(total)):
+        row = total[k]
+        for i in range(len(rows)):
             slope = kind(scores[k, i])
             for n in range(starts[i], ends[i]):
                 row[columns[n]] += slope * values[n]
+
+
+@vectorised
+def sparse_gradient(inputs: Any, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
+    scores = _sparse_products(inputs, weight)
+    value, of_weight, of_bias = _start(scores, targets, weight, bias, loss)
+    _add_sparse(inputs, scores, of_weight)
     return value, of_weight, of_bias
+
+
+@vectorised
+def sparse_step(
+    inputs: Any, targets: Array, arrays: Any, loss: Any, lr: float, decay: float
+) -> float:
+    scores, earlier = _sparse_products(inputs, arrays[0]), _sparse_products(inputs, arrays[2])
+    value = _move(scores, earlier, targets, arrays, loss, lr, decay)
+    _add_sparse(inputs, scores, arrays[0])
+    return value

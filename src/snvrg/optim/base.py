@@ -15,7 +15,7 @@ from snvrg.optim.audit.gradients import A_CLOSURE
 from snvrg.optim.audit.step import Audit
 from snvrg.optim.buffers import BufferGuard
 from snvrg.optim.checks import non_negative, positive
-from snvrg.optim.closures import Closure, Gradients, TwoPointClosure, at_both_points
+from snvrg.optim.closures import Closure, Descent, Gradients, TwoPointClosure, at_both_points
 from snvrg.optim.schedule import Schedule
 from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import Vector, clip_
@@ -106,6 +106,18 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
                 raise ValueError(f"Step {self.steps} needs a batch of {size}, not {closure.size}.")
             if closure.module is None and self.module is not None and list(self.module.buffers()):
                 raise ValueError("Give the Objective the module, so that it can mind its buffers.")
+            unwatched = self.observer is None and self.max_grad_norm is None
+            if (
+                closure.descend
+                and unwatched
+                and (descent := reference and self._plain_descent(level, reference))
+            ):
+                loss = closure.descend(descent)
+                self.steps, self.gradient_evaluations = (
+                    self.steps + 1,
+                    self.gradient_evaluations + 2 * size,
+                )
+                return loss
             gradients = closure.gradients(reference)
             if gradients.current.keys().isdisjoint(parameters):
                 self._audit.gradients.no_gradient(None, parameters)
@@ -164,6 +176,10 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
     def _reference(self, level: int) -> Vector | None:
         """The second point at which a step of this level evaluates its batch, if it has one."""
         raise NotImplementedError
+
+    def _plain_descent(self, level: int, reference: Vector) -> Descent | None:
+        """The step, if it is no more than that, and stores nothing."""
+        return None
 
     def _initial_state(self, parameter: Tensor) -> dict[str, Any]:
         raise NotImplementedError

@@ -26,11 +26,21 @@ class Gradients(NamedTuple):
     reference: Vector
 
 
+class Descent(NamedTuple):
+    """x ← x − lr·(∇f_I(x) − ∇f_I(reference) + estimate + weight_decay·x), or else SGD's step."""
+
+    lr: float
+    weight_decay: float
+    reference: Vector | None = None
+    estimate: Vector | None = None
+
+
 class TwoPointClosure(ABC):
     """A closure with its own way to evaluate both points, in chunks or in parallel, say."""
 
     size: int  # the samples in its batch
     module: nn.Module | None  # whose buffers it looks after
+    descend: Callable[[Descent], Tensor] | None = None  # takes such a step itself, more cheaply
 
     @abstractmethod
     def gradients(self, reference: Vector | None) -> Gradients:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from snvrg.compat import copy_into
 from snvrg.optim.base import VarianceReducedOptimizer, corrected_in_place
-from snvrg.optim.closures import Gradients
+from snvrg.optim.closures import Descent, Gradients
 from snvrg.optim.vectors import Vector, entries
 
 
@@ -72,6 +72,16 @@ class SNVRG(VarianceReducedOptimizer):
         if level == 0:
             return None
         return {p: state["reference_points"][level - 1] for p, state in self.state.items() if state}
+
+    def _plain_descent(self, level: int, reference: Vector) -> Descent | None:
+        (group, *others), parameters = self.param_groups, self._parameters()
+        ordinary = all(
+            self._usable_from.get(p, level + 1) <= level and p.requires_grad for p in parameters
+        )
+        if type(self) is not SNVRG or level < self.schedule.levels or others or not ordinary:
+            return None
+        estimate = {p: self.state[p]["estimates"][level - 1] for p in parameters}
+        return Descent(group["lr"], group["weight_decay"], reference, estimate)
 
     def _stored_estimates(self, state: dict[str, Any]) -> list[Tensor]:
         return list(state["estimates"])
