@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from snvrg.optim.schedule import DelayedSchedule as DelayedSchedule
     from snvrg.optim.schedule import NestedSchedule as NestedSchedule
     from snvrg.optim.schedule import RandomLengthSchedule as RandomLengthSchedule
+    from snvrg.optim.solvers.minimize import minimize as minimize
     from snvrg.optim.stationarity import check_stationarity as check_stationarity
     from snvrg.optim.wrapper import NestedOptimizer as NestedOptimizer
     from snvrg.runs.loading import load_run as load_run
@@ -50,6 +51,7 @@ _MODULES = {
     "CoinFlipSchedule": "optim.schedule",
     "SARAH": "optim.recursive",
     "STORM": "optim.recursive",
+    "minimize": "optim.solvers.minimize",
     "check_stationarity": "optim.stationarity",
     "at_reference_point": "optim.closures",
     "LoopWarning": "optim.audit",

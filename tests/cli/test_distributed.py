@@ -132,11 +132,27 @@ def test_a_users_optimizers_data_and_callback_follow_one_process(tmp_path):
         stop,
     )
     run += ("trainer.precision=64", "optimizer.batch_size=17", "model=linear")
-    sweep = ("-m", USER_CONF, *QUIET, "optimizer=free,lbfgs", f"output_dir={tmp_path / 'sweep'}")
+    sweep = (
+        "-m",
+        USER_CONF,
+        *QUIET,
+        "optimizer=free,torch_lbfgs",
+        f"output_dir={tmp_path / 'sweep'}",
+    )
     result = command(*sweep, *run, "trainer.devices=2")
     assert result.returncode == 0, result.stderr
-    for name in ("free", "lbfgs"):
+    for name in ("free", "torch_lbfgs"):
         assert train(tmp_path / name, f"optimizer={name}", *run)["step"] == 7
+        assert_same_run(next(tmp_path.glob(f"sweep/*_{name}_*")), tmp_path / name)
+
+
+def test_the_solvers_follow_one_process(tmp_path):
+    run = ("model=logistic", "trainer.precision=64", "passes=4", "log_every=2", "chunk_size=500")
+    sweep = ("-m", *QUIET, "optimizer=auto,lbfgs", f"output_dir={tmp_path / 'sweep'}")
+    result = command(*sweep, *run, "trainer.devices=2")
+    assert result.returncode == 0, result.stderr
+    for name in ("auto", "lbfgs"):
+        train(tmp_path / name, f"optimizer={name}", *run)
         assert_same_run(next(tmp_path.glob(f"sweep/*_{name}_*")), tmp_path / name)
 
 

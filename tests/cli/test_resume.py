@@ -34,6 +34,15 @@ CASES = {
         for path in (ROOT / "conf" / "optimizer").iterdir()
     },
     "snvrg_theory": ["optimizer=snvrg_theory", *THEORY, "dataset=least_squares", "passes=30"],
+    "saga": ["optimizer=saga", "model=logistic", "passes=8"],
+    "linear auto": [
+        "optimizer=auto",
+        "optimizer.levels=2",
+        "model=logistic",
+        "passes=8",
+        "diagnose=true",
+    ],
+    "preconditioned": ["optimizer=lbfgs", "optimizer.precondition=true", "passes=8"],
     "snvrg_pl": ["optimizer=snvrg_pl", "optimizer.ratio=2", "passes=30"],
     "snvrg_neon": ["optimizer=snvrg_neon", *SENSING],
     "scsg_neon": ["optimizer=scsg_neon", "optimizer.search=oja", *SENSING],

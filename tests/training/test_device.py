@@ -24,6 +24,9 @@ CASES = {
         *("optimizer=snvrg_adam_late", "optimizer.batch_size=256", "optimizer.plain_passes=0.2"),
         *SMALL,
     ],
+    "auto": ["optimizer=auto", *SMALL, "passes=4", "trainer.precision=64"],
+    "lbfgs": ["optimizer=lbfgs", "optimizer.precondition=true", "passes=4", "model=logistic"],
+    "saga": ["optimizer=saga", "model=logistic", "passes=3"],
     "snvrg_neon": ["optimizer=snvrg_neon", *SENSING],
     "scsg_neon": ["optimizer=scsg_neon", "optimizer.search=oja", *SENSING],
     "estimated": ["optimizer=snvrg_adam", "optimizer.coefficient=estimated", *SMALL],
@@ -74,5 +77,5 @@ def test_it_trains_and_resumes_on_the_device_and_waits_as_documented(results, tm
     assert whole["train_loss"] == pytest.approx(on_the_host["train_loss"], rel=1e-3)
     if case.endswith("neon"):
         assert whole["escapes"] == on_the_host["escapes"] > 0
-    else:
+    elif case not in ("auto", "lbfgs", "saga"):  # they decide on the host, at every step
         assert result["waits"] == (whole["step"] if case == "storm" else 0)

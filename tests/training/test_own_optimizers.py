@@ -43,7 +43,7 @@ def by_hand(name):
             torch.optim.Muon(every[::2], 0.01),
             torch.optim.AdamW(every[1::2], 0.01, weight_decay=0),
         ],
-        "lbfgs": lambda: [torch.optim.LBFGS(every, 0.01)],
+        "torch_lbfgs": lambda: [torch.optim.LBFGS(every, 0.01)],
         "free": lambda: [schedulefree.AdamWScheduleFree(every, 0.01)],
     }.get(name, lambda: [torch.optim.SGD(every, 0.01)])()
     if name == "free":
@@ -65,7 +65,7 @@ def finish_by_hand(name, model, optimizers, folder):
 
 
 @pytest.mark.parametrize(
-    "name", ["rmsprop", "adamw", MUON, "lbfgs", "free", "careless", "no_closure"]
+    "name", ["rmsprop", "adamw", MUON, "torch_lbfgs", "free", "careless", "no_closure"]
 )
 def test_it_is_counted_decayed_and_resumed(tmp_path, name):
     Careless([torch.ones(1)], 1)  # from now on torch runs its hooks for `super().step()` too
@@ -79,7 +79,7 @@ def test_it_is_counted_decayed_and_resumed(tmp_path, name):
                 None if number else lambda b=batch: counted.append(32) or gradient(model, b)
             )
     finish_by_hand(name, model, optimizers, tmp_path / "whole")
-    assert whole["grad_evals"] == sum(counted) >= (1000 if name == "lbfgs" else 192)
+    assert whole["grad_evals"] == sum(counted) >= (1000 if name == "torch_lbfgs" else 192)
 
     train(tmp_path / "pieces", *RUN, f"optimizer={name}", "epochs=2", "trainer.max_steps=2")
     assert resume(tmp_path / "pieces")["weights_sha256"] == whole["weights_sha256"]
@@ -126,7 +126,7 @@ def test_one_that_calls_the_closure_after_moving_gets_both_gradients(tmp_path):
 def test_each_call_of_a_line_search_is_counted_and_batch_norm_moves_once(tmp_path):
     user_models.Counting.samples = 0
     lbfgs = (
-        "optimizer=lbfgs",
+        "optimizer=torch_lbfgs",
         "optimizer.lr=1",
         "optimizer.line_search_fn=strong_wolfe",
         "epochs=2",
@@ -147,7 +147,7 @@ def test_its_weight_decay_is_its_own_business(tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ("optimizer=lbfgs optimizer.nested=true", "points of its own"),
+        ("optimizer=torch_lbfgs optimizer.nested=true", "points of its own"),
         ("optimizer=rmsprop optimizer.alpah=0.9", "Did you mean optimizer.alpha"),
         ("optimizer=rmsprop optimizer.alpha=-1", "refuses its settings: Invalid alpha"),
         ("optimizer=rmsprop optimizer.batch_size=null", "optimizer.batch_size needs a value"),

@@ -15,7 +15,7 @@ import snvrg
 from snvrg.data import table
 from snvrg.data.libsvm import Libsvm
 from snvrg.errors import UserError
-from snvrg.gradients.sparse import SparseRows
+from snvrg.optim.sparse import SparseRows
 from snvrg.training.minimum import Minimum
 
 from helpers import resume, rows, train, weights_of

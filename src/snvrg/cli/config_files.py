@@ -13,7 +13,9 @@ from yaml import YAMLError
 from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
 
-LATER = re.compile(r"loss/.*|dataset/(text|libsvm)|model/(transformer|binary)")
+LATER = re.compile(
+    r"loss/.*|dataset/(text|libsvm)|model/(transformer|binary)|optimizer/(auto|lbfgs|saga)"
+)
 """Choices that the first release lacked. A user's file of such a name must go on being used."""
 
 

@@ -47,7 +47,7 @@ class _Rows:
     def __init__(self, problem: Problem, data: Dataset) -> None:
         self._inputs, self.targets = data.train.inputs, data.train.targets
         self._dtype = torch.empty(0, dtype=problem.dtype).numpy().dtype
-        self._standardiser = [each.numpy() for each in problem.standardiser]
+        self._standardiser = [each.cpu().numpy() for each in problem.standardiser]
 
     def __call__(self, indices: Tensor) -> tuple[np.ndarray, np.ndarray]:
         rows = indices.numpy()
@@ -61,7 +61,11 @@ class _Rows:
 
 
 class Linear(Evaluator):
-    """One compiled call for each point. A sparse batch costs its nonzeros, and a fresh gradient."""
+    """One compiled call for each point. A sparse batch costs its nonzeros, and a fresh gradient.
+
+    Attributes:
+        loss: as `linear_cpu` takes it.
+    """
 
     chunk_size = 2048
     can_descend = True
@@ -84,10 +88,10 @@ class Linear(Evaluator):
         self._parameters: list[Tensor] = list(model.parameters())
         self._views: dict[int, np.ndarray] = {}
         inputs = data.train.inputs
-        self._no_bias = self._parameters[0].new_empty(0).numpy()
+        self._no_bias = torch.empty(0, dtype=problem.dtype).numpy()
         # After the outputs and the targets, a loss has at most one setting: δ or c.
         settings = list(inspect.signature(problem.criterion).parameters.values())[2:]
-        self._loss = tuple(
+        self.loss = tuple(
             linear_cpu.Loss(
                 _LOSSES.index(problem.loss_function),
                 float(settings[0].default if settings else 0),
@@ -111,7 +115,7 @@ class Linear(Evaluator):
             self.load = load_sparse
         elif data.has_images:
             images = np.ascontiguousarray(inputs)
-            scale, shift = (each.numpy()[0, 0].copy() for each in problem.standardiser)
+            scale, shift = (each.cpu().numpy()[0, 0].copy() for each in problem.standardiser)
 
             def load_images(indices: Tensor) -> Any:
                 rows = indices.numpy()
@@ -132,7 +136,7 @@ class Linear(Evaluator):
         weight, bias = self._arrays(point or {})
 
         def evaluate(batch: Any) -> tuple[Tensor, Vector]:
-            loss, *parts = self._gradient(*batch, weight, bias, self._loss)
+            loss, *parts = self._gradient(*batch, weight, bias, self.loss)
             gradient = dict(zip(self._parameters, map(torch.from_numpy, parts), strict=False))
             return torch.from_numpy(np.array(loss, weight.dtype)), gradient
 
@@ -141,9 +145,7 @@ class Linear(Evaluator):
     def descend(self, batch: Any, descent: Descent) -> Tensor:
         stored = (self._arrays(each) if each else self._absent for each in descent[2:])
         arrays = (*self._arrays({}), *next(stored), *next(stored))
-        loss = self._step(
-            *batch, arrays, self._loss, float(descent.lr), float(descent.weight_decay)
-        )
+        loss = self._step(*batch, arrays, self.loss, float(descent.lr), float(descent.weight_decay))
         return torch.from_numpy(np.array(loss, self._no_bias.dtype))
 
     def _arrays(self, point: Vector) -> list[np.ndarray]:

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from snvrg.data.description import Description
 from snvrg.data.own import inputs_and_targets
 from snvrg.gradients.augment import augment
-from snvrg.gradients.sparse import SparseRows
 from snvrg.models import losses
+from snvrg.optim.sparse import SparseRows
 from snvrg.optim.vectors import send
 
 Batch = tuple[Any, Any]

@@ -9,9 +9,9 @@ from torch.utils.data import DataLoader
 
 from snvrg.data.dataset import Dataset, Split
 from snvrg.data.own import OwnDataset, Samples
-from snvrg.gradients.sparse import SparseRows
 from snvrg.gradients.workers import Workers
 from snvrg.optim.randomness import Purpose, derived_seed
+from snvrg.optim.sparse import SparseRows
 from snvrg.optim.vectors import send
 
 Result = TypeVar("Result")

@@ -14,6 +14,7 @@ from snvrg.optim.conventions import needs_closure, takes_closure
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.objective import Indices, Objective
+from snvrg.optim.solvers.solver import Solver
 from snvrg.optim.vectors import Vector
 
 Step = Callable[..., Any]
@@ -38,11 +39,17 @@ class Stepper:
         self._takes_closure = takes_closure(optimizer)
         known = type(optimizer).__module__.startswith(("torch.optim.", "snvrg."))
         self._two_point = isinstance(optimizer, VarianceReducedOptimizer)
+        self._solves = isinstance(optimizer, Solver)
         self._draws_batches = isinstance(optimizer, SNVRGNeon)
         self.evaluates_once = self._two_point or (known and not needs_closure(optimizer))
 
     def step(self, indices: Indices, step: Step | None = None) -> Tensor:
         """Take a step, through a wrapper's `step` if one is given, and return the loss."""
+        if self._solves:
+            before = self.optimizer.gradient_evaluations
+            loss = (step or self._own_step())()
+            self.objective.gradient_evaluations += self.optimizer.gradient_evaluations - before
+            return loss
         if self._two_point:
             ours = self.objective if self._draws_batches else self.objective.closure(indices)
             return self._through_wrapper(ours, step) if step else self._own_step()(ours)

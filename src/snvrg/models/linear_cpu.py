@@ -21,42 +21,66 @@ class Loss(NamedTuple):
 
 
 @vectorised
-def _to_slopes(scores: Array, targets: Array, loss: Any) -> float:
-    """Replace the scores, as (output, sample), by the mean loss's derivatives, and return it."""
-    kind, setting, classes, _ = loss
+def _to_slopes(scores: Array, targets: Array, loss: Any, weight: float) -> Array:
+    """Replace the scores, as (output, sample), by `weight` times the slopes. Return the losses."""
     outputs, count = scores.shape
-    width = max(classes, outputs)
-    own, total = np.zeros(width), 0.0
-    weight = 1 / (count if kind <= SIGMOID else count * width)
-    if kind == CROSS_ENTROPY and outputs == 1:
-        return _of_margins(scores[0], targets)
+    if loss[0] == CROSS_ENTROPY and outputs == 1:
+        return _of_margins(scores[0], targets, weight)
+    own, losses = np.zeros(max(loss[2], outputs)), np.empty(count)
     for i in range(count):
         own[0] = 0
         for k in range(outputs):
-            own[width - outputs + k] = scores[k, i]
-        if kind <= SIGMOID:
-            total += _of_probabilities(own, int(targets[i]), kind)
-        else:
-            for k in range(width):
-                residual = own[k] - ((k == targets[i]) * 1.0 if classes else targets[i] * 1.0)
-                value, own[k] = _of_residual(residual, kind, setting)
-                total += value
+            own[len(own) - outputs + k] = scores[k, i]
+        losses[i] = of_sample(own, targets[i], loss)
         for k in range(outputs):
-            scores[k, i] = weight * own[width - outputs + k]
-    return weight * total
+            scores[k, i] = weight * own[len(own) - outputs + k]
+    return losses
 
 
 @vectorised
-def _of_margins(margins: Array, labels: Array) -> float:
-    """The same for binary logistic regression, where it costs as much as a sparse product."""
-    total, weight = 0.0, 1 / len(margins)
+def of_sample(scores: Array, target: Any, loss: Any) -> float:
+    """Replace one sample's scores, with any first zero, by their slopes, and return the loss."""
+    kind, setting, classes, _ = loss
+    if kind <= SIGMOID:
+        return _of_probabilities(scores, int(target), kind)
+    total = 0.0
+    for k in range(len(scores)):
+        residual = scores[k] - ((k == target) * 1.0 if classes else target * 1.0)
+        value, slope = _of_residual(residual, kind, setting)
+        total, scores[k] = total + value, slope / len(scores)
+    return total / len(scores)
+
+
+@vectorised
+def _of_margins(margins: Array, labels: Array, weight: float) -> Array:
+    """Binary logistic regression, where the loss costs as much as a sparse product."""
+    losses = np.empty(len(margins))
     for i in range(len(margins)):
         sign = 2.0 * labels[i] - 1
         margin = sign * margins[i]
         small = np.exp(-abs(margin))
-        total += np.log(1 + small) + max(-margin, 0.0)
+        losses[i] = np.log(1 + small) + max(-margin, 0.0)
         margins[i] = -sign * weight * (small if margin > 0 else 1.0) / (1 + small)
-    return weight * total
+    return losses
+
+
+@vectorised
+def losses_and_slopes(products: Array, targets: Array, loss: Any, curvature: bool) -> Any:
+    """For products as (sample, output). The curvatures are differences along each slope."""
+    scores, kind = products.T.astype(np.float64).copy(), products.dtype
+    nudged = scores.copy() if curvature else scores[:, :0].copy()
+    losses, curvatures = _to_slopes(scores, targets, loss, 1.0), np.zeros(nudged.shape[1])
+    if curvature:
+        for i in range(len(losses)):
+            size, steps = 0.0, len(scores)
+            for k in range(steps):
+                size += scores[k, i] ** 2
+            for k in range(steps):
+                nudged[k, i] += 1e-4 * (scores[k, i] / np.sqrt(size) if size else k == 0)
+        _to_slopes(nudged, targets, loss, 1.0)
+        for k in range(len(scores)):
+            curvatures += (1e4 * (nudged[k] - scores[k])) ** 2
+    return losses.astype(kind), scores.T.astype(kind).copy(), np.sqrt(curvatures).astype(kind)
 
 
 @vectorised
@@ -109,7 +133,7 @@ def _slopes(scores: Array, targets: Array, bias: Array, loss: Any) -> float:
     """Replace the products by the mean loss's derivatives, and return it."""
     for k in range(len(bias)):
         scores[k] += bias[k]
-    return _to_slopes(scores, targets, loss)
+    return _to_slopes(scores, targets, loss, 1 / len(targets)).mean()
 
 
 @vectorised
@@ -254,7 +278,7 @@ def gather_images(images: Array, rows: Array, scale: Array, shift: Array) -> Arr
 
 
 @vectorised
-def _sparse_products(inputs: Any, weight: Array) -> Array:
+def sparse_products(inputs: Any, weight: Array) -> Array:
     """For some `rows` of a CSR matrix. One output's weights at a time stay in cache."""
     pointers, columns, values, rows = inputs
     starts, ends = pointers[rows], pointers[rows + 1]
@@ -270,7 +294,7 @@ def _sparse_products(inputs: Any, weight: Array) -> Array:
 
 
 @vectorised
-def _add_sparse(inputs: Any, scores: Array, total: Array) -> None:
+def add_sparse(inputs: Any, scores: Array, total: Array) -> None:
     pointers, columns, values, rows = inputs
     starts, ends, kind = pointers[rows], pointers[rows + 1], total.dtype.type
     for k in range(len(total)):
@@ -283,9 +307,9 @@ def _add_sparse(inputs: Any, scores: Array, total: Array) -> None:
 
 @vectorised
 def sparse_gradient(inputs: Any, targets: Array, weight: Array, bias: Array, loss: Any) -> Any:
-    scores = _sparse_products(inputs, weight)
+    scores = sparse_products(inputs, weight)
     value, of_weight, of_bias = _start(scores, targets, weight, bias, loss)
-    _add_sparse(inputs, scores, of_weight)
+    add_sparse(inputs, scores, of_weight)
     return value, of_weight, of_bias
 
 
@@ -293,7 +317,21 @@ def sparse_gradient(inputs: Any, targets: Array, weight: Array, bias: Array, los
 def sparse_step(
     inputs: Any, targets: Array, arrays: Any, loss: Any, lr: float, decay: float
 ) -> float:
-    scores, earlier = _sparse_products(inputs, arrays[0]), _sparse_products(inputs, arrays[2])
+    scores, earlier = sparse_products(inputs, arrays[0]), sparse_products(inputs, arrays[2])
     value = _move(scores, earlier, targets, arrays, loss, lr, decay)
-    _add_sparse(inputs, scores, arrays[0])
+    add_sparse(inputs, scores, arrays[0])
     return value
+
+
+@compiled
+def sparse_entries(inputs: Any) -> Any:
+    """Those rows' nonzeros, each with its place in the batch and its column."""
+    pointers, columns, values, rows = inputs
+    count = int((pointers[rows + 1] - pointers[rows]).sum())
+    places, kept = np.empty((2, count), np.int64), np.empty(count, values.dtype)
+    entry = 0
+    for i, row in enumerate(rows):
+        for n in range(pointers[row], pointers[row + 1]):
+            places[0, entry], places[1, entry], kept[entry] = i, columns[n], values[n]
+            entry += 1
+    return places[0], places[1], kept

@@ -85,7 +85,8 @@ class Run:
         if not self._files.checkpoint.is_file():
             raise UserError(f"{self.folder} has no checkpoints/last.ckpt, and so no model.")
         saved = checkpoint.load(self._files.checkpoint)
-        path = self._weights or (self._files.output if "output_step" in self.summary else None)
+        has_output = self.summary.keys() & {"output_step", "fell_back"}
+        path = self._weights or (self._files.output if has_output else None)
         weights = (checkpoint.read(path) if path else saved)["state_dict"]
         stored = saved["description"]
         description = Description(**stored) if stored else self._describe(saved["data_fingerprint"])

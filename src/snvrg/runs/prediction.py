@@ -22,7 +22,7 @@ from snvrg.data.table.columns import features_as_in_training
 from snvrg.data.table.sheet import Sheet, select
 from snvrg.errors import UserError, first_line
 from snvrg.gradients.problem import Problem
-from snvrg.gradients.sparse import SparseRows
+from snvrg.optim.sparse import SparseRows
 
 CHUNK_SIZE = 256
 

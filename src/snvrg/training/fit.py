@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import pytorch_lightning as pl
@@ -26,6 +27,7 @@ from snvrg.training.callbacks.progress_bar import EscapeNotes, ProgressBar
 from snvrg.training.decay import Decay
 from snvrg.training.methods.base import Method, Setup
 from snvrg.training.methods.local_minima import Neon
+from snvrg.training.methods.solvers import Solving
 from snvrg.training.module import OptimizationData, OptimizationModule
 from snvrg.training.outcome import Outcome
 from snvrg.training.processes import cluster
@@ -34,6 +36,7 @@ from snvrg.training.processes.signals import StopSignals
 from snvrg.training.recording.logger import TrackerLogger
 from snvrg.training.recording.recorder import Recorder
 from snvrg.training.recording.tracking import Tracker
+from snvrg.training.samples import solver_samples
 from snvrg.training.settings import Settings, WandbOptions
 
 _APPLIED_BY_THE_MODULE = {
@@ -65,9 +68,9 @@ class Fit:
         smallest = method.smallest_batch(data.size) // cluster.world_size()
         self._assembly = assemble(settings, data, smallest, method.weight_decay)
         decays = type(settings.decay) is not Decay
-        self.note = method.examine(
-            Setup(self._assembly.model, data.size, settings.seed, None), decays
-        )
+        samples = partial(solver_samples, settings, self._assembly)
+        setup = Setup(self._assembly.model, data.size, settings.seed, None, samples)
+        self.note = method.examine(setup, decays)
         measured = self._assembly.measured - (set() if settings.logs_gradient else {"grad_norm"})
         self._callbacks = own.callbacks(settings.trainer.callbacks, settings.folder, measured)
         self._loggers = own.loggers(settings.trainer.logger, settings.folder)
@@ -77,7 +80,9 @@ class Fit:
             self.accelerator == "cpu" and self._assembly.hazards.narrow_convolution
         )
         self._threads = settings.threads or torch.get_num_threads()
-        self._parallel = uses_parallel_gradients(settings, self._assembly, self.accelerator)
+        self._parallel = not isinstance(method, Solving) and uses_parallel_gradients(
+            settings, self._assembly, self.accelerator
+        )
         self._operator_threads = 1 if self._parallel else self._threads
         if saved and not self._parallel and self.accelerator == "cpu":
             self._operator_threads = saved["operator_threads"]

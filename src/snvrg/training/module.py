@@ -1,10 +1,9 @@
 """train.py's `NestedModule` and `NestedDataModule`: a budget, a decay, and rows of metrics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,11 +19,15 @@ from snvrg.models.linear import linear_layer
 from snvrg.optim.conventions import Modes
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.objective import Indices
+from snvrg.optim.sampler import OneSample
+from snvrg.optim.solvers.solver import Solver
 from snvrg.runs.module import RunModule
 from snvrg.training.assembly import Assembly
 from snvrg.training.budget import Budget, Progress
 from snvrg.training.methods.base import Method, Setup
+from snvrg.training.methods.solvers import Solving
 from snvrg.training.metrics import Measurer
+from snvrg.training.samples import solver_samples
 from snvrg.training.settings import Settings
 
 SPAN_STEPS, SPAN_GRAD_EVALS = 64, 4096
@@ -52,12 +55,13 @@ class OptimizationModule(RunModule):
         self.workers, self._spans = workers, spans
         self.stop_requested: Callable[[], bool] = lambda: False
         self.chunk_size = settings.chunk_size or self.problem.chunk_size(CHUNK_SIZE)
-        self.loads_itself = spans and workers is not None
+        solves = isinstance(method, Solving)
+        self.loads_itself = solves or (spans and workers is not None)
         # Only a user's optimizer can draw from the global generators when the model does not.
-        self._needs_seeds = workers is None or not _is_ours(method)
+        self._needs_seeds = not solves and (workers is None or not _is_ours(method))
         self.measurer = Measurer(settings, assembly, method.weight_decay, workers or Workers(1))
         self.row: dict[str, Any] = {}
-        self._span_factor = 16 if workers and linear_layer(self.model) else 1
+        self._span_factor = 16 if (workers or solves) and linear_layer(self.model) else 1
         self._drawn: dict[int, Tensor] = {}
 
         size = assembly.data.size
@@ -82,6 +86,8 @@ class OptimizationModule(RunModule):
         """The status with which the run has ended of its own accord, if it has."""
         if isinstance(self.optimizer, SNVRGNeon) and self.optimizer.converged:
             return "converged"
+        if isinstance(self.optimizer, Solver) and (status := self.optimizer.status):
+            return {"converged": "converged", "non_finite": "diverged"}.get(status, "finished")
         return "finished" if self.budget.exhausted else None
 
     @property
@@ -92,7 +98,10 @@ class OptimizationModule(RunModule):
         self.problem.move_to(self.device)
         self.assembly.readers.move_to(self.device)
         size, clip = self.assembly.data.size, self._max_grad_norm()
-        self.optimizer = self.method.build(Setup(self.model, size, self.settings.seed, clip))
+        samples = partial(solver_samples, self.settings, self.assembly)
+        self.optimizer = self.method.build(
+            Setup(self.model, size, self.settings.seed, clip, samples)
+        )
         self._initial_lrs = [group.get("lr") for group in self.optimizer.param_groups]
         return self.optimizer
 
@@ -200,26 +209,13 @@ def _is_ours(method: Method) -> bool:
     return type(method).__module__.startswith("snvrg.") and not hasattr(method, "target")
 
 
-@dataclass(frozen=True)
-class _OneSample:
-    """For a module that gathers its batches itself, while nothing looks at Lightning's."""
-
-    steps: int
-
-    def batch(self, step: int) -> np.ndarray:
-        return np.zeros(1, int)
-
-    def __len__(self) -> int:
-        return self.steps
-
-
 class OptimizationData(NestedDataModule):
     def __init__(self, module: OptimizationModule) -> None:
         readers = module.assembly.readers
         workers: dict[str, Any] = {"num_workers": readers.num_workers, "persistent_workers": True}
         super().__init__(
             readers.training,
-            _OneSample(len(module.sampler)) if module.loads_itself else module.sampler,
+            OneSample(len(module.sampler)) if module.loads_itself else module.sampler,
             module.settings.seed,
             val=readers.splits.get("val", readers.splits["train"]),
             chunk_size=module.chunk_size,

@@ -60,6 +60,10 @@ def closing_words(outcome: Outcome, settings: Settings) -> str:
             f"  gradient norm {summary['grad_norm']:.2g}, smallest Hessian eigenvalue "
             f"{summary['min_eigenvalue']:.2g}{verdict[summary.get('local_minimum')]}"
         )
+    if "stop_message" in summary:
+        lines.append(f"  {summary['stop_message']}")
+    if summary.get("fell_back"):
+        lines.append("  The last iterate was above the start, so these are of an earlier point.")
     if summary.get("stopped_by_callback"):
         lines.append("  A callback ended it before the budget did.")
     if "output_step" in summary:
@@ -71,7 +75,7 @@ def closing_words(outcome: Outcome, settings: Settings) -> str:
         lines.append(f"  {outcome.wandb}")
     if summary["status"] == "interrupted":
         lines.append(f"  To continue: {command(f'resume={folder}')}")
-    if summary["status"] == "diverged":
+    if summary["status"] == "diverged" and "stop_message" not in summary:
         lr = getattr(settings.optimizer, "lr", None)
         smaller = f"optimizer.lr={lr / 10:.3g}" if lr else "a smaller step size"
         if hasattr(settings.optimizer, "smoothness"):

@@ -11,6 +11,8 @@ import torch.distributed as dist
 
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.random_output import SNVRGRandomOutput
+from snvrg.optim.solvers.auto import Auto
+from snvrg.optim.solvers.solver import REASONS, Solver
 from snvrg.runs.checkpoint import Checkpoint
 from snvrg.training.measuring.check import check_result
 from snvrg.training.measuring.diagnostics import estimator_errors
@@ -110,7 +112,12 @@ class Driver(pl.callbacks.Checkpoint):
             extras["stopped_by_callback"] = True
         if isinstance(module.optimizer, SNVRGNeon):
             extras["escape_log"] = module.optimizer.escapes
+        if isinstance(module.optimizer, Solver):
+            extras |= self._reason(module.optimizer)
         if self._status in ("finished", "converged"):
+            if isinstance(module.optimizer, Auto) and self._fall_back(module.optimizer, row):
+                row, extras["fell_back"] = module.measure(), True
+                recorder.save_output()
             if type(module.optimizer) is SNVRGRandomOutput:
                 module.optimizer.adopt_output()  # the checkpoint keeps the last, to go on from
                 row, extras["output_step"] = module.measure(), module.optimizer.output_step
@@ -122,6 +129,20 @@ class Driver(pl.callbacks.Checkpoint):
             if module.global_rank == 0:
                 extras |= {k: v for k, v in self._check().items() if k not in row}
         self.summary = recorder.close(row, self._status, extras)
+
+    def _reason(self, solver: Solver) -> dict[str, Any]:
+        status = solver.status or ("budget" if self._module.budget.exhausted else None)
+        if self._status == "diverged":  # SAGA's step size may be the user's
+            status = None if solver.steps and not solver.status else "non_finite"
+        return {"stop_reason": status, "stop_message": REASONS[status]} if status else {}
+
+    def _fall_back(self, solver: Auto, row: dict[str, Any]) -> bool:
+        """A budget may end in a loop that the next snapshot would have refused."""
+        first, best = self._recorder.first_loss, solver.best
+        if solver.status or (row["step"] == solver.steps and row["train_loss"] <= first):
+            return False
+        solver.samples.load(best.x if best and best.loss <= first else solver.start)
+        return True
 
     def _notice_a_callbacks_stop(self, trainer: pl.Trainer) -> None:
         if trainer.should_stop and self._status is None:
@@ -160,11 +181,14 @@ class Driver(pl.callbacks.Checkpoint):
         self._record(row)
 
     def _record(self, row: dict[str, Any]) -> None:
+        """`Auto` finds its way back from a loss that is not finite, so it just misses the row."""
         if math.isfinite(row["train_loss"]) and self._weights_are_finite():
             self._recorder.add(row, self._diagnostics)
             self._status = self._status or ("finished" if self._reached_target() else None)
             self._saved_at = time.monotonic()
-        else:
+        elif not (
+            isinstance(self._module.optimizer, Auto) and row["step"] and self._status != "diverged"
+        ):
             self._status, self._closing_row = "diverged", row
             self._recorder.stopped_by_callback = False
 

@@ -12,6 +12,7 @@ from snvrg.optim.base import VarianceReducedOptimizer
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.optim.sampler import draw
+from snvrg.optim.solvers.auto import Auto
 from snvrg.optim.vectors import Vector, entries, flatten
 from snvrg.training.module import OptimizationModule
 
@@ -26,21 +27,57 @@ def estimator_errors(module: OptimizationModule) -> list[dict[str, Any]]:
 
     The minibatch has as many samples as an average step of that loop has gradient evaluations.
     """
-    optimizer, progress = module.optimizer, module.progress
-    if not isinstance(optimizer, VarianceReducedOptimizer) or isinstance(optimizer, SNVRGNeon):
+    optimizer = module.optimizer
+    if not isinstance(optimizer, VarianceReducedOptimizer | Auto) or isinstance(
+        optimizer, SNVRGNeon
+    ):
         return []
-    schedule, size, spent = optimizer.schedule, len(module.assembly.data.train), progress.grad_evals
+    with _undone(module):
+        return _along_a_loop(module)
+
+
+def _next_loop(module: OptimizationModule) -> dict[int, tuple[int, int]]:
+    """For each of its steps, the level and the cost."""
+    optimizer, first = module.optimizer, module.progress.step
+    if isinstance(optimizer, Auto):  # it knows a loop only once it has begun it
+        with _undone(module):
+            while not optimizer.status and not (
+                module.progress.step > first and _has_just_begun(optimizer)
+            ):
+                module.step_unseen()
+            if optimizer.status:
+                return {}
+            schedule, start = optimizer.schedule, module.progress.step - 1
+            reuses = optimizer.attempt.snapshot and optimizer.attempt.snapshot.slopes
+        levels = map(schedule.level, range(schedule.steps_per_loop))
+        return {
+            step: (level, schedule.batch_sizes[level] * (2 if level > bool(reuses) else 1))
+            for step, level in enumerate(levels, start)
+        }
+    schedule = optimizer.schedule
 
     def next_restart(step: int) -> int | None:
         return next((s for s in range(step, step + LONGEST_LOOP) if schedule.level(s) == 0), None)
 
-    start = next_restart(progress.step) or progress.step
-    loop = range(start, next_restart(start + 1) or start + 4 * PROBES)
-    costs = [schedule.batch_size(step) * (2 if schedule.level(step) else 1) for step in loop]
-    batch_size = min(size, round(sum(costs) / len(costs)))
-    # An odd stride meets every place in the inner loops, whose lengths are mostly powers of two.
-    probed, rows = loop[:: -(-len(loop) // PROBES) | 1], []
+    start = next_restart(first) or first
+    return {
+        step: (level := schedule.level(step), schedule.batch_size(step) * (2 if level else 1))
+        for step in range(start, next_restart(start + 1) or start + 4 * PROBES)
+    }
 
+
+def _has_just_begun(solver: Auto) -> bool:
+    return solver.attempt.loop is not None and solver.attempt.loop.position == 1
+
+
+def _along_a_loop(module: OptimizationModule) -> list[dict[str, Any]]:
+    progress, size = module.progress, len(module.assembly.data.train)
+    if not (loop := _next_loop(module)):
+        return []
+    spent, start = progress.grad_evals, min(loop)
+    batch_size = min(size, round(sum(cost for _, cost in loop.values()) / len(loop)))
+    # An odd stride meets every place in the inner loops, whose lengths are mostly powers of two.
+    probed, rows = list(loop)[:: -(-len(loop) // PROBES) | 1], []
     trained = [p for p in module.model.parameters() if p.requires_grad]
 
     def probe(estimate: Vector) -> None:
@@ -59,17 +96,16 @@ def estimator_errors(module: OptimizationModule) -> list[dict[str, Any]]:
             {
                 "grad_evals": spent,
                 "position": step - start,
-                "level": schedule.level(step),
+                "level": loop[step][0],
                 "estimator_error": float((ours - truth).square().sum()),
                 "minibatch_error": float(np.mean(errors)),
                 "minibatch_size": batch_size,
             }
         )
 
-    with _undone(module):
-        optimizer.observer = probe
-        for _ in range(progress.step, probed[-1] + 1):
-            module.step_unseen()
+    module.optimizer.observer = probe
+    for _ in range(progress.step, probed[-1] + 1):
+        module.step_unseen()
     return rows
 
 

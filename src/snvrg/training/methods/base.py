@@ -1,6 +1,7 @@
 """What the training loop needs from an optimizer."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -16,12 +17,16 @@ BatchSize = Count | Literal["full"]
 
 @dataclass(frozen=True)
 class Setup:
-    """What an optimizer is built for. `size` is n, or `None` for a stream."""
+    """What an optimizer is built for. `size` is n, or `None` for a stream.
+
+    `samples` gives the whole problem, for a solver.
+    """
 
     model: "nn.Module"
     size: int | None
     seed: int
     max_grad_norm: float | None
+    samples: Callable[[], Any] | None = None
 
 
 class Recipe(Options):

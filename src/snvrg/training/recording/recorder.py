@@ -1,5 +1,6 @@
 """Keeps a run's record: its rows, its checkpoint, its summary and its W&B run."""
 
+import csv
 import platform
 import secrets
 import sys
@@ -52,6 +53,10 @@ class Recorder:
         self._unsaved: set[str] = set()  # callbacks whose state a checkpoint cannot hold
         self.last_row: dict[str, Any] = {}
         self.stopped_by_callback = False
+
+    @property
+    def first_loss(self) -> float:
+        return float(next(csv.DictReader(self._csv.splitlines()))["train_loss"])
 
     def restore(self, saved: Checkpoint) -> None:
         """Bring the module, the callbacks and the record back to a checkpoint."""

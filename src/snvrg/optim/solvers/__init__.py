@@ -1,0 +1,1 @@
+"""Optimizers that hold their whole problem, choose their own steps, and know when to stop."""

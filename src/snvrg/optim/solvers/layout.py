@@ -1,0 +1,92 @@
+"""A model's parameters as one vector, in which each linear layer is a matrix."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from snvrg.optim.vectors import Vector
+
+
+class Block(NamedTuple):
+    """A layer's weight, with its bias as a last column."""
+
+    layer: nn.Linear
+    start: int
+    outputs: int
+    width: int
+    bias: bool
+
+    def of(self, vector: Tensor) -> Tensor:
+        return vector[self.start : self.start + self.outputs * self.width].view(self.outputs, -1)
+
+
+class Layout:
+    """The `blocks` come first, and then all other trained parameters."""
+
+    def __init__(self, model: nn.Module | Iterable[Tensor]) -> None:
+        given = model.parameters() if isinstance(model, nn.Module) else model
+        given = [given] if isinstance(given, Tensor) else given
+        self.parameters: list[Tensor] = [p for p in dict.fromkeys(given) if p.requires_grad]
+        _check(self.parameters)
+        self.dtype, self.device = self.parameters[0].dtype, self.parameters[0].device
+        self.blocks: list[Block] = []
+        self.size, left = 0, dict.fromkeys(self.parameters)
+        for layer in model.modules() if isinstance(model, nn.Module) else ():
+            own = [p for p in layer._parameters.values() if p is not None]
+            if isinstance(layer, nn.Linear) and _is_plain(layer) and all(p in left for p in own):
+                (outputs, width), bias = layer.weight.shape, layer.bias is not None
+                self.blocks.append(Block(layer, self.size, outputs, width + bias, bias))
+                self.size += outputs * (width + bias)
+                left = {p: None for p in left if p not in set(own)}
+        self._others: dict[Tensor, slice] = {}
+        for parameter in left:
+            self._others[parameter] = slice(self.size, self.size + parameter.numel())
+            self.size += parameter.numel()
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.size, dtype=self.dtype, device=self.device)
+
+    def parts(self, vector: Tensor) -> Vector:
+        """Each parameter's view of the vector."""
+        parts: Vector = {p: vector[place].view(p.shape) for p, place in self._others.items()}
+        for block in self.blocks:
+            matrix, layer = block.of(vector), block.layer
+            parts[layer.weight] = matrix[:, :-1] if block.bias else matrix
+            if block.bias:
+                parts[layer.bias] = matrix[:, -1]
+        return parts
+
+    def joined(self, parts: Vector) -> Tensor:
+        """The vector with these parts, and zeros for the absent ones."""
+        vector = self.zeros()
+        views = self.parts(vector)
+        for parameter, value in parts.items():
+            views[parameter].copy_(value.detach())
+        return vector
+
+    def read(self) -> Tensor:
+        return self.joined({p: p for p in self.parameters})
+
+    def write(self, vector: Tensor) -> None:
+        for parameter, value in self.parts(vector).items():
+            parameter.detach().copy_(value)
+
+
+def _is_plain(layer: nn.Linear) -> bool:
+    own = type(layer).forward is nn.Linear.forward and "forward" not in vars(layer)
+    return own and layer._parameters.keys() == {"weight", "bias"} and layer.weight.numel() > 0
+
+
+def _check(parameters: Sequence[Tensor]) -> None:
+    if not parameters:
+        raise ValueError("The model has no parameter that requires a gradient.")
+    if any(map(nn.parameter.is_lazy, parameters)):
+        raise ValueError("The model has lazy parameters. Call it once first.")
+    kinds = {(p.dtype, p.device) for p in parameters}
+    if len(kinds) > 1 or parameters[0].dtype not in (torch.float32, torch.float64):
+        found = ", ".join(sorted(f"{dtype} on {device}" for dtype, device in kinds))
+        raise ValueError(
+            f"The parameters must be all float32 or all float64, on one device, not {found}."
+        )

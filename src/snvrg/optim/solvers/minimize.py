@@ -1,0 +1,88 @@
+"""One call that solves a finite sum."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from snvrg.optim.checks import whole
+from snvrg.optim.solvers.auto import Auto
+from snvrg.optim.solvers.samples import Samples
+from snvrg.optim.solvers.solver import REASONS, Status
+
+
+class Record(NamedTuple):
+    passes: float
+    loss: float
+    grad_norm: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """How `minimize` ended. The loss and the gradient are those of all samples, at the result.
+
+    Attributes:
+        status: "converged", "budget", "stalled" or "non_finite". `message` says it in words.
+        gradient_evaluations: the samples that went through `losses`, for whatever purpose.
+        history: a `Record` for each point at which all samples were evaluated and the loss fell.
+    """
+
+    status: Status
+    message: str
+    loss: float
+    grad_norm: float
+    gradient_evaluations: int
+    passes: float
+    history: list[Record] = field(repr=False)
+
+
+def minimize(
+    model: nn.Module | Iterable[Tensor],
+    losses: Callable[[Tensor], Tensor],
+    size: int,
+    *,
+    weight_decay: float = 0.0,
+    tolerance: float = 1e-6,
+    max_passes: float = 100,
+    seed: int = 0,
+    chunk_size: int = 2048,
+) -> Result:
+    """Minimise the mean of the samples' losses plus weight_decay/2·‖x‖², in place, with no tuning.
+
+    The model is evaluated in evaluation mode. To rounding, it never ends above its starting loss,
+    not even if `losses` raises.
+
+    Args:
+        model: a module, or the parameters x. A module's `nn.Linear` layers converge much faster.
+        losses: maps a tensor of indices, which may repeat, to one loss for each.
+        size: the number of samples, n.
+        weight_decay: on all trained parameters, biases included.
+        tolerance: it has converged when the full gradient's norm is at most this.
+        max_passes: the budget, in multiples of n samples.
+        seed: of the batches.
+        chunk_size: the most samples that `losses` gets at once.
+
+    Example:
+        >>> import torch
+        >>> x = torch.linspace(0, 1, 1000, dtype=torch.float64)[:, None]
+        >>> line = nn.Linear(1, 1).double()
+        >>> result = minimize(line, lambda i: (line(x[i]) - (3 * x[i] + 2)).square(), size=1000)
+        >>> result.status, round(line.weight.item(), 4), round(line.bias.item(), 4)
+        ('converged', 3.0, 2.0)
+    """
+    if not max_passes >= 1:
+        raise ValueError(f"max_passes must be at least 1, not {max_passes!r}.")
+    samples = Samples(model, losses, size, chunk_size)
+    solver = Auto(samples, weight_decay, tolerance, whole("seed", seed, least=0))
+    try:
+        samples.examine()
+        solver.solve(max_passes * samples.size)
+    except BaseException:
+        samples.layout.write(solver.safe_point())
+        raise
+    best, status, cost = solver.best, solver.status or "budget", solver.gradient_evaluations
+    loss, norm = (best.loss, best.grad_norm) if best else (math.nan, math.nan)
+    history = [Record(*row) for row in solver.attempt.history]
+    return Result(status, REASONS[status], loss, norm, cost, cost / samples.size, history)

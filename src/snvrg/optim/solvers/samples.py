@@ -1,0 +1,258 @@
+"""The f_i: each sample's loss, and what it sends back through the model's linear layers."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from snvrg.compat import tensor_float_32
+from snvrg.optim.checks import whole
+from snvrg.optim.isolation import evaluation_mode
+from snvrg.optim.objective import differentiate
+from snvrg.optim.solvers.inputs import Inputs, inputs_of
+from snvrg.optim.solvers.layout import Block, Layout
+
+Result = TypeVar("Result")
+
+
+class Call(NamedTuple):
+    """One use of a linear layer. `slopes` are the losses' derivatives in its outputs."""
+
+    block: int
+    inputs: Inputs
+    slopes: Tensor
+    fixed: bool  # whether its inputs depend on no parameter
+
+
+class Evaluation(NamedTuple):
+    """A batch at one point. Derivatives are those of the sum of its losses.
+
+    Attributes:
+        rest: the gradient, but for what passes through the `fixed` calls.
+        curvatures: for each row of the last call, the second derivative along its slope.
+        rest_curvature: the diagonal of the Hessian that belongs to `rest`, roughly.
+    """
+
+    losses: Tensor
+    calls: list[Call]
+    rest: Tensor | None
+    curvatures: Tensor | None = None
+    rest_curvature: Tensor | None = None
+
+
+class Samples:
+    """Evaluates `losses` in evaluation mode, and counts every sample that goes through it.
+
+    Attributes:
+        aligned: whether each call's rows are the batch's samples, in order.
+        fixed_blocks: the layers whose inputs depend on no parameter.
+        is_linear: whether those hold all parameters.
+        examined: the cost of finding that out.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module | Iterable[Tensor],
+        losses: Callable[[Tensor], Tensor],
+        size: int,
+        chunk_size: int = 2048,
+    ) -> None:
+        self.layout, self._losses = Layout(model), losses
+        self._module = model if isinstance(model, nn.Module) else None
+        self.size, self.chunk_size = whole("size", size), whole("chunk_size", chunk_size)
+        self.gradient_evaluations = self.examined = 0
+        self.aligned = self.is_linear = False
+        self.fixed_blocks: set[int] = set()
+        self._watched, self._loaded = list(enumerate(self.layout.blocks)), torch.empty(0)
+
+    def examine(self) -> None:
+        """Look at a few samples twice, in different company. Refuse losses that then differ."""
+        x, first = self.layout.read(), np.unique(np.linspace(0, self.size - 1, 6).astype(int))
+        kept = np.arange(len(first))[::-1][: max(2, len(first) - 1)].copy()
+        try:
+            one = self.evaluate(x, first)
+        except RuntimeError:  # such as a derivative within `losses`, which needs the real weights
+            self._watched = []
+            one = self.evaluate(x, first)
+        other, places = self.evaluate(x, first[kept]), self.on_device(kept)
+        if not agree(one.losses[places], other.losses, 1e-3):
+            raise ValueError(
+                "A sample's loss changes from call to call, or with the other samples of its "
+                "batch. It must follow from the sample and the parameters alone: no random "
+                "transforms, and one loss for each index, in their order."
+            )
+        self.examined = self.gradient_evaluations
+        moving = {call.block for call in one.calls if not call.fixed}
+        self.fixed_blocks = {call.block for call in one.calls} - moving
+        sizes = (self.layout.blocks[number].of(x).numel() for number in self.fixed_blocks)
+        self.is_linear = sum(sizes) == self.layout.size
+        self.aligned = len(one.calls) == len(other.calls) and all(
+            (len(a.slopes), len(b.slopes)) == (len(first), len(kept))
+            and agree(
+                a.inputs.rows(places), b.inputs.rows(self.on_device(np.arange(len(kept)))), 1e-3
+            )
+            for a, b in zip(one.calls, other.calls, strict=True)
+        )
+
+    def load(self, x: Tensor) -> None:
+        """Give the model these weights. Nobody writes to a point, so its identity names it."""
+        if x is not self._loaded:
+            self.layout.write(x)
+            self._loaded = x
+
+    def evaluate(
+        self, x: Tensor, indices: np.ndarray, weights: Tensor | None = None, curvature: bool = False
+    ) -> Evaluation:
+        """With `weights`, the derivatives are those of the weighted sum."""
+        self.gradient_evaluations += len(indices)
+        return self._evaluate(x, indices, weights, curvature)
+
+    def gradient(self, calls: Iterable[Call], rest: Tensor | None) -> Tensor:
+        blocks, total = self.layout.blocks, rest
+        for call in calls:
+            if call.fixed:
+                part = call.inputs.combined(call.slopes)
+                if part.numel() == self.layout.size:
+                    total = part.view(-1) if total is None else part.view(-1).add_(total)
+                else:
+                    total = self.layout.zeros() if total is None else total.clone()
+                    blocks[call.block].of(total).add_(part)
+        return self.layout.zeros() if total is None else total
+
+    def map(self, function: Callable[[int], Result], count: int) -> Iterator[Result]:
+        """The function of each chunk's number. A distributed run deals them out."""
+        return map(function, range(count))
+
+    def agreed(self, value: Result) -> Result:
+        """In a distributed run, the first rank's value."""
+        return value
+
+    def on_device(self, values: np.ndarray) -> Tensor:
+        dtype = self.layout.dtype if values.dtype.kind == "f" else None
+        return torch.from_numpy(values).to(self.layout.device, dtype)
+
+    def _evaluate(
+        self, x: Tensor, indices: np.ndarray, weights: Tensor | None, curvature: bool
+    ) -> Evaluation:
+        self.load(x)
+        parameters, module = self.layout.parameters, self._module
+        training = module is not None and any(each.training for each in module.modules())
+        mode = evaluation_mode(module) if module is not None and training else nullcontext()
+        with mode, torch.enable_grad(), tensor_float_32(False):
+            with self._watching(x) as seen:
+                losses = _checked(self._losses(torch.tensor(indices)), len(indices))
+            total = losses.sum() if weights is None else losses @ weights.to(losses.dtype)
+            outputs = [each.outputs for each in seen]
+            found = differentiate(total, [*outputs, *parameters], curvature and bool(seen))
+            if not found:
+                raise ValueError(_NO_GRADIENT)
+            seen = [each for each in seen if each.outputs in found]
+            direct = {p: found[p] for p in parameters if p in found}
+            bent: dict[Tensor, Tensor] = {}
+            if curvature and seen:
+                bent = _along({seen[-1].outputs: _unit(found[seen[-1].outputs].detach())}, found)
+                if all(each.fixed for each in seen):
+                    bent |= _along({p: _alternating(p) for p in direct}, found)
+        calls = [each.call(found[each.outputs], x.dtype) for each in seen]
+        last = bent.pop(seen[-1].outputs, None) if seen else None
+        return Evaluation(
+            losses.detach().to(x.dtype),
+            calls,
+            self.layout.joined(direct) if direct else None,
+            None if last is None else last.reshape(calls[-1].slopes.shape).to(x.dtype).norm(dim=1),
+            self.layout.joined(bent).abs_().nan_to_num_(0, 0, 0) if bent else None,
+        )
+
+    @contextmanager
+    def _watching(self, x: Tensor) -> Iterator[list["_Seen"]]:
+        seen: list[_Seen] = []
+        for number, block in self._watched:
+            vars(block.layer)["forward"] = partial(_forward, seen, number, block, x)
+        try:
+            yield seen
+        finally:
+            for _, block in self._watched:
+                del vars(block.layer)["forward"]
+
+
+class _Seen(NamedTuple):
+    block: int
+    inputs: Inputs
+    outputs: Tensor
+    fixed: bool
+    version: int
+
+    def call(self, slopes: Tensor, dtype: torch.dtype) -> Call:
+        if self.fixed and getattr(self.inputs.stored, "_version", 0) != self.version:
+            raise RuntimeError("A linear layer's input was changed in place after its use.")
+        rows = slopes.detach().reshape(-1, slopes.shape[-1])
+        rows = rows.to(dtype, copy=True, memory_format=torch.contiguous_format)
+        return Call(self.block, self.inputs, rows, self.fixed)
+
+
+def _forward(seen: list[_Seen], number: int, block: Block, x: Tensor, input: Any) -> Tensor:
+    """A layer's `forward`. On fixed inputs, autograd stops at its outputs."""
+    if not torch.is_grad_enabled():
+        return nn.Linear.forward(block.layer, input)
+    inputs, fixed = inputs_of(input, block.bias), not getattr(input, "requires_grad", False)
+    if fixed:
+        outputs = inputs.times(block.of(x)).reshape(*input.shape[:-1], -1).requires_grad_()
+    else:
+        outputs = nn.Linear.forward(block.layer, input)
+    seen.append(_Seen(number, inputs, outputs, fixed, getattr(inputs.stored, "_version", 0)))
+    return outputs.clone()  # what follows may work in place
+
+
+def _along(directions: dict[Tensor, Tensor], found: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
+    """The Hessian in these tensors, times the directions, or nothing if autograd has none."""
+    terms = [(found[p] * each).sum() for p, each in directions.items() if found[p].requires_grad]
+    with suppress(RuntimeError):
+        if terms:
+            leaves: Sequence[Tensor] = list(directions)
+            values = torch.autograd.grad(terms, leaves, retain_graph=True, allow_unused=True)
+            return {p: v for p, v in zip(leaves, values, strict=True) if v is not None}
+    return {}
+
+
+def _unit(slopes: Tensor) -> Tensor:
+    """Each row's direction. A row of zeros gets that of the first output."""
+    largest = slopes.abs().amax(-1, keepdim=True)
+    rows = torch.where(largest > 0, slopes / largest, 0)
+    rows[..., 0] += largest[..., 0] == 0
+    return rows / rows.norm(dim=-1, keepdim=True)
+
+
+def _alternating(like: Tensor) -> Tensor:
+    return (torch.arange(like.numel(), device=like.device) % 2 * 2 - 1).view(like.shape)
+
+
+def agree(first: Tensor, second: Tensor, tolerance: float) -> bool:
+    """Whether they differ by at most that share of their largest finite entry."""
+    first, second = first.nan_to_num(0, 0, 0), second.nan_to_num(0, 0, 0)
+    return bool((first - second).abs().max() <= tolerance * first.abs().max())
+
+
+_NO_GRADIENT = (
+    "The losses do not depend on the model's parameters. Compute them with torch's operators, "
+    "without detach() or no_grad()."
+)
+
+
+def _checked(losses: Any, count: int) -> Tensor:
+    if not isinstance(losses, Tensor) or losses.shape not in (
+        (count,),
+        (count, 1),
+        (count,) * (count > 1),
+    ):
+        found = tuple(losses.shape) if isinstance(losses, Tensor) else type(losses).__name__
+        raise ValueError(
+            f"losses must give one loss for each of its {count} indices, not {found}. Use "
+            'reduction="none", and see that outputs and targets have the same shape.'
+        )
+    if not losses.requires_grad:
+        raise ValueError(_NO_GRADIENT)
+    return losses if losses.dim() == 1 else losses.view(-1)
