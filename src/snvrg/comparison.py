@@ -4,7 +4,6 @@ import contextlib
 import copy
 import functools
 import inspect
-import io
 import os
 import tempfile
 import weakref
@@ -21,10 +20,9 @@ from hydra.core.global_hydra import GlobalHydra
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 from torch import nn
-from tqdm import tqdm
 
-from snvrg.analysis import figures, results, statistics
-from snvrg.analysis.report import write_report
+from snvrg.analysis import figures, statistics
+from snvrg.analysis.report import Report
 from snvrg.analysis.style import RC
 from snvrg.components import Config, Objects, Target, validate
 from snvrg.composition import conf_dir, resolve
@@ -32,7 +30,8 @@ from snvrg.errors import UserError
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.runs.loading import Run
 from snvrg.sweeps.job import JobResult, run_job
-from snvrg.sweeps.sweep import Job, Sweep
+from snvrg.sweeps.planning import Job
+from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import Tuning
 
 QUIET = {"wandb.mode": "disabled", "trainer.enable_progress_bar": False, "check": False}
@@ -48,15 +47,17 @@ class Comparison:
         figures: the report's, under `curves`, `targets` and `sensitivity`.
         runs: each optimizer's runs on the fresh seeds, as `load_run` gives them.
         report: the path of the report's page, beside the folders of all runs.
+        verdict: which is best, by how much, and whether the seeds can tell.
     """
 
     table: pd.DataFrame
     figures: dict[str, Figure]
     runs: dict[str, list[Run]]
     report: Path
+    verdict: str = ""
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string()}\nReport: {self.report}"
+        return f"{self.table.to_string()}\n{self.verdict}\nReport: {self.report}"
 
 
 def compare(
@@ -82,7 +83,8 @@ def compare(
         passes: each run's budget, in gradient evaluations for each training sample.
         loss: the name of one of ours, or a function of a batch's outputs and targets.
         seeds: the fresh ones. The trials have seed 0.
-        grids: by an optimizer's name, the values to try for each of its settings.
+        grids: by an optimizer's name, the values to try for some of its settings. Its step size
+            and its batches are searched for, unless they are among those.
         settings: any others of train.py, such as `{"dataset.num_workers": 2}`.
         output_dir: a new folder for the runs and the report, by default a temporary one.
     """
@@ -103,22 +105,21 @@ def compare(
         own = {} if isinstance(named[name], str) else {"optimizer": named[name]}
         return resolve(cfg), objects | own
 
-    def launch(jobs: list[Job]) -> list[JobResult]:
-        done: list[JobResult] = []
-        for job in tqdm(jobs, "Fresh seeds" if sweep.results else "Tuning", disable=None):
+    def launch(jobs: list[Job]) -> Iterator[JobResult]:
+        for job in jobs:
             config, own = compose(job)
-            done.append(run_job(config.copy, job, folder, own))
-            if done[-1].signal:
+            result = run_job(config.copy, job, folder, own)
+            if result.signal:
                 raise KeyboardInterrupt
-            # A later trial may fail by itself, for a batch that exceeds the data.
-            if done[-1].status == "failed" and (sweep.results or len(done) == 1):
-                raise UserError(done[-1].error)
-        return done
+            # A later trial may fail by itself, for a step size that its optimizer refuses.
+            if result.status == "failed" and (sweep.selections or not sweep.results):
+                raise UserError(result.error)
+            yield result
 
     tuning = _tuning(next(iter(templates.values())), named, grids or {}, seeds)
     sweep = Sweep(folder, tuning, launch, compose)
-    with rewinding_randomness(()), contextlib.redirect_stdout(io.StringIO()):
-        sweep.tune([[f"optimizer={name}"] for name in named])
+    with rewinding_randomness(()):
+        sweep.tune([[f"optimizer={name}"] for name in named], lines=False)
     return _gather(sweep, list(named), objects)
 
 
@@ -147,10 +148,10 @@ def _tuning(
     if unknown := grids.keys() - named.keys():
         raise UserError(f"grids has {unknown.pop()}, which is not among {', '.join(named)}.")
     fair: Any = OmegaConf.to_container(template.sweep)
-    ours = {name: fair["grids"].get(each) for name, each in named.items() if isinstance(each, str)}
+    ours = {
+        name: fair["grids"].get(each, {}) for name, each in named.items() if isinstance(each, str)
+    }
     for name, grid in (ours | dict(grids)).items():
-        if grid is None:
-            raise UserError(f"{name} has no grid. Give grids={{{name!r}: {{'lr': [...]}}}}.")
         ours[name] = {key: np.array(each, object).tolist() for key, each in grid.items()}
     if not seeds:
         raise UserError("seeds needs at least one seed.")
@@ -158,15 +159,12 @@ def _tuning(
 
 
 def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
-    report = write_report([sweep.folder], sweep.folder / "report")
-    problems = results.compare(results.find_runs([sweep.folder])[0])
+    whole = Report([sweep.folder])
+    report, problems = whole.write(sweep.folder / "report"), whole.comparisons
     if len(problems) > 1:
         raise UserError(f"The runs differ in their data or their objective. See {report}.")
     (problem,) = problems
-    chosen = {
-        each["job"].removeprefix("optimizer=").partition(" dataset.")[0]: each
-        for each in sweep.selections
-    }
+    chosen = {each["job"].removeprefix("optimizer="): each for each in sweep.selections}
     metrics = [m for m in (*statistics.METRICS, "passes", "train_seconds") if problem.has(m)]
     rows: dict[str, dict[str, Any]] = {name: {"note": "no trial finished"} for name in names}
     runs: dict[str, list[Run]] = {name: [] for name in names}
@@ -184,7 +182,8 @@ def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
     ranking = [column for column in ("val_error", "val_loss", "train_loss") if column in table]
     with matplotlib.rc_context(RC):
         drawn = figures.all_figures(problem, statistics.default_targets(problem))
-    return Comparison(table.sort_values(ranking), drawn, runs, report)
+    verdict = " ".join(whole.verdicts[0].sentences) if whole.verdicts[0] else ""
+    return Comparison(table.sort_values(ranking), drawn, runs, report, verdict)
 
 
 def _section(given: Any) -> Config:

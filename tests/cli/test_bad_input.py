@@ -32,7 +32,7 @@ OWN = "model=linear model._target_="
         ("optimizer.lr=null", "optimizer.lr needs a value"),
         ("optimizer.lr=0.1,0.2", "Add -m"),
         ("optimizer.ration=2", "Did you mean optimizer.ratio?"),
-        ("optimizer=adamw", "optimizer=adamw is not a choice. There are: adam,"),
+        ("optimizer=adamx", "optimizer=adamx is not a choice. There are: adam,"),
         ("optimizer=snvrg_theory", "optimizer.smoothness"),
         ("optimizer._target_=torch.optim.SGD", "optimizer.ratio is not a setting"),
         ("decay._target_=torch.optim.SGD", "must be a subclass"),

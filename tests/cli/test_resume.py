@@ -32,6 +32,7 @@ CASES = {
     **{
         path.stem: [f"optimizer={path.stem}", "passes=8"]
         for path in (ROOT / "conf" / "optimizer").iterdir()
+        if path.stem != "muon" or hasattr(torch.optim, "Muon")
     },
     "snvrg_theory": ["optimizer=snvrg_theory", *THEORY, "dataset=least_squares", "passes=30"],
     "saga": ["optimizer=saga", "model=logistic", "passes=8"],
@@ -43,6 +44,8 @@ CASES = {
         "diagnose=true",
     ],
     "preconditioned": ["optimizer=lbfgs", "optimizer.precondition=true", "passes=8"],
+    "exact mars": ["optimizer=mars", "optimizer.exact=true", "passes=3"],
+    "reshuffled page": ["optimizer=page", "optimizer.reshuffle=true", "passes=8"],
     "snvrg_pl": ["optimizer=snvrg_pl", "optimizer.ratio=2", "passes=30"],
     "snvrg_neon": ["optimizer=snvrg_neon", *SENSING],
     "scsg_neon": ["optimizer=scsg_neon", "optimizer.search=oja", *SENSING],

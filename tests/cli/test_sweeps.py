@@ -1,4 +1,3 @@
-import json
 import os
 import shutil
 import signal
@@ -9,7 +8,8 @@ import yaml
 
 from snvrg.analysis.report import write_report
 from snvrg.analysis.results import compare, find_runs
-from snvrg.sweeps.tuning import Trial, Tuning, edges, select
+from snvrg.sweeps.trials import Trial, edges, select
+from snvrg.sweeps.tuning import Tuning
 
 from helpers import (
     QUIET,
@@ -92,31 +92,6 @@ def test_a_sweep_of_the_first_release_skips_resumes_and_reports_with_new_runs(cl
     assert write_report([old], tmp_path / "report").exists()
 
 
-def test_the_fair_sweep_tunes_on_validation_data_then_repeats_and_reports(cli, tmp_path):
-    arguments = ("optimizer=snvrg,adam", "passes=1", "dataset.val_fraction=0", "sweep.seeds=[4,5]")
-    status, printed = cli("sweep=fair", *arguments, "output_dir=fair")
-    assert status == 0
-    assert "on the edge of the grid" in printed
-    for name in ("snvrg", "adam"):
-        own = {job: c for job, c in configs("fair").items() if c["optimizer"]["name"] == name}
-        trials = [job for job, config in own.items() if config["sweep"]["stage"] == "tuning"]
-        finals = [config for config in own.values() if config["sweep"]["stage"] == "final"]
-        best = min(
-            trials, key=lambda job: (summary_of(job)["val_error"], summary_of(job)["train_loss"])
-        )
-        assert len(trials) == 12
-        assert sorted(config["seed"] for config in finals) == [4, 5]
-        assert all(config["optimizer"] == own[best]["optimizer"] for config in finals)
-        assert all(
-            1 <= summary_of(job)["passes"] < 2 and c["decay"]["name"] == "cosine"
-            for job, c in own.items()
-        )
-    assert len(json.loads((tmp_path / "fair" / "tuning.json").read_text())) == 2
-    assert (
-        "Sensitivity to the step size" in (tmp_path / "fair" / "report" / "index.html").read_text()
-    )
-
-
 def test_an_unfinished_grid_has_no_winner(cli):
     grid = ("optimizer=sgd", "optimizer.batch_size=16", "sweep.equal_trials=false")
     status, printed = cli("sweep=fair", *grid, "trainer.max_time=0:0:0:0")
@@ -178,7 +153,7 @@ def test_the_races_to_a_target_run(cli, name, small):
         f"sweep={name}", *small.split(), "passes=1", "sweep.seeds=[1]", "output_dir=out"
     )
     assert status == 0
-    assert "Winner for" in printed
+    assert "the only one" in printed
 
 
 def test_joblib_runs_jobs_side_by_side_with_their_share_of_threads(tmp_path):

@@ -45,6 +45,7 @@ def test_it_tunes_alike_on_python_objects_and_predicts(tmp_path):
     again = snvrg.load_run(run.folder, model=lambda: torch.nn.Linear(4, 1))
     assert (again.predict(x) == run.predict(x)).all()
     assert comparison.figures.keys() == {"curves", "targets", "sensitivity"}
+    assert comparison.verdict.startswith(f"{table.index[0]} is best")
     assert "mine" in comparison.report.read_text()
 
 
@@ -59,8 +60,14 @@ SHARED = torch.nn.Linear(4, 3)
         ({"make_model": lambda: torch.nn.Linear(5, 3)}, "does not work on inputs of shape"),
         ({"optimizers": ["sdg"]}, "optimizer=sdg is not a choice"),
         ({"optimizers": "sgd"}, "must be a list"),
-        ({"optimizers": ["gd"], "grids": None}, "gd has no grid"),
-        ({"optimizers": ["sgd", "adam"]}, "unequal numbers of trials"),
+        ({"grids": {"sgd": {"batch_size": [10**6]}}}, "the training set has only"),
+        (
+            {
+                "optimizers": ["sgd", "adam"],
+                "grids": {"sgd": SMALL, "adam": {"lr": [1, 2, 3], "batch_size": [4]}},
+            },
+            "unequal numbers of trials",
+        ),
         ({"settings": {"trainer.devices": 2}}, "stay in their process"),
         ({"output_dir": "/"}, "is not empty"),
     ],

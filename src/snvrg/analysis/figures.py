@@ -50,7 +50,7 @@ def curves(comparison: Comparison) -> Figure | None:
                 axes.set_xlabel(TITLES[unit])
         in_thousands(row[1])
         _scale(row[0], metric, comparison.runs)
-    _legend(figure, [(label, style) for label, _, style in lines])
+    legend(figure, [(label, style) for label, _, style in lines])
     return figure
 
 
@@ -245,7 +245,7 @@ def _scale(axes: Axes, metric: str, runs: Sequence[Run]) -> None:
             axes.set_ylim(min(column.min() for column in columns) / 2, ceiling)
 
 
-def _legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
+def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
     styles = dict(entries)
     longest = min(60, max(map(len, styles)))
     columns = max(1, min(len(styles), 120 // (longest + 10)))

@@ -4,8 +4,9 @@ import base64
 import io
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,11 @@ import jinja2
 import matplotlib
 
 from snvrg.analysis import figures, tables
-from snvrg.analysis.results import Comparison, compare, find_runs
+from snvrg.analysis.profiles import profiles
+from snvrg.analysis.results import compare, find_runs
 from snvrg.analysis.statistics import Target, default_targets
 from snvrg.analysis.style import RC
+from snvrg.analysis.verdict import verdict
 from snvrg.errors import UserError
 from snvrg.runs.folder import SELECTION_FILE, safe_name, write_atomically
 
@@ -32,18 +35,44 @@ class Picture:
 
 def write_report(folders: Sequence[Path], out: Path, targets: Sequence[Target] = ()) -> Path:
     """Report on all runs below `folders`, and return the page's path."""
-    page = out / "index.html"
+    return Report(folders).write(out, targets)
+
+
+class Report:
+    """All runs below some folders, by problem, with a verdict on each."""
+
+    def __init__(self, folders: Sequence[Path]) -> None:
+        self.runs, self.unreadable = find_runs(folders)
+        if not self.runs:
+            where = ", ".join(map(str, folders))
+            raise UserError(next(iter(self.unreadable), f"There are no runs below {where}."))
+        self.comparisons = compare(self.runs)
+        self.selections = _selections(folders, self.unreadable)
+        self.verdicts = [verdict(each, self.selections) for each in self.comparisons]
+
+    def ranking(self) -> Iterator[str]:
+        """The verdicts, for a terminal."""
+        for found in filter(None, self.verdicts):
+            yield f"\n{found.title}"
+            widths = [max(map(len, column)) for column in zip(*found.ranking, strict=True)]
+            for row in found.ranking:
+                yield "  " + "   ".join(map(str.ljust, row, widths)).rstrip()
+            yield " ".join(found.sentences)
+            if found.command:
+                yield f"  {found.command}"
+
+    def write(self, out: Path, targets: Sequence[Target] = ()) -> Path:
+        return _write(self, out, targets)
+
+
+def _write(report: Report, out: Path, targets: Sequence[Target]) -> Path:
+    page, comparisons = out / "index.html", report.comparisons
     ours = page.is_file() and MARK.encode() in page.read_bytes()[:1000]
     for name in ("index.html", "results.csv", "results.tex"):
         if (out / name).exists() and not ours:
             raise UserError(
                 f"{out / name} exists and is not part of a report. Choose another --out."
             )
-    runs, unreadable = find_runs(folders)
-    if not runs:
-        where = ", ".join(map(str, folders))
-        raise UserError(unreadable[0] if unreadable else f"There are no runs below {where}.")
-    comparisons = compare(runs)
     for target in targets:
         if not any(each.has(each.named(target.metric)) for each in comparisons):
             raise UserError(f"--target {target.metric}: none of these runs measured it.")
@@ -60,9 +89,16 @@ def write_report(folders: Sequence[Path], out: Path, targets: Sequence[Target] =
         if own:
             captioned[f"{comparison.title}: gradient evaluations to reach a target."] = reached
         stem = f"{number}_{safe_name(comparison.title)[:60]}"
-        pictures = {picture.kind: picture for picture in _draw(comparison, own, out, stem)}
+        pictures = _draw(partial(figures.all_figures, comparison, own), out, stem)
         sections.append(
-            {"comparison": comparison, "results": results, "reached": reached, "pictures": pictures}
+            {
+                "comparison": comparison,
+                "results": results,
+                "reached": reached,
+                "pictures": pictures,
+                "verdict": report.verdicts[number - 1],
+                "tuning": tables.tuning_table(comparison),
+            }
         )
 
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -71,9 +107,10 @@ def write_report(folders: Sequence[Path], out: Path, targets: Sequence[Target] =
     )
     html = template.render(
         sections=sections,
-        unreadable=unreadable,
-        selections=_selections(folders, unreadable),
-        count=len(runs),
+        unreadable=report.unreadable,
+        selections=report.selections,
+        count=len(report.runs),
+        overall=_draw(lambda: {"profiles": profiles(comparisons)}, out, "all"),
     )
     write_atomically(page, html)
     write_atomically(
@@ -83,17 +120,18 @@ def write_report(folders: Sequence[Path], out: Path, targets: Sequence[Target] =
     return page
 
 
-def _draw(
-    comparison: Comparison, targets: Sequence[Target], out: Path, stem: str
-) -> Iterator[Picture]:
+def _draw(draw: Callable[[], Mapping[str, Any]], out: Path, stem: str) -> dict[str, Picture]:
+    pictures = {}
     with matplotlib.rc_context(RC), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still have the name
-        for kind, figure in figures.all_figures(comparison, targets).items():
-            for suffix in ("pdf", "png"):
+        for kind, figure in draw().items():
+            for suffix in ("pdf", "png") if figure else ():
                 image = io.BytesIO()
                 figure.savefig(image, format=suffix, dpi=170)
                 write_atomically(out / f"{stem}_{kind}.{suffix}", image.getvalue())
-            yield Picture(kind, f"{stem}_{kind}", base64.b64encode(image.getvalue()).decode())
+                text = base64.b64encode(image.getvalue()).decode()
+                pictures[kind] = Picture(kind, f"{stem}_{kind}", text)
+    return pictures
 
 
 def _selections(folders: Sequence[Path], unreadable: list[str]) -> list[dict[str, Any]]:
@@ -103,7 +141,12 @@ def _selections(folders: Sequence[Path], unreadable: list[str]) -> list[dict[str
     ):
         try:
             records += [
-                {**each, "winner": dict(each["winner"])} for each in json.loads(path.read_bytes())
+                {
+                    **each,
+                    "winner": dict(each["winner"]),
+                    "runs": list(map(str, each.get("runs", ()))),
+                }
+                for each in json.loads(path.read_bytes())
             ]
         except (OSError, ValueError, TypeError, KeyError):
             unreadable.append(f"{path} cannot be read. Repeat the sweep to write it again.")

@@ -106,16 +106,21 @@ def costs(group: Group, target: Target, unit: str = "grad_evals") -> list[float]
     return [c for run, c in found if run.complete or run.status == "diverged" or math.isfinite(c)]
 
 
-def default_targets(comparison: Comparison) -> list[Target]:
-    """The runs' own `stop_at`, or else what the middle configuration ended with."""
+def own_targets(comparison: Comparison) -> list[Target]:
+    """The runs' `stop_at`."""
     own = {
         Target(comparison.named(key.removeprefix("stop_at.")), value): None
         for run in comparison.runs
         for key, value in run.config.items()
         if key.startswith("stop_at.")
     }
-    if own:
-        return list(own)
+    return list(own)
+
+
+def default_targets(comparison: Comparison) -> list[Target]:
+    """The runs' own, or else what the middle configuration ended with."""
+    if own := own_targets(comparison):
+        return own
     targets = []
     for metric in ("train_loss", comparison.held_out):
         ends = [found.median for group in comparison.groups if (found := final(group, metric))]

@@ -30,6 +30,9 @@ COLOURS = {
     "auto": "#CC3311",
     "lbfgs": "#004488",
     "saga": "#997700",
+    "adamw": "#225555",
+    "muon": "#EE99AA",
+    "mars": "#994455",
 }
 _OTHERS = ("#E7298A", "#66A61E", "#7570B3", "#A6761D", "#00CED1", "#E31A1C", "#1F3A93", "#8C510A")
 """For users' optimizers: none is the colour of one of ours."""

@@ -66,6 +66,20 @@ def results_table(comparison: Comparison) -> Table:
     return table
 
 
+def tuning_table(comparison: Comparison) -> Table:
+    """What the trials cost, by optimizer. It is empty if there were none."""
+    trials = [run for run in comparison.trials if run.is_trial]
+    columns = ("grad_evals", "train_seconds")
+    table = [["optimizer", "runs", "diverged", *(TITLES[column] for column in columns)]]
+    for name in comparison.optimizers:
+        if own := [run for run in trials if run.config["optimizer.name"] == name]:
+            sums = (number(c, float(np.nansum([last(run, c) for run in own]))) for c in columns)
+            table.append(
+                [name, str(len(own)), str(sum(r.status == "diverged" for r in own)), *sums]
+            )
+    return table if trials else []
+
+
 def targets_table(comparison: Comparison, targets: Sequence[Target]) -> Table:
     header = ["optimizer", *map(str, targets)]
     return [header, *([g.label, *(_cost(g, t) for t in targets)] for g in comparison.groups)]

@@ -1,6 +1,7 @@
 """Prepares the command line for Hydra, whose grammar is stricter than a shell's users expect."""
 
 import re
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -48,6 +49,12 @@ def normalise(arguments: Sequence[str]) -> list[str]:
                 prefix = "++"
             argument = f"{prefix}{key}={value}"
         result.append(argument)
+    if "hydra/sweeper=optuna" in result and not any(
+        a.startswith("hydra.sweep.dir") for a in result
+    ):
+        given = [each.partition("=")[2] for each in result if each.startswith("output_dir=")]
+        folder = given[-1] if given else time.strftime("outputs/optuna_%Y-%m-%d_%H-%M-%S")
+        result.insert(result.index("hydra/sweeper=optuna"), f"hydra.sweep.dir={folder}")
     return result
 
 

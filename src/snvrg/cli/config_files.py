@@ -14,7 +14,8 @@ from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
 
 LATER = re.compile(
-    r"loss/.*|dataset/(text|libsvm)|model/(transformer|binary)|optimizer/(auto|lbfgs|saga)"
+    r"loss/.*|dataset/(text|libsvm|words|outliers|python_docs)|model/(transformer|binary)"
+    r"|optimizer/(auto|lbfgs|saga|adamw|muon|mars)|sweep/suite"
 )
 """Choices that the first release lacked. A user's file of such a name must go on being used."""
 

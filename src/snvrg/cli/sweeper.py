@@ -1,26 +1,36 @@
 """Hydra's multirun, as a `Sweep`: its arguments and launcher in, and its closing words out."""
 
 import hashlib
+import json
+import re
+import shlex
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from hydra._internal.core_plugins.basic_launcher import BasicLauncher
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobStatus
+from hydra.types import RunMode
 from omegaconf import OmegaConf, open_dict, read_write
 
 from snvrg.cli import exits
-from snvrg.cli.arguments import quoted
+from snvrg.cli.arguments import PATHS, TEXTS, quoted
 from snvrg.components import Config, Objects, validate
 from snvrg.composition import resolve
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import safe_name, writing
-from snvrg.runs.identity import is_incidental, key_of
+from snvrg.runs.identity import defining, flatten_config, is_incidental, key_of
 from snvrg.sweeps.job import JobResult
-from snvrg.sweeps.sweep import Job, Sweep, title_of
+from snvrg.sweeps.planning import Job, title_of
+from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import Tuning
+from snvrg.training.outcome import command
 from snvrg.training.recording.wandb_client import agent_run
+
+_OF_A_SWEEP = re.compile(r"(sweep|launcher|hydra|wandb).*|output_dir")
 
 
 class Sweeper(BasicSweeper):
@@ -39,53 +49,102 @@ class Sweeper(BasicSweeper):
             Tuning, OmegaConf.to_container(config.sweep, resolve=True), "sweep."
         )
         self._folder = _choose_folder(config, self._tuning.name)
-        self._sweep = Sweep(self._folder, self._tuning, self._launch, self._compose)
+        self._sweep = Sweep(self._folder, self._tuning, self._launch, self._compose, self._command)
         with read_write(config), open_dict(config):  # before the launcher, which keeps logs there
             config.hydra.sweep.dir = str(self._folder).replace("${", r"\${")
+            if self._tuning.tunes:  # the sweep has a line of its own for each job
+                for logger in config.hydra.hydra_logging.get("loggers", {}).values():
+                    logger.level = "WARNING"
         super().setup(config=config, **context)
 
     def sweep(self, arguments: list[str]) -> None:
         tuning, arguments = self._tuning, [*self._parse_config(), *arguments]
-        if tuning.grids and not any(key_of(argument) == "optimizer" for argument in arguments):
-            arguments.append(f"optimizer={','.join(tuning.optimizers or tuning.grids)}")
+        chosen = tuning.optimizers or tuning.grids
+        if tuning.tunes and chosen and not any(key_of(each) == "optimizer" for each in arguments):
+            arguments.append(f"optimizer={','.join(chosen)}")
         parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
         self._sweep.run(self.split_arguments(parser.parse_overrides(arguments), None)[0])
-        _conclude(self._sweep, report=tuning.name is not None)
+        _conclude(self._sweep, tuning.name is not None, tuning.tunes)
 
     def _compose(self, job: Job) -> tuple[Config, Objects]:
         cfg = self.hydra_context.config_loader.load_sweep_config(self.config, job)
-        return resolve(OmegaConf.masked_copy(cfg, [key for key in cfg if key != "hydra"])), {}
+        return _resolved(cfg), {}
 
-    def _launch(self, jobs: list[Job]) -> list[JobResult]:
-        self.validate_batch_is_legal(jobs)
+    def _command(self, job: Job) -> str:
+        """The job's own overrides, and then all that the sweep's file has changed."""
+        loader = self.hydra_context.config_loader
+        whole = loader.load_sweep_config(self.config, job)
+        choices, wanted = whole.hydra.runtime.choices, flatten_config(_resolved(whole))
+        groups = {group: choices[group] for group in ("dataset", "model", "loss", "decay")}
+        kept = [each for each in job if not _OF_A_SWEEP.fullmatch(key_of(each))]
+        places = [each for each in self.config.hydra.overrides.hydra if "searchpath" in each]
+
+        def alone() -> dict[str, Any]:
+            cfg = loader.load_configuration("config", [*kept, *places], RunMode.RUN)
+            return flatten_config(_resolved(cfg)) | dict(cfg.hydra.runtime.choices)
+
+        for group, choice in groups.items():
+            if alone()[group] != choice:
+                kept.append(f"{group}={choice}")
+        found = alone()
+        for key, value in defining(wanted).items():
+            if found.get(key) != value and value is not None:
+                kept.append(f"{key}={json.dumps(value, separators=(',', ':'))}")
+        folders = (
+            s.path for s in self.config.hydra.runtime.config_sources if s.provider == "command-line"
+        )
+        options = [word for folder in folders for word in ("--config-dir", folder)]
+        return command(*map(_as_typed, kept), *places, *options)
+
+    def _launch(self, jobs: list[Job]) -> Iterator[JobResult]:
+        if not self._tuning.tunes:  # a tuning has composed its jobs already
+            self.validate_batch_is_legal(jobs)
         with writing(self._folder):
             self._folder.mkdir(parents=True, exist_ok=True)
         place = f"hydra.sweep.dir={quoted(str(self._folder))}"
-        size, first = self.max_batch_size or len(jobs), len(self._sweep.results)
-        results = []
+        one_by_one = self._tuning.tunes and isinstance(self.launcher, BasicLauncher)
+        size = 1 if one_by_one else self.max_batch_size or len(jobs) or 1
         for start in range(0, len(jobs), size):
             batch = [[*job, place] for job in jobs[start : start + size]]
-            for returned in self.launcher.launch(batch, initial_job_idx=first + start):
+            for returned in self.launcher.launch(batch, initial_job_idx=len(self._sweep.results)):
                 value = returned._return_value
                 completed = returned.status == JobStatus.COMPLETED
-                results.append(value if completed else JobResult("failed", error=first_line(value)))
-        return results
+                yield value if completed else JobResult("failed", error=first_line(value))
 
 
-def _conclude(sweep: Sweep, report: bool) -> None:
+def _as_typed(override: str) -> str:
+    """Without what `normalise` puts back."""
+    key, _, value = override.lstrip("+").partition("=")
+    plain = key in PATHS + TEXTS and re.fullmatch(r"'[^'\\,$]+'", value)
+    return override if override[0] == "~" else f"{key}={value[1:-1] if plain else value}"
+
+
+def _resolved(cfg: Any) -> Config:
+    return resolve(OmegaConf.masked_copy(cfg, [key for key in cfg if key != "hydra"]))
+
+
+def _conclude(sweep: Sweep, report: bool, tunes: bool) -> None:
     counts, folder = sweep.counts, sweep.folder
     print(f"\nSweep: {', '.join(f'{n} {status}' for status, n in counts.items())}, in {folder}")
     for job, result in sweep.results:
-        if result.status in ("failed", "diverged"):
+        if result.status == "failed" or (result.status == "diverged" and not tunes):
             print(f"  {result.status}: {title_of(job)}\n    {result.error or result.folder}")
+    if tunes and any("wandb sync" in (result.wandb or "") for _, result in sweep.results):
+        runs = f"{shlex.quote(str(folder))}/*/wandb/*run-*"
+        print(f"To upload to W&B: wandb sync --include-online {runs}")
     if sweep.was_cut_short:
         print("Repeat the command to continue.")
         signals = (result.signal for _, result in sweep.results if result.signal)
         sys.exit(exits.by_signal(next(signals, None)))
     if report and counts["failed"] < len(sweep.results):
-        from snvrg.analysis.report import write_report
+        from snvrg.analysis.report import Report
 
-        print(f"Report: {write_report([folder], folder / 'report')}")
+        found = Report([folder])
+        print(*found.ranking(), sep="\n")
+        for selection in sweep.selections:
+            if selection["warning"]:
+                print(f"Warning: {selection['job']}: {selection['warning']}", file=sys.stderr)
+        print(f"Report: {found.write(folder / 'report')}")
     if counts["failed"]:
         sys.exit(exits.FAILED)
 
@@ -95,7 +154,7 @@ def _choose_folder(config: Any, name: str | None) -> Path:
     chosen = config.output_dir or config.hydra.sweep.dir
     if chosen == ".":
         overrides = OmegaConf.to_container(config.hydra.overrides.task, resolve=False)
-        defining = [each for each in map(str, overrides or ()) if not is_incidental(each)]
-        digest = hashlib.sha256("\0".join(sorted(defining)).encode()).hexdigest()[:8]
+        own = [each for each in map(str, overrides or ()) if not is_incidental(each)]
+        digest = hashlib.sha256("\0".join(sorted(own)).encode()).hexdigest()[:8]
         chosen = f"outputs/{safe_name(name or 'sweep')}_{digest}"
     return Path(str(chosen)).expanduser().absolute()

@@ -56,3 +56,14 @@ def byte_windows(
         raise ValueError(f"{file} is too short for a window of dataset.context={context} bytes")
     parts = {"train": range(val), "val": range(val, test), "test": range(test, count)}
     return {name: ByteWindows(file, context, windows) for name, windows in parts.items()}
+
+
+def python_docs(windows: int = 1000, context: int = 32) -> dict[str, ByteWindows]:
+    """The start of the language reference that ships with Python. It differs among versions."""
+    from pydoc_data import topics
+
+    whole = byte_windows(topics.__file__, context, 0, 0)["train"]
+    if type(windows) is not int or not 10 <= windows <= len(whole) / 1.1:
+        raise ValueError(f"dataset.windows={windows} must be from 10 to {int(len(whole) / 1.1)}")
+    parts = {"train": range(windows), "val": range(windows, windows + windows // 10)}
+    return {name: ByteWindows(whole.path, context, each) for name, each in parts.items()}

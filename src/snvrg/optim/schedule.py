@@ -222,6 +222,18 @@ class CoinFlipSchedule(Schedule):
             return min(step, 1)
         return int(generator(self.seed, Purpose.LOOP_LENGTH, step).random() >= self.probability)
 
+    def turn(self, step: int) -> tuple[int, int]:
+        """Nearby steps take O(1) time."""
+        if not self.probability:  # the two sizes are one walk, if they are equal
+            return (
+                (1, step) if len(set(self.batch_sizes)) == 1 else (min(step, 1), max(0, step - 1))
+            )
+        cursor = vars(self).setdefault("_cursor", [0, 0])  # a step, and the inner steps before it
+        known, inner = cursor
+        inner += sum(map(self.level, range(known, step))) - sum(map(self.level, range(step, known)))
+        cursor[:] = step, inner
+        return (1, inner) if self.level(step) else (0, step - inner)
+
     def steps_per_epoch(self, size: int) -> int:
         if not self.probability:
             return -(-size // self.batch_sizes[1])

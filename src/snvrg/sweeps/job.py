@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import math
 import os
 import re
 import sys
@@ -23,18 +24,47 @@ from snvrg.runs.identity import defining, flatten_config, key_of
 from snvrg.training import job
 from snvrg.training.processes import cluster
 
+RANKED = ("val_error", "val_loss", "train_loss", "grad_norm")
+
 
 @dataclass(frozen=True)
 class JobResult:
-    """`status` is a run's, or `failed`. `signal` is set if one stopped the job."""
+    """`status` is a run's, or `failed`. `signal` is set if one stopped the job.
+
+    As a float, for Hydra's Optuna sweeper, it is the run's last value of `select_by`.
+    """
 
     status: str
     folder: Path | None = None
     summary: dict[str, Any] = field(default_factory=dict)
     error: str = ""
     signal: int | None = None
+    select_by: str = "val_error"
+    wandb: str | None = None
+
+    @property
+    def complete(self) -> bool:
+        return self.status in ("finished", "converged")
+
+    def __float__(self) -> float:
+        if self.signal:
+            raise KeyboardInterrupt(self.signal)
+        if self.status == "diverged":
+            return math.inf
+        stand_in = self.summary.get("val_loss") if self.select_by == "val_error" else None
+        if (value := self.summary.get(self.select_by)) is None:
+            value = stand_in
+        if not self.complete or value is None:
+            raise SystemExit(
+                f"Error: {self.error or _NO_VALUE.format(self.select_by, self.status)}"
+            )
+        return float(value)
 
 
+_NO_VALUE = (
+    "There is no sweep.select_by={} of this {} run. Validation needs dataset.val_fraction, and "
+    "grad_norm needs diagnose=gradient."
+)
 _stopped_by: list[int] = []
 """The signal that stopped a job in this process. The jobs after it must not start."""
 
@@ -47,15 +77,19 @@ def run_job(
 ) -> JobResult:
     if _stopped_by:
         return JobResult("not started", signal=_stopped_by[0])
-    path = None
+    path, speaks = None, True
     try:
         config = compose()
+        speaks, metric = not config["sweep"]["stage"], config["sweep"].get("select_by", "val_error")
+        if metric not in RANKED:
+            raise UserError(f"sweep.select_by={metric} is not one of {', '.join(RANKED)}.")
         path = sweep_dir.absolute() / folder_name(config, overrides)
         folder = RunFolder(path)
         summary = folder.read_summary()
         if summary and summary["status"] != "interrupted":
-            print(f"Already {summary['status']}: {path}")
-            return JobResult(summary["status"], path, summary)
+            if speaks:
+                print(f"Already {summary['status']}: {path}")
+            return JobResult(summary["status"], path, summary, select_by=metric)
         config["output_dir"] = str(path)
         config["resume"] = str(path) if folder.holds_a_run else None
         config["sweep"] = {key: config["sweep"][key] for key in ("name", "stage")}
@@ -65,17 +99,19 @@ def run_job(
         renewed = [f"wandb.{key}" for key, value in wandb.items() if value is not None]
         with claim_slot(path.parent) as slot:
             outcome = job.execute(
-                config, [*renewed, "trainer", "checkpoint_seconds"], slot, objects
+                config, [*renewed, "sweep", "trainer", "checkpoint_seconds"], slot, objects
             )
     except Exception as error:
         if not isinstance(error, UserError):
             traceback.print_exc()
         message = str(error) if isinstance(error, UserError) else first_line(error)
-        print(f"Error: {message}", file=sys.stderr)
+        if speaks:
+            print(f"Error: {message}", file=sys.stderr)
         return JobResult("failed", path, error=message)
     if outcome.signal:
         _stopped_by.append(outcome.signal)
-    return JobResult(outcome.summary["status"], path, outcome.summary, signal=outcome.signal)
+    summary = outcome.summary
+    return JobResult(summary["status"], path, summary, "", outcome.signal, metric, outcome.wandb)
 
 
 def forget_signals() -> None:

@@ -3,41 +3,47 @@
 import json
 import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from snvrg.components import Config, Objects, Target
-from snvrg.data.dataset import Source
-from snvrg.runs.identity import is_incidental, key_of
+from snvrg.runs.folder import SELECTION_FILE, write_atomically
 from snvrg.sweeps.job import JobResult, forget_signals
-from snvrg.sweeps.tuning import Trial, Tuning, describe, edges, select, write_selection
-from snvrg.training.methods.base import Recipe
-
-Job = list[str]
-"""A job's overrides."""
+from snvrg.sweeps.planning import Compose, Job, Plan, Planner, overrides_of, title_of
+from snvrg.sweeps.progress import Progress
+from snvrg.sweeps.trials import Trial, edges, select
+from snvrg.sweeps.tuning import Tuning
 
 
 class Sweep:
-    """`launch` runs jobs, and never raises for one that fails. `compose` gives a job's settings."""
+    """`launch` yields its jobs' results in order, and never raises for one that fails.
+
+    `compose` gives a job's settings, and `command` the command that runs it without the sweep.
+    """
 
     def __init__(
         self,
         folder: Path,
         tuning: Tuning,
-        launch: Callable[[list[Job]], list[JobResult]],
-        compose: Callable[[Job], tuple[Config, Objects]],
+        launch: Callable[[list[Job]], Iterable[JobResult]],
+        compose: Compose,
+        command: Callable[[Job], str] | None = None,
     ) -> None:
-        self.folder, self._tuning, self._launcher, self._compose = folder, tuning, launch, compose
+        self.folder, self._tuning, self._launcher = folder, tuning, launch
+        self._planner, self._command = Planner(tuning, compose), command
         self.results: list[tuple[Job, JobResult]] = []
         self.selections: list[dict[str, Any]] = []
         forget_signals()
 
     def run(self, jobs: list[Job]) -> None:
-        if self._tuning.grids:
+        if problems := [each for each in self._tuning.problems.values() if each]:
+            jobs = [[*problem, *job] for problem in problems for job in jobs]
+        if self._tuning.tunes:
             self.tune(jobs)
         else:
-            self._launch(jobs)
+            for job, result in zip(jobs, self._launcher(jobs), strict=True):
+                self.results.append((job, result))
 
     @property
     def counts(self) -> Counter[str]:
@@ -47,73 +53,85 @@ class Sweep:
     def was_cut_short(self) -> bool:
         return any(result.signal or result.status == "interrupted" for _, result in self.results)
 
-    def _launch(self, jobs: list[Job]) -> list[JobResult]:
-        results = self._launcher(jobs)
-        self.results += zip(jobs, results, strict=True)
-        return results
+    def tune(self, jobs: list[Job], lines: bool = True) -> None:
+        """Search for each job's settings, then repeat the winners on fresh seeds."""
+        plans = self._planner.plans(jobs)
+        with closing(Progress(self._runs_left(plans, plans), lines)) as self._progress:
+            for note in self._planner.notes:
+                if note.startswith("Warning"):
+                    print(note, file=sys.stderr)
+                else:
+                    self._progress.say(note)
+            while searching := [plan for plan in plans if plan.search.next_places()]:
+                self._progress.expect(self._runs_left(plans, searching))
+                self._round(searching)
+                if self.was_cut_short:
+                    return
+            self._progress.expect(self._runs_left(plans, []))
+            self._repeat_winners(plans)
 
-    def tune(self, bases: list[Job]) -> None:
-        """Try each optimizer's grid on one seed, then repeat the winners on fresh ones."""
-        plans = [self._plan(base) for base in bases]
-        jobs = [
-            [*base, *_overrides(point), "++sweep.stage=tuning", *quicker]
-            for base, points, _, quicker in plans
-            for point in points
-        ]
-        results = iter(self._launch(jobs))
-        if self.was_cut_short:
-            return
-        finals = []
-        for base, points, metric, _ in plans:
-            outcomes = [next(results) for _ in points]
-            trials = [Trial(p, r.status, r.summary) for p, r in zip(points, outcomes, strict=True)]
-            if metric == "val_error" and any(
-                "val_loss" in t.summary and metric not in t.summary for t in trials
-            ):
-                metric = "val_loss"
-            title = title_of(base)
-            winner = select(trials, metric)
-            if winner is None:
-                print(
-                    f"Warning: {title}: no trial finished, so there is no winner.", file=sys.stderr
-                )
-                continue
-            print(f"Winner for {title}: {title_of(_overrides(winner.point))}")
-            if warning := edges(winner, trials):
-                print(f"Warning: {title}: {warning}", file=sys.stderr)
-            self.selections.append(describe(title, winner, trials, metric))
-            chosen = [*base, *_overrides(winner.point), "++sweep.stage=final"]
-            finals += [[*chosen, f"seed={seed}"] for seed in self._tuning.seeds]
-        write_selection(self.folder, self.selections)
-        if finals:
-            self._launch(finals)
-
-    def _plan(self, base: Job) -> tuple[Job, list[dict[str, Any]], str, Job]:
-        """The job with validation data held out, its trials, their metric, and what they skip."""
-        (config, objects), tuning = self._compose(base), self._tuning
-        if not Target.of("optimizer", config, objects).is_a(Recipe):
-            tuning = tuning.with_grid_for(config["optimizer"])
-        fixed = {key_of(override).removeprefix("optimizer.") for override in base}
-        points = tuning.points(config["optimizer"]["name"], config["seed"], fixed)
-        # Trials are ranked by their last row, unless something watches the others.
-        watched = config["stop_at"] or config["trainer"].get("callbacks")
-        quicker = ["check=false", *([] if watched else ["log_every=1e18"])]
-        ours = Target.of("dataset", config, objects).is_a(Source)
-        held_out, metric = (
-            config["dataset"].get("val_fraction", None if ours else 0),
-            tuning.select_by,
+    def _runs_left(self, plans: Sequence[Plan], searching: Sequence[Plan]) -> int:
+        trials = (
+            (max(s.most if s.is_open else 0, len(s.given)) - len(s.trials)) * len(seeds or [0])
+            for s, seeds in ((plan.search, plan.seeds) for plan in searching)
         )
-        if metric.startswith("val_") and held_out is None:
-            metric = "train_loss"
-        elif metric.startswith("val_") and not held_out:
-            base = [*base, "++dataset.val_fraction=0.1"]
-        return base, points, metric, quicker
+        return sum(trials) + len(plans) * len(self._tuning.seeds)
 
+    def _round(self, plans: Sequence[Plan]) -> None:
+        wanted = [(plan, place) for plan in plans for place in plan.search.next_places()]
+        runs = [
+            (
+                plan,
+                [*overrides_of(plan.search.point(place)), *seed],
+                ["++sweep.stage=tuning", *plan.of_trials],
+            )
+            for plan, place in wanted
+            for seed in [[f"seed={seed}"] for seed in plan.seeds] or [[]]
+        ]
+        results = iter(self._launch(runs))
+        for plan, place in () if self.was_cut_short else wanted:
+            own = [next(results) for _ in plan.seeds or [0]]
+            plan.search.trials[place] = Trial.over_seeds(plan.search.point(place), own)
 
-def title_of(job: Job) -> str:
-    return " ".join(each.lstrip("+") for each in job if not is_incidental(each))
+    def _repeat_winners(self, plans: Sequence[Plan]) -> None:
+        runs, seeds = [], self._tuning.seeds
+        for plan in plans:
+            trials, metric = list(plan.search.trials.values()), plan.search.metric
+            if (winner := select(trials, metric)) is None:
+                print(f"Warning: {plan.title}: no trial finished.", file=sys.stderr)
+                continue
+            chosen = overrides_of(winner.point)
+            runs += [(plan, [*chosen, f"seed={seed}"], ["++sweep.stage=final"]) for seed in seeds]
+            shown = "grad_evals" if winner.summary.get("grad_evals_to_target") else metric
+            self.selections.append(
+                {
+                    "job": plan.title,
+                    "trials": len(trials),
+                    "winner": winner.point,
+                    "selected_by": shown,
+                    "value": winner.summary[shown],
+                    "warning": edges(winner, trials),
+                    "command": self._command and self._command([*plan.base, *chosen]),
+                }
+            )
+        self._write_selections()
+        folders = iter([result.folder and result.folder.name for result in self._launch(runs)])
+        for selection in () if self.was_cut_short else self.selections:
+            selection["runs"] = [next(folders) for _ in seeds]
+        self._write_selections()
 
+    def _write_selections(self) -> None:
+        write_atomically(self.folder / SELECTION_FILE, json.dumps(self.selections, indent=2) + "\n")
 
-def _overrides(point: dict[str, Any]) -> Job:
-    texts = {key: json.dumps(value, separators=(",", ":")) for key, value in point.items()}
-    return [f"++optimizer.{key}={text}" for key, text in texts.items()]
+    def _launch(self, runs: Sequence[tuple[Plan, Job, Job]]) -> list[JobResult]:
+        """Each run's plan, the overrides that are its own, and those of its stage."""
+        jobs, results = [[*plan.base, *own, *stage] for plan, own, stage in runs], []
+        for (plan, own, _), job, result in zip(runs, jobs, self._launcher(jobs), strict=True):
+            results.append(result)
+            self.results.append((job, result))
+            if result.status != "not started":
+                words = f"{plan.title} {title_of(own)}".replace("optimizer.", "")
+                self._progress.ended(
+                    words.replace("optimizer=", "").strip(), result, plan.search.metric
+                )
+        return results

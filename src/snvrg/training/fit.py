@@ -71,8 +71,10 @@ class Fit:
         samples = partial(solver_samples, settings, self._assembly)
         setup = Setup(self._assembly.model, data.size, settings.seed, None, samples)
         self.note = method.examine(setup, decays)
-        measured = self._assembly.measured - (set() if settings.logs_gradient else {"grad_norm"})
-        self._callbacks = own.callbacks(settings.trainer.callbacks, settings.folder, measured)
+        self.measured = self._assembly.measured - (
+            set() if settings.logs_gradient else {"grad_norm"}
+        )
+        self._callbacks = own.callbacks(settings.trainer.callbacks, settings.folder, self.measured)
         self._loggers = own.loggers(settings.trainer.logger, settings.folder)
         self.accelerator = choose_accelerator(settings.trainer, self._assembly.problem.dtype)
         self._devices = choose_devices(settings.trainer, self.accelerator, slot)
@@ -137,7 +139,8 @@ class Fit:
             stack.callback(tracker.finish, {})  # if an error keeps the recorder from it
             recorder = Recorder(module, folder, tracker, fingerprint, self._operator_threads)
             driver = Driver(module, recorder, signals, self._saved)
-            callbacks = [*self._callbacks, *(self._displays(module) if folder else ()), driver]
+            shows = folder and not self._settings.quiet
+            callbacks = [*self._callbacks, *(self._displays(module) if shows else ()), driver]
             trainer = self._trainer(callbacks, [*self._loggers, TrackerLogger(tracker)])
             trainer.fit(module, OptimizationData(module))
         signals.pass_on()

@@ -42,6 +42,8 @@ def execute(
             config = resume.merge(stored, config, given, source)
             resume.check_unchanged(stored, config)
         settings = to_settings(config, objects)
+        if "sweep" in given and config["sweep"]["stage"]:
+            settings = settings.model_copy(update={"quiet": True})
         if (count := ranks.to_launch(settings.trainer)) is not None:
             if objects:
                 raise UserError("Python objects stay in their process. Leave trainer.devices at 1.")
@@ -51,6 +53,8 @@ def execute(
     if cluster.rank() == 0:
         from snvrg.analysis.curves import draw_curves
 
-        draw_curves(RunFolder(settings.folder))
-        print(closing_words(outcome, settings), flush=True)
+        if config.get("sweep", {}).get("stage") != "tuning":  # a trial has just two rows
+            draw_curves(RunFolder(settings.folder))
+        if not settings.quiet:
+            print(closing_words(outcome, settings), flush=True)
     return outcome

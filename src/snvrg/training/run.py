@@ -7,9 +7,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from snvrg.data.dataset import Dataset
 from snvrg.data.record import in_words, record_of
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import RunFolder
+from snvrg.training.methods.base import Method
 from snvrg.training.outcome import Outcome
 from snvrg.training.processes import cluster
 from snvrg.training.recording import wandb_client
@@ -17,6 +19,7 @@ from snvrg.training.settings import Settings
 
 if TYPE_CHECKING:
     from snvrg.runs.checkpoint import Checkpoint
+    from snvrg.training.fit import Fit
 
 
 def run(
@@ -41,43 +44,17 @@ def run(
             )
 
     refuse_to_overwrite()
-    try:
-        data = settings.dataset.load(settings.data_dir, settings.seed)
-    except MemoryError as error:
-        raise UserError(
-            f"dataset={settings.name_of('dataset')} does not fit into the memory that this process "
-            f"may use ({first_line(error)}). Use less of it, or a dataset of your own."
-        ) from None
-    if folder:  # before any refusal, which a wrong guess may have caused
-        print(in_words(record_of(data, data.describe()), data.class_names), flush=True)
-        for doubt in data.doubts:
-            print(f"Warning: {doubt}", file=sys.stderr)
-    if data.size is None and (settings.unit != "grad_evals" or hasattr(settings.decay, "unit")):
-        raise UserError(
-            "A stream has no epochs or passes. Give the budget as grad_evals=, with decay=none or "
-            "decay=cosine."
-        )
-    method, note = settings.optimizer.method(data.size)
-    plan = f"{method.plan(data.size)}\n{note}".strip()
-    if settings.trainer.precision == "bf16-mixed" and getattr(method, "search", None) == "neon2":
-        raise UserError(
-            "trainer.precision=bf16-mixed rounds away the differences that Neon2 measures. "
-            "Use optimizer.search=oja."
-        )
+    data, speaks = load_data(settings), folder and not settings.quiet
+    for line in about_data(data) if speaks else ():  # before any refusal that a wrong guess causes
+        print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
+    method, words = plan(settings, data)
     fingerprint = data.fingerprint()
     if saved and saved["data_fingerprint"] != fingerprint:
         raise UserError(
             f"dataset={settings.name_of('dataset')} now has other samples than when the run in "
             f"{resume} began. Point data_dir or dataset.path to the original data."
         )
-
-    with _importing():
-        from snvrg.training.fit import Fit
-
-        if settings.wandb.mode != "disabled":
-            wandb_client.preload()
-
-    fit = Fit(settings, method, data, saved, slot)
+    fit = prepare(settings, method, data, saved, slot)
     with ExitStack() as stack:
         wandb = settings.wandb
         if folder:
@@ -85,17 +62,61 @@ def run(
             stack.enter_context(folder.locked())
         refuse_to_overwrite()  # another process may have been quicker
         ready()
-        if folder:
+        if speaks:
             samples = f"{data.size:,} samples" if data.size else "a stream"
             optimizer, model, dataset = map(settings.name_of, ("optimizer", "model", "dataset"))
             start = f"Resuming at step {saved['global_step']:,}:" if saved else "Training"
             print(
                 f"{start} {model} on {dataset} ({samples}) with {optimizer}, on {fit.accelerator}."
             )
-            print(f"{plan}\n{fit.note}".strip(), flush=True)
+            print(f"{words}\n{fit.note}".strip(), flush=True)
             for warning in fit.warnings():
                 print(f"Warning: {warning}", file=sys.stderr)
         return fit.run(folder, fingerprint, wandb)
+
+
+def load_data(settings: Settings) -> Dataset:
+    try:
+        return settings.dataset.load(settings.data_dir, settings.seed)
+    except MemoryError as error:
+        raise UserError(
+            f"dataset={settings.name_of('dataset')} does not fit into the memory that this process "
+            f"may use ({first_line(error)}). Use less of it, or a dataset of your own."
+        ) from None
+
+
+def about_data(data: Dataset) -> list[str]:
+    read = in_words(record_of(data, data.describe()), data.class_names)
+    return [read, *(f"Warning: {doubt}" for doubt in data.doubts)]
+
+
+def plan(settings: Settings, data: Dataset) -> tuple[Method, str]:
+    """The method for this data, and what it will do, in words."""
+    if data.size is None and (settings.unit != "grad_evals" or hasattr(settings.decay, "unit")):
+        raise UserError(
+            "A stream has no epochs or passes. Give the budget as grad_evals=, with decay=none or "
+            "decay=cosine."
+        )
+    method, note = settings.optimizer.method(data.size)
+    words = f"{method.plan(data.size)}\n{note}".strip()
+    method.sampler(data.size, settings.seed)
+    if settings.trainer.precision == "bf16-mixed" and getattr(method, "search", None) == "neon2":
+        raise UserError(
+            "trainer.precision=bf16-mixed rounds away the differences that Neon2 measures. "
+            "Use optimizer.search=oja."
+        )
+    return method, words
+
+
+def prepare(
+    settings: Settings, method: Method, data: Dataset, saved: "Checkpoint | None", slot: int
+) -> "Fit":
+    with _importing():
+        from snvrg.training.fit import Fit
+
+        if settings.wandb.mode != "disabled":
+            wandb_client.preload()
+    return Fit(settings, method, data, saved, slot)
 
 
 @contextmanager

@@ -124,6 +124,7 @@ class Settings(Options):
         NonNegative,
     ]
     parallel: Literal["auto", "gradients", "operators"]
+    quiet: bool = False  # no setting: a tuning sweep speaks for its runs
 
     @field_validator("diagnose", mode="before")
     @classmethod

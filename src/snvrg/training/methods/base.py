@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 from snvrg.errors import UserError
+from snvrg.optim.sampler import NestedBatchSampler
 from snvrg.optim.sampler import Sampler as Sampler
+from snvrg.optim.schedule import Schedule
 from snvrg.options import Count, NonNegative, Options, Positive
 
 if TYPE_CHECKING:
@@ -61,6 +63,14 @@ class Method(Recipe):
     def adjust(self, optimizer: Any, fraction: float) -> None:
         """Set whatever follows a schedule, before a step at this fraction of the budget."""
 
+    def batches(self, cost: int, size: int | None) -> dict[str, Any]:
+        """For a search: the settings at which a step costs about so many gradient evaluations."""
+        return {"batch_size": cost} if isinstance(getattr(self, "batch_size", None), int) else {}
+
+    def could_reshuffle(self, size: int | None) -> bool:
+        """Whether it does not, and would with `reshuffle=true`."""
+        return size is not None and getattr(self, "reshuffle", None) is False
+
     def total_steps(self, size: int | None) -> int | None:
         """The steps after which the algorithm itself ends, if it does."""
         return None
@@ -101,3 +111,11 @@ def resolve_batch(setting: str, value: BatchSize, size: int | None) -> int:
     if size is None:
         raise UserError(f"optimizer.{setting}: a stream has no full batch. Give a number.")
     return size
+
+
+def drawing(size: int | None, schedule: Schedule, seed: int, reshuffle: bool) -> Sampler:
+    try:
+        return NestedBatchSampler(size, schedule, seed, reshuffle=reshuffle)
+    except ValueError as error:
+        reason = "A stream has no shuffles" if size is None else "Its loops have random lengths"
+        raise UserError(f"{reason}: set optimizer.reshuffle=false.") from error

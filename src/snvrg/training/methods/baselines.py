@@ -12,18 +12,19 @@ class Minibatch(Method):
     """A method that takes one gradient of `batch_size` samples a step."""
 
     batch_size: Count
+    reshuffle: bool = True
 
     def plan(self, size: int | None) -> str:
         check_batch("batch_size", self.batch_size, size)
         return f"Batches of {self.batch_size:,}" + ("; an epoch is one pass." if size else ".")
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
-        if size is None:
-            return NestedBatchSampler(None, NestedSchedule([self.batch_size]), seed)
+        if size is None or not self.reshuffle:
+            return NestedBatchSampler(size, NestedSchedule([self.batch_size]), seed)
         return SweepSampler(size, self.batch_size, seed)
 
     def smallest_batch(self, size: int | None) -> int:
-        return (size or 0) % self.batch_size or self.batch_size
+        return (size or 0) % self.batch_size * self.reshuffle or self.batch_size
 
 
 class SGD(Minibatch):

@@ -7,7 +7,6 @@ from pydantic import Field, model_validator
 
 import snvrg
 from snvrg.errors import UserError
-from snvrg.optim.sampler import NestedBatchSampler
 from snvrg.optim.schedule import CoinFlipSchedule, DelayedSchedule, Schedule
 from snvrg.options import Count, NonNegative, Positive, Proportion
 from snvrg.training.methods.base import (
@@ -16,6 +15,7 @@ from snvrg.training.methods.base import (
     Sampler,
     Setup,
     check_batch,
+    drawing,
     resolve_batch,
 )
 from snvrg.training.methods.baselines import SGD, Adam
@@ -34,7 +34,6 @@ class Wrapped(Scheduled):
     coefficient: Coefficient | Literal["estimated"] = 1.0
     final_coefficient: Coefficient | None = None
     plain_passes: NonNegative = 0
-    reshuffle: bool = False
 
     @model_validator(mode="after")
     def _check_coefficients(self) -> "Wrapped":
@@ -66,7 +65,7 @@ class Wrapped(Scheduled):
         return super().plan(size) + plain
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
-        return NestedBatchSampler(size, self._delayed(size), seed, reshuffle=self.reshuffle)
+        return drawing(size, self._delayed(size), seed, self.reshuffle)
 
     def _delayed(self, size: int | None) -> Schedule:
         nested = self.schedule(size)
@@ -121,6 +120,10 @@ class PAGE(Method):
     batch_size: BatchSize
     inner_batch_size: Count
     probability: Coefficient | None = None
+    reshuffle: bool = False
+
+    def batches(self, cost: int, size: int | None) -> dict[str, Any]:
+        return {"inner_batch_size": max(1, cost // 2)}
 
     def _schedule(self, size: int | None, seed: int) -> CoinFlipSchedule:
         outer, inner = resolve_batch("batch_size", self.batch_size, size), self.inner_batch_size
@@ -136,7 +139,7 @@ class PAGE(Method):
         )
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
-        return NestedBatchSampler(size, self._schedule(size, seed), seed)
+        return drawing(size, self._schedule(size, seed), seed, self.reshuffle)
 
     def smallest_batch(self, size: int | None) -> int:
         return min(self._schedule(size, 0).batch_sizes)
@@ -151,6 +154,10 @@ class STORM(Method):
     batch_size: Count
     c: NonNegative
     w: Positive = 0.1
+    reshuffle: bool = False
+
+    def batches(self, cost: int, size: int | None) -> dict[str, Any]:
+        return {"batch_size": max(1, cost // 2)}
 
     def _schedule(self) -> CoinFlipSchedule:
         return CoinFlipSchedule((self.batch_size, self.batch_size), probability=0)
@@ -160,7 +167,7 @@ class STORM(Method):
         return f"Batches of {self.batch_size:,}, each at two points."
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
-        return NestedBatchSampler(size, self._schedule(), seed)
+        return drawing(size, self._schedule(), seed, self.reshuffle)
 
     def smallest_batch(self, size: int | None) -> int:
         return self.batch_size

@@ -13,6 +13,7 @@ from snvrg.training.methods.nested import Scheduled
 class Neon(Scheduled):
     """The arguments of `SNVRGNeon` and of its search, whose defaults are SNVRG's own."""
 
+    reshuffle: Literal[False] = False  # it draws its own batches
     tolerance: Positive
     curvature_tolerance: Positive
     escape_step: Positive
@@ -35,6 +36,9 @@ class Neon(Scheduled):
         for setting in ("search_batch_size", "verify_batch_size"):
             check_batch(setting, getattr(self, setting) or 0, size)
         return f"{super().plan(size)} Loops have random lengths; tests and searches cost extra."
+
+    def could_reshuffle(self, size: int | None) -> bool:
+        return False
 
     def tolerances(self) -> tuple[float, float]:
         return self.tolerance, self.curvature_tolerance

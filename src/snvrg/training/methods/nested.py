@@ -6,10 +6,9 @@ from pydantic import Field, model_validator
 
 import snvrg
 from snvrg.errors import UserError
-from snvrg.optim.sampler import NestedBatchSampler
 from snvrg.optim.schedule import NestedSchedule, RandomLengthSchedule
 from snvrg.options import Count, Whole
-from snvrg.training.methods.base import BatchSize, Method, Sampler, Setup, resolve_batch
+from snvrg.training.methods.base import BatchSize, Method, Sampler, Setup, drawing, resolve_batch
 
 
 class Scheduled(Method):
@@ -24,6 +23,7 @@ class Scheduled(Method):
     levels: Annotated[Whole, Field(le=32)] = 0
     batch_sizes: Annotated[list[BatchSize], Field(min_length=1)] | None = None
     loop_lengths: list[Count] | None = None
+    reshuffle: bool = False
 
     @model_validator(mode="after")
     def _check_without_data(self) -> "Scheduled":
@@ -56,6 +56,19 @@ class Scheduled(Method):
         except ValueError as error:
             raise UserError(str(error).replace("batch_size", "optimizer.batch_size")) from error
 
+    def batches(self, cost: int, size: int | None) -> dict[str, Any]:
+        """The ratio stays, or else the outermost batch, if that is `full` or one of a list."""
+        levels = len(self.batch_sizes) - 1 if self.batch_sizes else self.levels
+        inner = max(1, cost // (1, 2, 4)[min(levels, 2)])
+        if self.batch_sizes is None and self.batch_size != "full":
+            return {"batch_size": inner * self.ratio**levels}
+        if not levels:
+            return {}
+        first = (self.batch_sizes or [self.batch_size])[0]
+        outer = max(inner, resolve_batch("batch_sizes", first, size))
+        sizes = [round(inner * (outer / inner) ** (1 - n / levels)) for n in range(1, levels + 1)]
+        return {"batch_sizes": [first, *sizes[:-1], inner], "loop_lengths": None}
+
     def plan(self, size: int | None) -> str:
         schedule = self.schedule(size)
         cost = schedule.cost_per_loop
@@ -69,7 +82,7 @@ class Scheduled(Method):
         return f"{text}; an epoch, {loops * cost / size:.2f} passes."
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
-        return NestedBatchSampler(size, self.schedule(size), seed)
+        return drawing(size, self.schedule(size), seed, self.reshuffle)
 
     def smallest_batch(self, size: int | None) -> int:
         return min(self.schedule(size).batch_sizes)
@@ -82,6 +95,9 @@ class Nested(Scheduled):
     output: Literal["last", "random"] = "last"
     loops: Count | None = None
 
+    def could_reshuffle(self, size: int | None) -> bool:
+        return super().could_reshuffle(size) and not self.random_length
+
     def _seeded_schedule(self, size: int | None, seed: int) -> NestedSchedule:
         fixed = self.schedule(size)
         if self.random_length:
@@ -89,7 +105,7 @@ class Nested(Scheduled):
         return fixed
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
-        return NestedBatchSampler(size, self._seeded_schedule(size, seed), seed)
+        return drawing(size, self._seeded_schedule(size, seed), seed, self.reshuffle)
 
     def total_steps(self, size: int | None) -> int | None:
         return self.loops and self.loops * self.schedule(size).steps_per_loop

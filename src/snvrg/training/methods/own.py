@@ -11,6 +11,7 @@ from snvrg.training.methods.base import BatchSize, Method, Recipe, Sampler, Setu
 from snvrg.training.methods.baselines import SGD
 from snvrg.training.methods.beyond import Wrapped
 
+_OURS = ("batch_size", "nested", "rest", "reshuffle")
 REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
 """For the parameters that an optimizer refuses, as Muon does all but matrices."""
 
@@ -18,8 +19,8 @@ REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
 def recipe_of(target: Target) -> Recipe:
     if target.is_a(Recipe):
         return target.validated(Recipe)
-    ours = target.take(("batch_size", "nested", "rest"), share=("batch_size",))
-    target.check_keys(also=("batch_size", "nested", "rest"), hidden=list(target.parameters)[:1])
+    ours = target.take(_OURS, share=("batch_size",))
+    target.check_keys(also=_OURS, hidden=list(target.parameters)[:1])
     nested, lr = ours.pop("nested", None), target.arguments.get("lr")
     common = {**ours, "target": target, "lr": lr}
     alone = validate(Own, common, "optimizer.")
@@ -74,9 +75,11 @@ class Own(_Foreign):
     """Shuffled sweeps over the data, as for SGD."""
 
     batch_size: BatchSize
+    reshuffle: bool = True
 
     def _batches(self, size: int | None) -> SGD:
-        return SGD(lr=1.0, batch_size=resolve_batch("batch_size", self.batch_size, size))
+        batch_size = resolve_batch("batch_size", self.batch_size, size)
+        return SGD(lr=1.0, batch_size=batch_size, reshuffle=self.reshuffle)
 
     def plan(self, size: int | None) -> str:
         return self._batches(size).plan(size)

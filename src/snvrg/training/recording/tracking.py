@@ -96,7 +96,7 @@ class Tracker:
                 allow_val_change=True,
                 reinit="create_new",
                 settings=wandb.Settings(
-                    **PRIVATE,
+                    **PRIVATE | ({"silent": True} if settings.quiet else {}),
                     init_timeout=options.timeout,
                     finish_timeout=options.timeout,
                     finish_timeout_raises=True,

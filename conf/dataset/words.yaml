@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - override /model: binary
+  - override /decay: none
+
+dataset:
+  name: words
+  _target_: snvrg.data.generated.Words
+
+default_budget: [passes, 30]

@@ -1,0 +1,7 @@
+# Muon (Jordan et al., 2024), from torch 2.9 on. It takes the matrices, and AdamW the rest.
+name: muon
+_target_: torch.optim.Muon
+lr: 0.001
+batch_size: 32
+adjust_lr_fn: match_rms_adamw  # so that one step size suits both
+weight_decay: 0.01  # decoupled, and so not in train_loss

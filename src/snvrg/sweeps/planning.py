@@ -1,0 +1,173 @@
+"""From a job to its search, with all that cannot work refused before the first trial."""
+
+import copy
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from snvrg.components import Config, Objects, Target
+from snvrg.data.dataset import Dataset, Source
+from snvrg.errors import UserError
+from snvrg.runs.identity import is_incidental, key_of
+from snvrg.sweeps.search import Point, Search, usual_cost
+from snvrg.sweeps.tuning import Tuning
+from snvrg.training import run
+from snvrg.training.configuration import to_settings
+from snvrg.training.methods.base import Method
+from snvrg.training.settings import Settings
+
+Job = list[str]
+"""A job's overrides."""
+Compose = Callable[[Job], tuple[Config, Objects]]
+
+FEW = 100
+_BATCHES = {"batch_size", "batch_sizes", "inner_batch_size", "loop_lengths"}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`base` is the job with all that its trials and its final runs share.
+
+    `title` is what tells it from the sweep's other jobs.
+    """
+
+    title: str
+    optimizer: str
+    base: Job
+    of_trials: Job
+    seeds: Sequence[int]
+    search: Search
+
+
+def title_of(job: Job) -> str:
+    return " ".join(each.lstrip("+") for each in job if not is_incidental(each))
+
+
+def overrides_of(point: Point) -> Job:
+    texts = {key: json.dumps(value, separators=(",", ":")) for key, value in point.items()}
+    return [f"++optimizer.{key}={text}" for key, text in texts.items()]
+
+
+class Planner:
+    """`notes` gathers what a single run would print of its data and warn of."""
+
+    def __init__(self, tuning: Tuning, compose: Compose) -> None:
+        self._tuning, self._compose = tuning, compose
+        self._loaded: tuple[str, Dataset] | None = None
+        self.notes: dict[str, None] = {}
+
+    def plans(self, jobs: Sequence[Job]) -> list[Plan]:
+        plans = []
+        for job in jobs:
+            own = [o for o in job if key_of(o) == "optimizer" or any(o not in j for j in jobs)]
+            try:
+                plans.append(self._plan(job, title_of(own)))
+            except UserError as error:
+                raise UserError(f"{title_of(own)}: {error}") from error
+        self._loaded = None
+        if self._tuning.equal_trials:
+            _check_equal(plans, self._tuning.max_trials)
+        return plans
+
+    def _plan(self, job: Job, title: str) -> Plan:
+        tuning, (config, objects) = self._tuning, self._compose(job)
+        ours = Target.of("dataset", config, objects).is_a(Source)
+        held_out = config["dataset"].get("val_fraction", None if ours else 0)
+        base, name = list(job), config["optimizer"]["name"]
+        metric: str = tuning.select_by
+        if metric.startswith("val_") and held_out is None:
+            metric = "train_loss"
+        elif metric.startswith("val_") and not held_out:
+            base.append("++dataset.val_fraction=0.1")
+        fixed = {key_of(override).removeprefix("optimizer.") for override in job}
+        given = tuning.points(name, config["seed"], fixed)
+        fixed |= given[0].keys()
+
+        settings = self._settings([*base, *overrides_of(given[0])], check=False)
+        data = self._data(settings)
+        method = settings.optimizer.method(data.size)[0]
+        if tuning.reshuffle and "reshuffle" not in fixed and method.could_reshuffle(data.size):
+            base.append("++optimizer.reshuffle=true")
+        batches: dict[int, Point] = {0: {}}
+        if tuning.max_trials and not fixed & _BATCHES:
+            batches = self._ladder([*base, *overrides_of(given[0])], method, data)
+        for point in given:
+            settings = self._settings([*base, *overrides_of({**batches[0], **point})])
+        metric = self._examine(settings, data, metric)
+
+        searched = tuning.max_trials and "lr" not in fixed and config["optimizer"].get("lr")
+        lr = searched if searched and isinstance(searched, int | float) else None
+        search = Search(given, batches, lr, tuning.max_trials or len(given), metric)
+        # Trials are ranked by their last row, unless something watches the others.
+        watched = config["stop_at"] or config["trainer"].get("callbacks")
+        quicker = ["check=false", *([] if watched else ["log_every=1e18"])]
+        return Plan(title, name, base, quicker, tuning.trial_seeds, search)
+
+    def _settings(self, job: Job, check: bool = True) -> Settings:
+        """For one process on the host, since the jobs may run elsewhere."""
+        config, objects = self._compose(job)
+        config = copy.deepcopy(config) | {"output_dir": "unused"}
+        config["trainer"] |= {"accelerator": "cpu", "devices": 1, "num_nodes": 1}
+        settings = to_settings(config, objects)
+        if check:
+            run.plan(settings, self._data(settings))
+        return settings
+
+    def _data(self, settings: Settings) -> Dataset:
+        key = json.dumps([settings.config[k] for k in ("dataset", "data_dir", "seed")], default=str)
+        if not self._loaded or self._loaded[0] != key:
+            self._loaded = None  # so that two are never in memory
+            self._loaded = key, run.load_data(settings)
+            self.notes |= dict.fromkeys(run.about_data(self._loaded[1]))
+        return self._loaded[1]
+
+    def _ladder(self, job: Job, method: Method, data: Dataset) -> dict[int, Point]:
+        """Steps that cost up to 16 times less or more than usual, as far as the data allows."""
+        usual = usual_cost(len(data.train))
+        found: dict[int, Point] = {}
+        for rung in sorted(range(-2, 3), key=abs):
+            if (cost := int(usual * 4.0**rung)) < 2:
+                continue
+            point = method.batches(cost, data.size)
+            try:
+                self._settings([*job, *overrides_of(point)])
+            except UserError:
+                continue
+            if point not in found.values():
+                found[rung] = point
+        first = min(found, key=abs, default=None)
+        return {0: {}} if first is None else {rung - first: each for rung, each in found.items()}
+
+    def _examine(self, settings: Settings, data: Dataset, metric: str) -> str:
+        """Refuse a model, a loss or a callback that does not fit. Returns the metric to rank by."""
+        fit = run.prepare(settings, run.plan(settings, data)[0], data, None, 0)
+        self.notes |= dict.fromkeys(f"Warning: {each}" for each in fit.warnings())
+        if metric == "val_error" and metric not in fit.measured:
+            metric = "val_loss"
+        if metric not in fit.measured:
+            raise UserError(
+                f"sweep.select_by={metric} is not measured. Validation needs "
+                "dataset.val_fraction, and grad_norm needs diagnose=gradient."
+            )
+        if metric.startswith("val_") and (count := len(data.splits["val"])) < FEW:
+            self.notes[
+                f"Warning: {count} validation samples make the winners a matter of luck. Average "
+                "with sweep.trial_seeds=[10,11,12], or rank by sweep.select_by=train_loss."
+            ] = None
+        return metric
+
+
+def _check_equal(plans: Sequence[Plan], cap: int | None) -> None:
+    """Whole grids must be of one size, and none may exceed the cap of those who search."""
+    searches: Any = {plan.optimizer: plan.search for plan in plans}
+    counts = {name: len(each.given) for name, each in searches.items() if len(each.given) > 1}
+    whole = {count for name, count in counts.items() if not searches[name].is_open}
+    capped = cap and any(each.is_open for each in searches.values()) and len(searches) > 1
+    if len(whole) > 1 or (capped and max(counts.values(), default=0) > (cap or 0)):
+        listed = ", ".join(f"{name} {count}" for name, count in counts.items())
+        others = f"; a search has at most {cap}" if capped else ""
+        raise UserError(
+            f"sweep.grids gives unequal numbers of trials ({listed}{others}). Even them out, or "
+            "set sweep.equal_trials=false."
+        )

@@ -1,0 +1,43 @@
+"""What the terminal shows of a tuning sweep: one bar, and a line for each run."""
+
+import math
+import sys
+import time
+
+from tqdm import tqdm
+
+from snvrg.sweeps.job import JobResult
+
+FORMAT = "{percentage:3.0f}%|{bar}| {n} of at most {total} runs [{elapsed}, {remaining} left]"
+
+
+class Progress:
+    """The total shrinks as searches end. Without a terminal, each line has the time left."""
+
+    def __init__(self, total: int, lines: bool) -> None:
+        self._bar = tqdm(total=total, bar_format=FORMAT, smoothing=0, disable=None, leave=False)
+        self._lines, self._done, self._total, self._start = lines, 0, total, time.monotonic()
+
+    def expect(self, more: int) -> None:
+        self._total = self._bar.total = self._done + more
+        self._bar.refresh()
+
+    def say(self, line: str) -> None:
+        if self._lines:
+            self._bar.write(line, sys.stdout)
+            sys.stdout.flush()
+
+    def ended(self, title: str, result: JobResult, metric: str) -> None:
+        self._done += 1
+        self._bar.update()
+        outcome = result.error or result.status
+        if result.complete and (value := result.summary.get(metric)) is not None:
+            outcome = f"{metric} {value:.4g}"
+            if metric == "val_error":
+                outcome += f", val_loss {result.summary.get('val_loss', math.nan):.4g}"
+        left = (time.monotonic() - self._start) * max(0, self._total / self._done - 1)
+        when = f" [{self._done}/{self._total}, {tqdm.format_interval(left)} left]"
+        self.say(f"{title}: {outcome}{when if self._bar.disable else ''}")
+
+    def close(self) -> None:
+        self._bar.close()

@@ -1,0 +1,44 @@
+"""MARS."""
+
+from typing import Any
+
+from pydantic import model_validator
+
+from snvrg.optim.sampler import NestedBatchSampler
+from snvrg.optim.schedule import CoinFlipSchedule
+from snvrg.options import NonNegative, Positive, Proportion
+from snvrg.training.methods.base import Sampler, Setup
+from snvrg.training.methods.baselines import Minibatch
+
+
+class MARS(Minibatch):
+    betas: tuple[Proportion, Proportion] = (0.95, 0.99)
+    eps: Positive = 1e-8
+    gamma: NonNegative = 0.025
+    exact: bool = False
+    decoupled_decay: NonNegative = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _decouple(cls, values: Any) -> Any:
+        """As for AdamW, `weight_decay` is no term of the objective."""
+        if isinstance(values, dict) and isinstance(values.get("weight_decay"), int | float):
+            return {**values, "weight_decay": 0.0, "decoupled_decay": values["weight_decay"]}
+        return values
+
+    def batches(self, cost: int, size: int | None) -> dict[str, Any]:
+        return {"batch_size": max(1, cost // (2 if self.exact and self.gamma else 1))}
+
+    def sampler(self, size: int | None, seed: int) -> Sampler:
+        schedule = CoinFlipSchedule((self.batch_size, self.batch_size), probability=0)
+        return NestedBatchSampler(size, schedule, seed, reshuffle=self.reshuffle and bool(size))
+
+    def smallest_batch(self, size: int | None) -> int:
+        return self.batch_size
+
+    def build(self, setup: Setup) -> Any:
+        from snvrg.optim import mars
+
+        adamw = self.model_dump(include={"lr", "betas", "eps"})
+        own = self.batch_size, self.gamma, self.exact, setup.max_grad_norm
+        return mars.MARS(setup.model, *own, weight_decay=self.decoupled_decay, **adamw)

@@ -1,0 +1,166 @@
+"""The search of `sweep=fair`, its verdict, and Optuna."""
+
+import json
+import math
+import shlex
+import statistics
+from pathlib import Path
+
+import pytest
+import yaml
+from hypothesis import given
+from hypothesis import strategies as st
+
+import snvrg
+from snvrg.sweeps.search import Search, usual_cost
+from snvrg.sweeps.trials import Trial, select
+
+from helpers import compose, settings_of, summary_of
+
+LADDER = {rung: {"batch_size": 64 * 4.0**rung} for rung in range(-2, 3)}
+
+
+def searched(loss, given=({},), batches=LADDER, lr=0.01, most=16):
+    search = Search(given, batches, lr, most, "train_loss")
+    while places := search.next_places():
+        for place in places:
+            assert place not in search.trials
+            value = loss(**(point := search.point(place)))
+            ending = ("finished", {"train_loss": value}) if value < math.inf else ("diverged", {})
+            search.trials[place] = Trial(point, *ending)
+    trials = list(search.trials.values())
+    return select(trials, "train_loss").point, [trial.point for trial in trials]
+
+
+@given(st.integers(-8, 0), st.integers(-1, 1), st.booleans())
+def test_the_search_brackets_the_best_step_size_from_far_away(rung, batch, cliff):
+    def loss(lr, batch_size):
+        size = math.log(batch_size / 64, 4)
+        off = 2 * math.log10(lr) - rung - (size - batch) / 2
+        return math.inf if cliff and off > 1.2 else off**2 + (size - batch) ** 2
+
+    winner, tried = searched(loss)
+    line = [each["lr"] for each in tried if each["batch_size"] == winner["batch_size"]]
+    assert min(line) < winner["lr"] < max(line)
+    assert (round(2 * math.log10(winner["lr"])), winner["batch_size"]) == (rung, 64 * 4.0**batch)
+    assert len(tried) <= 16
+
+
+def test_the_cap_holds_and_given_values_stay():
+    assert len(searched(lambda lr, batch_size: 1 / lr)[1]) == 16
+    given = [{"lr": 0.5}, {"lr": 0.7}]
+    winner, tried = searched(lambda lr, batch_size: lr + abs(batch_size - 256), given, lr=None)
+    assert winner == {"lr": 0.5, "batch_size": 256}
+    assert {each["lr"] for each in tried} == {0.5, 0.7}
+
+
+def test_a_tie_in_the_error_goes_to_the_lower_validation_loss():
+    trials = [
+        Trial({}, "finished", {"val_error": 0.1, "val_loss": loss, "train_loss": -loss})
+        for loss in (2, 1, 3)
+    ]
+    assert select(trials, "val_error") is trials[1]
+
+
+@pytest.mark.parametrize(
+    "name", ["snvrg", "scsg", "snvrg_k3", "sgd", "storm", "mars", "snvrg_adam"]
+)
+def test_a_step_costs_each_optimizer_about_the_same(name):
+    assert [usual_cost(size) for size in (128, 50_000, 10**6)] == [4, 64, 256]
+    point = settings_of(f"optimizer={name}").optimizer.batches(64, 50_000)
+    method = settings_of(
+        f"optimizer={name}", f"optimizer.batch_size={point['batch_size']}"
+    ).optimizer
+    sampler, twice = method.sampler(50_000, 0), name not in ("sgd", "mars")
+    assert 32 <= statistics.fmean(len(sampler.batch(n)) for n in range(1, 65)) * (1 + twice) <= 128
+
+
+@pytest.mark.parametrize("name", ["snvrg", "storm", "page", "sarah", "sgd", "mars", "rmsprop"])
+@pytest.mark.parametrize("reshuffle", [True, False])
+def test_every_method_may_sample_either_way(name, reshuffle):
+    method = settings_of(f"optimizer={name}", f"optimizer.reshuffle={reshuffle}").optimizer
+    sampler = method.sampler(4096, 0)
+    batches = [sampler.batch(step).tolist() for step in range(300)]
+    least = min(map(len, batches))
+    drawn = [index for batch in batches if len(batch) == least for index in batch][:2048]
+    assert (len(set(drawn)) == len(drawn)) == reshuffle
+    assert sampler.batch(7).tolist() == batches[7]
+
+
+def runs_of(folder, stage):
+    return [snvrg.load_run(path) for path in Path(folder).glob(f"*_{stage}_*")]
+
+
+def test_the_fair_sweep_needs_no_grid_and_its_command_repeats_the_winner(cli):
+    small = ("dataset.train_size=60", "passes=1", "model=linear", "output_dir=fair")
+    seeds = ("sweep.seeds=[4,5]", "sweep.trial_seeds=[7,8]", "sweep.max_trials=5")
+    status, printed = cli("sweep=fair", "optimizer=snvrg,auto", *small, *seeds)
+    trials, finals = runs_of("fair", "tuning"), runs_of("fair", "final")
+    assert status == 0
+    assert len(printed.splitlines()) < len(trials) + len(finals) + 15
+    by_lr = {}
+    for run in trials:
+        assert run.config["decay"]["name"] == "cosine"
+        if (own := run.config["optimizer"])["name"] == "snvrg":
+            assert own["reshuffle"] and own["batch_size"] <= 60
+            by_lr.setdefault(own["lr"], []).append(run.summary["val_error"])
+    nested, _ = json.loads(Path("fair", "tuning.json").read_text())
+    assert all(len(errors) == 2 for errors in by_lr.values())
+    assert nested["value"] == pytest.approx(min(map(statistics.fmean, by_lr.values())))
+
+    best = min(("snvrg", "auto"), key=lambda name: sum(
+        run.summary["val_error"] for run in finals if run.config["optimizer"]["name"] == name
+    ))  # fmt: skip
+    page = Path("fair", "report", "index.html").read_text()
+    assert f"{best} is best" in printed
+    assert (
+        page.index(f"{best} is best") < page.index("<table>") < page.index("What the tuning cost")
+    )
+    words = shlex.split(nested["command"])
+    assert cli(*words[words.index("dataset.train_size=60") :], "seed=4", "output_dir=again")[0] == 0
+    final = summary_of(Path("fair", nested["runs"][0]))
+    assert summary_of("again")["weights_sha256"] == final["weights_sha256"]
+    assert "Finished" in cli(f"resume=fair/{nested['runs'][0]}")[1]
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ("sweep.select_by=grad_norm", "needs diagnose=gradient"),
+        ("optimizer=sgd,saga", "optimizer=saga needs model=linear"),
+        ("optimizer=sgd sweep.grids.sgd.batch_size=[8,5000]", "the training set has only"),
+        ("optimizer=sgd sweep.grids.sgd.lr=[0.1,-1]", "optimizer.lr=-1 is not valid"),
+        ("optimizer=sgd sweep.trial_seeds=[0,1]", "seed=1 tunes"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_the_first_trial(cli, settings, message):
+    status, printed = cli("sweep=fair", *settings.split(), "output_dir=out")
+    assert (status, message in printed) == (2, True), printed
+    assert not Path("out").exists()
+
+
+def test_the_suite_runs_its_problems_and_profiles_them(cli, data_dir):
+    problems = compose("sweep=suite").sweep.problems
+    assert len(problems) == 6
+    few = [f"sweep.problems.{name}=null" for name in ("dense", "sensing", "lenet")]
+    short = ("passes=0.1", "sweep.seeds=[1]", "optimizer.lr=0.01", "optimizer.batch_size=50")
+    status, printed = cli("sweep=suite", "optimizer=sgd,adam", *few, *short, "output_dir=out")
+    assert (status, printed.count(" is best")) == (0, 3), printed
+    assert Path("out", "report", "all_profiles.png").exists()
+
+
+def test_optuna_minimises_the_value_that_the_task_returns(cli):
+    status, printed = cli(
+        "-m",
+        "hydra/sweeper=optuna",
+        "hydra.sweeper.n_trials=3",
+        "optimizer.lr=tag(log,interval(0.001,0.3))",
+        "sweep.select_by=val_loss",
+        "passes=0.5",
+        "output_dir=out",
+    )
+    assert status == 0, printed
+    best = min(runs_of("out", "snvrg"), key=lambda run: run.summary["val_loss"])
+    found = yaml.safe_load(Path("out", "optimization_results.yaml").read_text())
+    assert found["best_value"] == best.summary["val_loss"]
+    assert list(found["best_params"].values()) == [best.config["optimizer"]["lr"]]
