@@ -13,7 +13,8 @@ The arguments are the paper's constants:
     curvature_tolerance     ε_H
 
 Logarithms are to base 2, as in the paper, and counts are rounded up. A batch cannot exceed n, so
-larger ones are capped at n, and `Prescription.capped` says so.
+larger ones are capped at n, and `Prescription.capped` says so. Where a theorem's constant differs
+from its proof's, it is the theorem's: docs/local-minima.md lists them.
 
 Example:
     >>> found = theorem_12(size=10**6, smoothness=1, variance=256 / 12000, gap=1, tolerance=1)

@@ -8,7 +8,7 @@ import pytest
 
 from snvrg.analysis.profiles import cost_ratios
 from snvrg.analysis.results import Comparison, Group, Run
-from snvrg.analysis.verdict import verdict
+from snvrg.analysis.verdict import verdict, without_superseded
 
 
 def group(name, *seeds, settings=None):
@@ -21,7 +21,9 @@ def group(name, *seeds, settings=None):
                 Path(f"{name}{number}"),
                 config,
                 {"status": "finished" if columns else "diverged"},
-                pd.DataFrame(columns or {"train_loss": [9]}).assign(grad_evals=lambda t: t.index),
+                pd.DataFrame({"train_loss": [9], **(columns or {})}).assign(
+                    grad_evals=lambda t: t.index
+                ),
                 None,
             )
             for number, columns in enumerate(seeds)
@@ -63,6 +65,19 @@ def test_the_loss_breaks_a_tie_among_the_leaders_only():
         ["a", "10.00%", "3"],
         ["c", "20.00%", "1"],
     ]
+
+
+def test_a_run_that_blew_up_cannot_win():
+    lucky = group("lucky", {"train_loss": [1, 1e9], "val_loss": [1, 0]})
+    assert said(lucky, losses("sound", 0.5)).sentences[0].startswith("sound is best")
+
+
+def test_an_earlier_sweeps_winner_does_not_count():
+    groups = [losses("a", 1), losses("a", 2), losses("b", 3)]
+    groups[1].runs[0].__dict__["path"] = Path("later")
+    assert (
+        without_superseded(Comparison("", groups, []), [{"runs": ["later"]}]).groups == groups[1:]
+    )
 
 
 def test_a_race_is_won_by_cost():

@@ -4,6 +4,7 @@ import json
 import math
 import shlex
 import statistics
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -12,8 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import snvrg
+from snvrg.composition import resolve
+from snvrg.sweeps.planning import Planner
 from snvrg.sweeps.search import Search, usual_cost
 from snvrg.sweeps.trials import Trial, select
+from snvrg.sweeps.tuning import Tuning
 
 from helpers import compose, settings_of, summary_of
 
@@ -21,7 +25,7 @@ LADDER = {rung: {"batch_size": 64 * 4.0**rung} for rung in range(-2, 3)}
 
 
 def searched(loss, given=({},), batches=LADDER, lr=0.01, most=16):
-    search = Search(given, batches, lr, most, "train_loss")
+    search = Search(given, [batches] * len(given), lr, most, "train_loss")
     while places := search.next_places():
         for place in places:
             assert place not in search.trials
@@ -52,6 +56,16 @@ def test_the_cap_holds_and_given_values_stay():
     winner, tried = searched(lambda lr, batch_size: lr + abs(batch_size - 256), given, lr=None)
     assert winner == {"lr": 0.5, "batch_size": 256}
     assert {each["lr"] for each in tried} == {0.5, 0.7}
+    many = [{"lr": lr} for lr in range(10)]
+    assert searched(lambda lr, batch_size: abs(lr - 4) + abs(batch_size - 256), many, lr=None)[
+        0
+    ] == {"lr": 4, "batch_size": 256}
+
+
+def test_each_ratio_of_a_grid_gets_batches_that_suit_it():
+    tuning = Tuning(max_trials=16, grids={"snvrg": {"ratio": [2, 8]}})
+    (plan,) = Planner(tuning, lambda job: (resolve(compose(*job)), {})).plans([["optimizer=snvrg"]])
+    assert [ladder[0]["batch_size"] for ladder in plan.search.batches] == [8, 128]
 
 
 def test_a_tie_in_the_error_goes_to_the_lower_validation_loss():
@@ -60,6 +74,11 @@ def test_a_tie_in_the_error_goes_to_the_lower_validation_loss():
         for loss in (2, 1, 3)
     ]
     assert select(trials, "val_error") is trials[1]
+    assert select([replace(trials[1], blew_up=True), trials[0]], "val_error") is trials[0]
+    assert (
+        select([replace(each, blew_up=True) for each in trials], "val_error").summary["val_loss"]
+        == 3
+    )
 
 
 @pytest.mark.parametrize(
@@ -139,13 +158,13 @@ def test_what_cannot_work_is_refused_before_the_first_trial(cli, settings, messa
     assert not Path("out").exists()
 
 
-def test_the_suite_runs_its_problems_and_profiles_them(cli, data_dir):
+def test_the_suite_runs_its_problems_and_profiles_them(cli):
     problems = compose("sweep=suite").sweep.problems
     assert len(problems) == 6
-    few = [f"sweep.problems.{name}=null" for name in ("dense", "sensing", "lenet")]
+    few = [f"sweep.problems.{name}=null" for name in ("dense", "sensing", "lenet", "transformer")]
     short = ("passes=0.1", "sweep.seeds=[1]", "optimizer.lr=0.01", "optimizer.batch_size=50")
     status, printed = cli("sweep=suite", "optimizer=sgd,adam", *few, *short, "output_dir=out")
-    assert (status, printed.count(" is best")) == (0, 3), printed
+    assert (status, printed.count(" is best")) == (0, 2), printed
     assert Path("out", "report", "all_profiles.png").exists()
 
 

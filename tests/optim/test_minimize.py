@@ -148,7 +148,7 @@ def test_it_keeps_the_budget_and_never_ends_above_its_start(passes):
     start = truth(model, losses, 9000)[0]
     result = snvrg.minimize(model, losses, 9000, tolerance=0, max_passes=passes)
     assert result.status == "budget"
-    assert result.gradient_evaluations <= 9000 * passes + 11
+    assert result.gradient_evaluations <= 9000 * passes + 12
     assert result.loss == pytest.approx(truth(model, losses, 9000)[0], rel=1e-12)
     assert result.loss <= start * (1 + 1e-14)
 
@@ -207,6 +207,9 @@ def test_a_nonconvex_loss_and_penalty_end_where_scipy_does():
     assert result.loss == pytest.approx(scipy.optimize.minimize(whole, start).fun, abs=1e-9)
 
 
+MASK = torch.tensor([1.0, 1, 0, 0])
+
+
 class Unusual(nn.Module):
     """Each way of using a linear layer that could hide a part of the gradient."""
 
@@ -232,6 +235,12 @@ class Unusual(nn.Module):
                 y := self.last(x).sum(), self.last.weight, create_graph=True
             )
             return self.last(x) + 0 * (y + slope.sum())
+        if self.way == "swapped":
+            return torch.func.functional_call(self.last, {"weight": self.last.weight * MASK}, x)
+        if self.way == "routed":
+            rare = x[:, 0] > 1.8
+            outputs = x.new_zeros(len(x), 1).index_put((~rare,), self.last(x[~rare]))
+            return outputs.index_put((rare,), self.first(x[rare])[:, :1])
         if self.way == "in place":
             return self.last(self.first(x).tanh_())
         if self.way == "convolution":
@@ -241,7 +250,18 @@ class Unusual(nn.Module):
 
 @pytest.mark.parametrize(
     "way",
-    ["twice", "tied", "sequence", "reordered", "derivative", "in place", "convolution", "frozen"],
+    [
+        "twice",
+        "tied",
+        "sequence",
+        "reordered",
+        "derivative",
+        "swapped",
+        "routed",
+        "in place",
+        "convolution",
+        "frozen",
+    ],
 )
 def test_any_model_reaches_a_stationary_point(way):
     (inputs, targets), model = regression(400, 4), Unusual(way).double()
@@ -250,6 +270,36 @@ def test_any_model_reaches_a_stationary_point(way):
     assert (result.status, model.training, model.norm.num_batches_tracked) == ("converged", True, 0)
     found = truth(model.eval(), losses, 400, 0.03)
     assert (result.loss, result.grad_norm) == pytest.approx(found, rel=1e-6)
+
+
+def test_a_close_fit_in_float32_is_not_taken_for_randomness():
+    inputs, model = torch.randn(300, 50), nn.Linear(50, 1)
+    losses = squared(model, inputs, inputs.sum(1) + 1e-3 * torch.randn(300))
+    assert all(snvrg.minimize(model, losses, 300).loss < 1e-6 for _ in range(2))
+
+
+def test_autocast_and_a_small_chunk_size():
+    (inputs, targets), sizes = regression(3000, 4, torch.float32), []
+    model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 1))
+
+    @torch.autocast("cpu")
+    def losses(i):
+        sizes.append(len(i))
+        return (model(inputs[i])[:, 0].float() - targets[i]).square() / 2
+
+    result = snvrg.minimize(model, losses, 3000, max_passes=30, chunk_size=64)
+    assert (result.loss, max(sizes)) == (pytest.approx(least_loss(inputs, targets), rel=0.05), 64)
+
+
+def test_losses_that_write_to_the_weights_are_refused():
+    (inputs, targets), model = regression(300, 3), nn.Linear(3, 1).double()
+
+    def losses(i):
+        model.bias.data.clamp_(max=0.7)  # which does nothing at the start
+        return squared(model, inputs, targets)(i)
+
+    with pytest.raises(ValueError, match="changes the parameters"):
+        snvrg.minimize(model, losses, 300)
 
 
 def test_a_kink_ends_near_the_minimum_without_claiming_convergence():

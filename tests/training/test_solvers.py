@@ -14,12 +14,13 @@ from snvrg.gradients.solving import samples_for
 from snvrg.optim.sampler import SweepSampler
 from snvrg.optim.solvers.auto import Auto
 from snvrg.optim.solvers.estimator import Estimator
+from snvrg.optim.solvers.inner_loop import InnerLoop
 from snvrg.optim.solvers.lbfgs import LBFGS
 from snvrg.optim.solvers.recipe import Recipe
 from snvrg.optim.solvers.samples import Samples
 from snvrg.training.assembly import assemble
 
-from helpers import rows, settings_of, train, weights_of
+from helpers import checkpoint_of, rows, settings_of, train, weights_of
 
 EXACT = ("trainer.precision=64", "optimizer.weight_decay=0.01", "passes=300", "log_every=300")
 
@@ -185,6 +186,15 @@ def test_a_budget_that_ends_above_the_start_falls_back(tmp_path, monkeypatch):
     assert (summary["fell_back"], summary["train_loss"]) == (True, first)
     assert weights_of(tmp_path).abs().max() > 10  # the checkpoint goes on from the iterate
     assert snvrg.load_run(tmp_path).model[1].weight.abs().max() <= 1 / 8  # as it was drawn
+
+
+def test_a_budget_that_ends_above_a_snapshot_falls_back_to_it(tmp_path, monkeypatch):
+    move = InnerLoop.move
+    monkeypatch.setattr(InnerLoop, "move", lambda *a: move(*a) * (1.5 if a[0].position == 1 else 1))
+    run = ("optimizer=auto", "model=linear", "optimizer.weight_decay=0.1")
+    summary = train(tmp_path, *run, "trainer.max_steps=33")
+    best = checkpoint_of(tmp_path)["optimizer_state"]["solver"]["best"]["fields"][1]
+    assert (summary["fell_back"], summary["train_loss"]) == (True, pytest.approx(best))
 
 
 def test_a_users_lazy_data_and_mean_loss(tmp_path):

@@ -238,11 +238,12 @@ def _scale(axes: Axes, metric: str, runs: Sequence[Run]) -> None:
     axes.set_ylabel(TITLES[metric])
     if metric in RATES:
         as_percent(axes, positive)
-    elif positive and columns:
-        axes.set_yscale("log")
+    elif columns and all((c >= 0).all() for c in columns) and any(c.max() > 0 for c in columns):
+        axes.set_yscale("log")  # a loss of exactly zero leaves at the bottom
         ceiling = 10 * max(column.iloc[0] for column in columns)
-        if axes.get_ylim()[1] > ceiling:
-            axes.set_ylim(min(column.min() for column in columns) / 2, ceiling)
+        least = min(column[column > 0].min() for column in columns if column.max() > 0)
+        if axes.get_ylim()[1] > ceiling > least:
+            axes.set_ylim(least / 2, ceiling)
 
 
 def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:

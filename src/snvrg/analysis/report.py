@@ -19,7 +19,7 @@ from snvrg.analysis.profiles import profiles
 from snvrg.analysis.results import compare, find_runs
 from snvrg.analysis.statistics import Target, default_targets
 from snvrg.analysis.style import RC
-from snvrg.analysis.verdict import verdict
+from snvrg.analysis.verdict import verdict, without_superseded
 from snvrg.errors import UserError
 from snvrg.runs.folder import SELECTION_FILE, safe_name, write_atomically
 
@@ -48,7 +48,8 @@ class Report:
             raise UserError(next(iter(self.unreadable), f"There are no runs below {where}."))
         self.comparisons = compare(self.runs)
         self.selections = _selections(folders, self.unreadable)
-        self.verdicts = [verdict(each, self.selections) for each in self.comparisons]
+        self.current = [without_superseded(each, self.selections) for each in self.comparisons]
+        self.verdicts = [verdict(each, self.selections) for each in self.current]
 
     def ranking(self) -> Iterator[str]:
         """The verdicts, for a terminal."""
@@ -110,7 +111,7 @@ def _write(report: Report, out: Path, targets: Sequence[Target]) -> Path:
         unreadable=report.unreadable,
         selections=report.selections,
         count=len(report.runs),
-        overall=_draw(lambda: {"profiles": profiles(comparisons)}, out, "all"),
+        overall=_draw(lambda: {"profiles": profiles(report.current)}, out, "all"),
     )
     write_atomically(page, html)
     write_atomically(

@@ -4,11 +4,12 @@ import math
 import statistics
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from snvrg.analysis.results import Comparison, Group
+from snvrg.analysis.results import Comparison, Group, Run
 from snvrg.analysis.statistics import METRICS, TITLES, costs, final, last, number, own_targets
+from snvrg.runs.folder import blew_up
 
 LEVEL = 0.05
 
@@ -86,6 +87,19 @@ class Verdict:
         return "missed" if missed else number(self.metric, value)
 
 
+def without_superseded(comparison: Comparison, selections: Sequence[dict[str, Any]]) -> Comparison:
+    """Without the winners of an earlier sweep whose folder has tuned that optimizer again."""
+    listed = {name for each in selections for name in each.get("runs") or ()}
+    latest = [g for g in comparison.groups if any(run.path.name in listed for run in g.runs)]
+    tuned = {(group.optimizer, group.runs[0].path.parent) for group in latest}
+    kept = [
+        g
+        for g in comparison.groups
+        if g in latest or (g.optimizer, g.runs[0].path.parent) not in tuned
+    ]
+    return replace(comparison, groups=kept)
+
+
 def verdict(comparison: Comparison, selections: Sequence[dict[str, Any]]) -> Verdict | None:
     """By the measure that the tuning used, and so never by the test data."""
     names = {run.path.name for run in comparison.runs}
@@ -116,8 +130,12 @@ def verdict(comparison: Comparison, selections: Sequence[dict[str, Any]]) -> Ver
 
 
 def _standings(comparison: Comparison, metric: str) -> list[Standing]:
+    def value(run: Run) -> float:
+        losses = run.metrics["train_loss"]
+        return math.inf if blew_up(losses.iloc[0], losses.iloc[-1]) else last(run, metric)
+
     def values(group: Group) -> list[float]:
-        ended = [value for run in group.complete if not math.isnan(value := last(run, metric))]
+        ended = [value(run) for run in group.complete if not math.isnan(last(run, metric))]
         return ended + [math.inf for run in group.runs if run.status == "diverged"]
 
     return _ordered([Standing(group, values(group)) for group in comparison.groups])

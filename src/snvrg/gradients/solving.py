@@ -84,7 +84,7 @@ class LinearSamples(RunSamples):
         self.loss: Any = self.linear.loss
 
     def examine(self) -> None:
-        self.aligned, self.is_linear, self.fixed_blocks = True, True, {0}
+        self._usual, self.is_linear, self.fixed_blocks = [0], True, {0}
         if self.layout.device.type == "cpu":  # compile, off the clock
             found = self._evaluate(self.layout.read(), np.arange(1), None, True)
             self.gradient(found.calls, None)
@@ -117,7 +117,7 @@ class LinearSamples(RunSamples):
             if curvature:
                 bend = ((2 * strength * total) * (1 - 3 * squares) * inverse**3).abs_()
         call = Call(0, inputs, slopes, True)
-        return Evaluation(losses, [call], rest, curvatures if curvature else None, bend)
+        return Evaluation(losses, [call], True, rest, curvatures if curvature else None, bend)
 
 
 class _CompiledInputs(SparseInputs):

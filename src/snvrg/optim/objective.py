@@ -82,7 +82,7 @@ class Objective:
     def gradients(self, indices: Indices, reference: Vector | None = None) -> Gradients:
         """The batch's loss and gradient, and its gradient at `reference` if that is given."""
         indices = indices if isinstance(indices, Tensor) else torch.as_tensor(indices)
-        with _without_cudnn(not all(layer.training for layer in self._recurrent)):
+        with without_cudnn(not all(layer.training for layer in self._recurrent)):
             result = self._gradients(indices, reference)
         self.gradient_evaluations += indices.shape[0] * (1 if reference is None else 2)
         return result
@@ -90,7 +90,7 @@ class Objective:
     @uncompiled
     def hessian_product(self, indices: Indices, vector: Vector) -> Vector:
         """The batch's Hessian at the current point, times `vector`."""
-        with self.restoring_buffers(), _without_cudnn(bool(self._recurrent)):
+        with self.restoring_buffers(), without_cudnn(bool(self._recurrent)):
             result = self._hessian_product(torch.as_tensor(indices), vector)
         self.gradient_evaluations += 2 * len(indices)
         return result
@@ -131,7 +131,7 @@ def chunks_of(indices: Tensor, chunk_size: int | None) -> Sequence[Tensor]:
     return indices.tensor_split(-(-len(indices) // chunk_size))
 
 
-def _without_cudnn(needed: bool) -> AbstractContextManager[None]:
+def without_cudnn(needed: bool) -> AbstractContextManager[None]:
     """cuDNN's RNNs have no backward pass in evaluation mode, and no second derivative in any."""
     return switched_off(torch.backends.cudnn) if needed else nullcontext()
 

@@ -8,6 +8,7 @@ import math
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -82,6 +83,13 @@ class RunFolder:
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         content = {key: _finite_or_none(value) for key, value in summary.items()}
         write_atomically(self.summary, json.dumps(content, indent=2) + "\n")
+
+    def starting_loss(self) -> float:
+        """NaN if metrics.csv is not as a run writes it."""
+        with suppress(OSError, ValueError, KeyError, TypeError, StopIteration, csv.Error):
+            lines = self.metrics.read_text("utf-8").splitlines()
+            return float(next(csv.DictReader(lines))["train_loss"])
+        return math.nan
 
     def read_summary(self) -> dict[str, Any] | None:
         """The summary, or `None` while the run is going on or if it was killed."""
@@ -184,3 +192,8 @@ def extend(path: Path, before: str, after: str) -> None:
 def safe_name(text: str) -> str:
     """A folder name that needs no quoting in a shell or for Hydra."""
     return re.sub(r"[^\w.+-]+", "-", text).strip("-.")[:120]
+
+
+def blew_up(start: float, end: float) -> bool:
+    """Whether a training loss ended far above its start. A few validation samples may miss that."""
+    return end > start + abs(start)

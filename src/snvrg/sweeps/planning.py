@@ -14,7 +14,6 @@ from snvrg.sweeps.search import Point, Search, usual_cost
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training import run
 from snvrg.training.configuration import to_settings
-from snvrg.training.methods.base import Method
 from snvrg.training.settings import Settings
 
 Job = list[str]
@@ -89,11 +88,13 @@ class Planner:
         method = settings.optimizer.method(data.size)[0]
         if tuning.reshuffle and "reshuffle" not in fixed and method.could_reshuffle(data.size):
             base.append("++optimizer.reshuffle=true")
-        batches: dict[int, Point] = {0: {}}
-        if tuning.max_trials and not fixed & _BATCHES:
-            batches = self._ladder([*base, *overrides_of(given[0])], method, data)
+        batches: list[dict[int, Point]] = []
         for point in given:
-            settings = self._settings([*base, *overrides_of({**batches[0], **point})])
+            own = [*base, *overrides_of(point)]
+            batches.append(
+                self._ladder(own, data) if tuning.max_trials and not fixed & _BATCHES else {0: {}}
+            )
+            settings = self._settings([*own, *overrides_of(batches[-1][0])])
         metric = self._examine(settings, data, metric)
 
         searched = tuning.max_trials and "lr" not in fixed and config["optimizer"].get("lr")
@@ -122,9 +123,10 @@ class Planner:
             self.notes |= dict.fromkeys(run.about_data(self._loaded[1]))
         return self._loaded[1]
 
-    def _ladder(self, job: Job, method: Method, data: Dataset) -> dict[int, Point]:
+    def _ladder(self, job: Job, data: Dataset) -> dict[int, Point]:
         """Steps that cost up to 16 times less or more than usual, as far as the data allows."""
         usual = usual_cost(len(data.train))
+        method = self._settings(job, check=False).optimizer.method(data.size)[0]
         found: dict[int, Point] = {}
         for rung in sorted(range(-2, 3), key=abs):
             if (cost := int(usual * 4.0**rung)) < 2:

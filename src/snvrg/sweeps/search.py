@@ -36,13 +36,13 @@ class Search:
     neighbour on each side. Then the batches next to the winner's get lines of their own.
 
     Attributes:
-        batches: the settings at each rung that fits the data. Rung 0 is the first to be tried.
+        batches: for each given point, the settings at each rung that fits. Rung 0 comes first.
         lr: the first step size, or `None` if it is not searched for.
         most: the cap on trials. The given points run in any case.
     """
 
     given: Sequence[Point]
-    batches: Mapping[int, Point]
+    batches: Sequence[Mapping[int, Point]]
     lr: float | None
     most: int
     metric: str
@@ -50,11 +50,11 @@ class Search:
 
     @property
     def is_open(self) -> bool:
-        return self.lr is not None or len(self.batches) > 1
+        return self.lr is not None or any(len(ladder) > 1 for ladder in self.batches)
 
     def point(self, place: Place) -> Point:
         lr = {} if self.lr is None else {"lr": step_size(place.lr)}
-        return {**lr, **self.batches[place.batch], **self.given[place.given]}
+        return {**lr, **self.batches[place.given][place.batch], **self.given[place.given]}
 
     def next_places(self) -> list[Place]:
         """As many as may run side by side. None, once it has ended."""
@@ -78,23 +78,30 @@ class Search:
     def _rank(self, place: Place) -> tuple[Any, ...]:
         """Among trials that all diverged, the smallest step size is the most promising."""
         rank = self.trials[place].rank(self.metric)
-        return rank, place.lr if math.isinf(rank[1]) else 0
+        return (rank, 0) if math.isfinite(rank[1]) else (rank[:2] * 2, place.lr)
 
     def _beside(self, place: Place) -> list[Place]:
         """Its untried neighbours in the step size."""
         near = [] if self.lr is None else [place._replace(lr=place.lr + d) for d in (-1, 1)]
         return [each for each in near if each not in self.trials]
 
+    def _in_the_grid(self, place: Place) -> list[Place]:
+        """It and its neighbours among the given points, as far as they are untried."""
+        near = range(max(0, place.given - 1), min(len(self.given), place.given + 2))
+        places = (place._replace(given=n) for n in near if place.batch in self.batches[n])
+        return [each for each in places if each not in self.trials]
+
     def _explorations(self, winner: Place) -> Iterator[list[Place]]:
         lines: dict[tuple[int, int], Place] = {}
         for place in sorted(self.trials, key=self._rank):
             lines.setdefault(place[:2], place)
+        if self.lr is None:
+            yield self._in_the_grid(winner)
         for step in (-1, 1):
             place = winner._replace(batch=winner.batch + step)
-            if place.batch in self.batches and place[:2] not in lines:
-                if self.lr is None:
-                    yield [place._replace(given=given) for given in range(len(self.given))]
-                else:  # a larger batch usually bears a larger step
-                    yield [place, place._replace(lr=place.lr + step)]
+            if place.batch in self.batches[place.given] and place[:2] not in lines:
+                # A larger batch usually bears a larger step.
+                pair = [place, place._replace(lr=place.lr + step)]
+                yield self._in_the_grid(place) if self.lr is None else pair
         for best in lines.values():
             yield self._beside(best)

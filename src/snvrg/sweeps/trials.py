@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from snvrg.errors import UserError
+from snvrg.runs.folder import RunFolder, blew_up
 from snvrg.sweeps.job import RANKED, JobResult
 
 
@@ -15,6 +15,7 @@ class Trial:
     point: dict[str, Any]
     status: str
     summary: dict[str, Any]
+    blew_up: bool = False
 
     @classmethod
     def over_seeds(cls, point: dict[str, Any], results: Sequence[JobResult]) -> "Trial":
@@ -27,14 +28,16 @@ class Trial:
             for key in (*RANKED, "grad_evals", "grad_evals_to_target")
             if all(result.summary.get(key) is not None for result in results)
         }
-        return cls(point, "finished", means)
+        starts = (RunFolder(r.folder).starting_loss() if r.folder else math.nan for r in results)
+        ends = (result.summary["train_loss"] for result in results)
+        return cls(point, "finished", means, any(map(blew_up, starts, ends)))
 
     def rank(self, metric: str) -> tuple[float, ...]:
         """Lower is better: the cost to reach `stop_at`, then `metric`, then the losses."""
-        if self.status not in ("finished", "converged"):
+        if self.status not in ("finished", "converged") or self.summary.get(metric) is None:
             return (math.inf,) * 4
-        if self.summary.get(metric) is None:
-            raise UserError(f"sweep.select_by={metric} was not measured.")
+        if self.blew_up:
+            return math.inf, math.inf, math.inf, self.summary["train_loss"]
         cost, summary = self.summary.get("grad_evals_to_target"), self.summary
         tie = summary.get("val_loss", 0) if metric == "val_error" else 0
         # A mean of equal errors must stay a tie, whatever the order of its sum.
@@ -43,12 +46,14 @@ class Trial:
 
 
 def select(trials: Sequence[Trial], metric: str) -> Trial | None:
-    finished = (trial for trial in trials if trial.status in ("finished", "converged"))
+    finished = (trial for trial in trials if trial.rank(metric)[-1] < math.inf)
     return min(finished, key=lambda trial: trial.rank(metric), default=None)
 
 
 def edges(winner: Trial, trials: Sequence[Trial]) -> str | None:
     """A warning if the winner has the least or the greatest value tried of some setting."""
+    if winner.blew_up:
+        return "every trial ended far above its starting loss."
     found = []
     for key, value in winner.point.items():
         line = [t for t in trials if key != "lr" or t.point | {key: value} == winner.point]

@@ -63,7 +63,7 @@ def closing_words(outcome: Outcome, settings: Settings) -> str:
     if "stop_message" in summary:
         lines.append(f"  {summary['stop_message']}")
     if summary.get("fell_back"):
-        lines.append("  The last iterate was above the start, so these are of an earlier point.")
+        lines.append("  These are of an earlier point, which is lower than the last iterate.")
     if summary.get("stopped_by_callback"):
         lines.append("  A callback ended it before the budget did.")
     if "output_step" in summary:

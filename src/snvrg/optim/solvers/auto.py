@@ -245,7 +245,9 @@ class Auto(Solver):
         if self._derived is None or self._derived[0].snapshot is not snapshot:
             self._derived = (
                 Estimator(self.samples, snapshot, self._order, self.weight_decay, self.recipe),
-                self.recipe.schedule(len(snapshot.losses), self.attempt.pace),
+                self.recipe.schedule(
+                    len(snapshot.losses), self.attempt.pace, self.samples.chunk_size
+                ),
             )
         return self._derived
 

@@ -56,8 +56,8 @@ class Estimator:
         samples, snapshot, indices = self._samples, self.snapshot, self._order[batch[0]]
         places, weights = map(samples.on_device, batch)
         point = snapshot.x if reference is None else reference
-        if reference is None and self._reuses:
-            here, rest = samples.evaluate(x, indices), None
+        if reference is None and self._reuses and (here := samples.evaluate(x, indices)).aligned:
+            rest = None
             for call, kept in zip(here.calls, snapshot.slopes or (), strict=True):
                 call.slopes.sub_(kept.index_select(0, places)).mul_(weights[:, None])
             if here.rest is not None:

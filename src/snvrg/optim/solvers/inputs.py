@@ -84,11 +84,11 @@ class SparseInputs(Inputs):
         return stored.values.new_zeros(stored.shape[1]) if stored.shift is None else stored.shift
 
 
-def inputs_of(given: Any, bias: bool) -> Inputs:
+def inputs_of(given: Any, bias: bool, dtype: torch.dtype) -> Inputs:
     """A tensor's leading axes all become rows."""
     if isinstance(given, SparseRows):
         return SparseInputs(given, bias)
-    given = given.detach()
+    given = given.detach().to(dtype)  # it may come from autocast
     if given.layout == torch.strided:
         return Inputs(given.reshape(-1, given.shape[-1]), bias)
     entries = given.to_sparse_coo().coalesce()

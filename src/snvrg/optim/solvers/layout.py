@@ -17,6 +17,13 @@ class Block(NamedTuple):
     outputs: int
     width: int
     bias: bool
+    parameters: list[Tensor]
+
+    @property
+    def is_intact(self) -> bool:
+        """Whether the layer has its own parameters now, which `functional_call` would change."""
+        present = self.layer.weight, self.layer.bias
+        return all(a is b for a, b in zip(self.parameters, present, strict=False))
 
     def of(self, vector: Tensor) -> Tensor:
         return vector[self.start : self.start + self.outputs * self.width].view(self.outputs, -1)
@@ -37,7 +44,16 @@ class Layout:
             own = [p for p in layer._parameters.values() if p is not None]
             if isinstance(layer, nn.Linear) and _is_plain(layer) and all(p in left for p in own):
                 (outputs, width), bias = layer.weight.shape, layer.bias is not None
-                self.blocks.append(Block(layer, self.size, outputs, width + bias, bias))
+                self.blocks.append(
+                    Block(
+                        layer,
+                        self.size,
+                        outputs,
+                        width + bias,
+                        bias,
+                        [layer.weight, *[layer.bias] * bias],
+                    )
+                )
                 self.size += outputs * (width + bias)
                 left = {p: None for p in left if p not in set(own)}
         self._others: dict[Tensor, slice] = {}
@@ -52,10 +68,9 @@ class Layout:
         """Each parameter's view of the vector."""
         parts: Vector = {p: vector[place].view(p.shape) for p, place in self._others.items()}
         for block in self.blocks:
-            matrix, layer = block.of(vector), block.layer
-            parts[layer.weight] = matrix[:, :-1] if block.bias else matrix
-            if block.bias:
-                parts[layer.bias] = matrix[:, -1]
+            matrix = block.of(vector)
+            views = (matrix[:, :-1], matrix[:, -1]) if block.bias else (matrix,)
+            parts.update(zip(block.parameters, views, strict=True))
         return parts
 
     def joined(self, parts: Vector) -> Tensor:

@@ -43,12 +43,14 @@ class Recipe:
     def next_count(self, count: int, size: int) -> int:
         return _or_all(2 * count, size)
 
-    def schedule(self, count: int, smoothness: float) -> NestedSchedule:
+    def schedule(
+        self, count: int, smoothness: float, chunk_size: int = LARGEST_BATCH
+    ) -> NestedSchedule:
         """For a snapshot of `count` samples. Short steps call for more of them."""
         samples, deeper = int(self.inner * count), self.levels - 1
         most = min(MOST_STEPS, max(LEAST_STEPS, samples // USUAL_BATCH), max(4, samples // 8))
         steps = int(min(most, max(USUAL_STEPS, 12 * smoothness, count / 20 / LARGEST_BATCH)))
-        batch = min(count, max(8, samples // steps), LARGEST_BATCH)
+        batch = min(count, max(8, samples // steps), LARGEST_BATCH, chunk_size)
         steps, batch = steps * self.finer, max(1, batch // self.finer)
         sizes = [min(count, batch * self.ratio**level) for level in range(deeper, -1, -1)]
         lengths = [max(2, steps // self.ratio**deeper), *[self.ratio] * deeper]

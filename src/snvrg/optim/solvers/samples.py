@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from snvrg.compat import tensor_float_32
 from snvrg.optim.checks import whole
 from snvrg.optim.isolation import evaluation_mode
-from snvrg.optim.objective import differentiate
+from snvrg.optim.objective import differentiate, without_cudnn
 from snvrg.optim.solvers.inputs import Inputs, inputs_of
 from snvrg.optim.solvers.layout import Block, Layout
 
@@ -32,6 +32,7 @@ class Evaluation(NamedTuple):
     """A batch at one point. Derivatives are those of the sum of its losses.
 
     Attributes:
+        aligned: whether the calls are the usual ones, each with a row for each sample, in order.
         rest: the gradient, but for what passes through the `fixed` calls.
         curvatures: for each row of the last call, the second derivative along its slope.
         rest_curvature: the diagonal of the Hessian that belongs to `rest`, roughly.
@@ -39,6 +40,7 @@ class Evaluation(NamedTuple):
 
     losses: Tensor
     calls: list[Call]
+    aligned: bool
     rest: Tensor | None
     curvatures: Tensor | None = None
     rest_curvature: Tensor | None = None
@@ -48,7 +50,6 @@ class Samples:
     """Evaluates `losses` in evaluation mode, and counts every sample that goes through it.
 
     Attributes:
-        aligned: whether each call's rows are the batch's samples, in order.
         fixed_blocks: the layers whose inputs depend on no parameter.
         is_linear: whether those hold all parameters.
         examined: the cost of finding that out.
@@ -63,23 +64,30 @@ class Samples:
     ) -> None:
         self.layout, self._losses = Layout(model), losses
         self._module = model if isinstance(model, nn.Module) else None
+        layers = self._module.modules() if self._module is not None else ()
+        self._recurrent = any(isinstance(layer, nn.RNNBase) for layer in layers)
         self.size, self.chunk_size = whole("size", size), whole("chunk_size", chunk_size)
         self.gradient_evaluations = self.examined = 0
-        self.aligned = self.is_linear = False
+        self.is_linear = False
+        self._usual: list[int] | None = None  # the calls' blocks, if their rows are the samples
         self.fixed_blocks: set[int] = set()
         self._watched, self._loaded = list(enumerate(self.layout.blocks)), torch.empty(0)
+        self._evaluated: Tensor | None = None
 
     def examine(self) -> None:
         """Look at a few samples twice, in different company. Refuse losses that then differ."""
-        x, first = self.layout.read(), np.unique(np.linspace(0, self.size - 1, 6).astype(int))
-        kept = np.arange(len(first))[::-1][: max(2, len(first) - 1)].copy()
+        x, count = self.layout.read(), min(6, self.size, self.chunk_size)
+        first, half = np.linspace(0, self.size - 1, count).astype(int), (count + 1) // 2
+        # Half of them keep their places, since rounding depends on a row's place.
+        again = np.r_[np.arange(half), np.roll(np.arange(half), 1)][:count]
         try:
             one = self.evaluate(x, first)
         except RuntimeError:  # such as a derivative within `losses`, which needs the real weights
             self._watched = []
             one = self.evaluate(x, first)
-        other, places = self.evaluate(x, first[kept]), self.on_device(kept)
-        if not agree(one.losses[places], other.losses, 1e-3):
+        other = self.evaluate(x, first[again])
+        self.check_untouched()
+        if not agree(one.losses[:half], other.losses[:half], 1e-3):
             raise ValueError(
                 "A sample's loss changes from call to call, or with the other samples of its "
                 "batch. It must follow from the sample and the parameters alone: no random "
@@ -90,13 +98,21 @@ class Samples:
         self.fixed_blocks = {call.block for call in one.calls} - moving
         sizes = (self.layout.blocks[number].of(x).numel() for number in self.fixed_blocks)
         self.is_linear = sum(sizes) == self.layout.size
-        self.aligned = len(one.calls) == len(other.calls) and all(
-            (len(a.slopes), len(b.slopes)) == (len(first), len(kept))
-            and agree(
-                a.inputs.rows(places), b.inputs.rows(self.on_device(np.arange(len(kept)))), 1e-3
-            )
+        places, rows = self.on_device(again), self.on_device(np.arange(count))
+        if len(one.calls) == len(other.calls) and all(
+            len(a.slopes) == len(b.slopes) == count
+            and agree(a.inputs.rows(places), b.inputs.rows(rows), 1e-3)
             for a, b in zip(one.calls, other.calls, strict=True)
-        )
+        ):
+            self._usual = [call.block for call in one.calls]
+
+    def check_untouched(self) -> None:
+        """A write through `.data` leaves no trace but in the values."""
+        if self._evaluated is self._loaded and not agree(self._loaded, self.layout.read(), 0):
+            raise ValueError(
+                "Computing the losses changes the parameters, as a clamp in place or an Embedding "
+                "with max_norm does. Make the constraint a part of the model's forward instead."
+            )
 
     def load(self, x: Tensor) -> None:
         """Give the model these weights. Nobody writes to a point, so its identity names it."""
@@ -139,10 +155,11 @@ class Samples:
         self, x: Tensor, indices: np.ndarray, weights: Tensor | None, curvature: bool
     ) -> Evaluation:
         self.load(x)
+        self._evaluated = x
         parameters, module = self.layout.parameters, self._module
         training = module is not None and any(each.training for each in module.modules())
         mode = evaluation_mode(module) if module is not None and training else nullcontext()
-        with mode, torch.enable_grad(), tensor_float_32(False):
+        with mode, torch.enable_grad(), tensor_float_32(False), without_cudnn(self._recurrent):
             with self._watching(x) as seen:
                 losses = _checked(self._losses(torch.tensor(indices)), len(indices))
             total = losses.sum() if weights is None else losses @ weights.to(losses.dtype)
@@ -158,10 +175,12 @@ class Samples:
                 if all(each.fixed for each in seen):
                     bent |= _along({p: _alternating(p) for p in direct}, found)
         calls = [each.call(found[each.outputs], x.dtype) for each in seen]
+        aligned = [call.block for call in calls] == self._usual
         last = bent.pop(seen[-1].outputs, None) if seen else None
         return Evaluation(
             losses.detach().to(x.dtype),
             calls,
+            aligned and all(len(call.slopes) == len(indices) for call in calls),
             self.layout.joined(direct) if direct else None,
             None if last is None else last.reshape(calls[-1].slopes.shape).to(x.dtype).norm(dim=1),
             self.layout.joined(bent).abs_().nan_to_num_(0, 0, 0) if bent else None,
@@ -196,9 +215,12 @@ class _Seen(NamedTuple):
 
 def _forward(seen: list[_Seen], number: int, block: Block, x: Tensor, input: Any) -> Tensor:
     """A layer's `forward`. On fixed inputs, autograd stops at its outputs."""
-    if not torch.is_grad_enabled():
+    if not (torch.is_grad_enabled() and block.is_intact and all(input.shape)):
         return nn.Linear.forward(block.layer, input)
-    inputs, fixed = inputs_of(input, block.bias), not getattr(input, "requires_grad", False)
+    inputs, fixed = (
+        inputs_of(input, block.bias, x.dtype),
+        not getattr(input, "requires_grad", False),
+    )
     if fixed:
         outputs = inputs.times(block.of(x)).reshape(*input.shape[:-1], -1).requires_grad_()
     else:

@@ -102,7 +102,7 @@ def take_snapshot(
         gradient = samples.gradient(found.calls, found.rest) / size
         if sketches is None or random is None:
             return _Chunk(found.losses, gradient)
-        fixed = samples.aligned and found.calls and all(call.fixed for call in found.calls)
+        fixed = found.aligned and found.calls and all(call.fixed for call in found.calls)
         slopes = [call.slopes for call in found.calls] if fixed else None
         rest, penalty = (
             each if each is None else each / size for each in (found.rest, found.rest_curvature)
@@ -117,6 +117,7 @@ def take_snapshot(
         gradient.add_(chunk.gradient, alpha=len(chunk.losses) / count)
         learnt.add(chunk)
 
+    samples.check_untouched()
     joined = torch.cat(losses)
     values, point, slope = (each.cpu().double() for each in (joined, x, gradient))
     penalty = weight_decay / 2 * float(point @ point) if weight_decay else 0
@@ -166,8 +167,6 @@ class _Learning:
 
 
 def _same_penalty(a: _Chunk, b: _Chunk, tolerance: float) -> bool:
-    if len(a.slopes or ()) != len(b.slopes or ()):
-        return False
     return (
         a.rest is b.rest if a.rest is None or b.rest is None else agree(a.rest, b.rest, tolerance)
     )

@@ -74,7 +74,7 @@ def chunk_statistics(
             assert largest is not None
             probes = probes_for(samples, block.width, random) / torch.where(largest > 0, largest, 1)
         scores = (weights * inputs.times(probes).square_().mean(1)).nan_to_num_(0, 0, 0)
-        if samples.aligned:
+        if found.aligned:
             importance += scores
         rows, squares, outputs = [], None, None
         if isinstance(inputs, SparseInputs) and block.width > WIDE:

@@ -138,10 +138,12 @@ class Driver(pl.callbacks.Checkpoint):
 
     def _fall_back(self, solver: Auto, row: dict[str, Any]) -> bool:
         """A budget may end in a loop that the next snapshot would have refused."""
-        first, best = self._recorder.first_loss, solver.best
-        if solver.status or (row["step"] == solver.steps and row["train_loss"] <= first):
+        lowest, x = self._recorder.first_loss, solver.start
+        if (best := solver.best) and best.loss <= lowest:
+            lowest, x = best.loss + best.rounding, best.x
+        if solver.status or (row["step"] == solver.steps and row["train_loss"] <= lowest):
             return False
-        solver.samples.load(best.x if best and best.loss <= first else solver.start)
+        solver.samples.load(x)
         return True
 
     def _notice_a_callbacks_stop(self, trainer: pl.Trainer) -> None:
