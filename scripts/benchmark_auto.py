@@ -127,6 +127,12 @@ class Bench:
                     spread([each.points[-1].grad_norm for each in curves], ".1g"),
                 ]
                 print(f"  {method:<24}", *(f"{cell:<24}" for cell in cells), flush=True)
+            if name == "penalty":
+                runs.auto(instance := self.instance(name, 1), 100, -math.inf)
+                squares = instance.samples.layout.read().square()
+                print(
+                    f"  It is concave in {int((squares > 1 / 3).sum())} of {len(squares)} weights."
+                )
 
     def parts(self, names: Iterable[str]) -> None:
         print(f"{'Passes to the target':<24}", *(f"{name:>10}" for name in names or CONVEX))
