@@ -154,6 +154,7 @@ def test_the_races_to_a_target_run(cli, name, small):
     )
     assert status == 0
     assert "the only one" in printed
+    assert len(json.loads(Path("out", "tuning.json").read_text())) == 1
 
 
 def test_joblib_runs_jobs_side_by_side_with_their_share_of_threads(tmp_path):

@@ -17,7 +17,7 @@ from hydra.types import RunMode
 from omegaconf import OmegaConf, open_dict, read_write
 
 from snvrg.cli import exits
-from snvrg.cli.arguments import PATHS, TEXTS, quoted
+from snvrg.cli.arguments import PATHS, TEXTS, normalise, quoted
 from snvrg.components import Config, Objects, validate
 from snvrg.composition import resolve
 from snvrg.errors import UserError, first_line
@@ -58,7 +58,12 @@ class Sweeper(BasicSweeper):
         super().setup(config=config, **context)
 
     def sweep(self, arguments: list[str]) -> None:
-        tuning, arguments = self._tuning, [*self._parse_config(), *arguments]
+        tuning, given = self._tuning, set(map(key_of, arguments))
+        # Hydra would take key= and the user's ++key= for two settings, and sweep over both.
+        arguments = [
+            *(each for each in self._parse_config() if key_of(each) not in given),
+            *arguments,
+        ]
         chosen = tuning.optimizers or tuning.grids
         if tuning.tunes and chosen and not any(key_of(each) == "optimizer" for each in arguments):
             arguments.append(f"optimizer={','.join(chosen)}")
@@ -80,7 +85,7 @@ class Sweeper(BasicSweeper):
         places = [each for each in self.config.hydra.overrides.hydra if "searchpath" in each]
 
         def alone() -> dict[str, Any]:
-            cfg = loader.load_configuration("config", [*kept, *places], RunMode.RUN)
+            cfg = loader.load_configuration("config", [*normalise(kept), *places], RunMode.RUN)
             return flatten_config(_resolved(cfg)) | dict(cfg.hydra.runtime.choices)
 
         for group, choice in groups.items():

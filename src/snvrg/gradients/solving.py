@@ -16,7 +16,8 @@ from snvrg.gradients.closed_form import Linear
 from snvrg.gradients.problem import Batch, Problem, penalty
 from snvrg.optim.ranks import own_rank, ranks
 from snvrg.optim.solvers.inputs import Inputs, SparseInputs
-from snvrg.optim.solvers.samples import Call, Evaluation, Result, Samples
+from snvrg.optim.solvers.samples import Evaluation, Result, Samples
+from snvrg.optim.solvers.watching import Call
 from snvrg.optim.sparse import SparseRows
 
 Load = Callable[[Tensor], Batch]

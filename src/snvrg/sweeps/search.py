@@ -52,6 +52,10 @@ class Search:
     def is_open(self) -> bool:
         return self.lr is not None or any(len(ladder) > 1 for ladder in self.batches)
 
+    @property
+    def most_left(self) -> int:
+        return max(self.most if self.is_open else 0, len(self.given)) - len(self.trials)
+
     def point(self, place: Place) -> Point:
         lr = {} if self.lr is None else {"lr": step_size(place.lr)}
         return {**lr, **self.batches[place.given][place.batch], **self.given[place.given]}

@@ -71,10 +71,7 @@ class Sweep:
             self._repeat_winners(plans)
 
     def _runs_left(self, plans: Sequence[Plan], searching: Sequence[Plan]) -> int:
-        trials = (
-            (max(s.most if s.is_open else 0, len(s.given)) - len(s.trials)) * len(seeds or [0])
-            for s, seeds in ((plan.search, plan.seeds) for plan in searching)
-        )
+        trials = (plan.search.most_left * len(plan.seeds or [0]) for plan in searching)
         return sum(trials) + len(plans) * len(self._tuning.seeds)
 
     def _round(self, plans: Sequence[Plan]) -> None:

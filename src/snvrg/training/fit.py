@@ -204,6 +204,8 @@ def _quiet_lightning() -> Iterator[None]:
         "pytorch_lightning.utilities.rank_zero",
         "pytorch_lightning.accelerators",
         "lightning_fabric",
+        "lightning.pytorch.utilities.rank_zero",  # both packages log here, if this came last
+        "lightning.fabric",
     ):
         logging.getLogger(name).setLevel(logging.WARNING)
     with warnings.catch_warnings():

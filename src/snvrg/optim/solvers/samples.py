@@ -1,8 +1,7 @@
 """The f_i: each sample's loss, and what it sends back through the model's linear layers."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
-from functools import partial
+from contextlib import nullcontext, suppress
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,19 +12,10 @@ from snvrg.compat import tensor_float_32
 from snvrg.optim.checks import whole
 from snvrg.optim.isolation import evaluation_mode
 from snvrg.optim.objective import differentiate, without_cudnn
-from snvrg.optim.solvers.inputs import Inputs, inputs_of
-from snvrg.optim.solvers.layout import Block, Layout
+from snvrg.optim.solvers.layout import Layout
+from snvrg.optim.solvers.watching import Call, watching
 
 Result = TypeVar("Result")
-
-
-class Call(NamedTuple):
-    """One use of a linear layer. `slopes` are the losses' derivatives in its outputs."""
-
-    block: int
-    inputs: Inputs
-    slopes: Tensor
-    fixed: bool  # whether its inputs depend on no parameter
 
 
 class Evaluation(NamedTuple):
@@ -160,7 +150,7 @@ class Samples:
         training = module is not None and any(each.training for each in module.modules())
         mode = evaluation_mode(module) if module is not None and training else nullcontext()
         with mode, torch.enable_grad(), tensor_float_32(False), without_cudnn(self._recurrent):
-            with self._watching(x) as seen:
+            with watching(self._watched, x) as seen:
                 losses = _checked(self._losses(torch.tensor(indices)), len(indices))
             total = losses.sum() if weights is None else losses @ weights.to(losses.dtype)
             outputs = [each.outputs for each in seen]
@@ -185,48 +175,6 @@ class Samples:
             None if last is None else last.reshape(calls[-1].slopes.shape).to(x.dtype).norm(dim=1),
             self.layout.joined(bent).abs_().nan_to_num_(0, 0, 0) if bent else None,
         )
-
-    @contextmanager
-    def _watching(self, x: Tensor) -> Iterator[list["_Seen"]]:
-        seen: list[_Seen] = []
-        for number, block in self._watched:
-            vars(block.layer)["forward"] = partial(_forward, seen, number, block, x)
-        try:
-            yield seen
-        finally:
-            for _, block in self._watched:
-                del vars(block.layer)["forward"]
-
-
-class _Seen(NamedTuple):
-    block: int
-    inputs: Inputs
-    outputs: Tensor
-    fixed: bool
-    version: int
-
-    def call(self, slopes: Tensor, dtype: torch.dtype) -> Call:
-        if self.fixed and getattr(self.inputs.stored, "_version", 0) != self.version:
-            raise RuntimeError("A linear layer's input was changed in place after its use.")
-        rows = slopes.detach().reshape(-1, slopes.shape[-1])
-        rows = rows.to(dtype, copy=True, memory_format=torch.contiguous_format)
-        return Call(self.block, self.inputs, rows, self.fixed)
-
-
-def _forward(seen: list[_Seen], number: int, block: Block, x: Tensor, input: Any) -> Tensor:
-    """A layer's `forward`. On fixed inputs, autograd stops at its outputs."""
-    if not (torch.is_grad_enabled() and block.is_intact and all(input.shape)):
-        return nn.Linear.forward(block.layer, input)
-    inputs, fixed = (
-        inputs_of(input, block.bias, x.dtype),
-        not getattr(input, "requires_grad", False),
-    )
-    if fixed:
-        outputs = inputs.times(block.of(x)).reshape(*input.shape[:-1], -1).requires_grad_()
-    else:
-        outputs = nn.Linear.forward(block.layer, input)
-    seen.append(_Seen(number, inputs, outputs, fixed, getattr(inputs.stored, "_version", 0)))
-    return outputs.clone()  # what follows may work in place
 
 
 def _along(directions: dict[Tensor, Tensor], found: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
@@ -265,11 +213,8 @@ _NO_GRADIENT = (
 
 
 def _checked(losses: Any, count: int) -> Tensor:
-    if not isinstance(losses, Tensor) or losses.shape not in (
-        (count,),
-        (count, 1),
-        (count,) * (count > 1),
-    ):
+    shapes = [(count,), (count, 1), *[()] * (count == 1)]  # `squeeze` leaves one loss no axis
+    if not isinstance(losses, Tensor) or losses.shape not in shapes:
         found = tuple(losses.shape) if isinstance(losses, Tensor) else type(losses).__name__
         raise ValueError(
             f"losses must give one loss for each of its {count} indices, not {found}. Use "

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from snvrg.optim.solvers.inputs import SparseInputs
-from snvrg.optim.solvers.samples import Call, Evaluation, Samples
+from snvrg.optim.solvers.samples import Evaluation, Samples
+from snvrg.optim.solvers.watching import Call
 
 WIDE = 2100
 """A layer with more inputs than this gets no full matrix."""

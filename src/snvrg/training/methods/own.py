@@ -19,7 +19,7 @@ REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
 def recipe_of(target: Target) -> Recipe:
     if target.is_a(Recipe):
         return target.validated(Recipe)
-    ours = target.take(_OURS, share=("batch_size",))
+    ours = target.take(_OURS, share=("batch_size", "reshuffle"))
     target.check_keys(also=_OURS, hidden=list(target.parameters)[:1])
     nested, lr = ours.pop("nested", None), target.arguments.get("lr")
     common = {**ours, "target": target, "lr": lr}
@@ -29,7 +29,7 @@ def recipe_of(target: Target) -> Recipe:
     if nested is not True and not isinstance(nested, dict):
         raise UserError(f"optimizer.nested={nested} is not valid. Expected: true, or a schedule.")
     schedule = {} if nested is True else nested
-    for key in schedule.keys() & {*common, "weight_decay"}:
+    for key in schedule.keys() & {*common, "weight_decay"} - {"reshuffle"}:
         raise UserError(f"optimizer.nested.{key} is not a setting. Did you mean optimizer.{key}?")
     return validate(OwnNested, {**common, **schedule}, "optimizer.nested.")
 
