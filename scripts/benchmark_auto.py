@@ -7,6 +7,7 @@ the extra `benchmark`.
 """
 
 import argparse
+import itertools
 import json
 import math
 import statistics
@@ -148,16 +149,13 @@ class Bench:
 
     def depth(self, names: Iterable[str]) -> None:
         """Each depth gets the same three lengths of loop, and the table has its best."""
+        variants = {}, {"reuse": False}, {"reuse": False, "precondition": False}
         for name in names or ("1e5", "1e6", "1e7"):
-            for parts in ({}, {"reuse": False}, {"reuse": False, "precondition": False}):
-                cells = []
-                for levels in (1, 2, 3) if name != "1e7" else (1, 2):
-                    tried = [
-                        self.curve(name, "auto", 1, levels=levels, finer=finer, **parts)
-                        for finer in (1, 2, 4)
-                    ]
-                    cells += [f"K = {levels}: {min(c.stopped or math.inf for c in tried):.1f}"]
-                print(name, *cells, parts, sep="   ", flush=True)
+            most = 2 if name == "1e7" else 3
+            for parts, levels in itertools.product(variants[:most], range(1, most + 1)):
+                tried = [self.curve(name, "auto", 1, levels=levels, finer=f, **parts) for f in (1, 2, 4)]
+                passes, norm = min((c.stopped or math.inf, c.points[-1].grad_norm) for c in tried)
+                print(f"{name} {parts} K = {levels}: {passes:.1f} passes, to {norm:.1g}", flush=True)
 
     def seconds(self, names: Iterable[str]) -> None:
         from solver_rivals import rivals, seconds_to
