@@ -153,9 +153,13 @@ class Bench:
         for name in names or ("1e5", "1e6", "1e7"):
             most = 2 if name == "1e7" else 3
             for parts, levels in itertools.product(variants[:most], range(1, most + 1)):
-                tried = [self.curve(name, "auto", 1, levels=levels, finer=f, **parts) for f in (1, 2, 4)]
+                tried = [
+                    self.curve(name, "auto", 1, levels=levels, finer=f, **parts) for f in (1, 2, 4)
+                ]
                 passes, norm = min((c.stopped or math.inf, c.points[-1].grad_norm) for c in tried)
-                print(f"{name} {parts} K = {levels}: {passes:.1f} passes, to {norm:.1g}", flush=True)
+                print(
+                    f"{name} {parts} K = {levels}: {passes:.1f} passes, to {norm:.1g}", flush=True
+                )
 
     def seconds(self, names: Iterable[str]) -> None:
         from solver_rivals import rivals, seconds_to

@@ -11,6 +11,7 @@ import pytest
 import yaml
 from hypothesis import given
 from hypothesis import strategies as st
+from torch import nn
 
 import snvrg
 from snvrg.composition import resolve
@@ -66,6 +67,16 @@ def test_each_ratio_of_a_grid_gets_batches_that_suit_it():
     tuning = Tuning(max_trials=16, grids={"snvrg": {"ratio": [2, 8]}})
     (plan,) = Planner(tuning, lambda job: (resolve(compose(*job)), {})).plans([["optimizer=snvrg"]])
     assert [ladder[0]["batch_size"] for ladder in plan.search.batches] == [8, 128]
+
+
+def test_a_model_that_needs_two_samples_gets_no_batches_of_one():
+    def with_batch_norm(job):
+        layers = nn.Flatten(), nn.BatchNorm1d(64), nn.Linear(64, 10)
+        return resolve(compose(*job)), {"model": lambda: nn.Sequential(*layers)}
+
+    job = ["optimizer=snvrg", "dataset.train_size=100", "~model.hidden"]
+    (plan,) = Planner(Tuning(max_trials=16), with_batch_norm).plans([job])
+    assert plan.search.batches == [{0: {"batch_size": 64}}]
 
 
 def test_a_tie_in_the_error_goes_to_the_lower_validation_loss():

@@ -4,7 +4,6 @@ import copy
 import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from snvrg.components import Config, Objects, Target
 from snvrg.data.dataset import Dataset, Source
@@ -133,7 +132,9 @@ class Planner:
                 continue
             point = method.batches(cost, data.size)
             try:
-                self._settings([*job, *overrides_of(point)])
+                settings = self._settings([*job, *overrides_of(point)])
+                if (own := settings.optimizer.method(data.size)[0]).smallest_batch(data.size) < 2:
+                    run.prepare(settings, own, data, None, 0)  # BatchNorm may refuse one sample
             except UserError:
                 continue
             if point not in found.values():
@@ -162,7 +163,7 @@ class Planner:
 
 def _check_equal(plans: Sequence[Plan], cap: int | None) -> None:
     """Whole grids must be of one size, and none may exceed the cap of those who search."""
-    searches: Any = {plan.optimizer: plan.search for plan in plans}
+    searches = {plan.optimizer: plan.search for plan in plans}
     counts = {name: len(each.given) for name, each in searches.items() if len(each.given) > 1}
     whole = {count for name, count in counts.items() if not searches[name].is_open}
     capped = cap and any(each.is_open for each in searches.values()) and len(searches) > 1

@@ -104,13 +104,10 @@ class LBFGS(Solver):
 
     def _take(self, x: Tensor) -> tuple[Snapshot, Curvature]:
         self._passes += 1
-        samples, random = (
-            self.samples,
-            partial(generator, self.seed, Purpose.CURVATURE, self._passes),
-        )
-        sketches = (
-            sketches_of(samples, self._preconditioner, random()) if self.precondition else None
-        )
+        random = partial(generator, self.seed, Purpose.CURVATURE, self._passes)
+        samples, sketches = self.samples, None
+        if self.precondition:
+            sketches = sketches_of(samples, self._preconditioner, random())
         x = samples.agreed(x)
         return take_snapshot(samples, x, self._order, self.weight_decay, sketches, random)
 
