@@ -1,3 +1,4 @@
 name: low_rank
 _target_: snvrg.models.low_rank.LowRank
 rank: ${oc.select:dataset.rank,3}
+random_start: false  # false: the paper's start, which leads to a saddle

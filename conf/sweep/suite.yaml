@@ -15,6 +15,6 @@ sweep:
     sparse: [dataset=words, model=binary, ++model.strength=1e-5]
     dense: [dataset=mnist, ++dataset.train_size=10000, model=logistic, ++model.strength=1e-3]
     robust: [dataset=outliers]
-    sensing: [dataset=matrix_sensing, ++dataset.dim=20]
+    sensing: [dataset=matrix_sensing, ++dataset.dim=20, ++model.random_start=true]
     lenet: [dataset=mnist, ++dataset.train_size=4000]
     transformer: [dataset=python_docs, ++model.width=32, ++model.depth=1]

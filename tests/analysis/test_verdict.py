@@ -46,6 +46,7 @@ def losses(name, *values):
         ([math.e**4, math.e**5, math.e**6], "tell them apart (Welch's t-test, p = 0.008"),
         ([1.1, 1.1 * math.e, 1.1 * math.e**2], "10% more). The seeds cannot tell them apart"),
         ([5], "One seed cannot tell"),
+        ([1.999 * math.e], "(5.43, 2 times as much)"),
         ([5, None, None], "(diverged). Of their seeds, 0 of 3 and 2 of 3 failed."),
     ],
 )  # fmt: skip
@@ -98,3 +99,8 @@ def test_profiles_compare_costs_to_nearly_the_best_descent():
     ]
     assert cost_ratios(problems, 0.1) == {"a": [1, math.inf], "b": [3, 1]}
     assert cost_ratios(problems, 0.01) == {"a": [1, math.inf], "b": [math.inf, 1]}
+
+
+def test_close_leaders_are_shown_with_the_digits_that_differ():
+    found = said(losses("a", 0.365012), losses("b", 0.365038), losses("c", 0.4))
+    assert [row[1] for row in found.ranking[1:]] == ["0.36501", "0.36504", "0.4"]

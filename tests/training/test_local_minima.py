@@ -29,6 +29,12 @@ def test_sensing_is_distributed_as_with_full_normal_matrices():
     assert np.linalg.matrix_rank(data.matrix) == 3
 
 
+def test_a_random_start_needs_no_escape(tmp_path):
+    sgd = (*SENSING, "optimizer=sgd", "optimizer.lr=0.003", "optimizer.batch_size=20", "passes=120")
+    train(tmp_path, *sgd, "model.random_start=true")
+    assert rows(tmp_path)[-1]["recovery_error"] < 1e-6
+
+
 def test_a_streams_samples_are_fresh_and_named_by_their_indices():
     data = MatrixSensing(dim=4, samples=9, stream=True).load(None, 0)
     whole = data.fresh_samples(np.arange(5, 45))

@@ -53,12 +53,12 @@ def spread(values: Sequence[float]) -> Spread | None:
     return Spread(float(np.median(known)), min(known), max(known)) if known else None
 
 
-def number(column: str, value: float) -> str:
+def number(column: str, value: float, digits: int = 3) -> str:
     if math.isinf(value):
         return "diverged"
     if column in RATES:
         return f"{value:.2%}"
-    return f"{value:,.0f}" if abs(value) >= 1000 and abs(value) < 1e12 else f"{value:.3g}"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
 def last(run: Run, column: str) -> float:

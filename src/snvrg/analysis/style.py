@@ -7,7 +7,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
-# Okabe and Ito's palette, then Paul Tol's muted one. Both are made for colour-blind readers.
+# Okabe and Ito's palette, then Paul Tol's. Both are made for colour-blind readers.
 COLOURS = {
     "snvrg": "#D55E00",
     "scsg": "#E69F00",
@@ -27,8 +27,8 @@ COLOURS = {
     "storm": "#777777",
     "snvrg_adam_late": "#332288",
     "snvrg_k3": "#661100",
-    "auto": "#CC3311",
     "lbfgs": "#004488",
+    "auto": "#AA3377",
     "saga": "#997700",
     "adamw": "#225555",
     "muon": "#EE99AA",

@@ -58,9 +58,8 @@ class Verdict:
             return [*said, f"{name} and {second.group.label} tie at {value}."]
         gain = ""
         if best.median > 0 and (ratio := second.median / best.median) < math.inf:
-            gain = (
-                f", {ratio:.3g} times as much" if ratio >= 2 else f", {100 * ratio - 100:.2g}% more"
-            )
+            more = float(f"{100 * ratio - 100:.2g}")
+            gain = f", {ratio:.3g} times as much" if more >= 100 else f", {more:g}% more"
         return [
             *said,
             f"{name} is best, with {value}.",
@@ -84,7 +83,14 @@ class Verdict:
 
     def _shown(self, value: float) -> str:
         missed = self.metric == "grad_evals" and math.isinf(value)
-        return "missed" if missed else number(self.metric, value)
+        return "missed" if missed else number(self.metric, value, self._digits)
+
+    @property
+    def _digits(self) -> int:
+        """As many as show that the best is ahead of the next."""
+        leaders = {each.median for each in self.standings[:2]}
+        enough = (n for n in range(3, 9) if len({f"{v:.{n}g}" for v in leaders}) == len(leaders))
+        return 3 if self.metric == "grad_evals" else next(enough, 9)
 
 
 def without_superseded(comparison: Comparison, selections: Sequence[dict[str, Any]]) -> Comparison:

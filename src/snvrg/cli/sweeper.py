@@ -145,10 +145,10 @@ def _conclude(sweep: Sweep, report: bool, tunes: bool) -> None:
         from snvrg.analysis.report import Report
 
         found = Report([folder])
-        print(*found.ranking(), sep="\n")
         for selection in sweep.selections:
             if selection["warning"]:
                 print(f"Warning: {selection['job']}: {selection['warning']}", file=sys.stderr)
+        print(*found.ranking(), sep="\n")
         print(f"Report: {found.write(folder / 'report')}")
     if counts["failed"]:
         sys.exit(exits.FAILED)

@@ -16,6 +16,7 @@ INCIDENTAL = re.compile(
 
 ADDED = {
     "trainer.tf32": False,
+    "model.random_start": False,
     "dataset.task": "auto",
     **dict.fromkeys(("dataset.sheet", "dataset.categorical", "dataset.missing")),
     **{f"loss.{key}": value for key, value in DEFAULT_LOSS.items()},
