@@ -34,7 +34,7 @@ def load(path: Path) -> tuple[Config, "Checkpoint | None"]:
 def merge(stored: Config, composed: Config, given: Iterable[str], path: Path) -> Config:
     """The stored settings, with those that the user has just `given` laid over them."""
     given = [key for key in given if not key.startswith("hydra")]
-    config = copy.deepcopy(stored) | {"output_dir": str(path), "resume": str(path)}
+    config: Config = copy.deepcopy(stored) | {"output_dir": str(path), "resume": str(path)}
     for key, value in composed.items():  # settings that did not exist when the run began
         config.setdefault(key, value)
     config["trainer"] |= {"max_steps": -1, "max_time": None}  # they limit one sitting only

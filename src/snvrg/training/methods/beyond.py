@@ -74,7 +74,8 @@ class Wrapped(Scheduled):
         )
 
     def _over(self, base: type[SGD] | type[Adam], setup: Setup) -> Any:
-        settings = self.model_dump(include=set(base.model_fields)) | {"batch_size": 1}
+        settings = self.model_dump(include=set(base.model_fields))
+        settings["batch_size"] = 1
         return self._around(base(**settings).build(setup), setup)
 
     def _around(self, base: Any, setup: Setup) -> Any:

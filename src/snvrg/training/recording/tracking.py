@@ -81,6 +81,7 @@ class Tracker:
 
         settings, options = self._settings, self._options
         names = (settings.name_of("dataset"), settings.name_of("optimizer"), f"seed{settings.seed}")
+        quiet: dict[str, Any] = {"silent": True} if settings.quiet else {}
         run = self._wait(
             lambda: wandb.init(
                 mode=mode,
@@ -96,7 +97,8 @@ class Tracker:
                 allow_val_change=True,
                 reinit="create_new",
                 settings=wandb.Settings(
-                    **PRIVATE | ({"silent": True} if settings.quiet else {}),
+                    **PRIVATE,
+                    **quiet,
                     init_timeout=options.timeout,
                     finish_timeout=options.timeout,
                     finish_timeout_raises=True,
