@@ -1,6 +1,7 @@
 """Optimizers from a four-line file, against loops written by hand."""
 
 import json
+from pathlib import Path
 
 import pytest
 import schedulefree
@@ -22,6 +23,7 @@ from user_parts import Careless, arrays
 RUN = (
     "dataset=points",
     "model.hidden=[5]",
+    "optimizer.lr=0.01",
     "trainer.precision=64",
     "decay.every=1",
     "decay.gamma=0.5",
@@ -40,7 +42,7 @@ def by_hand(name):
         "rmsprop": lambda: [torch.optim.RMSprop(every, 0.01)],
         "adamw": lambda: [torch.optim.AdamW(every, 0.01)],
         "muon": lambda: [
-            torch.optim.Muon(every[::2], 0.01),
+            torch.optim.Muon(every[::2], 0.01, weight_decay=0.01, adjust_lr_fn="match_rms_adamw"),
             torch.optim.AdamW(every[1::2], 0.01, weight_decay=0),
         ],
         "torch_lbfgs": lambda: [torch.optim.LBFGS(every, 0.01)],
@@ -179,3 +181,12 @@ def test_the_fair_sweep_tunes_it_and_the_report_gives_it_a_colour(cli, tmp_path)
     assert selection["value"] == min(trial["val_loss"] for trial in trials)
     names = [f"mine{number}" for number in range(8)]
     assert len({look(name, names)["color"] for name in names} - set(COLOURS.values())) == 8
+
+
+def test_a_users_file_wins_over_one_that_the_first_release_lacked(cli):
+    Path("mine", "optimizer").mkdir(parents=True)
+    own = "name: adamw\n_target_: torch.optim.AdamW\nlr: 0.25\nbatch_size: 32\n"
+    Path("mine", "optimizer", "adamw.yaml").write_text(own)
+    assert cli("optimizer=adamw", "epochs=0", "output_dir=own", "--config-dir", "mine")[0] == 0
+    assert cli("optimizer=adamw", "epochs=0", "output_dir=ours")[0] == 0
+    assert [rows(folder)[0]["lr"] for folder in ("own", "ours")] == [0.25, 0.001]

@@ -1,4 +1,0 @@
-name: muon
-_target_: torch.optim.Muon
-lr: 0.01
-batch_size: 32
