@@ -30,7 +30,7 @@ from snvrg.errors import UserError
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.runs.loading import Run
 from snvrg.sweeps.job import JobResult, run_job
-from snvrg.sweeps.planning import Job
+from snvrg.sweeps.planning import Job, overrides_of
 from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import Tuning
 
@@ -118,8 +118,12 @@ def compare(
 
     tuning = _tuning(next(iter(templates.values())), named, grids or {}, seeds)
     sweep = Sweep(folder, tuning, launch, compose)
+    # In a job, where the search sees that they are given.
+    fixed = overrides_of(
+        {k.removeprefix("optimizer."): v for k, v in values.items() if k.startswith("optimizer.")}
+    )
     with rewinding_randomness(()):
-        sweep.tune([[f"optimizer={name}"] for name in named], lines=False)
+        sweep.tune([[f"optimizer={name}", *fixed] for name in named], lines=False)
     return _gather(sweep, list(named), objects)
 
 

@@ -77,3 +77,20 @@ def test_what_would_not_be_a_fair_comparison_is_refused(tmp_path, arguments, mes
     usual |= {"optimizers": ["sgd"], "grids": {"sgd": SMALL}, "output_dir": tmp_path}
     with pytest.raises(UserError, match=message):
         snvrg.compare(**usual | arguments)
+
+
+def test_an_optimizers_setting_that_is_given_is_not_searched_for(tmp_path):
+    data = torch.utils.data.TensorDataset(torch.randn(60, 2), torch.arange(60) % 2)
+    given = {"optimizer.lr": 2e-5, "optimizer.batch_size": 9}
+    comparison = snvrg.compare(
+        lambda: torch.nn.Linear(2, 2),
+        data,
+        ["sgd"],
+        passes=1,
+        seeds=[1],
+        settings=given,
+        output_dir=tmp_path / "out",
+    )
+    used = comparison.runs["sgd"][0].config["optimizer"]
+    assert (used["lr"], used["batch_size"]) == (2e-5, 9)
+    assert len(list(tmp_path.glob("out/*_tuning_*"))) == 1
