@@ -88,7 +88,7 @@ OWN = "model=linear model._target_="
         ("-m optimizer=sgd,sdg", "optimizer=sdg is not a choice"),
         ("sweep=paper_grid optimizer=gd", "no grid for optimizer=gd"),
         ("sweep=fair sweep.select_by=test_error", "sweep.select_by=test_error"),
-        ("sweep=figure9 sweep.grids.nsgd.lr=[0.1,0.2]", "unequal numbers of trials"),
+        ("sweep=logistic optimizer=sgd,adam sweep.grids.sgd.lr=[0.1]", "unequal numbers of trials"),
         ("sweep=fair seed=1", "cannot be among sweep.seeds"),
         ("--config-dir nowhere", "nowhere"),
     ],
