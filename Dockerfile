@@ -4,7 +4,8 @@
 #   cuda   GPUs from Turing on (the default)
 #   p2     the Tesla K80 of AWS p2
 #
-# A variant's packages are in docker/VARIANT.txt: torch's wheels bring their own CUDA libraries.
+# A variant's packages are in docker/VARIANT.txt, which scripts/pin_images.sh writes. torch's wheels
+# bring their own CUDA libraries.
 FROM python:3.11.7-slim-bookworm
 
 ARG VARIANT=cuda
@@ -21,7 +22,7 @@ RUN if [ "${VARIANT}" = cuda ]; then \
     fi
 
 WORKDIR /opt/snvrg
-COPY docker/ docker/
+COPY docker/${VARIANT}.txt docker/
 RUN pip install --requirement "docker/${VARIANT}.txt"
 
 COPY pyproject.toml README.md LICENSE ./
@@ -38,6 +39,11 @@ RUN pip install --no-deps . \
 USER 1000
 WORKDIR /home/snvrg
 VOLUME ["/home/snvrg/data", "/home/snvrg/outputs"]
+
+# Caches go to the volume of the outputs, so only the first container compiles Numba's loops. They
+# cannot be part of the image, because they are compiled for the processor that runs them.
+ENV XDG_CACHE_HOME=/home/snvrg/outputs/.cache \
+    NUMBA_CACHE_DIR=/home/snvrg/outputs/.cache/numba
 
 # The exec form makes the trainer process 1, so that `docker stop` reaches it.
 STOPSIGNAL SIGTERM

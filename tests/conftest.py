@@ -13,7 +13,7 @@ from snvrg.cli.train import main
 
 from helpers import QUIET, USER_CONF, write_benchmark_files
 
-collect_ignore = ["stand_in_device.py"]  # importing it registers the device with torch
+collect_ignore = ["stand_in_device.py", "on_device.py"]  # they register a device with torch
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)

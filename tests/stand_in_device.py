@@ -1,18 +1,11 @@
-"""Runs the product on a device that computes on the CPU, and holds it to CUDA's rules.
+"""A device that computes on the CPU, and holds the product to the rules of CUDA and of a Mac's GPU.
 
-    python tests/stand_in_device.py FOLDER < '{"case": ["override", ...], ...}'
-
-As CUDA does, it refuses an operator on tensors of both devices. It also counts the host's waits:
-reads, and blocking copies. It covers neither cuDNN, NCCL, pinned memory nor CUDA's generator. A
-backend can be registered only once and for good, so this is a program of its own.
+As CUDA does, it refuses an operator on tensors of both devices, and like a Mac it can refuse
+float64. It also counts the host's waits: reads, and blocking copies. It covers neither cuDNN, NCCL,
+pinned memory nor CUDA's generator. Importing it registers it with torch for good.
 """
 
-import gc
-import json
-import sys
-import traceback
 from functools import partial
-from pathlib import Path
 
 import pytorch_lightning as pl
 import torch
@@ -20,25 +13,26 @@ from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from snvrg.analysis import curves
+from snvrg import compat
 from snvrg.training import fit
-
-from helpers import resume, train
 
 aten, HOST = torch.ops.aten, torch.device("cpu")
 
 
 class Backend(backend_registration._DummyBackendModule):
-    """Its random numbers are the host's."""
+    """Its random numbers are the host's. `calls` has the uses of its generator."""
+
+    calls = []  # noqa: RUF012
 
     def manual_seed(self, seed):
         pass
 
     def get_rng_state(self, device=None):
+        self.calls.append("get")
         return torch.get_rng_state()
 
     def set_rng_state(self, state, device=None):
-        pass
+        self.calls.append("set")
 
 
 backend_registration._setup_privateuseone_for_python_backend("standin", Backend())
@@ -46,10 +40,12 @@ DEVICE = torch.device("standin", 0)
 
 
 class Remote(torch.Tensor):
-    waits = 0
+    waits, has_float64 = 0, True
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, data):
+        if data.dtype == torch.float64 and not cls.has_float64:
+            raise TypeError("This device has no float64.")
         layout = {"strides": data.stride(), "storage_offset": data.storage_offset()}
         remote = cls._make_wrapper_subclass(
             cls, data.shape, dtype=data.dtype, device=DEVICE, **layout
@@ -111,42 +107,14 @@ class Accelerator(pl.accelerators.CPUAccelerator):
         pass
 
 
-class Waits(pl.Callback):
-    """Counts those from the start of a Lightning batch to its end."""
-
-    in_steps = 0
-
-    def on_train_batch_start(self, *_):
-        self.before = Remote.waits
-
-    def on_train_batch_end(self, *_):
-        Waits.in_steps += Remote.waits - self.before
-
-
 class Trainer(pl.Trainer):
-    def __init__(self, callbacks, **arguments):
+    def __init__(self, **arguments):
         strategy = pl.strategies.SingleDeviceStrategy(DEVICE, accelerator=Accelerator())
-        arguments |= {"strategy": strategy, "accelerator": "auto"}
-        super().__init__(callbacks=[Waits(), *callbacks], **arguments)
+        super().__init__(**arguments | {"strategy": strategy, "accelerator": "auto"})
 
 
-def main():
+def take_over():
+    """Make runs choose this device."""
     torch.autograd.set_multithreading_enabled(False)
     pl.Trainer, fit.choose_accelerator = Trainer, lambda *_: DEVICE.type
-    curves.draw_curves, results = lambda folder: None, {}
-    gc.freeze()
-    for number, (case, overrides) in enumerate(json.load(sys.stdin).items()):
-        folder = Path(sys.argv[1], str(number))
-        try:
-            Waits.in_steps = 0
-            whole = train(folder / "whole", *overrides)
-            results[case] = {"whole": whole, "waits": Waits.in_steps}
-            train(folder / "pieces", *overrides, f"trainer.max_steps={whole['step'] // 2}")
-            results[case]["pieces"] = resume(folder / "pieces")
-        except Exception:
-            results[case] = {"error": traceback.format_exc()}
-    Path(sys.argv[1], "results.json").write_text(json.dumps(results))
-
-
-if __name__ == "__main__":
-    main()
+    compat.widest_float = lambda _: torch.float64 if Remote.has_float64 else torch.float32

@@ -2,6 +2,7 @@
 
 import os
 import random
+import signal
 
 import numpy as np
 import pytorch_lightning as pl
@@ -189,3 +190,21 @@ class StopAt(pl.Callback):
 class AfterBackward(pl.Callback):
     def on_after_backward(self, trainer, module):
         pass
+
+
+class FirstLayerLater(pl.callbacks.BaseFinetuning):
+    def freeze_before_training(self, module):
+        self.freeze(module.model[1])
+
+    def finetune_function(self, module, epoch, optimizer):
+        if epoch == 1:
+            self.unfreeze_and_add_param_group(module.model[1], optimizer)
+
+
+class Killed(pl.Callback):
+    """Does to the run of seed 1 what the out-of-memory killer would, if the file exists."""
+
+    def on_train_batch_end(self, trainer, module, *_):
+        doomed = module.settings.seed == 1 and (module.settings.folder.parents[1] / "kill").exists()
+        if doomed and trainer.global_step > 100:
+            os.kill(os.getpid(), signal.SIGKILL)

@@ -18,3 +18,10 @@ jobs:
         with:
           python-version: "3.11"
       - run: bash .ci/run
+
+  image:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - run: python3 scripts/check_image.py cpu

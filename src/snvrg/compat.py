@@ -1,22 +1,53 @@
-"""Everything that depends on the version of torch or Lightning.
+"""Everything that depends on the version of torch or Lightning, their private names included.
 
 The oldest supported stack is the last that runs on a Tesla K80: torch 2.0.1, Lightning 2.3.3.
+Where a private name is missing, we take a slower path if there is one, and otherwise say so.
 """
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
+from operator import attrgetter
 from types import MethodType
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-_compiler: Any = getattr(torch, "compiler", None)
-if not hasattr(_compiler, "is_compiling"):
-    _compiler = import_module("torch._dynamo")
-is_compiling: Callable[[], bool] = _compiler.is_compiling
+from snvrg.errors import UnsupportedVersion
+
+TORCH_NAMES = (
+    *(f"_foreach_{name}" for name in ("add", "add_", "mul_", "norm", "sub")),
+    "Tensor._version",
+    "autograd.Variable._execution_engine.queue_callback",
+)
+"""The private names without which no step can be taken. They are looked for on import."""
+MODULE_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+
+
+def private(owner: Any, path: str, package: str) -> Any:
+    """An attribute that its package may drop in any release."""
+    try:
+        return attrgetter(path)(owner)
+    except AttributeError:
+        raise UnsupportedVersion(package, path) from None
+
+
+def check_torch() -> None:
+    """Ahead of their use, where a missing name would pass for a fault of the user's model."""
+    for name in TORCH_NAMES:
+        private(torch, name, "torch")
+    private(nn.Module(), "_buffers", "torch")
+
+
+check_torch()
+is_compiling: Callable[[], bool]
+if hasattr(getattr(torch, "compiler", None), "is_compiling"):
+    is_compiling = torch.compiler.is_compiling
+else:
+    is_compiling = import_module("torch._dynamo").is_compiling
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -33,18 +64,60 @@ def copy_into(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
             target.copy_(source)
 
 
+def may_have_hooks(model: nn.Module, kinds: Iterable[str] = MODULE_HOOKS) -> bool:
+    """Whether any of its layers has one, or torch no longer lets us tell."""
+    return any(getattr(layer, kind, True) for layer in model.modules() for kind in kinds)
+
+
+def may_have_gradient_hooks(parameters: Iterable[Tensor]) -> bool:
+    return any(getattr(parameter, "_backward_hooks", True) for parameter in parameters)
+
+
 def without_profiling(optimizer: Any) -> Callable[..., Any]:
-    """Its `step`, without torch's wrapper for profilers and hooks unless there are hooks."""
-    step, shared = type(optimizer).step, sys.modules["torch.optim.optimizer"]
+    """Its `step`, without torch's wrapper for profilers and hooks unless there may be hooks."""
+    step, shared = type(optimizer).step, sys.modules.get("torch.optim.optimizer")
     hooked = (
-        optimizer._optimizer_step_pre_hooks
-        or optimizer._optimizer_step_post_hooks
-        or shared._global_optimizer_pre_hooks
-        or shared._global_optimizer_post_hooks
+        getattr(optimizer, "_optimizer_step_pre_hooks", True)
+        or getattr(optimizer, "_optimizer_step_post_hooks", True)
+        or getattr(shared, "_global_optimizer_pre_hooks", True)
+        or getattr(shared, "_global_optimizer_post_hooks", True)
     )
     if hooked or "step" in vars(optimizer) or not vars(step).get("hooked"):
         return optimizer.step
     return MethodType(step.__wrapped__, optimizer)
+
+
+def generator_state(device: torch.device) -> Tensor:
+    return getattr(torch, device.type).get_rng_state(*_which(device))
+
+
+def set_generator_state(device: torch.device, state: Tensor) -> None:
+    getattr(torch, device.type).set_rng_state(state, *_which(device))
+
+
+def _which(device: torch.device) -> tuple[torch.device, ...]:
+    """A Mac has one GPU, and older torch takes no argument for it."""
+    return () if device.type == "mps" else (device,)
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def plain_attention() -> AbstractContextManager[Any]:
+    """A context without the fused kernels of attention, which have no second derivative."""
+    if torch.__version__ < "2.3":
+        return torch.backends.cuda.sdp_kernel(enable_flash=False, enable_mem_efficient=False)
+    from torch.nn.attention import SDPBackend, sdpa_kernel
+
+    return sdpa_kernel(SDPBackend.MATH)
+
+
+def load_plain(source: Any) -> Any:
+    """`torch.load` of tensors and plain values. In torch 2.0 it warns of its own code."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "TypedStorage is deprecated")
+        return torch.load(source, map_location="cpu", weights_only=True)
 
 
 def fastest(parameters: Sequence[Tensor]) -> dict[str, Any]:
@@ -94,30 +167,55 @@ def tensor_float_32(allowed: bool) -> Iterator[None]:
 
 
 def logs_now(trainer: Any) -> bool:
-    """Whether Lightning will write what this training step logs."""
-    return bool(trainer._logger_connector.should_update_logs)
+    """Whether Lightning may write what this training step logs."""
+    return bool(getattr(getattr(trainer, "_logger_connector", None), "should_update_logs", True))
+
+
+def saves_between_rows(model_checkpoint: Any) -> bool:
+    """Whether it may save after a number of steps."""
+    return bool(getattr(model_checkpoint, "_every_n_train_steps", True))
+
+
+def saves_by_time(callback: Any) -> bool:
+    """Whether it is a `ModelCheckpoint` with a `train_time_interval`, by its public key."""
+    return "'train_time_interval': datetime" in callback.state_key
 
 
 def transfer(module: Any, batch: Any) -> Any:
     """What Lightning does to a batch between the loader and `training_step`."""
-    batch = module._on_before_batch_transfer(module.trainer.precision_plugin.convert_input(batch))
+    before_transfer = _of_lightning(module, "_on_before_batch_transfer")
+    batch = before_transfer(module.trainer.precision_plugin.convert_input(batch))
     return module.trainer.strategy.batch_to_device(batch)
 
 
 def count_steps(trainer: Any, steps: int) -> None:
     """Add optimizer steps that did not go through Lightning's wrapper to its `global_step`."""
-    counters = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
-    for each in (counters.total, counters.current):
-        each.ready, each.completed = each.ready + steps, each.completed + steps
+    counters = ("total.ready", "total.completed", "current.ready", "current.completed")
+    for counter in counters if steps else ():
+        path = f"{_STEPS}.{counter}"
+        _set(trainer, path, _of_lightning(trainer, path) + steps)
 
 
 def resume_progress(trainer: Any, step: int, steps_per_epoch: int) -> None:
     """Start Lightning's counters where a run of ours stopped."""
-    loop = trainer.fit_loop
-    loop.epoch_loop.manual_optimization.optim_step_progress.total.completed = step
-    loop.epoch_loop._batches_that_stepped = step
-    epochs = loop.epoch_progress.current
-    epochs.ready = epochs.started = epochs.processed = epochs.completed = step // steps_per_epoch
+    _set(trainer, f"{_STEPS}.total.completed", step)
+    _set(trainer, "fit_loop.epoch_loop._batches_that_stepped", step)
+    for counter in ("ready", "started", "processed", "completed"):
+        _set(trainer, f"fit_loop.epoch_progress.current.{counter}", step // steps_per_epoch)
+
+
+_STEPS = "fit_loop.epoch_loop.manual_optimization.optim_step_progress"
+
+
+def _of_lightning(owner: Any, path: str) -> Any:
+    return private(owner, path, "pytorch-lightning")
+
+
+def _set(trainer: Any, path: str, value: int) -> None:
+    """A plain assignment would add an attribute that Lightning no longer reads."""
+    _of_lightning(trainer, path)
+    owner, _, name = path.rpartition(".")
+    setattr(attrgetter(owner)(trainer), name, value)
 
 
 def after_backward(action: Callable[[], None]) -> None:

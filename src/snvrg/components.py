@@ -3,6 +3,7 @@
 import difflib
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
+from importlib.metadata import version
 from typing import Any, TypeVar
 
 import hydra.utils
@@ -18,6 +19,8 @@ Model = TypeVar("Model", bound=BaseModel)
 
 COMPONENTS = ("dataset", "model", "optimizer", "decay", "loss")
 DEFAULT_LOSS = {"name": "auto", "_target_": "snvrg.models.losses.auto"}
+_SINCE_TORCH = {"torch.optim.Muon": "2.9"}
+"""Targets of our own files that an older torch lacks."""
 
 
 class Target:
@@ -42,6 +45,12 @@ class Target:
         try:
             return hydra.utils.get_object(self.path)
         except Exception as error:
+            if str(self.path) in _SINCE_TORCH:
+                raise UserError(
+                    f"{self.group}._target_={self.path} needs torch {_SINCE_TORCH[self.path]} or "
+                    f"newer, and this is torch {version('torch')}. Upgrade torch, or choose "
+                    f"another {self.group}."
+                ) from error
             raise UserError(
                 f"{self.group}._target_={self.path} cannot be imported "
                 f"({first_line(error.__cause__ or error)}). Check the name and PYTHONPATH."

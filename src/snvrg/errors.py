@@ -1,8 +1,19 @@
-"""The error that the command line shows without a traceback."""
+"""The errors that the command line shows without a traceback."""
 
 
 class UserError(Exception):
     """A setting or a file is wrong. The message names it, and the way out."""
+
+
+class UnsupportedVersion(UserError):
+    """A library lacks a private name that we use."""
+
+    def __str__(self) -> str:
+        package, name = self.args
+        return (
+            f"The installed {package} has no {name}, which snvrg relies on. Upgrade snvrg, or "
+            f"install the version of {package} that its docker/cuda.txt pins."
+        )
 
 
 def first_line(error: BaseException) -> str:

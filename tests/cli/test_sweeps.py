@@ -1,7 +1,9 @@
 import json
 import os
+import re
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,6 +11,7 @@ import yaml
 
 from snvrg.analysis.report import write_report
 from snvrg.analysis.results import compare, find_runs
+from snvrg.runs.folder import locked
 from snvrg.sweeps.trials import Trial, edges, select
 from snvrg.sweeps.tuning import Tuning
 
@@ -202,3 +205,42 @@ def test_a_users_own_config_dir(cli, tmp_path):
     status, printed = cli("model=own", "epochs=1", "--config-dir", "mine")
     assert status == 0
     assert "Training Convolutional on digits" in printed
+
+
+@pytest.mark.parametrize(
+    "launcher", ["launcher=joblib hydra.launcher.n_jobs=2", "hydra/launcher=submitit_local"]
+)
+def test_a_killed_job_fails_alone_and_resumes(cli, tmp_path, launcher):
+    killer = "trainer.callbacks=[{_target_:user_parts.Killed}]"
+    arguments = ("-m", "seed=1,0,2", "epochs=3", killer, f"output_dir={tmp_path / 'sweep'}")
+    (tmp_path / "kill").touch()
+    result = finish(start(*QUIET, *arguments, *launcher.split(), cwd=tmp_path))
+    assert "Sweep: 1 failed, 2 finished" in result.stdout, result.stderr
+    assert re.search(r"failed: seed=1 .*\n +Its process was killed", result.stdout)
+    assert (result.returncode, "Traceback" in result.stderr) == (1, False)
+    (tmp_path / "kill").unlink()
+    status, printed = cli(*arguments)
+    assert (status, printed.count("Resuming at step 96"), printed.count("Already")) == (0, 1, 2)
+
+
+@pytest.mark.parametrize("sweep", ["-m", "sweep=fair"])
+def test_a_folder_that_is_taken_or_cannot_be_written_is_refused_at_once(cli, tmp_path, sweep):
+    with locked(tmp_path / "taken" / ".sweep.lock", "testing"):
+        status, printed = cli(sweep, "optimizer=sgd", "output_dir=taken")
+    assert (status, "Another process is running a sweep in" in printed) == (2, True)
+    assert not list(tmp_path.glob("taken/digits*"))
+    (tmp_path / "file").touch()
+    for folder in ["file/below", *["/proc"] * (sys.platform == "linux")]:  # root cannot, either
+        status, printed = cli(sweep, "optimizer=sgd", f"output_dir={folder}")
+        assert (status, printed.count("cannot be written"), "Sweep:" in printed) == (2, 1, False)
+
+
+def test_a_jobs_paths_leave_room_below_the_limit_of_windows(cli, tmp_path):
+    many = "optimizer.weight_decay=0.000123456789 optimizer.batch_size=64 dataset.train_size=100 "
+    many += (
+        f"dataset.val_fraction=0.123456789 decay.every=12345 optimizer.name='{'名' * 5}' epochs=0"
+    )
+    assert cli("-m", *many.split(), "wandb.mode=offline", "optimizer.lr=0.1,0.2")[0] == 0
+    (sweep,) = tmp_path.glob("outputs/*")
+    assert len(list(sweep.glob("digits_*_lr-0.[12]_seed-0_*"))) == 2
+    assert max(len(str(path.relative_to(sweep))) for path in sweep.rglob("*")) < 160

@@ -249,3 +249,27 @@ if __name__ == "__main__":  # one of three ranks: a batch of 2 leaves the last o
     logged = {name: value.item() for name, value in fit.callback_metrics.items()}
     found = {"weights": module.weights, "sizes": module.sizes, **logged}
     torch.save(found, f"{sys.argv[1]}/{fit.global_rank}")
+
+
+def test_a_modules_own_lr_scheduler_step_is_used():
+    class Twice(Classifier):
+        def lr_scheduler_step(self, scheduler, metric):
+            scheduler.step()
+            scheduler.step()
+
+    def make(module):
+        optimizer = SNVRG(module, lr=1 / 8, schedule=SCHEDULE)
+        scheduler = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.5)
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+    (fitted := trainer(max_epochs=2)).fit(Twice(make), NestedDataModule(Points(), SCHEDULE))
+    assert fitted.optimizers[0].param_groups[0]["lr"] == 1 / 128
+
+
+def test_a_hook_that_is_never_called_gets_a_warning():
+    class Waiting(Classifier):
+        def on_after_backward(self):
+            pass
+
+    with pytest.warns(UserWarning, match="Waiting.on_after_backward is never called"):
+        trainer(max_steps=1).fit(Waiting(), NestedDataModule(Points(), SCHEDULE))

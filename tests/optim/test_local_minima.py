@@ -4,6 +4,8 @@ import torch
 from torch import nn
 
 from snvrg import Neon2, NestedSchedule, Objective, Oja, SNVRGNeon, check_stationarity
+from snvrg.models.transformer import Transformer
+from snvrg.optim.vectors import entries, flatten, unflatten
 
 from curvature_rates import is_right, quadratic
 
@@ -140,3 +142,27 @@ def test_misuse_is_explained():
         stream.optimizer.step(lambda: None)
     with pytest.raises(ValueError, match="stream"):
         check_stationarity(stream.objective)
+
+
+def test_curvature_through_attention_is_that_of_finite_differences():
+    model = Transformer((3,), 3, width=2, depth=1, heads=1).double().eval()
+    tokens = torch.randint(3, (8, 4))
+
+    def loss(indices):
+        scores = model(tokens[indices, :-1])
+        return nn.functional.cross_entropy(scores.transpose(1, 2), tokens[indices, 1:])
+
+    objective, parameters = Objective(model, loss, 8), list(model.parameters())
+    x = flatten(p.detach() for p in parameters)
+
+    def gradient(point):
+        found = objective.gradients(range(8), unflatten(point, parameters)).reference
+        return flatten(entries(found, parameters))
+
+    steps = 1e-6 * torch.eye(len(x)).double()
+    hessian = torch.stack([gradient(x + step) - gradient(x - step) for step in steps]) / 2e-6
+    smallest, *_, largest = torch.linalg.eigvalsh(hessian).tolist()
+    assert check_stationarity(objective).min_eigenvalue == pytest.approx(smallest, abs=0.01)
+    found = Oja(-smallest / 2, 0.5 / max(largest, -smallest), batch_size=8).find(objective)
+    direction = flatten(found.direction.values())
+    assert found.curvature == pytest.approx(float(direction @ hessian @ direction), rel=1e-4)

@@ -145,7 +145,6 @@ def test_other_stock_callbacks_run(tmp_path, callback):
             "saves nothing",
         ),
         ("ModelCheckpoint,dirpath:run/checkpoints", "the run's own last.ckpt"),
-        ("user_parts.AfterBackward", "Use on_before_optimizer_step"),
         ("user_parts.Points", "must be a Callback"),
     ],
 )
@@ -156,3 +155,33 @@ def test_a_callback_that_cannot_work_is_refused_with_the_reason(
     with pytest.raises(UserError, match=reason):
         train("run", callbacks(callback))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("callback", "warning"),
+    [
+        ("user_parts.AfterBackward", "AfterBackward.on_after_backward is never called"),
+        ("ModelPruning,pruning_fn:l1_unstructured", "ModelPruning is left out"),
+        ("BasePredictionWriter", "BasePredictionWriter is left out"),
+        ("EarlyStopping,monitor:absent,strict:false", ""),
+    ],
+)
+def test_a_callback_that_the_first_release_accepted_runs_and_resumes(
+    tmp_path, capsys, callback, warning
+):
+    train(tmp_path / "a", "epochs=2", callbacks(callback), "trainer.max_steps=100")
+    assert warning in capsys.readouterr().err
+    plain = train(tmp_path / "b", "epochs=2")
+    assert resume(tmp_path / "a")["weights_sha256"] == plain["weights_sha256"]
+
+
+@pytest.mark.parametrize("optimizer", ["snvrg", "rmsprop"])
+def test_fine_tuning_freezes_a_layer_and_later_trains_it(tmp_path, optimizer):
+    def first_layer(epochs):
+        tuning = callbacks("user_parts.FirstLayerLater")
+        train(tmp_path / str(epochs), f"epochs={epochs}", f"optimizer={optimizer}", tuning)
+        return next(iter(checkpoint_of(tmp_path / str(epochs))["state_dict"].values()))
+
+    start, frozen, trained = map(first_layer, range(3))
+    assert torch.equal(start, frozen)
+    assert not torch.equal(start, trained)

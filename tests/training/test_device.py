@@ -1,6 +1,7 @@
-"""The path that a GPU takes, on the stand-in device. No real GPU is involved."""
+"""The path that a GPU takes: on the stand-in device, and on a real GPU if there is one."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -9,10 +10,8 @@ import torch
 
 from helpers import ROOT, train
 
-pytestmark = [
-    pytest.mark.skipif(torch.__version__ < "2.10", reason="the stand-in needs a newer torch"),
-    pytest.mark.xdist_group("device"),
-]
+pytestmark = pytest.mark.xdist_group("device")
+VISIBLE_GPUS = os.environ.get("CUDA_VISIBLE_DEVICES")  # before conftest.py hides them
 
 SENSING = ["dataset=matrix_sensing", "dataset.dim=4", "log_every=1000", "passes=100"]
 THEORY = [f"optimizer.{key}=0.5" for key in ("smoothness", "variance", "gap", "tolerance")]
@@ -55,27 +54,59 @@ CASES = {
         "passes=1.5",
     ],
 }
+if torch.__version__ < "2.9":
+    del CASES["muon"]
 
 
-@pytest.fixture(scope="module")
-def results(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("device")
-    program = [sys.executable, ROOT / "tests" / "stand_in_device.py", folder]
-    subprocess.run(program, input=json.dumps(CASES), text=True, check=True, timeout=900)
+def python(*arguments, **options):
+    environment = {**os.environ, "CUDA_VISIBLE_DEVICES": VISIBLE_GPUS}
+    environment = {name: value for name, value in environment.items() if value is not None}
+    return subprocess.run([sys.executable, *arguments], env=environment, text=True, **options)
+
+
+def run_on(device, folder):
+    program = ROOT / "tests" / "on_device.py"
+    python(program, device, folder, input=json.dumps(CASES), check=True, timeout=900)
     return json.loads((folder / "results.json").read_text())
 
 
+@pytest.fixture(scope="module")
+def standin(tmp_path_factory):
+    if torch.__version__ < "2.10":
+        pytest.skip("the stand-in needs a newer torch")
+    return run_on("standin", tmp_path_factory.mktemp("standin"))
+
+
+@pytest.fixture(scope="module")
+def cuda(tmp_path_factory):
+    """A GPU that this torch cannot drive is counted too, so it fails the tests."""
+    if python("-c", "import sys, torch; sys.exit(torch.cuda.device_count())").returncode == 0:
+        pytest.skip("there is no GPU")
+    return run_on("cuda", tmp_path_factory.mktemp("cuda"))
+
+
 @pytest.mark.parametrize("case", CASES)
-def test_it_trains_and_resumes_on_the_device_and_waits_as_documented(results, tmp_path, case):
-    result = results[case]
+@pytest.mark.parametrize("device", ["standin", "cuda"])
+def test_it_trains_and_resumes_on_the_device_as_on_the_host(request, tmp_path, device, case):
+    result = request.getfixturevalue(device)[case]
     assert "error" not in result, result["error"]
     whole = result["whole"]
-    assert whole["device"] == "standin"
+    assert whole["device"] == device
     assert "check_error" not in whole
     assert result["pieces"]["weights_sha256"] == whole["weights_sha256"]
     on_the_host = train(tmp_path, *CASES[case])
     assert whole["train_loss"] == pytest.approx(on_the_host["train_loss"], rel=1e-3)
     if case.endswith("neon"):
         assert whole["escapes"] == on_the_host["escapes"] > 0
-    elif case not in ("auto", "lbfgs", "saga"):  # they decide on the host, at every step
+    elif device == "standin" and case not in ("auto", "lbfgs", "saga"):  # they decide on the host
         assert result["waits"] == (whole["step"] if case == "storm" else 0)
+
+
+def test_the_generator_is_set_before_each_of_a_steps_two_evaluations(standin):
+    """cuDNN's RNNs seed their own dropout from it only after it has been set."""
+    assert standin["generator"] == ["evaluate", *["get", "set", "evaluate", "set", "evaluate"] * 2]
+
+
+def test_a_recurrent_layer_has_the_same_dropout_at_both_points(cuda):
+    for first, there, here, next_there, next_here in cuda["dropout"]:
+        assert first != there == here != next_there == next_here

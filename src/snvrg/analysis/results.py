@@ -16,8 +16,8 @@ from snvrg.runs.identity import defining, flatten_config
 from snvrg.runs.tables import read_metrics, read_table
 
 Item = TypeVar("Item")
-GENERATED = ("MatrixSensing", "LeastSquares")
-"""Datasets that are made from the seed, and so have another fingerprint for each."""
+GENERATED = ("snvrg.data.matrix_sensing.", "snvrg.data.least_squares.", "snvrg.data.generated.")
+"""Datasets that their settings define. Their fingerprint may differ by the seed or the release."""
 IN_REGRESSION = {"test_error": "test_rmse", "val_error": "val_rmse"}
 """The report's names for errors that are not rates."""
 
@@ -148,7 +148,7 @@ def compare(runs: Sequence[Run]) -> list[Comparison]:
         found["weight_decay"] = run.summary.get(
             "weight_decay_in_loss", run.config.get("optimizer.weight_decay") or 0
         )
-        if not str(run.config.get("dataset._target_")).endswith(GENERATED):
+        if not str(run.config.get("dataset._target_")).startswith(GENERATED):
             found["data"] = (
                 run.summary.get("data_fingerprint") or known.get(_source(run)) or _source(run)
             )[-12:]

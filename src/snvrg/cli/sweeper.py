@@ -12,16 +12,16 @@ from typing import Any
 from hydra._internal.core_plugins.basic_launcher import BasicLauncher
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.utils import JobStatus
 from hydra.types import RunMode
 from omegaconf import OmegaConf, open_dict, read_write
 
 from snvrg.cli import exits
 from snvrg.cli.arguments import PATHS, TEXTS, normalise, quoted
+from snvrg.cli.launchers import launch
 from snvrg.components import Config, Objects, validate
 from snvrg.composition import resolve
-from snvrg.errors import UserError, first_line
-from snvrg.runs.folder import safe_name, writing
+from snvrg.errors import UserError
+from snvrg.runs.folder import safe_name
 from snvrg.runs.identity import defining, flatten_config, is_incidental, key_of
 from snvrg.sweeps.job import JobResult
 from snvrg.sweeps.planning import Job, title_of
@@ -104,17 +104,12 @@ class Sweeper(BasicSweeper):
     def _launch(self, jobs: list[Job]) -> Iterator[JobResult]:
         if not self._tuning.tunes:  # a tuning has composed its jobs already
             self.validate_batch_is_legal(jobs)
-        with writing(self._folder):
-            self._folder.mkdir(parents=True, exist_ok=True)
         place = f"hydra.sweep.dir={quoted(str(self._folder))}"
         one_by_one = self._tuning.tunes and isinstance(self.launcher, BasicLauncher)
         size = 1 if one_by_one else self.max_batch_size or len(jobs) or 1
         for start in range(0, len(jobs), size):
             batch = [[*job, place] for job in jobs[start : start + size]]
-            for returned in self.launcher.launch(batch, initial_job_idx=len(self._sweep.results)):
-                value = returned._return_value
-                completed = returned.status == JobStatus.COMPLETED
-                yield value if completed else JobResult("failed", error=first_line(value))
+            yield from launch(self.launcher, batch, len(self._sweep.results))
 
 
 def _as_typed(override: str) -> str:

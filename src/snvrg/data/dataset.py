@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -95,15 +95,47 @@ class Dataset:
         return {}
 
     def fingerprint(self) -> str:
-        """A SHA-256 of the samples, which does not depend on the files that they came from."""
+        """What tells its samples from others, whatever files they came from."""
+        return self.checksum()
+
+    def checksum(self, convert: Callable[[Any], np.ndarray] = np.asarray) -> str:
+        """A SHA-256 of the samples' arrays."""
         digest = hashlib.sha256()
         for name, split in self.splits.items():
             inputs = split.inputs
             sparse = self.is_sparse and (inputs.data, inputs.indices, inputs.indptr, inputs.shape)
-            for array in map(np.asarray, (*(sparse or [inputs]), split.targets)):
+            for array in map(convert, (*(sparse or [inputs]), split.targets)):
                 digest.update(f"{name} {array.dtype} {array.shape}".encode())
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
+
+    def has_fingerprint(self, stored: str) -> bool | None:
+        """Whether a run that stored it had these samples, or `None` if that cannot be told."""
+        return stored == self.fingerprint()
+
+
+class Generated(Dataset):
+    """Samples that we compute. Their last bits depend on the processor and on NumPy's version."""
+
+    _MARK = "rounded-"
+
+    def fingerprint(self) -> str:
+        return self._MARK + self.checksum(_rounded)
+
+    def has_fingerprint(self, stored: str) -> bool | None:
+        if stored.startswith(self._MARK):
+            return stored == self.fingerprint()
+        return stored == self.checksum() or None  # as version 0.2 and earlier stored it
+
+
+def _rounded(values: Any) -> np.ndarray:
+    """The sign, the exponent and 10 bits of each number, rounded to the nearest."""
+    if (array := np.asarray(values)).dtype.kind != "f":
+        return array.astype(np.int64)
+    bits = array.astype(np.float64).view(np.uint64)
+    bits += np.uint64(2**41)
+    bits >>= np.uint64(42)
+    return bits
 
 
 class Source(Options):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from snvrg.data.dataset import Dataset, Source, Split
+from snvrg.data.dataset import Dataset, Generated, Source, Split
 from snvrg.optim.randomness import Purpose, generator
 
 
@@ -21,7 +21,7 @@ class Words(Source):
         inputs = csr_matrix((np.full(len(words), length**-0.5), (rows, words)), (size, size))
         margins = inputs @ random.normal(0, 4, size)
         labels = random.logistic(size=size) < margins - np.median(margins)
-        return Dataset(Split(inputs, labels.astype(np.int64)), classes=2)
+        return Generated(Split(inputs, labels.astype(np.int64)), classes=2)
 
 
 class Outliers(Source):
@@ -32,4 +32,4 @@ class Outliers(Source):
         inputs = random.standard_normal((size, width)).cumsum(1) / np.sqrt(np.arange(1, width + 1))
         targets = (inputs * random.normal(0, 0.3, width)).sum(1) + random.normal(0, 0.2, size)
         targets[::10] += random.normal(0, 30, size // 10)
-        return Dataset(Split(inputs, targets))
+        return Generated(Split(inputs, targets))

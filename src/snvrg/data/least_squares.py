@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from snvrg.data.dataset import Dataset, Source, Split
+from snvrg.data.dataset import Dataset, Generated, Source, Split
 from snvrg.data.files import check_size
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.options import Count, NonNegative, Positive
@@ -36,7 +36,7 @@ class LeastSquares(Source):
 
 
 @dataclass(frozen=True)
-class _Regression(Dataset):
+class _Regression(Generated):
     solution: np.ndarray = field(kw_only=True)  # the weights, then the intercept
 
     def known_metrics(self, weights: Mapping[str, np.ndarray]) -> dict[str, float]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from snvrg.data.dataset import Dataset, Source, Split
+from snvrg.data.dataset import Dataset, Generated, Source, Split
 from snvrg.data.files import check_size
 from snvrg.errors import UserError
 from snvrg.optim.randomness import Purpose, generator
@@ -43,12 +43,12 @@ def _measure(matrix: np.ndarray, count: int, random: np.random.Generator) -> Spl
     rows, columns = np.triu_indices(len(matrix))
     sensors = random.standard_normal((count, len(rows)))
     sensors *= np.where(rows == columns, 1, np.sqrt(2))
-    # Not BLAS, whose last bits may depend on the number of threads, and so would the fingerprint.
+    # Not BLAS, whose last bits may depend on the number of threads.
     return Split(sensors, np.einsum("ij,j->i", sensors, matrix[rows, columns]))
 
 
 @dataclass(frozen=True)
-class _Sensing(Dataset):
+class _Sensing(Generated):
     matrix: np.ndarray = field(kw_only=True)
     stream_seed: int | None = field(kw_only=True)
 

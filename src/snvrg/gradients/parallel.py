@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from snvrg.compat import may_have_gradient_hooks, may_have_hooks
 from snvrg.data.dataset import Dataset
 from snvrg.gradients.closed_form import Linear, Perceptron
 from snvrg.gradients.evaluator import Evaluation
@@ -116,9 +117,7 @@ def impurity(model: nn.Module, evaluate: Callable[[], object]) -> str | None:
 
 
 def has_hooks(model: nn.Module) -> bool:
-    kinds = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-    holders = [*model.modules(), *model.parameters()]
-    return any(getattr(holder, kind, None) for holder in holders for kind in kinds)
+    return may_have_hooks(model) or may_have_gradient_hooks(model.parameters())
 
 
 def gains_from_parallel_gradients(model: nn.Module, problem: Problem, data: Dataset) -> bool:

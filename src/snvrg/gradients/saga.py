@@ -20,7 +20,8 @@ class SAGA(Solver):
     """
 
     samples: LinearSamples
-    _saved = (*Solver._saved, "_mean", "_table")
+    _on_host = ("_mean", "_table")
+    _saved = (*Solver._saved, *_on_host)
 
     def __init__(
         self,
@@ -58,7 +59,6 @@ class SAGA(Solver):
         from snvrg.models import saga_cpu
 
         samples, indices, decay = self.samples, self.sampler.batch(self.steps), self.weight_decay
-        self._mean, self._table = self._mean.cpu(), self._table.cpu()
         x = np.array(self._block.of(self.x).T.cpu().numpy(), np.float64, order="C")
         state = x, self._mean.numpy(), self._table.numpy(), int(self._block.bias)
         loss = saga_cpu.updates(*self._rows(indices), indices, state, samples.loss, self.lr, decay)

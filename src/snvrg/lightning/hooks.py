@@ -2,14 +2,43 @@
 
 import copy
 import warnings
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
+from lightning_utilities import is_overridden
 from torch import Tensor
+
+from snvrg.compat import saves_by_time
 
 if TYPE_CHECKING:
     from pytorch_lightning import Callback as Base
 else:
     Base = object
+
+
+_NEVER_CALLED = ("on_before_backward", "on_after_backward", "on_before_zero_grad")
+
+
+class WithoutEffect(UserWarning):
+    """A hook or a callback's setting does nothing under a `NestedModule`."""
+
+
+def without_effect(parts: Iterable[Any], package: Any) -> Iterator[str]:
+    """A warning for all that these modules and callbacks, of that Lightning, wait for in vain."""
+    for part in parts:
+        base = package.Callback if isinstance(part, package.Callback) else package.LightningModule
+        for hook in _NEVER_CALLED:
+            if is_overridden(hook, part, base):
+                yield (
+                    f"{type(part).__name__}.{hook} is never called, because a step takes its "
+                    "gradients without Lightning. Use on_before_optimizer_step, where .grad is "
+                    "what the step will follow."
+                )
+        if base is package.Callback and saves_by_time(part):
+            yield (
+                "Under manual optimization, ModelCheckpoint(train_time_interval=...) may save "
+                "nothing. Use every_n_train_steps."
+            )
 
 
 class Hooks(Base):
@@ -18,13 +47,8 @@ class Hooks(Base):
         self._training = False
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
-        for each in trainer.checkpoint_callbacks:
-            if getattr(each, "_train_time_interval", None):
-                warnings.warn(
-                    "Under manual optimization, ModelCheckpoint(train_time_interval=...) may save "
-                    "nothing. Use every_n_train_steps.",
-                    stacklevel=1,
-                )
+        for message in without_effect([module, *trainer.callbacks], module._nested_package()):
+            warnings.warn(message, WithoutEffect, stacklevel=1)
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if trainer.global_step == 0:

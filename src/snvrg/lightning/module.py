@@ -33,7 +33,7 @@ class Stepping(Base):
 
     Each batch of a `NestedDataModule` is one optimizer step, of SNVRG or of any other optimizer.
     It logs `grad_evals`, `epoch` and `batch_loss`, and `val_loss` and `test_loss`. It steps any
-    scheduler at its `interval`, except one that needs a metric.
+    scheduler at its `interval` through `lr_scheduler_step`, except one that needs a metric.
 
     Attributes:
         gradient_evaluations: the cost so far, over all ranks.
@@ -181,7 +181,7 @@ class Stepping(Base):
             if not isinstance(each.scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
                 steps = 1 if each.interval == "step" else trainer.num_training_batches
                 if trainer.global_step % (steps * each.frequency) == 0:
-                    each.scheduler.step()
+                    self.lr_scheduler_step(each.scheduler, None)
 
     def _log_cost(self) -> None:
         epochs = self.trainer.global_step / self.trainer.num_training_batches
@@ -195,8 +195,7 @@ class Stepping(Base):
             self.log(name, self._as_double(value), batch_size=1, **options)
 
     def _as_double(self, value: Any) -> Tensor:
-        dtype = torch.float32 if self.device.type == "mps" else torch.float64
-        return torch.as_tensor(value, dtype=dtype, device=self.device)
+        return torch.as_tensor(value, dtype=compat.widest_float(self.device), device=self.device)
 
     def _nested_log_loss(self, name: str, batch: Any, loader: Any) -> Tensor:
         loss, size = self.loss(batch), None

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from snvrg.compat import may_have_hooks
+
 
 class AgainstZero(nn.Module):
     """One margin z as the scores (0, z) of two classes. Their cross-entropy is log(1 + e^(−yz))."""
@@ -15,8 +17,9 @@ class AgainstZero(nn.Module):
 
 def linear_layer(model: nn.Module) -> nn.Linear | None:
     """Its one layer, if it does nothing else but flatten the inputs or add a score of zero."""
-    sequential = type(model).forward is nn.Sequential.forward
-    layers: list[Any] = list(model._modules.values()) if sequential else [model]
+    layers: list[Any] = [model]
+    if isinstance(model, nn.Sequential) and type(model).forward is nn.Sequential.forward:
+        layers = list(model)
     if (
         layers
         and type(layers[0]) is nn.Flatten
@@ -25,6 +28,6 @@ def linear_layer(model: nn.Module) -> nn.Linear | None:
         layers.pop(0)
     if layers and type(layers[-1]) is AgainstZero:
         layers.pop()
-    hooked = any(each._forward_hooks or each._forward_pre_hooks for each in model.modules())
+    hooked = may_have_hooks(model, ("_forward_hooks", "_forward_pre_hooks"))
     alone = len(layers) == 1 and type(layers[0]) is nn.Linear and not hooked
     return layers[0] if alone and len(list(model.parameters())) <= 2 else None

@@ -52,7 +52,7 @@ def _have_buffers(parameters: Sequence[Tensor]) -> bool:
     """Whether a module that holds them has any. A parameter does not know its module."""
     ours = {id(p) for p in parameters if isinstance(p, nn.Parameter)}
     everything = gc.get_objects() if ours else ()
-    modules = (x for x in everything if issubclass(type(x), nn.Module) and "_modules" in vars(x))
+    modules = (x for x in everything if issubclass(type(x), nn.Module) and "training" in vars(x))
     return any(
         next(module.buffers(), None) is not None
         and not ours.isdisjoint(map(id, module.parameters()))

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from snvrg.compat import copy_into
+from snvrg.compat import copy_into, generator_state, set_generator_state
 from snvrg.optim.vectors import Vector
 
 
@@ -33,7 +33,10 @@ class rewinding_randomness:
         self._devices = {p.device for p in parameters if not p.is_cpu}
 
     def __enter__(self) -> None:
-        self._on_devices = [(d, getattr(torch, d.type).get_rng_state(d)) for d in self._devices]
+        self._on_devices = [(device, generator_state(device)) for device in self._devices]
+        # cuDNN's RNNs have a dropout state of their own, which torch seeds from the generator
+        # only after that has been set. So it is set before what is rewound, as well as after.
+        self._set_devices()
         self._of_torch, self._of_python = torch.default_generator.get_state(), random.getstate()
         self._of_numpy = _numpy_state()
 
@@ -43,8 +46,11 @@ class rewinding_randomness:
         mark, state = self._of_numpy
         if mark is None or mark != _numpy_mark():
             np.random.set_state(state)
-        for device, of_device in self._on_devices:
-            getattr(torch, device.type).set_rng_state(of_device, device)
+        self._set_devices()
+
+    def _set_devices(self) -> None:
+        for device, state in self._on_devices:
+            set_generator_state(device, state)
 
 
 _last_numpy_state: list[tuple[bytes | None, Any]] = [(None, None)]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from snvrg.compat import is_sharded, switched_off
+from snvrg.compat import is_sharded, plain_attention, switched_off
 from snvrg.optim.buffers import BufferGuard
 from snvrg.optim.checks import whole
 from snvrg.optim.closures import Gradients, TwoPointClosure, at_both_points, call
@@ -90,7 +90,7 @@ class Objective:
     @uncompiled
     def hessian_product(self, indices: Indices, vector: Vector) -> Vector:
         """The batch's Hessian at the current point, times `vector`."""
-        with self.restoring_buffers(), without_cudnn(bool(self._recurrent)):
+        with self.restoring_buffers(), without_cudnn(bool(self._recurrent)), plain_attention():
             result = self._hessian_product(torch.as_tensor(indices), vector)
         self.gradient_evaluations += 2 * len(indices)
         return result

@@ -3,6 +3,7 @@
 import functools
 import sys
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -18,9 +19,22 @@ def uncompiled(function: F) -> F:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if not disabled:
-            if (disable := getattr(sys.modules.get("torch._dynamo"), "disable", None)) is None:
+            if (disable := _disabler()) is None:
                 return function(*arguments, **keywords)
             disabled.append(disable(function))
         return disabled[0](*arguments, **keywords)
 
     return call  # type: ignore[return-value]
+
+
+def _disabler() -> Any:
+    """`torch.compiler.disable`, unless the compiler is known not to be loaded: that is slow."""
+    torch, dynamo = sys.modules.get("torch"), sys.modules.get("torch._dynamo")
+    if torch is None or (dynamo is None and _compiler_is_dynamo()):
+        return None
+    return getattr(getattr(torch, "compiler", dynamo), "disable", None)
+
+
+@functools.cache
+def _compiler_is_dynamo() -> bool:
+    return find_spec("torch._dynamo") is not None

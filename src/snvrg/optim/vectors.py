@@ -32,7 +32,7 @@ def dimension(parameters: Iterable[Tensor]) -> int:
 
 def flatten(tensors: Iterable[Tensor]) -> Tensor:
     """One real vector, with all shards, and with two entries for a complex number."""
-    return torch.cat([_real(_gathered(tensor)).reshape(-1) for tensor in tensors])
+    return torch.cat([as_real(_gathered(tensor)).reshape(-1) for tensor in tensors])
 
 
 def unflatten(flat: Tensor, parameters: Sequence[Tensor]) -> Vector:
@@ -55,7 +55,7 @@ def _like(parameter: Any, piece: Tensor) -> Tensor:
     return distribute_tensor(piece, parameter.device_mesh, parameter.placements)
 
 
-def _real(tensor: Tensor) -> Tensor:
+def as_real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 

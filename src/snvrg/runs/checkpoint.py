@@ -10,6 +10,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
+from snvrg.compat import load_plain
 from snvrg.data.files import check_size
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import check_format, write_atomically
@@ -44,7 +45,7 @@ def save(path: Path, content: Mapping[str, Any]) -> None:
 def is_loadable(content: Any) -> bool:
     """Whether it is only what torch loads without running code: tensors and plain values."""
     try:
-        torch.load(_serialised(content), map_location="cpu", weights_only=True)
+        load_plain(_serialised(content))
     except Exception:
         return False
     return True
@@ -80,7 +81,7 @@ def read(path: Path) -> Any:
             check_size(path, sum(entry.file_size for entry in archive.infolist()))
             if archive.testzip():  # torch.load would accept flipped bits
                 raise ValueError("a checksum is wrong")
-        content = torch.load(path, map_location="cpu", weights_only=True)
+        content = load_plain(path)
     except UserError:
         raise
     except Exception as error:

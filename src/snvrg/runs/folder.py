@@ -7,6 +7,7 @@ import json
 import math
 import os
 import re
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -44,23 +45,8 @@ class RunFolder:
         files = (self.config, self.metrics, self.summary, self.curves, self.checkpoint)
         return any(map(os.path.lexists, files))
 
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Create the folder, and keep other processes out of it. The lock dies with its owner."""
-        lock = FileLock(self.path / ".lock")
-        with writing(self.path):
-            self.path.mkdir(parents=True, exist_ok=True)
-            try:
-                lock.acquire(timeout=0)
-            except Timeout:
-                raise UserError(
-                    f"Another process is training in {self.path}. Stop it, or choose another "
-                    "output_dir."
-                ) from None
-        try:
-            yield
-        finally:
-            lock.release()
+    def locked(self) -> contextlib.AbstractContextManager[None]:
+        return locked(self.path / ".lock", "training")
 
     def write_config(self, config: Mapping[str, Any]) -> None:
         write_atomically(self.config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
@@ -160,6 +146,28 @@ def writing(path: Path) -> Iterator[None]:
             f"{path} cannot be written: {error.strerror or error}. Free some space or choose "
             "another folder; files saved earlier are intact."
         ) from error
+
+
+@contextlib.contextmanager
+def locked(path: Path, activity: str) -> Iterator[None]:
+    """Create the lock's folder, see that it can be written, and keep other processes out of it.
+
+    The lock dies with its owner.
+    """
+    lock, folder = FileLock(path), path.parent
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise UserError(
+                f"Another process is {activity} in {folder}. Stop it, or choose another output_dir."
+            ) from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

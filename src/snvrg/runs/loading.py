@@ -112,7 +112,7 @@ class Run:
             data = self._load_data()
         except UserError as error:
             raise UserError(f"{advice} {first_line(error)}.") from error
-        if data.fingerprint() != fingerprint:
+        if data.has_fingerprint(fingerprint) is False:
             raise UserError(f"{advice} The data that was found has other samples.")
         return data.describe()
 

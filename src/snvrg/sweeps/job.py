@@ -25,6 +25,8 @@ from snvrg.training import job
 from snvrg.training.processes import cluster
 
 RANKED = ("val_error", "val_loss", "train_loss", "grad_norm")
+LONGEST_NAME = 64
+"""In bytes, of the words in a folder's name. Windows allows a path 259, and W&B's files take 75."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def run_job(
         speaks, metric = not config["sweep"]["stage"], config["sweep"].get("select_by", "val_error")
         if metric not in RANKED:
             raise UserError(f"sweep.select_by={metric} is not one of {', '.join(RANKED)}.")
-        path = sweep_dir.absolute() / folder_name(config, overrides)
+        path = folder_of(config, overrides, sweep_dir.absolute())
         folder = RunFolder(path)
         summary = folder.read_summary()
         if summary and summary["status"] != "interrupted":
@@ -140,7 +142,7 @@ def claim_slot(sweep_dir: Path) -> Iterator[int]:
         lock.release()
 
 
-def folder_name(config: Config, overrides: Sequence[str]) -> str:
+def folder_of(config: Config, overrides: Sequence[str], sweep_dir: Path) -> Path:
     """Readable, and the same for the same settings, so that a second sweep finds the first's."""
     flat = flatten_config(config)
     computed = defining(flat)
@@ -159,6 +161,15 @@ def folder_name(config: Config, overrides: Sequence[str]) -> str:
             and not re.match(r"seed$|trainer\.callbacks\.", key)
         ):
             words.append(f"{key.rpartition('.')[2]}-{flat[key]}")
-    name = safe_name("_".join(str(word) for word in words if word))
+    words = [str(word) for word in words if word]
     digest = hashlib.sha256(identity.encode()).hexdigest()[:8]
-    return f"{name}_seed-{safe_name(str(flat['seed']))}_{digest}"
+    ending = f"_seed-{safe_name(str(flat['seed']))}_{digest}"
+    whole = sweep_dir / (safe_name("_".join(words)) + ending)  # as version 0.2 named it
+    return whole if os.path.lexists(whole) else sweep_dir / (_shortened(words) + ending)
+
+
+def _shortened(words: list[str]) -> str:
+    """The first three words say what the job is, and the last ones how it differs from others."""
+    while len(words) > 4 and len(safe_name("_".join(words)).encode()) > LONGEST_NAME:
+        words = [*words[:3], *words[4:]]
+    return safe_name("_".join(words)).encode()[:LONGEST_NAME].decode(errors="ignore")

@@ -3,17 +3,18 @@
 import json
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from snvrg.runs.folder import SELECTION_FILE, write_atomically
+from snvrg.runs.folder import SELECTION_FILE, locked, write_atomically
 from snvrg.sweeps.job import JobResult, forget_signals
 from snvrg.sweeps.planning import Compose, Job, Plan, Planner, overrides_of, title_of
 from snvrg.sweeps.progress import Progress
 from snvrg.sweeps.trials import Trial, edges, select
 from snvrg.sweeps.tuning import Tuning
+from snvrg.training.processes import cluster
 
 
 class Sweep:
@@ -42,8 +43,9 @@ class Sweep:
         if self._tuning.tunes:
             self.tune(jobs)
         else:
-            for job, result in zip(jobs, self._launcher(jobs), strict=True):
-                self.results.append((job, result))
+            with self._claiming_folder():
+                for job, result in zip(jobs, self._launcher(jobs), strict=True):
+                    self.results.append((job, result))
 
     @property
     def counts(self) -> Counter[str]:
@@ -56,7 +58,10 @@ class Sweep:
     def tune(self, jobs: list[Job], lines: bool = True) -> None:
         """Search for each job's settings, then repeat the winners on fresh seeds."""
         plans = self._planner.plans(jobs)
-        with closing(Progress(self._runs_left(plans, plans), lines)) as self._progress:
+        with (
+            self._claiming_folder(),
+            closing(Progress(self._runs_left(plans, plans), lines)) as self._progress,
+        ):
             for note in self._planner.notes:
                 if note.startswith("Warning"):
                     print(note, file=sys.stderr)
@@ -69,6 +74,19 @@ class Sweep:
                     return
             self._progress.expect(self._runs_left(plans, []))
             self._repeat_winners(plans)
+
+    @contextmanager
+    def _claiming_folder(self) -> Iterator[None]:
+        """Ranks and nodes that were launched together all run the sweep. The first one claims."""
+        if cluster.rank() or cluster.node_to_launch():
+            yield
+            return
+        with locked(lock := self.folder / ".sweep.lock", "running a sweep"):
+            try:
+                yield
+            finally:
+                with suppress(OSError):
+                    lock.unlink()
 
     def _runs_left(self, plans: Sequence[Plan], searching: Sequence[Plan]) -> int:
         trials = (plan.search.most_left * len(plan.seeds or [0]) for plan in searching)

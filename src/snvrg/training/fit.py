@@ -18,6 +18,7 @@ from snvrg.compat import switched_off, tensor_float_32
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError
 from snvrg.gradients.workers import Workers
+from snvrg.lightning.hooks import WithoutEffect
 from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import RunFolder
 from snvrg.training.assembly import assemble, uses_parallel_gradients
@@ -74,7 +75,9 @@ class Fit:
         self.measured = self._assembly.measured - (
             set() if settings.logs_gradient else {"grad_norm"}
         )
-        self._callbacks = own.callbacks(settings.trainer.callbacks, settings.folder, self.measured)
+        self._callbacks, self._callback_warnings = own.callbacks(
+            settings.trainer.callbacks, settings.folder, self.measured
+        )
         self._loggers = own.loggers(settings.trainer.logger, settings.folder)
         self.accelerator = choose_accelerator(settings.trainer, self._assembly.problem.dtype)
         self._devices = choose_devices(settings.trainer, self.accelerator, slot)
@@ -82,8 +85,10 @@ class Fit:
             self.accelerator == "cpu" and self._assembly.hazards.narrow_convolution
         )
         self._threads = settings.threads or torch.get_num_threads()
-        self._parallel = not isinstance(method, Solving) and uses_parallel_gradients(
-            settings, self._assembly, self.accelerator
+        self._parallel = (
+            not isinstance(method, Solving)
+            and not any(map(own.freezes_layers, self._callbacks))
+            and uses_parallel_gradients(settings, self._assembly, self.accelerator)
         )
         self._operator_threads = 1 if self._parallel else self._threads
         if saved and not self._parallel and self.accelerator == "cpu":
@@ -97,6 +102,7 @@ class Fit:
     def warnings(self) -> Iterator[str]:
         """What the user should know about this model under these settings."""
         title, kinks = f"model={self._settings.name_of('model')}", self._assembly.hazards.kinks
+        yield from self._callback_warnings
         if self._avoids_onednn:
             yield (
                 f"{title} has a strided, channels-last 1×1 convolution of fewer than 16 channels, "
@@ -210,6 +216,7 @@ def _quiet_lightning() -> Iterator[None]:
         logging.getLogger(name).setLevel(logging.WARNING)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.simplefilter("ignore", WithoutEffect)  # `Fit.warnings` has told them
         for category in (DeprecationWarning, FutureWarning):
             warnings.filterwarnings("ignore", category=category, module="pytorch_lightning")
         for message in (".*LeafSpec", ".*no pre-optimization state", "Checkpoint directory"):

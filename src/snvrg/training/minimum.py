@@ -123,7 +123,7 @@ def find_minimum(
         return None
     shapes = [tuple(p.shape) for p in model.parameters()]
     loss = problem.loss_function.__name__, getattr(problem.criterion, "keywords", {})
-    facts = data.fingerprint(), shapes, loss, len(problem.description.mean)
+    facts = data.checksum(), shapes, loss, len(problem.description.mean)
     key = hashlib.sha256(json.dumps([*facts, str(problem.dtype), weight_decay]).encode())
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     path = cache / "snvrg" / "minima" / f"{key.hexdigest()}.json"

@@ -146,7 +146,9 @@ class OptimizationModule(RunModule):
     def decay(self) -> None:
         """Set the next step's size."""
         factor = self.settings.decay.factor(self.progress, self.budget)
-        for group, lr in zip(self.optimizer.param_groups, self._initial_lrs, strict=True):
+        groups = self.optimizer.param_groups  # a callback may have added some
+        self._initial_lrs.extend(group.get("lr") for group in groups[len(self._initial_lrs) :])
+        for group, lr in zip(groups, self._initial_lrs, strict=True):
             if lr is not None:
                 group["lr"] = lr * factor
 

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import signal
 import sys
 import threading
 from pathlib import Path
@@ -12,12 +13,18 @@ from snvrg.training.job import execute
 from snvrg.training.processes import cluster
 
 
-def main(scratch: Path) -> None:
-    def end_with_the_launcher() -> None:
-        os.read(sys.stdin.fileno(), 1)  # returns when the pipe closes
-        os._exit(1)
+def _obey_launcher(pipe: int) -> None:
+    """Each byte is a signal to raise. The pipe closes when the launcher has died."""
+    while number := os.read(pipe, 1):
+        signal.raise_signal(number[0])
+    os._exit(1)
 
-    threading.Thread(target=end_with_the_launcher, daemon=True).start()
+
+def main(scratch: Path) -> None:
+    # Apart from stdin: on Windows, a library that looks at it as it loads would wait for our read.
+    pipe = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    threading.Thread(target=_obey_launcher, args=(pipe,), daemon=True).start()
     try:
         outcome = execute(*json.loads((scratch / "job.json").read_text()))
     except UserError as error:

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from snvrg.data.dataset import Dataset
+from snvrg.data.dataset import Dataset, Generated
 from snvrg.data.record import in_words, record_of
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import RunFolder
@@ -50,10 +50,7 @@ def run(
     method, words = plan(settings, data)
     fingerprint = data.fingerprint()
     if saved and saved["data_fingerprint"] != fingerprint:
-        raise UserError(
-            f"dataset={settings.name_of('dataset')} now has other samples than when the run in "
-            f"{resume} began. Point data_dir or dataset.path to the original data."
-        )
+        _check_samples(settings, data, saved["data_fingerprint"], resume)
     fit = prepare(settings, method, data, saved, slot)
     with ExitStack() as stack:
         wandb = settings.wandb
@@ -73,6 +70,24 @@ def run(
             for warning in fit.warnings():
                 print(f"Warning: {warning}", file=sys.stderr)
         return fit.run(folder, fingerprint, wandb)
+
+
+def _check_samples(settings: Settings, data: Dataset, stored: str, resume: Path | None) -> None:
+    title = f"dataset={settings.name_of('dataset')}"
+    if (same := data.has_fingerprint(stored)) is None:
+        print(
+            f"Warning: {title} is generated from the run's own settings, but not bit for bit as "
+            "when it began. Another processor or NumPy rounds differently, and the fingerprint "
+            "that this run stored cannot tell whether that is all.",
+            file=sys.stderr,
+        )
+    elif not same:
+        advice = "Point data_dir or dataset.path to the original data."
+        if isinstance(data, Generated):
+            advice = "This NumPy draws other random numbers. Install the one in its summary.json."
+        raise UserError(
+            f"{title} now has other samples than when the run in {resume} began. {advice}"
+        )
 
 
 def load_data(settings: Settings) -> Dataset:

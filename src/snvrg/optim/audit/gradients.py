@@ -10,7 +10,7 @@ from torch import Tensor
 from snvrg.compat import after_backward
 from snvrg.optim.audit import warn
 from snvrg.optim.audit.hosts import IN_CHUNKS, accelerate_accumulation
-from snvrg.optim.vectors import Vector
+from snvrg.optim.vectors import Vector, as_real
 
 A_CLOSURE = (
     "A closure must run the forward pass, compute the batch's mean loss and call backward on it, "
@@ -124,12 +124,14 @@ class _Backward:
         marks = _marks(self._parameters)
         return any(
             p.grad is not None
-            and (
-                marks[p] != self._marks[p]
-                or not torch.equal(p.grad.to_dense().nan_to_num(), value.nan_to_num())
-            )
+            and (marks[p] != self._marks[p] or not _equal(p.grad.to_dense(), value))
             for p, value in self._values.items()
         )
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    """NaN equals NaN. Older torch has `nan_to_num` only for real numbers."""
+    return torch.equal(as_real(first).nan_to_num(), as_real(second).nan_to_num())
 
 
 def _marks(parameters: Sequence[Tensor]) -> dict[Tensor, tuple[int, int]]:

@@ -22,7 +22,10 @@ def unwrapped(optimizer: Any) -> Any:
 def refuse_lightning_accumulation(closure: Any) -> None:
     """Lightning binds its module to the closure. A callback can change the setting at any epoch."""
     for bound in getattr(closure, "args", ())[:1]:
-        batches = getattr(getattr(bound, "_trainer", None), "accumulate_grad_batches", 1)
+        try:
+            batches = bound.trainer.accumulate_grad_batches
+        except (AttributeError, RuntimeError):  # it is no LightningModule, or has no Trainer
+            return
         if batches > 1:
             raise ValueError(
                 f"accumulate_grad_batches={batches} leaves only the last batch to the closure, so "

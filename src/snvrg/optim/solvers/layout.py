@@ -41,7 +41,7 @@ class Layout:
         self.blocks: list[Block] = []
         self.size, left = 0, dict.fromkeys(self.parameters)
         for layer in model.modules() if isinstance(model, nn.Module) else ():
-            own = [p for p in layer._parameters.values() if p is not None]
+            own = list(layer.parameters(recurse=False))
             if isinstance(layer, nn.Linear) and _is_plain(layer) and all(p in left for p in own):
                 (outputs, width), bias = layer.weight.shape, layer.bias is not None
                 self.blocks.append(
@@ -91,7 +91,9 @@ class Layout:
 
 def _is_plain(layer: nn.Linear) -> bool:
     own = type(layer).forward is nn.Linear.forward and "forward" not in vars(layer)
-    return own and layer._parameters.keys() == {"weight", "bias"} and layer.weight.numel() > 0
+    names = {name for name, _ in layer.named_parameters(recurse=False)}
+    expected = {"weight"} if layer.bias is None else {"weight", "bias"}
+    return own and names == expected and layer.weight.numel() > 0
 
 
 def _check(parameters: Sequence[Tensor]) -> None:

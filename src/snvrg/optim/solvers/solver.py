@@ -34,6 +34,7 @@ class Solver(torch.optim.Optimizer):
     """
 
     _saved: ClassVar[tuple[str, ...]] = ("steps", "gradient_evaluations", "status", "best", "x")
+    _on_host: ClassVar[tuple[str, ...]] = ()  # in float64, which a Mac's GPU lacks
     _kinds: ClassVar[tuple[type, ...]] = (Snapshot, Preconditioner, Factor, Secants)
 
     def __init__(self, samples: Samples, weight_decay: float, tolerance: float, seed: int) -> None:
@@ -75,7 +76,8 @@ class Solver(torch.optim.Optimizer):
         if state_dict.get("algorithm") != type(self).__name__:
             raise ValueError(f"This state is not one of {type(self).__name__}.")
         for name, value in state_dict["solver"].items():
-            setattr(self, name, self._restored(value))
+            own = value.to("cpu", copy=True) if name in self._on_host else self._restored(value)
+            setattr(self, name, own)
 
     def _advance(self) -> float:
         raise NotImplementedError

@@ -6,25 +6,28 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from lightning_utilities import is_overridden
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, ModelSummary
 
+from snvrg.compat import saves_between_rows, saves_by_time
 from snvrg.components import Target
 from snvrg.errors import UserError, first_line
+from snvrg.lightning.hooks import without_effect
 from snvrg.runs.folder import RunFolder
 
 _OWN_WEIGHTS = "it replaces the weights, which the optimizer's state and a resume rely on"
 _REFUSED = {
     "StochasticWeightAveraging": _OWN_WEIGHTS,
-    "WeightAveraging": _OWN_WEIGHTS,
-    "ModelPruning": _OWN_WEIGHTS,
-    "BaseFinetuning": "it adds parameter groups, which a resume cannot rebuild",
+    "BackboneFinetuning": "it adds parameter groups, and a run's module has no backbone",
     "GradientAccumulationScheduler": "a batch is a step here. Raise optimizer.batch_size",
     "BatchSizeFinder": "the optimizer decides the batches. chunk_size= bounds the memory",
     "LearningRateFinder": "its trial steps would go uncounted. Tune with sweep=fair",
+}
+_LEFT_OUT = {
+    "WeightAveraging": _OWN_WEIGHTS,
+    "ModelPruning": _OWN_WEIGHTS,
     "BasePredictionWriter": "a run does not predict. Use snvrg.load_run afterwards",
 }
-_NEVER_CALLED = ("on_before_backward", "on_after_backward", "on_before_zero_grad")
+"""Version 0.1 accepted these, to no effect on its results, so runs may have stored them."""
 _COUNTERS = ("epoch", "step", "grad_evals", "passes", "train_seconds", "lr")
 
 
@@ -47,8 +50,9 @@ class Briefing(pl.Callback):
         trainer.callback_metrics.update({k: torch.tensor(v) for k, v in counters.items()})
 
 
-def callbacks(given: Any, folder: Path, measured: Collection[str]) -> list[Any]:
-    built = []
+def callbacks(given: Any, folder: Path, measured: Collection[str]) -> tuple[list[Any], list[str]]:
+    """The callbacks that the Trainer gets, and warnings about them."""
+    built, warnings = [], []
     for target in _targets("trainer.callbacks", given):
         # Lightning's default place would be that of the run's own last.ckpt.
         kept = {"dirpath": str(folder / "checkpoints" / "kept")}
@@ -57,17 +61,23 @@ def callbacks(given: Any, folder: Path, measured: Collection[str]) -> list[Any]:
             raise UserError(
                 f"trainer.callbacks: {type(callback).__name__} cannot work here: {reason}."
             )
-        built.append(callback)
+        if reason := _reason(_LEFT_OUT, callback):
+            warnings.append(f"trainer.callbacks: {type(callback).__name__} is left out: {reason}.")
+        else:
+            built.append(callback)
+    if any(map(freezes_layers, built)):
+        warnings.append("A run cannot be resumed once fine-tuning has added a parameter group.")
     if all(type(each).__module__.startswith("pytorch_lightning.") for each in built):
         for callback in built:  # none of them logs a metric worth monitoring
-            monitor = getattr(callback, "monitor", None)
+            strict = getattr(callback, "strict", True)
+            monitor = getattr(callback, "monitor", None) if strict else None
             if monitor is not None and monitor not in {*measured, *_COUNTERS}:
                 raise UserError(
                     f"trainer.callbacks: {type(callback).__name__} monitors {monitor}, which is "
                     f"not measured. There are: {', '.join(sorted(measured))}. Validation metrics "
                     "need dataset.val_fraction."
                 )
-    return [Briefing(), *built] if built else []
+    return [Briefing(), *built] if built else [], [*warnings, *without_effect(built, pl)]
 
 
 def loggers(given: Any, folder: Path) -> list[Any]:
@@ -75,10 +85,15 @@ def loggers(given: Any, folder: Path) -> list[Any]:
     return [_built(each, pl.loggers.Logger, place) for each in _targets("trainer.logger", given)]
 
 
+def freezes_layers(callback: Any) -> bool:
+    """The fast paths settle once which parameters they train, so they cannot follow it."""
+    return isinstance(callback, pl.callbacks.BaseFinetuning)
+
+
 def observes_batches(callback: Any) -> bool:
     """Only Lightning's own callbacks are known to look at nothing but the rows."""
     if type(callback) is ModelCheckpoint:
-        return bool(callback._every_n_train_steps)
+        return saves_between_rows(callback)
     return type(callback) not in (Briefing, EarlyStopping, ModelSummary)
 
 
@@ -109,19 +124,15 @@ def _built(target: Target, base: type, offered: Mapping[str, Any]) -> Any:
     return built
 
 
+def _reason(reasons: Mapping[str, str], callback: Any) -> str | None:
+    kinds = (k for k in type(callback).__mro__ if k.__module__.startswith("pytorch_lightning."))
+    return next((reasons[kind.__name__] for kind in kinds if kind.__name__ in reasons), None)
+
+
 def _objection(callback: Any, folder: Path) -> str | None:
-    for kind in type(callback).__mro__:
-        if kind.__module__.startswith("pytorch_lightning.") and kind.__name__ in _REFUSED:
-            return _REFUSED[kind.__name__]
-    for hook in _NEVER_CALLED:
-        if is_overridden(hook, callback, pl.Callback):
-            return (
-                f"a step takes its gradients without Lightning, so {hook} is never called. Use "
-                "on_before_optimizer_step, where .grad is what the step will follow"
-            )
     if isinstance(callback, ModelCheckpoint):
-        if callback._train_time_interval:
+        if saves_by_time(callback):
             return "train_time_interval saves nothing under manual optimization. Leave it out"
         if callback.dirpath == str(RunFolder(folder).checkpoint.parent.resolve()):
             return "its dirpath is that of the run's own last.ckpt. Choose another, or leave it out"
-    return None
+    return _reason(_REFUSED, callback)

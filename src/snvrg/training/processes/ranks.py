@@ -56,7 +56,10 @@ def launch(
                 [sys.executable, "-m", "snvrg.training.rank", scratch],
                 env=environment,
                 stdin=subprocess.PIPE,
-                start_new_session=True,  # signals reach it once, through this process
+                bufsize=0,
+                # Signals reach it once, through this process. The second is for Windows.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )
             processes.append(stack.enter_context(process))
             stack.callback(process.kill)
@@ -83,9 +86,11 @@ def _wait(processes: Sequence[subprocess.Popen[bytes]], signals: StopSignals) ->
         if any(codes) or None not in codes:
             return next((number for number, code in enumerate(codes) if code), None)
         if signals.received and not forwarded:
-            for process in processes:
-                interrupt = signals.received == signal.SIGINT
-                process.send_signal(signal.SIGINT if interrupt else signal.SIGTERM)
+            # Through the pipe, because Windows has no signal that lets another process save.
+            number = signal.SIGINT if signals.received == signal.SIGINT else signal.SIGTERM
+            for pipe in filter(None, (process.stdin for process in processes)):
+                with contextlib.suppress(OSError):  # it has just ended
+                    pipe.write(bytes([number]))
             forwarded = True
         time.sleep(0.05)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from snvrg.errors import UserError, first_line
+from snvrg.errors import UnsupportedVersion, UserError, first_line
 from snvrg.training.settings import WandbOptions
 
 PRIVATE: dict[str, Any] = {
@@ -33,6 +33,8 @@ def preload() -> Any:
     os.environ.setdefault("WANDB_SILENT", "true")
     import wandb
 
+    for name in PRIVATE.keys() - wandb.Settings.model_fields.keys():
+        raise UnsupportedVersion("wandb", f"Settings.{name}")
     return wandb
 
 
@@ -61,6 +63,8 @@ def completed(options: WandbOptions) -> WandbOptions:
         return options
     try:
         client = client_settings()
+    except UserError:
+        raise
     except Exception as error:
         raise UserError(
             f"W&B refuses its settings ({' '.join(str(error).split())[:300]}). Correct the WANDB_ "

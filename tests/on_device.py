@@ -1,0 +1,98 @@
+"""Runs the product on a device, whole and in two pieces, and writes FOLDER/results.json.
+
+    python tests/on_device.py standin|cuda FOLDER < '{"case": ["override", ...], ...}'
+
+It is a program of its own, because the stand-in cannot be unregistered, and the tests' own process
+sees no GPU.
+"""
+
+import gc
+import json
+import sys
+import traceback
+from importlib import import_module
+from pathlib import Path
+
+import pytorch_lightning as pl
+import torch
+from torch import nn
+
+from snvrg import SNVRG, NestedSchedule
+from snvrg.analysis import curves
+
+from helpers import resume, train
+
+DEVICE, FOLDER = sys.argv[1], Path(sys.argv[2])
+stand_in = import_module("stand_in_device") if DEVICE == "standin" else None
+
+
+class Waits(pl.Callback):
+    """Counts the stand-in's from the start of a Lightning batch to its end."""
+
+    in_steps = 0
+
+    def on_train_batch_start(self, *_):
+        self.before = stand_in.Remote.waits
+
+    def on_train_batch_end(self, *_):
+        Waits.in_steps += stand_in.Remote.waits - self.before
+
+
+def whole_and_in_pieces(folder, overrides):
+    overrides = [*overrides, f"trainer.accelerator={'auto' if stand_in else DEVICE}"]
+    if stand_in:
+        doubles = ("precision=64", "matrix_sensing", "least_squares", "dataset=points")
+        stand_in.Remote.has_float64 = any(word in " ".join(overrides) for word in doubles)
+    Waits.in_steps = 0
+    whole = train(folder / "whole", *overrides)
+    waits = Waits.in_steps
+    train(folder / "pieces", *overrides, f"trainer.max_steps={whole['step'] // 2}")
+    return {"whole": whole, "waits": waits, "pieces": resume(folder / "pieces")}
+
+
+def steps_in_place(model, evaluate):
+    """Three steps of size 0, of which the last two evaluate their batch twice."""
+    optimizer = SNVRG(model, 0.0, NestedSchedule((4, 4), (3,)))
+    for _ in range(3):
+        optimizer.step(lambda: evaluate().backward())
+
+
+def generator_calls():
+    x, calls = torch.ones(1).to(stand_in.DEVICE).requires_grad_(), stand_in.Backend.calls
+    calls.clear()
+    steps_in_place([x], lambda: calls.append("evaluate") or x.sum())
+    return list(calls)
+
+
+def losses_with_dropout(kind):
+    model, inputs, losses = kind(8, 8, 2, dropout=0.5).to(DEVICE), torch.randn(4, 4, 8), []
+
+    def evaluate():
+        loss = model(inputs.to(DEVICE))[0].square().mean()
+        losses.append(loss.item())
+        return loss
+
+    steps_in_place(model, evaluate)
+    return losses
+
+
+def main():
+    curves.draw_curves, results = lambda folder: None, {}
+    if stand_in:
+        stand_in.take_over()
+        trainer = pl.Trainer
+        pl.Trainer = lambda callbacks, **rest: trainer(callbacks=[Waits(), *callbacks], **rest)
+        results["generator"] = generator_calls()
+    else:
+        results["dropout"] = [losses_with_dropout(kind) for kind in (nn.LSTM, nn.GRU)]
+    gc.freeze()
+    for number, (case, overrides) in enumerate(json.load(sys.stdin).items()):
+        try:
+            results[case] = whole_and_in_pieces(FOLDER / str(number), overrides)
+        except Exception:
+            results[case] = {"error": traceback.format_exc()}
+    (FOLDER / "results.json").write_text(json.dumps(results))
+
+
+if __name__ == "__main__":
+    main()
