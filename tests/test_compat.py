@@ -74,7 +74,7 @@ def test_the_generator_of_a_macs_gpu_is_rewound_without_naming_it(monkeypatch):
 def test_muon_says_which_torch_it_needs(cli, monkeypatch):
     monkeypatch.delattr(torch.optim, "Muon", raising=False)
     status, printed = cli("optimizer=muon")
-    assert (status, "needs torch 2.9 or newer" in printed) == (2, True)
+    assert (status, "needs torch 2.9 or newer" in printed, printed.count("\n")) == (2, True, 1)
 
 
 def test_no_librarys_warning_reaches_the_terminal(tmp_path):

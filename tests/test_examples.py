@@ -19,6 +19,8 @@ HOSTS = [f"hosts {host}" for host in ("automatic", "fabric", "accelerate", "skor
 
 @pytest.mark.parametrize("command", ["plain_loop", "lightning_module", "lightning_by_hand", *HOSTS])
 def test_the_example_learns(command, capsys, tmp_path, monkeypatch):
+    if "compiled" in command and torch.__version__ < "2.1":
+        pytest.skip("this torch cannot compile under Python 3.11")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", command.split())
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))  # no compiler

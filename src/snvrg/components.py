@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
 from importlib.metadata import version
 from typing import Any, TypeVar
@@ -42,6 +43,8 @@ class Target:
     def callable(self) -> Any:
         if self._given is not None:
             return self._given
+        log = logging.getLogger("hydra.utils")  # it would report the failure in its own words
+        disabled, log.disabled = log.disabled, True
         try:
             return hydra.utils.get_object(self.path)
         except Exception as error:
@@ -55,6 +58,8 @@ class Target:
                 f"{self.group}._target_={self.path} cannot be imported "
                 f"({first_line(error.__cause__ or error)}). Check the name and PYTHONPATH."
             ) from error
+        finally:
+            log.disabled = disabled
 
     @property
     def parameters(self) -> Mapping[str, inspect.Parameter]:
