@@ -18,13 +18,14 @@ defaults:
 epochs: null
 passes: null
 grad_evals: null
+seconds: null  # of training, without start-up and measuring
 default_budget: [epochs, 60]
 
 seed: 0
 data_dir: data
 output_dir: null  # a new folder under outputs/
 resume: null
-log_every: null  # in the budget's unit; by default each epoch or pass
+log_every: null  # in the budget's unit; by default each epoch or pass, or a tenth of the seconds
 checkpoint_seconds: 60
 stop_at: {}  # such as stop_at.train_loss=0.01: finish at the first row that reaches it
 check: auto  # the final gradient norm and smallest Hessian eigenvalue; auto: on small problems

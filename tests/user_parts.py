@@ -10,6 +10,8 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset
 
+from snvrg.training.decay import Decay
+
 
 def arrays(size=96):
     """Four features, a class that is the largest of the first three, and two numbers."""
@@ -208,3 +210,39 @@ class Killed(pl.Callback):
         doomed = module.settings.seed == 1 and (module.settings.folder.parents[1] / "kill").exists()
         if doomed and trainer.global_step > 100:
             os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Halved(Decay):
+    """A decay from before ours had a `warmup`: half the step size for so many steps."""
+
+    warmup: int = 2
+
+    def factor(self, progress, budget):
+        return 0.5 if progress.step < self.warmup else 1.0
+
+
+class StepSizes(pl.Callback):
+    seen = []  # noqa: RUF012
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.seen.append((optimizer.param_groups[0]["lr"], optimizer.param_groups[0]["momentum"]))
+
+
+class Slow(torch.optim.SGD):
+    """Each step `takes` so many seconds on a clock of its own."""
+
+    clock = 0.0
+
+    def __init__(self, params, lr, takes):
+        super().__init__(params, lr)
+        self.takes = takes
+
+    def step(self, closure=None):
+        Slow.clock += self.takes
+        return super().step(closure)
+
+
+class SameWeights(pl.Callback):
+    def on_train_end(self, trainer, module):
+        weights = module.all_gather(torch.nn.utils.parameters_to_vector(module.parameters()))
+        assert torch.equal(*weights)

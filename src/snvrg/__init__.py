@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from snvrg.runs.loading import load_run as load_run
     from snvrg.runs.module import RunModule as RunModule
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = {
     "NestedBatchSampler": "optim.sampler",

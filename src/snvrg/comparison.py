@@ -8,7 +8,7 @@ import os
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +22,20 @@ from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
 from snvrg.analysis import figures, statistics
+from snvrg.analysis.pairs import COLUMNS
 from snvrg.analysis.report import Report
 from snvrg.analysis.style import RC
 from snvrg.components import Config, Objects, Target, validate
 from snvrg.composition import conf_dir, resolve
 from snvrg.errors import UserError
 from snvrg.optim.isolation import rewinding_randomness
+from snvrg.runs.identity import flatten_config
 from snvrg.runs.loading import Run
+from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult, run_job
-from snvrg.sweeps.planning import Job, overrides_of
+from snvrg.sweeps.planning import overrides_of
 from snvrg.sweeps.sweep import Sweep
-from snvrg.sweeps.tuning import Tuning
+from snvrg.sweeps.tuning import USUAL_SEEDS, Tuning
 
 QUIET = {"wandb.mode": "disabled", "trainer.enable_progress_bar": False, "check": False}
 
@@ -42,12 +45,16 @@ class Comparison:
     """What `compare` gives.
 
     Attributes:
-        table: a row for each optimizer, best first on validation data: the settings that won,
-            and the medians of the final values over the fresh seeds.
+        table: a row for each optimizer, in the verdict's order: the settings that won its most
+            typical tuning, and the medians of the final values over the fresh seeds.
         figures: the report's, under `curves`, `targets` and `sensitivity`.
         runs: each optimizer's runs on the fresh seeds, as `load_run` gives them.
         report: the path of the report's page, beside the folders of all runs.
-        verdict: which is best, by how much, and whether the seeds can tell.
+        verdict: which is best, if that can be told, by how much, and what it does not cover.
+        pairs: a row for each two optimizers. `ratio` is the `first` one's result over the
+            `second` one's, between `low` and `high` with 95% confidence for all pairs together.
+            They are `told_apart` if that leaves out 1. If any result is negative, the ratios are
+            those of exp(result).
     """
 
     table: pd.DataFrame
@@ -55,24 +62,27 @@ class Comparison:
     runs: dict[str, list[Run]]
     report: Path
     verdict: str = ""
+    pairs: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=COLUMNS))
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string()}\n{self.verdict}\nReport: {self.report}"
+        pairs = f"{self.pairs.to_string(index=False)}\n\n" if len(self.pairs) else ""
+        return f"{self.table.to_string()}\n\n{pairs}{self.verdict}\nReport: {self.report}"
 
 
 def compare(
     make_model: Callable[..., nn.Module],
     dataset: Any,
     optimizers: Sequence[Any] | Mapping[str, Any] = ("snvrg", "scsg", "sgd", "momentum", "adam"),
-    passes: float = 10,
+    passes: float | None = None,
     *,
+    seconds: float | None = None,
     loss: str | Callable[..., Any] = "auto",
-    seeds: Sequence[int] = (1, 2, 3),
+    seeds: Sequence[int] = USUAL_SEEDS,
     grids: Mapping[str, Mapping[str, Sequence[Any]]] | None = None,
     settings: Mapping[str, Any] | None = None,
     output_dir: str | os.PathLike[str] | None = None,
 ) -> Comparison:
-    """Tune each optimizer alike on validation data, and repeat its best trial on fresh seeds.
+    """Tune each optimizer alike on validation data, once for each fresh seed, and give a verdict.
 
     Args:
         make_model: gives a new network on each call.
@@ -80,12 +90,14 @@ def compare(
             LightningDataModule. Without validation data, a tenth is held out.
         optimizers: names of ours, and torch optimizers' classes or `functools.partial`s of them.
             A dict names them.
-        passes: each run's budget, in gradient evaluations for each training sample.
+        passes: each run's budget, in gradient evaluations for each training sample. By default 10.
+        seconds: each run's budget in seconds of training, in place of `passes`.
         loss: the name of one of ours, or a function of a batch's outputs and targets.
-        seeds: the fresh ones. The trials have seed 0.
-        grids: by an optimizer's name, the values to try for some of its settings. Its step size
-            and its batches are searched for, unless they are among those.
-        settings: any others of train.py, such as `{"dataset.num_workers": 2}`.
+        seeds: the fresh ones. With only one there is a single tuning, and no interval.
+        grids: by an optimizer's name, the values to try for such settings as `weight_decay` or
+            `decay.warmup`. Its step size and its batches are searched for, unless among those.
+        settings: any others of train.py, such as `{"dataset.num_workers": 2}`. `decay` may be a
+            name, or a torch scheduler's class or a `functools.partial` of it.
         output_dir: a new folder for the runs and the report, by default a temporary one.
     """
     objects: dict[str, Any] = {"model": _fresh(make_model), "dataset": lambda: dataset}
@@ -93,7 +105,9 @@ def compare(
     if not isinstance(loss, str):
         objects["loss"], sections["loss"] = loss, _section(loss)
     named, folder = _named(optimizers), _new_folder(output_dir)
-    values = {**QUIET, "passes": passes, **(settings or {})}
+    values = {**QUIET, "passes": passes, "seconds": seconds, **(settings or {})}
+    if callable(decay := values.get("decay")):
+        objects["decay"], sections["decay"] = decay, _section(decay)
     templates = {
         name: _template(name, each, loss, sections, values) for name, each in named.items()
     }
@@ -123,7 +137,13 @@ def compare(
         {k.removeprefix("optimizer."): v for k, v in values.items() if k.startswith("optimizer.")}
     )
     with rewinding_randomness(()):
-        sweep.tune([[f"optimizer={name}", *fixed] for name in named], lines=False)
+        plans = sweep.plan([[f"optimizer={name}", *fixed] for name in named])
+        if len({w for plan in plans for w in plan.weight_decays}) > 1 and not plans[0].held_out:
+            raise UserError(
+                "The runs would differ in weight_decay, and so in the training loss that is to "
+                "judge them. Give all the same, or judge them on validation data."
+            )
+        sweep.tune(plans, lines=False)
     return _gather(sweep, list(named), objects)
 
 
@@ -156,7 +176,8 @@ def _tuning(
         name: fair["grids"].get(each, {}) for name, each in named.items() if isinstance(each, str)
     }
     for name, grid in (ours | dict(grids)).items():
-        ours[name] = {key: np.array(each, object).tolist() for key, each in grid.items()}
+        flat = flatten_config(grid)
+        ours[name] = {key: np.array(each, object).tolist() for key, each in flat.items()}
     if not seeds:
         raise UserError("seeds needs at least one seed.")
     return validate(Tuning, fair | {"grids": ours, "seeds": list(seeds)}, "sweep.")
@@ -167,10 +188,10 @@ def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
     report, problems = whole.write(sweep.folder / "report"), whole.comparisons
     if len(problems) > 1:
         raise UserError(f"The runs differ in their data or their objective. See {report}.")
-    (problem,) = problems
+    (problem,), (verdict,) = problems, whole.verdicts
     chosen = {each["job"].removeprefix("optimizer="): each for each in sweep.selections}
     metrics = [m for m in (*statistics.METRICS, "passes", "train_seconds") if problem.has(m)]
-    rows: dict[str, dict[str, Any]] = {name: {"note": "no trial finished"} for name in names}
+    rows: dict[str, dict[str, Any]] = {}
     runs: dict[str, list[Run]] = {name: [] for name in names}
     for group in problem.groups:
         if (name := group.optimizer) in chosen:
@@ -180,14 +201,24 @@ def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
                 Run(run.path, objects={k: objects[k] for k in ("model", "dataset")})
                 for run in group.runs
             ]
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("optimizer")
-    last = [column for column in (*metrics, "note") if column in table]
+    rows |= {name: {"note": "no trial finished"} for name in names if name not in rows}
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="optimizer"))
+    if verdict and verdict.ranked.is_a_race:
+        costs = {each.group.optimizer: each.median for each in verdict.standings}
+        table["cost_to_target"] = pd.Series(costs)
+    last = [column for column in ("cost_to_target", *metrics, "note") if column in table]
     table = table[[*table.columns.drop(last), *last]]
-    ranking = [column for column in ("val_error", "val_loss", "train_loss") if column in table]
     with matplotlib.rc_context(RC):
         drawn = figures.all_figures(problem, statistics.default_targets(problem))
-    verdict = " ".join(whole.verdicts[0].sentences) if whole.verdicts[0] else ""
-    return Comparison(table.sort_values(ranking), drawn, runs, report, verdict)
+    if verdict is None or not chosen:
+        return Comparison(table, drawn, runs, report, "No trial finished.")
+    name_of = {group.label: group.optimizer for group in problem.groups}
+    pairs = [
+        [name_of[p.first], name_of[p.second], p.ratio, p.low, p.high, p.told_apart]
+        for p in verdict.pairs
+    ]
+    words = " ".join(verdict.sentences)
+    return Comparison(table, drawn, runs, report, words, pd.DataFrame(pairs, columns=COLUMNS))
 
 
 def _section(given: Any) -> Config:

@@ -30,7 +30,7 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
     except OmegaConfBaseException as error:
         raise UserError(f"{error.full_key}: {first_line(error)}. Give it a value.") from error
     default = config.pop("default_budget")
-    if all(config[unit] is None for unit in UNITS):
+    if all(config.get(unit) is None for unit in UNITS):
         config[default[0]] = default[1]
     for group in COMPONENTS:
         if not isinstance(config.get(group), dict) or "_target_" not in config[group]:

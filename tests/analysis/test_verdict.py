@@ -3,12 +3,17 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
+from snvrg.analysis.pairs import all_pairs
 from snvrg.analysis.profiles import cost_ratios
+from snvrg.analysis.ranking import without_superseded
 from snvrg.analysis.results import Comparison, Group, Run
-from snvrg.analysis.verdict import verdict, without_superseded
+from snvrg.analysis.verdict import verdict
+from snvrg.runs.race import crossing
 
 
 def group(name, *seeds, settings=None):
@@ -39,38 +44,93 @@ def losses(name, *values):
     return group(name, *(v and {"val_loss": [v], "test_loss": [-v]} for v in values))
 
 
+E = math.e
+
+
 @pytest.mark.parametrize(
     ("second", "words"),
     [
-        # Logarithms 0, 1, 2 against 4, 5, 6: t = 4.899 with 4 degrees of freedom.
-        ([math.e**4, math.e**5, math.e**6], "tell them apart (Welch's t-test, p = 0.008"),
-        ([1.1, 1.1 * math.e, 1.1 * math.e**2], "10% more). The seeds cannot tell them apart"),
-        ([5], "One seed cannot tell"),
-        ([1.999 * math.e], "(5.43, 2 times as much)"),
-        ([5, None, None], "(diverged). Of their seeds, 0 of 3 and 2 of 3 failed."),
+        # Logarithms 0, 1, 2 against 1.1, 2, 2.9: −1 ± 4.849 · 0.1/√3.
+        ([E**1.1, E**2, E**2.9], "a is best, with a validation loss of 2.72. Its result is 0.368 "
+         "times that of b (95% interval: 0.278 to 0.487). A difference of less than 32% could not"),
+        ([1.3, 1.1 * E, 0.9 * E**2], "There is no clear winner: a comes first, with a validation "
+         "loss of 2.72, but cannot be told apart from b."),
+        ([5], "One seed is a quick look"),
+        ([2, 2 * E, 2 * E**2], "0.5 times that of b on every seed, and equal numbers leave"),
+        ([5, None, None], "Some runs diverged (b in 2 of 3). They count as 7.39"),
     ],
 )  # fmt: skip
 def test_it_names_the_best_on_validation_data_and_how_sure_that_is(second, words):
     chosen = [{"runs": ["a1"], "command": "train a"}, {"runs": ["b0"], "command": "train b"}]
-    found = said(losses("b", *second), losses("a", 1, math.e, math.e**2), selections=chosen)
-    assert found.sentences[0] == "a is best, with a validation loss of 2.72."
-    assert words in " ".join(found.sentences)
+    found = said(losses("b", *second), losses("a", 1, E, E**2), selections=chosen)
+    text = " ".join(found.sentences)
+    assert words in text
+    assert ("is best" in text) == found.pairs[0].told_apart == words.startswith("a is best")
     assert found.command == "train a"
 
 
-def test_the_loss_breaks_a_tie_among_the_leaders_only():
-    ends = {"a": (0.1, 3), "b": (0.1, 2), "c": (0.2, 1)}
-    found = said(*(group(n, {"val_error": [e], "val_loss": [v]}) for n, (e, v) in ends.items()))
-    assert [row[:3] for row in found.ranking[1:]] == [
-        ["b", "10.00%", "2"],
-        ["a", "10.00%", "3"],
-        ["c", "20.00%", "1"],
+def test_the_intervals_are_scipys_at_a_shared_level():
+    random = np.random.default_rng(0)
+    a, b, c = random.normal(0, 1, 5), random.normal(3, 1, 5), random.normal(1, 2, 4)
+    ab, ac, _ = all_pairs(
+        {k: dict(enumerate(np.exp(v))) for k, v in zip("abc", (a, b, c), strict=True)}
+    )
+    for pair, test in ((ab, stats.ttest_rel(a, b)), (ac, stats.ttest_ind(a, c, equal_var=False))):
+        assert np.log([pair.low, pair.high]) == pytest.approx(
+            test.confidence_interval(1 - 0.04 / 3)
+        )
+        assert pair.told_apart == (test.pvalue < 0.04 / 3)
+
+
+def test_the_third_gets_a_statement_and_an_untuned_step_size_a_limit():
+    ends = {"a": (1, 1.1, 0.9), "b": (1.05, 1, 1.1), "c": (9, 10, 8.5)}
+    given = {"optimizer.lr": 0.1}
+    found = said(*(group(n, *({"val_loss": [v]} for v in ends[n]), settings=given) for n in "cba"))
+    assert [(p.first, p.second, p.told_apart) for p in found.pairs] == [
+        ("a", "b", False),
+        ("a", "c", True),
+        ("b", "c", True),
     ]
+    assert found.sentences[1] == "It is ahead of c."
+    assert "a, b and c were given, or chosen just once" in found.sentences[-1]
+
+
+def test_the_order_follows_the_seeds_where_they_contradict_the_medians():
+    a, b = losses("a", 0.2, 0.22, 0.24, 0.28, 0.3), losses("b", 0.18, 0.2, 0.241, 0.25, 0.27)
+    assert said(a, b).sentences[0].startswith("b is best")
+
+
+def test_a_miss_counts_as_no_more_than_its_own_budget():
+    goal = {"stop_at.train_loss": 1.0}
+    short = group("short", *({"train_loss": [4, 2 + n]} for n in range(3)), settings=goal)
+    long = group("long", *({"train_loss": [4, 3, 2, n / 3]} for n in range(3)), settings=goal)
+    (pair,) = said(short, long).pairs
+    assert (pair.ratio, pair.told_apart) == (1, False)
+
+
+def test_zero_and_negative_results_have_pairs_too():
+    (zero,) = all_pairs({"a": {1: 0, 2: 0.1}, "b": {1: 0.2, 2: 0.1}})
+    assert zero.ratio == pytest.approx((0.05 / 0.2) ** 0.5)
+    found = said(losses("a", -5, -5.2, -5.1), losses("b", -4, -4.1, -4.2))
+    assert found.pairs_table[1] == ["a − b", "-1", "-1.28 to -0.72", "yes"]
+
+
+def test_the_loss_orders_equal_errors_and_decides_nothing():
+    ends = {"a": (0.1, 3), "b": (0.1, 2), "c": (0.2, 1)}
+    found = said(
+        *(group(n, *[{"val_error": [e], "val_loss": [v]}] * 3) for n, (e, v) in ends.items())
+    )
+    assert [(row[0], row[1], row[-1]) for row in found.ranking[1:]] == [
+        ("b", "10.00%", "2"),
+        ("a", "10.00%", "3"),
+        ("c", "20.00%", "1"),
+    ]
+    assert not any(pair.told_apart for pair in found.pairs)
 
 
 def test_a_run_that_blew_up_cannot_win():
     lucky = group("lucky", {"train_loss": [1, 1e9], "val_loss": [1, 0]})
-    assert said(lucky, losses("sound", 0.5)).sentences[0].startswith("sound is best")
+    assert said(lucky, losses("sound", 0.5)).standings[0].group.label == "sound"
 
 
 def test_an_earlier_sweeps_winner_does_not_count():
@@ -81,11 +141,20 @@ def test_an_earlier_sweeps_winner_does_not_count():
     )
 
 
-def test_a_race_is_won_by_cost():
-    goal = {"stop_at.train_loss": 1.0}
-    quick, low = ({"train_loss": each} for each in ([3, 1], [3, 2, 0.1]))
-    found = said(group("low", low, settings=goal), group("quick", quick, settings=goal))
-    assert found.sentences[0] == "quick is best, with a cost to training loss ≤ 1 of 1."
+def test_a_race_is_won_by_cost_between_rows_and_a_miss_by_all_is_said():
+    def race(goal, *more):
+        curves = {"low": [4, 2, 0.5], "quick": [4, 0.25]}
+        settings = {"stop_at.train_loss": goal, **dict(more)}
+        return said(*(group(n, {"train_loss": c}, settings=settings) for n, c in curves.items()))
+
+    assert race(1).ranking[:2] == [
+        ["optimizer", "cost to training loss ≤ 1", "range over seeds"],
+        ["quick", "0.5", "0.5 to 0.5"],
+    ]
+    assert race(1).pairs[0].ratio == pytest.approx(0.5 / 1.5)
+    assert "They count as 2, so" in " ".join(race(0.3).sentences)
+    assert race(0.1).sentences[0].startswith("No optimizer reached training loss ≤ 0.1")
+    assert crossing([0, 10, 20], [3, None, -1], 0) == 15
 
 
 def test_profiles_compare_costs_to_nearly_the_best_descent():

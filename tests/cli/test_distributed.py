@@ -176,6 +176,13 @@ def test_a_stop_and_a_killed_rank_both_end_the_job_and_it_resumes(tmp_path):
     assert_same_run(folder, tmp_path / "alone")
 
 
+def test_ranks_agree_on_a_budget_in_seconds(tmp_path):
+    timed = ("seconds=0.5", "decay=cosine", "trainer.callbacks=[{_target_:user_parts.SameWeights}]")
+    result = command(*QUIET, *timed, "trainer.devices=2", f"output_dir={tmp_path}")
+    assert result.returncode == 0, result.stderr
+    assert summary_of(tmp_path)["status"] == "finished"
+
+
 def test_the_plain_ddp_example_does_not_depend_on_the_ranks():
     script = "examples/distributed_loop.py"
     one, three = (

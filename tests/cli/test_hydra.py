@@ -85,3 +85,25 @@ def test_a_users_file_keeps_a_name_that_we_took_later(cli, tmp_path):
             in cli(*sweep, "model=transformer", "epochs=0", "--config-dir", ".")[1]
         )
     assert "token ids" in cli("model=transformer", "epochs=0")[1]
+
+
+def test_a_file_that_another_hides_is_named_once(cli, tmp_path):
+    (tmp_path / "optimizer").mkdir()
+    for name in ("adam", "adamw", "sgd"):
+        (tmp_path / "optimizer" / f"{name}.yaml").write_text("defaults: [gd, _self_]\n")
+    _, printed = cli("-m", "optimizer=adam,adamw", "seed=0,1", "epochs=0", "--config-dir", ".")
+    assert printed.count(f"Warning: {tmp_path / 'optimizer' / 'adam.yaml'} is ignored") == 1
+    assert printed.count("in place of snvrg's own optimizer/adamw.yaml") == 1
+    assert "sgd.yaml" not in printed
+
+
+def test_a_users_file_may_have_any_name(cli, tmp_path):
+    names = ["20news", "2020", "1e5", "0.5", "true", "größer", "my data", "storm+"]
+    (tmp_path / "dataset").mkdir()
+    for name in names:
+        text = f"name: '{name}'\n_target_: snvrg.data.digits.Digits\n"
+        (tmp_path / "dataset" / f"{name}.yaml").write_text(text, "utf-8")
+    assert "on 20news (" in cli("dataset=20news", "epochs=0", "--config-dir", ".")[1]
+    status, printed = cli("-m", f"dataset={','.join(names)}", "epochs=0", "--config-dir", ".")
+    assert status == 0, printed
+    assert all(f"mlp on {name} (" in printed for name in names)

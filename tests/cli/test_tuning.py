@@ -1,66 +1,24 @@
 """The search of `sweep=fair`, its verdict, and Optuna."""
 
 import json
-import math
 import shlex
 import statistics
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 import yaml
-from hypothesis import given
-from hypothesis import strategies as st
 from torch import nn
 
 import snvrg
 from snvrg.composition import resolve
 from snvrg.sweeps.planning import Planner
-from snvrg.sweeps.search import Search, usual_cost
+from snvrg.sweeps.search import usual_cost
 from snvrg.sweeps.trials import Trial, select
 from snvrg.sweeps.tuning import Tuning
 
 from helpers import compose, settings_of, summary_of
-
-LADDER = {rung: {"batch_size": 64 * 4.0**rung} for rung in range(-2, 3)}
-
-
-def searched(loss, given=({},), batches=LADDER, lr=0.01, most=16):
-    search = Search(given, [batches] * len(given), lr, most, "train_loss")
-    while places := search.next_places():
-        for place in places:
-            assert place not in search.trials
-            value = loss(**(point := search.point(place)))
-            ending = ("finished", {"train_loss": value}) if value < math.inf else ("diverged", {})
-            search.trials[place] = Trial(point, *ending)
-    trials = list(search.trials.values())
-    return select(trials, "train_loss").point, [trial.point for trial in trials]
-
-
-@given(st.integers(-8, 0), st.integers(-1, 1), st.booleans())
-def test_the_search_brackets_the_best_step_size_from_far_away(rung, batch, cliff):
-    def loss(lr, batch_size):
-        size = math.log(batch_size / 64, 4)
-        off = 2 * math.log10(lr) - rung - (size - batch) / 2
-        return math.inf if cliff and off > 1.2 else off**2 + (size - batch) ** 2
-
-    winner, tried = searched(loss)
-    line = [each["lr"] for each in tried if each["batch_size"] == winner["batch_size"]]
-    assert min(line) < winner["lr"] < max(line)
-    assert (round(2 * math.log10(winner["lr"])), winner["batch_size"]) == (rung, 64 * 4.0**batch)
-    assert len(tried) <= 16
-
-
-def test_the_cap_holds_and_given_values_stay():
-    assert len(searched(lambda lr, batch_size: 1 / lr)[1]) == 16
-    given = [{"lr": 0.5}, {"lr": 0.7}]
-    winner, tried = searched(lambda lr, batch_size: lr + abs(batch_size - 256), given, lr=None)
-    assert winner == {"lr": 0.5, "batch_size": 256}
-    assert {each["lr"] for each in tried} == {0.5, 0.7}
-    many = [{"lr": lr} for lr in range(10)]
-    assert searched(lambda lr, batch_size: abs(lr - 4) + abs(batch_size - 256), many, lr=None)[
-        0
-    ] == {"lr": 4, "batch_size": 256}
 
 
 def test_each_ratio_of_a_grid_gets_batches_that_suit_it():
@@ -123,29 +81,37 @@ def runs_of(folder, stage):
 
 def test_the_fair_sweep_needs_no_grid_and_its_command_repeats_the_winner(cli):
     small = ("dataset.train_size=60", "passes=1", "model=linear", "output_dir=fair")
-    seeds = ("sweep.seeds=[4,5]", "sweep.trial_seeds=[7,8]", "sweep.max_trials=5")
+    seeds = ("sweep.seeds=[4,5]", "sweep.trial_seeds=[7,8]", "sweep.max_trials=3")
     status, printed = cli("sweep=fair", "optimizer=snvrg,auto", *small, *seeds)
     trials, finals = runs_of("fair", "tuning"), runs_of("fair", "final")
     assert status == 0
-    assert len(printed.splitlines()) < len(trials) + len(finals) + 15
-    by_lr = {}
+    assert len(printed.splitlines()) < len(trials) + len(finals) + 20
+    errors = defaultdict(lambda: defaultdict(list))  # by the tuning, and by its step sizes
     for run in trials:
         assert run.config["decay"]["name"] == "cosine"
         if (own := run.config["optimizer"])["name"] == "snvrg":
             assert own["reshuffle"] and own["batch_size"] <= 60
-            by_lr.setdefault(own["lr"], []).append(run.summary["val_error"])
-    nested, _ = json.loads(Path("fair", "tuning.json").read_text())
-    assert all(len(errors) == 2 for errors in by_lr.values())
-    assert nested["value"] == pytest.approx(min(map(statistics.fmean, by_lr.values())))
+            errors[run.config["seed"] // 10][own["lr"]].append(run.summary["val_error"])
+    assert [[len(each) for each in own.values()] for own in errors.values()] == [[2] * 3] * 3
+    assert len({lr for own in errors.values() for lr in own}) == 9
+    nested, untuned = json.loads(Path("fair", "tuning.json").read_text())
+    assert (nested["trials"], untuned["trials"]) == (9, 1)
+    for tuning, name, own in zip(
+        nested["tunings"], nested["runs"], sorted(errors)[1:], strict=True
+    ):
+        means = {lr: statistics.fmean(each) for lr, each in errors[own].items()}
+        final = snvrg.load_run(Path("fair", name)).config
+        assert (final["seed"], final["optimizer"]["lr"]) == (tuning["seed"], tuning["winner"]["lr"])
+        assert means[final["optimizer"]["lr"]] == pytest.approx(min(means.values()))
 
-    best = min(("snvrg", "auto"), key=lambda name: sum(
+    best, other = sorted(("snvrg", "auto"), key=lambda name: sum(
         run.summary["val_error"] for run in finals if run.config["optimizer"]["name"] == name
     ))  # fmt: skip
     page = Path("fair", "report", "index.html").read_text()
-    assert f"{best} is best" in printed
-    assert (
-        page.index(f"{best} is best") < page.index("<table>") < page.index("What the tuning cost")
-    )
+    assert f"{best} comes first" in printed
+    assert page.index(f"{best} comes first") < page.index("<table>") < page.index("the tuning cost")
+    assert page.index(f"<td>{best}</td>") < page.index(f"<td>{other}</td>")
+    assert printed.index(f"\n  {best} ") < printed.index(f"\n  {other} ")
     words = shlex.split(nested["command"])
     assert cli(*words[words.index("dataset.train_size=60") :], "seed=4", "output_dir=again")[0] == 0
     final = summary_of(Path("fair", nested["runs"][0]))
@@ -160,6 +126,7 @@ def test_the_fair_sweep_needs_no_grid_and_its_command_repeats_the_winner(cli):
         ("optimizer=sgd,saga", "optimizer=saga needs model=linear"),
         ("optimizer=sgd sweep.grids.sgd.batch_size=[8,5000]", "the training set has only"),
         ("optimizer=sgd sweep.grids.sgd.lr=[0.1,-1]", "optimizer.lr=-1 is not valid"),
+        ("optimizer=sgd sweep.grids.sgd.model.hidden=[[4],[8]]", "would change the problem"),
         ("optimizer=sgd sweep.trial_seeds=[0,1]", "seed=1 tunes"),
     ],
 )
@@ -175,8 +142,19 @@ def test_the_suite_runs_its_problems_and_profiles_them(cli):
     few = [f"sweep.problems.{name}=null" for name in ("dense", "sensing", "lenet", "transformer")]
     short = ("passes=0.1", "sweep.seeds=[1]", "optimizer.lr=0.01", "optimizer.batch_size=50")
     status, printed = cli("sweep=suite", "optimizer=sgd,adam", *few, *short, "output_dir=out")
-    assert (status, printed.count(" is best")) == (0, 2), printed
+    assert (status, printed.count(" comes first")) == (0, 2), printed
     assert Path("out", "report", "all_profiles.png").exists()
+
+
+def test_weight_decay_and_the_warm_up_are_searched_with_one_verdict(cli):
+    grids = ("sweep.grids.sgd.weight_decay=[1.0,0.0]", "sweep.grids.sgd.decay.warmup=[0,0.5]")
+    small = ("dataset.train_size=200", "passes=1", "model=linear", "optimizer.batch_size=20")
+    few = ("sweep.max_trials=5", "sweep.seeds=[1]", "output_dir=out")
+    status, printed = cli("sweep=fair", "optimizer=sgd,adam", *grids, *small, *few)
+    assert (status, printed.count(" comes first"), "the only one" in printed) == (0, 1, False)
+    tried = [run.config for run in runs_of("out", "sgd_tuning")]
+    assert (len(tried), {config["decay"]["warmup"] for config in tried}) == (5, {0, 0.5})
+    assert json.loads(Path("out", "tuning.json").read_text())[0]["winner"]["weight_decay"] == 0
 
 
 def test_optuna_minimises_the_value_that_the_task_returns(cli):

@@ -1,6 +1,9 @@
 import functools
+import math
+import re
 
 import hydra
+import pandas as pd
 import pytest
 import torch
 from hydra.core.global_hydra import GlobalHydra
@@ -45,7 +48,14 @@ def test_it_tunes_alike_on_python_objects_and_predicts(tmp_path):
     again = snvrg.load_run(run.folder, model=lambda: torch.nn.Linear(4, 1))
     assert (again.predict(x) == run.predict(x)).all()
     assert comparison.figures.keys() == {"curves", "targets", "sensitivity"}
-    assert comparison.verdict.startswith(f"{table.index[0]} is best")
+    assert re.search(f"{table.index[0]} (is best|comes first)", comparison.verdict)
+    assert "does not cover the luck of tuning" in comparison.verdict
+    first, second = ([run.summary["val_loss"] for run in comparison.runs[n]] for n in table.index)
+    (pair,) = comparison.pairs.itertuples(index=False)
+    assert pair._fields == ("first", "second", "ratio", "low", "high", "told_apart")
+    assert pair.ratio == pytest.approx((math.prod(first) / math.prod(second)) ** 0.5)
+    stored = pd.read_csv(comparison.report.with_name("pairs.csv"))
+    pd.testing.assert_frame_equal(stored[list(pair._fields)], comparison.pairs)
     assert "mine" in comparison.report.read_text()
 
 
@@ -69,6 +79,14 @@ SHARED = torch.nn.Linear(4, 3)
             "unequal numbers of trials",
         ),
         ({"settings": {"trainer.devices": 2}}, "stay in their process"),
+        (
+            {
+                "grids": {"sgd": {"weight_decay": [0.0, 0.1]}},
+                "settings": {"sweep.select_by": "train_loss"},
+            },
+            "would differ in weight_decay",
+        ),
+        ({"seconds": 1}, "Give one budget"),
         ({"output_dir": "/"}, "is not empty"),
     ],
 )
@@ -94,3 +112,50 @@ def test_an_optimizers_setting_that_is_given_is_not_searched_for(tmp_path):
     used = comparison.runs["sgd"][0].config["optimizer"]
     assert (used["lr"], used["batch_size"]) == (2e-5, 9)
     assert len(list(tmp_path.glob("out/*_tuning_*"))) == 1
+
+
+def on_points(optimizers, tmp_path, settings=(), **arguments):
+    settings = {"optimizer.batch_size": 16, "sweep.select_by": "train_loss", **dict(settings)}
+    return snvrg.compare(
+        lambda: torch.nn.Linear(4, 3),
+        Points(size=320),
+        optimizers,
+        settings=settings,
+        output_dir=tmp_path,
+        **arguments,
+    )
+
+
+def test_a_far_start_finds_the_optimum_and_useless_optimizers_get_a_warning(tmp_path):
+    optimizers = {
+        "near": functools.partial(torch.optim.SGD, lr=1.0),
+        "far": functools.partial(torch.optim.SGD, lr=1e-5),
+        "deaf": lambda params, lr=0.1: torch.optim.SGD(params, 0.5),
+        "idle": lambda params, lr=0.1: torch.optim.SGD(params, 0.0),
+    }
+    comparison = on_points(optimizers, tmp_path, passes=0.5, seeds=[1])
+    assert comparison.table["lr"]["far"] == comparison.table["lr"]["near"]
+    assert "deaf: it ignores lr" in comparison.verdict
+    assert "idle: the winner has learnt next to nothing" in comparison.verdict
+    assert comparison.verdict.count("Warning") == 2
+
+
+def test_a_races_cost_is_that_of_the_step_at_the_target_within_a_tenth(tmp_path):
+    optimizers, race = {"slow": "sgd", "quick": "sgd"}, {"stop_at.train_loss": 0.7}
+    grids = {"slow": {"lr": [0.05]}, "quick": {"lr": [0.1]}}
+    table, exact = (
+        on_points(optimizers, tmp_path / str(len(more)), race | more, grids=grids, seeds=[1]).table
+        for more in ({}, {"log_every": 0.01})
+    )
+    assert list(table.index) == ["quick", "slow"]
+    assert list(table["cost_to_target"]) == pytest.approx(list(exact["passes"] * 320), rel=0.1)
+
+
+def test_it_takes_seconds_and_a_torch_scheduler(tmp_path):
+    decay = functools.partial(torch.optim.lr_scheduler.ConstantLR, factor=0.5, total_iters=10**9)
+    given = {"decay": decay, "optimizer.lr": 0.5, "stop_at.train_loss": 0.5}
+    comparison = on_points(["sgd"], tmp_path, given, seconds=60, seeds=[1])
+    (run,) = comparison.runs["sgd"]
+    assert (run.config["seconds"], run.config["passes"], run.summary["lr"]) == (60, None, 0.25)
+    assert "time in seconds to training loss" in comparison.verdict
+    assert 0 < comparison.table["cost_to_target"]["sgd"] <= run.summary["train_seconds"]

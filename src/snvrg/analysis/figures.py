@@ -110,7 +110,8 @@ def cost_to_targets(comparison: Comparison, targets: Sequence[Target]) -> Figure
 
 def sensitivity(comparison: Comparison) -> Figure | None:
     """Final values against the step size: a line for each choice of the other settings."""
-    trials = [run for run in comparison.trials if run.is_trial] or comparison.trials
+    first_search = [run for run in comparison.trials if run.is_trial and not run.retuned]
+    trials = first_search or comparison.trials
     families: dict[tuple[str, str], dict[float, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in trials:
         others = run.settings

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from snvrg.analysis.figures import WIDTH, legend
-from snvrg.analysis.results import Comparison
+from snvrg.analysis.results import Comparison, Group
 from snvrg.analysis.statistics import Target, costs, final
 from snvrg.analysis.style import look
 
@@ -32,11 +32,17 @@ def cost_ratios(comparisons: Sequence[Comparison], accuracy: float) -> dict[str,
         if not ends or not (lowest := min(ends)) < (start := statistics.median(starts)):
             continue
         target = Target("train_loss", lowest + accuracy * (start - lowest))
-        spent = {g.optimizer: statistics.median(costs(g, target) or [math.inf]) for g in groups}
+        spent = {g.optimizer: statistics.median(_costs(g, target) or [math.inf]) for g in groups}
         least = min(spent.values())
         for name, cost in spent.items():
             ratios[name].append(cost / least if 0 < least < math.inf else math.inf)
     return ratios
+
+
+def _costs(group: Group, target: Target) -> list[float]:
+    """Rounded up to the next row, so that costs which the rows cannot separate count as a tie."""
+    rows = sorted({cost for run in group.runs for cost in run.metrics["grad_evals"]})
+    return [next((row for row in rows if row >= cost), math.inf) for cost in costs(group, target)]
 
 
 def profiles(comparisons: Sequence[Comparison]) -> Figure | None:

@@ -1,11 +1,11 @@
-"""Writes the report: one self-contained page, results.csv, LaTeX tables, and figures."""
+"""Writes the report: one self-contained page, CSV files, LaTeX tables, and figures."""
 
 import base64
 import io
 import json
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -16,10 +16,11 @@ import matplotlib
 
 from snvrg.analysis import figures, tables
 from snvrg.analysis.profiles import profiles
-from snvrg.analysis.results import compare, find_runs
+from snvrg.analysis.ranking import without_superseded
+from snvrg.analysis.results import Comparison, Run, compare, find_runs
 from snvrg.analysis.statistics import Target, default_targets
 from snvrg.analysis.style import RC
-from snvrg.analysis.verdict import verdict, without_superseded
+from snvrg.analysis.verdict import Verdict, verdict
 from snvrg.errors import UserError
 from snvrg.runs.folder import SELECTION_FILE, safe_name, write_atomically
 
@@ -46,30 +47,41 @@ class Report:
         if not self.runs:
             where = ", ".join(map(str, folders))
             raise UserError(next(iter(self.unreadable), f"There are no runs below {where}."))
-        self.comparisons = compare(self.runs)
-        self.selections = _selections(folders, self.unreadable)
-        self.current = [without_superseded(each, self.selections) for each in self.comparisons]
-        self.verdicts = [verdict(each, self.selections) for each in self.current]
+        self.selections = _selections(self.runs, self.unreadable)
+        found = compare(self.runs, [each["paths"] for each in self.selections])
+        current = [without_superseded(each, self.selections) for each in found]
+        self.verdicts = [verdict(each, self.selections) for each in current]
+        self.comparisons = list(map(_in_order, found, self.verdicts))
+        self.current = current
 
-    def ranking(self) -> Iterator[str]:
-        """The verdicts, for a terminal."""
+    def ranking(self, runs: Collection[Path | None]) -> Iterator[str]:
+        """For a terminal, the verdicts on the problems of these runs."""
+        paths = {path.resolve() for path in runs if path}
         for found in filter(None, self.verdicts):
-            yield f"\n{found.title}"
-            widths = [max(map(len, column)) for column in zip(*found.ranking, strict=True)]
-            for row in found.ranking:
-                yield "  " + "   ".join(map(str.ljust, row, widths)).rstrip()
-            yield " ".join(found.sentences)
-            if found.command:
-                yield f"  {found.command}"
+            if not paths.isdisjoint(run.path for run in found.comparison.trials):
+                yield f"\n{found.comparison.title}"
+                for table in filter(None, (found.ranking, found.pairs_table)):
+                    yield from tables.as_text(table)
+                    yield ""
+                yield " ".join(found.sentences)
+                if found.command:
+                    yield f"  {found.command}"
 
     def write(self, out: Path, targets: Sequence[Target] = ()) -> Path:
         return _write(self, out, targets)
 
 
+def _in_order(comparison: Comparison, found: Verdict | None) -> Comparison:
+    """The groups as the verdict ranks them, and then those without a result."""
+    ranked = [each.group for each in found.standings] if found else []
+    others = [group for group in comparison.groups if group not in ranked]
+    return replace(comparison, groups=ranked + others)
+
+
 def _write(report: Report, out: Path, targets: Sequence[Target]) -> Path:
     page, comparisons = out / "index.html", report.comparisons
     ours = page.is_file() and MARK.encode() in page.read_bytes()[:1000]
-    for name in ("index.html", "results.csv", "results.tex"):
+    for name in ("index.html", "results.csv", "pairs.csv", "results.tex"):
         if (out / name).exists() and not ours:
             raise UserError(
                 f"{out / name} exists and is not part of a report. Choose another --out."
@@ -89,6 +101,8 @@ def _write(report: Report, out: Path, targets: Sequence[Target]) -> Path:
         captioned[f"{comparison.title}: medians over seeds, with their range."] = results
         if own:
             captioned[f"{comparison.title}: gradient evaluations to reach a target."] = reached
+        if (found := report.verdicts[number - 1]) and found.pairs:
+            captioned[f"{comparison.title}: each pair's {found.measure}."] = found.pairs_table
         stem = f"{number}_{safe_name(comparison.title)[:60]}"
         pictures = _draw(partial(figures.all_figures, comparison, own), out, stem)
         sections.append(
@@ -97,7 +111,7 @@ def _write(report: Report, out: Path, targets: Sequence[Target]) -> Path:
                 "results": results,
                 "reached": reached,
                 "pictures": pictures,
-                "verdict": report.verdicts[number - 1],
+                "verdict": found,
                 "tuning": tables.tuning_table(comparison),
             }
         )
@@ -117,6 +131,7 @@ def _write(report: Report, out: Path, targets: Sequence[Target]) -> Path:
     write_atomically(
         out / "results.csv", tables.results_csv(list(zip(comparisons, goals, strict=True)))
     )
+    write_atomically(out / "pairs.csv", tables.pairs_csv(filter(None, report.verdicts)))
     write_atomically(out / "results.tex", tables.latex(captioned))
     return page
 
@@ -135,17 +150,17 @@ def _draw(draw: Callable[[], Mapping[str, Any]], out: Path, stem: str) -> dict[s
     return pictures
 
 
-def _selections(folders: Sequence[Path], unreadable: list[str]) -> list[dict[str, Any]]:
+def _selections(runs: Sequence[Run], unreadable: list[str]) -> list[dict[str, Any]]:
     records: list[dict[str, Any]] = []
-    for path in sorted(
-        {path.resolve() for folder in folders for path in folder.rglob(SELECTION_FILE)}
-    ):
+    for path in filter(Path.is_file, sorted({run.path.with_name(SELECTION_FILE) for run in runs})):
         try:
             records += [
                 {
                     **each,
                     "winner": dict(each["winner"]),
                     "runs": list(map(str, each.get("runs", ()))),
+                    "paths": {path.with_name(str(name)) for name in each.get("runs", ())},
+                    "tunings": [dict(one["winner"]) for one in each.get("tunings", ())],
                 }
                 for each in json.loads(path.read_bytes())
             ]

@@ -3,7 +3,7 @@
 import json
 import os
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PureWindowsPath
 from typing import Any, TypeVar
@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from snvrg.errors import UserError
-from snvrg.runs.folder import RunFolder
+from snvrg.runs.folder import JOB_FOLDERS, OUTDATED, RunFolder
 from snvrg.runs.identity import defining, flatten_config
 from snvrg.runs.tables import read_metrics, read_table
 
@@ -59,10 +59,16 @@ class Run:
     def is_trial(self) -> bool:
         return self.config.get("sweep.stage") == "tuning"
 
+    @property
+    def retuned(self) -> list[str]:
+        """The settings that were tuned anew for its seed."""
+        keys = self.config.get("sweep.retuned")
+        return keys if isinstance(keys, list) else []
+
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Runs of one configuration, each on another seed."""
+    """Runs of one configuration, each on another seed, and perhaps with a tuning of its own."""
 
     label: str
     runs: Sequence[Run]
@@ -74,6 +80,14 @@ class Group:
     @property
     def complete(self) -> list[Run]:
         return [run for run in self.runs if run.complete]
+
+    @property
+    def retuned(self) -> bool:
+        return any(run.retuned for run in self.runs)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return _shared_settings(self.runs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +128,8 @@ def find_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
             raise UserError(f"{folder} is not a folder. Give the folder of a run or of a sweep.")
         for parent, subfolders, names in os.walk(folder):
             subfolders[:] = sorted(s for s in subfolders if not s.startswith("."))
+            if OUTDATED in subfolders and _is_a_sweeps(Path(parent, OUTDATED)):
+                subfolders.remove(OUTDATED)
             if "config.yaml" in names and {"metrics.csv", "summary.json", ".lock"} & set(names):
                 paths[Path(parent).resolve()] = None
                 subfolders[:] = [s for s in subfolders if s not in ("wandb", "checkpoints")]
@@ -124,6 +140,11 @@ def find_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
         except UserError as error:
             problems.append(str(error))
     return runs, problems
+
+
+def _is_a_sweeps(outdated: Path) -> bool:
+    """And not a folder that the user has given that name."""
+    return any(outdated.glob(f"[0-9]*/{JOB_FOLDERS}"))
 
 
 def _read_run(folder: RunFolder) -> Run:
@@ -138,16 +159,19 @@ def _read_run(folder: RunFolder) -> Run:
     return Run(folder.path, config, summary, metrics, diagnostics)
 
 
-def compare(runs: Sequence[Run]) -> list[Comparison]:
+def compare(runs: Sequence[Run], winners: Sequence[Collection[Path]] = ()) -> list[Comparison]:
+    """Each of `winners` is the final runs of one tuned optimizer."""
+    any_decay = {run.path.parent for run in runs if run.config.get("sweep.any_weight_decay")}
     # An unfinished run has no fingerprint yet. It goes with the runs that read the same files.
     known = {_source(run): run.summary.get("data_fingerprint") for run in runs if run.summary}
 
     def objective(run: Run) -> dict[str, Any]:
         keys = [key for key in run.settings if key.startswith(("dataset.", "model.", "loss."))]
         found = {key: run.config[key] for key in keys if key != "model.compiled"}
-        found["weight_decay"] = run.summary.get(
-            "weight_decay_in_loss", run.config.get("optimizer.weight_decay") or 0
-        )
+        if run.path.parent not in any_decay:  # there it is tuned, and judged on validation data
+            found["weight_decay"] = run.summary.get(
+                "weight_decay_in_loss", run.config.get("optimizer.weight_decay") or 0
+            )
         if not str(run.config.get("dataset._target_")).startswith(GENERATED):
             found["data"] = (
                 run.summary.get("data_fingerprint") or known.get(_source(run)) or _source(run)
@@ -162,22 +186,26 @@ def compare(runs: Sequence[Run]) -> list[Comparison]:
     comparisons = []
     for title, members in zip(titles, problems, strict=True):
         results = [run for run in members if not run.is_trial] or members
-        comparisons.append(Comparison(title, _groups(results), members))
+        comparisons.append(Comparison(title, _groups(results, winners), members))
     return sorted(comparisons, key=lambda comparison: (len(comparison.title), comparison.title))
 
 
-def _groups(runs: Sequence[Run]) -> list[Group]:
+def _groups(runs: Sequence[Run], winners: Sequence[Collection[Path]]) -> list[Group]:
     seen: dict[str, int] = defaultdict(int)
+    of_winner = {path: [r for r in runs if r.path in own] for own in winners for path in own}
 
     def key(run: Run) -> tuple[str, int]:
         """A second run with the same seed is a repeat, not more evidence: it stands apart."""
-        settings = _text(run.settings)
+        alike = of_winner.get(run.path, [])
+        if any(each.retuned for each in alike):
+            return str(alike[0].path), 1
+        settings = _text(_shared_settings([run]))
         seen[f"{settings} {run.config.get('seed')}"] += 1
         return settings, seen[f"{settings} {run.config.get('seed')}"]
 
     parts = _split(sorted(runs, key=lambda run: not run.complete), key)
     names = [str(part[0].config["optimizer.name"]) for part in parts]
-    settings = [part[0].settings for part in parts]
+    settings = list(map(_shared_settings, parts))
     shared = [
         {k: v for k, v in each.items() if not k.startswith("optimizer.")} for each in settings
     ]
@@ -187,6 +215,11 @@ def _groups(runs: Sequence[Run]) -> list[Group]:
         for label, part in zip(_labels(names, settings, outside), parts, strict=True)
     ]
     return sorted(groups, key=lambda group: group.label)
+
+
+def _shared_settings(runs: Sequence[Run]) -> dict[str, Any]:
+    retuned = {key for run in runs for key in run.retuned}
+    return {key: value for key, value in runs[0].settings.items() if key not in retuned}
 
 
 def _labels(

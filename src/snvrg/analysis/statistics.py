@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snvrg.analysis.results import Comparison, Group, Run
+from snvrg.runs.race import crossing
 
 TITLES = {
     "train_loss": "training loss",
@@ -93,11 +94,10 @@ def curve(runs: Sequence[Run], x: str, y: str) -> tuple[np.ndarray, ...] | None:
 
 
 def cost_to_reach(run: Run, target: Target, unit: str = "grad_evals") -> float:
-    """The cost at the first row that meets the target, or infinity for a miss."""
+    """Interpolated between two rows, or infinity for a miss."""
     if target.metric not in run.metrics:
         return math.inf
-    reached = run.metrics[unit][run.metrics[target.metric] <= target.value]
-    return float(reached.iloc[0]) if len(reached) else math.inf
+    return crossing(run.metrics[unit], run.metrics[target.metric], target.value)
 
 
 def costs(group: Group, target: Target, unit: str = "grad_evals") -> list[float]:

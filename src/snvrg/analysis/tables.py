@@ -5,11 +5,12 @@ import io
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from snvrg.analysis.pairs import COLUMNS
 from snvrg.analysis.results import Comparison, Group
 from snvrg.analysis.statistics import (
     METRICS,
@@ -22,10 +23,8 @@ from snvrg.analysis.statistics import (
     number,
     shown_metrics,
 )
+from snvrg.analysis.verdict import Table, Verdict
 from snvrg.runs.tables import COUNTERS
-
-Table = list[list[str]]
-"""A header, then rows."""
 
 _LATEX = {
     **{character: rf"\{character}" for character in "&%$#_{}"},
@@ -41,6 +40,7 @@ _LATEX = {
     "*": "{*}",  # after \\ these would be its arguments
     "≤": r"$\le$",
     "–": "--",
+    "−": "$-$",
     "\n": " ",
     "\r": " ",
 }
@@ -118,12 +118,32 @@ def results_csv(sections: Sequence[tuple[Comparison, Sequence[Target]]]) -> str:
                     cost if math.isfinite(cost) else "missed"
                 )
             own = {k: v for k, v in run.settings.items() if not k.endswith((".name", "_target_"))}
-            budget = {
-                f"budget.{k}": own.pop(k) for k in ("epochs", "passes", "grad_evals") if k in own
-            }
+            units = ("epochs", "passes", "grad_evals", "seconds")
+            budget = {f"budget.{k}": own.pop(k) for k in units if k in own}
             rows.append({**row, **budget, **own, "folder": str(run.path)})
+    return _csv(list(dict.fromkeys(key for row in rows for key in row)), rows)
+
+
+def pairs_csv(verdicts: Iterable[Verdict]) -> str:
+    rows = [
+        {column: getattr(pair, column) for column in COLUMNS}
+        | {
+            "problem": each.comparison.title,
+            "measure": each.measure if pair.logarithmic else f"exp({each.measure})",
+        }
+        for each in verdicts
+        for pair in each.pairs
+    ]
+    return _csv([*COLUMNS, "problem", "measure"], rows)
+
+
+def as_text(table: Table) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def _csv(columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> str:
     text = io.StringIO()
-    columns = list(dict.fromkeys(key for row in rows for key in row))
     writer = csv.writer(text)
     writer.writerow(map(_csv_cell, columns))
     writer.writerows([_csv_cell(row.get(column)) for column in columns] for row in rows)

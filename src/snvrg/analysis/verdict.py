@@ -1,168 +1,212 @@
-"""Which optimizer is best on a problem, by how much, and whether the seeds can tell."""
+"""Which optimizer is best on a problem, in words that go as far as the evidence does."""
 
 import math
-import statistics
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from snvrg.analysis.results import Comparison, Group, Run
-from snvrg.analysis.statistics import METRICS, TITLES, costs, final, last, number, own_targets
-from snvrg.runs.folder import blew_up
+from snvrg.analysis.pairs import LEVEL, Pair
+from snvrg.analysis.ranking import Ranking, Standing, rank
+from snvrg.analysis.results import Comparison
+from snvrg.analysis.statistics import TITLES, final, number
 
-LEVEL = 0.05
-
-
-@dataclass(frozen=True)
-class Standing:
-    """A group's seeds in the ranking's measure, where a failure is infinite."""
-
-    group: Group
-    values: list[float]
-
-    @property
-    def median(self) -> float:
-        return statistics.median(self.values)
+Table = list[list[str]]
+"""A header, then rows."""
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`standings` are best first. `command` runs the best one, if a sweep has tuned it.
+    """`selections` are the entries of tuning.json that belong to this comparison."""
 
-    Attributes:
-        tie: the validation error at which the leaders tie, if the loss has had to decide.
-    """
+    comparison: Comparison
+    ranked: Ranking
+    selections: Sequence[dict[str, Any]]
 
-    title: str
-    metric: str
-    measure: str
-    standings: Sequence[Standing]
-    command: str | None
-    tie: float | None = None
+    @property
+    def standings(self) -> Sequence[Standing]:
+        return self.ranked.standings
+
+    @property
+    def measure(self) -> str:
+        if not self.ranked.is_a_race:
+            return TITLES[self.ranked.column]
+        cost = "cost" if self.ranked.column == "grad_evals" else "time in seconds"
+        return f"{cost} to {self._goal}"
+
+    @cached_property
+    def pairs(self) -> list[Pair]:
+        """The first of each is the higher in the ranking."""
+        return self.ranked.pairs()
+
+    @property
+    def command(self) -> str | None:
+        """What runs the first in the ranking, if a sweep has tuned it."""
+        return self._selection(self.standings[0]).get("command")
 
     @property
     def sentences(self) -> list[str]:
-        best, *others = self.standings
-        name, value = best.group.label, f"a {self.measure} of {self._shown(best.median)}"
-        if math.isinf(best.median):
+        if math.isinf(self.standings[0].median):
             return ["All diverged."]
-        if not others:
-            return [f"{name}, the only one, has {value}."]
-        second, said = others[0], []
-        if self.tie is not None:
-            said.append(
-                f"The leaders tie at a validation error of {number('val_error', self.tie)}."
+        said = [*self._lead(), *self._failures(), *self._limits()]
+        if self.ranked.targets and not self.ranked.is_a_race:
+            said.insert(
+                0,
+                f"No optimizer reached {self._goal} in most of its runs, so this goes by the final "
+                f"{self.measure} instead.",
             )
-        if best.median == second.median:
-            return [*said, f"{name} and {second.group.label} tie at {value}."]
-        gain = ""
-        if best.median > 0 and (ratio := second.median / best.median) < math.inf:
-            more = float(f"{100 * ratio - 100:.2g}")
-            gain = f", {ratio:.3g} times as much" if more >= 100 else f", {more:g}% more"
-        return [
-            *said,
-            f"{name} is best, with {value}.",
-            f"{second.group.label} is next ({self._shown(second.median)}{gain}).",
-            _whether_told_apart(best.values, second.values),
-        ]
+        return said
 
     @property
-    def ranking(self) -> list[list[str]]:
+    def ranking(self) -> Table:
         """A header, and a row for each group."""
         rows = [["optimizer", self.measure, "range over seeds"]]
         for each in self.standings:
             low, high = (self._shown(end(each.values)) for end in (min, max))
             rows.append([each.group.label, self._shown(each.median), f"{low} to {high}"])
-        if self.tie is not None:
-            errors = (final(each.group, "val_error") for each in self.standings)
-            cells = [number("val_error", each.median) if each else "–" for each in errors]
-            for row, cell in zip(rows, [TITLES["val_error"], *cells], strict=True):
-                row.insert(1, cell)
+        tied = len({each.median for each in self.standings}) < len(self.standings)
+        if tied and self.ranked.column != "val_loss" and self.comparison.has("val_loss"):
+            losses = (final(each.group, "val_loss") for each in self.standings)
+            cells = [number("val_loss", each.median) if each else "–" for each in losses]
+            for row, cell in zip(rows, [f"{TITLES['val_loss']}, for ties", *cells], strict=True):
+                row.append(cell)
         return rows
 
+    @property
+    def pairs_table(self) -> Table:
+        """It is empty without a pair."""
+        if not self.pairs:
+            return []
+        sign, kind = ("/", "ratio") if self.pairs[0].logarithmic else ("−", "difference")
+        rows = [["pair", kind, f"{1 - LEVEL:.0%} interval", "told apart"]]
+        for pair in self.pairs:
+            told = "yes" if pair.told_apart else "no"
+            rows.append([f"{pair.first} {sign} {pair.second}", *_estimate(pair), told])
+        return rows
+
+    def _lead(self) -> Iterator[str]:
+        best, *others = self.standings
+        name, value = best.group.label, self._shown(best.median)
+        if not others:
+            yield f"{name}, the only one, has a {self.measure} of {value}."
+            return
+        own = self.pairs[: len(others)]
+        behind = [pair.second for pair in own if pair.told_apart]
+        level = [pair for pair in own if not pair.told_apart]
+        # Where the seeds all agree on a difference, it is neither tested nor in doubt.
+        close = [p.second for p in level if p.margin < math.inf or p.seeds < 2 or not p.difference]
+        first = f"{name} comes first, with a {self.measure} of {value}"
+        if not level:
+            yield f"{name} is best, with a {self.measure} of {value}."
+        elif close:
+            rivals = _listed(close)
+            yield f"There is no clear winner: {first}, but cannot be told apart from {rivals}."
+        else:
+            yield f"{first}."
+        if level and behind:
+            yield f"It is ahead of {_listed(behind)}."
+        yield from self._closest((level or own)[0])
+
+    def _closest(self, pair: Pair) -> Iterator[str]:
+        """How the leader stands to its nearest rival, and how closely that was measured."""
+        estimate, interval = _estimate(pair)
+        size = f"{estimate} times that of" if pair.logarithmic else f"{estimate} from that of"
+        if pair.seeds < 2:
+            yield (
+                "One seed is a quick look: it covers neither the luck of training nor that of "
+                "tuning."
+            )
+        elif math.isinf(pair.margin):
+            yield (
+                f"Its result is {size} {pair.second} on every seed, and equal numbers leave "
+                "nothing to test."
+            )
+        else:
+            yield f"Its result is {size} {pair.second} ({1 - LEVEL:.0%} interval: {interval})."
+            yield f"A difference of less than {_detectable(pair)} could not have been seen."
+
+    def _failures(self) -> Iterator[str]:
+        failed = [
+            f"{each.group.label} in {count} of {len(each.values)}"
+            for each in self.standings
+            if (count := sum(map(math.isinf, each.values)))
+        ]
+        if failed and self.pairs:
+            kind = "missed the target" if self.ranked.is_a_race else "diverged"
+            yield (
+                f"Some runs {kind} ({_listed(failed)}). They count as "
+                f"{self._shown(self.ranked.worst)}, so the ratios understate their gap."
+            )
+        for each in self.standings:
+            if fault := self._selection(each).get("fault"):
+                yield f"Warning: {each.group.label}: {fault}"
+
+    def _limits(self) -> Iterator[str]:
+        once = [each.group.label for each in self.standings if self._rests_on_one_choice(each)]
+        if once and any(pair.seeds > 1 for pair in self.pairs):
+            yield (
+                f"The settings of {_listed(once)} were given, or chosen just once, so this holds "
+                "for those settings, and does not cover the luck of tuning."
+            )
+        if len({run.summary.get("weight_decay_in_loss") or 0 for run in self.comparison.runs}) > 1:
+            yield "The weight decay differs among the runs, and is a term of their training loss."
+
+    def _rests_on_one_choice(self, standing: Standing) -> bool:
+        """Of our own optimizers, those without a step size have nothing to choose."""
+        config = standing.group.runs[0].config
+        ours = str(config.get("optimizer._target_", "snvrg.")).startswith("snvrg.")
+        tunable = config.get("optimizer.lr") or self._selection(standing).get("trials", 1) > 1
+        return not standing.group.retuned and bool(tunable or not ours)
+
+    def _selection(self, standing: Standing) -> dict[str, Any]:
+        names = {run.path.name for run in standing.group.runs}
+        return next((each for each in self.selections if names & set(each["runs"])), {})
+
+    @property
+    def _goal(self) -> str:
+        return " or ".join(map(str, self.ranked.targets))
+
     def _shown(self, value: float) -> str:
-        missed = self.metric == "grad_evals" and math.isinf(value)
-        return "missed" if missed else number(self.metric, value, self._digits)
+        missed = self.ranked.is_a_race and math.isinf(value)
+        return "missed" if missed else number(self.ranked.column, value, self._digits)
 
     @property
     def _digits(self) -> int:
         """As many as show that the best is ahead of the next."""
         leaders = {each.median for each in self.standings[:2]}
         enough = (n for n in range(3, 9) if len({f"{v:.{n}g}" for v in leaders}) == len(leaders))
-        return 3 if self.metric == "grad_evals" else next(enough, 9)
-
-
-def without_superseded(comparison: Comparison, selections: Sequence[dict[str, Any]]) -> Comparison:
-    """Without the winners of an earlier sweep whose folder has tuned that optimizer again."""
-    listed = {name for each in selections for name in each.get("runs") or ()}
-    latest = [g for g in comparison.groups if any(run.path.name in listed for run in g.runs)]
-    tuned = {(group.optimizer, group.runs[0].path.parent) for group in latest}
-    kept = [
-        g
-        for g in comparison.groups
-        if g in latest or (g.optimizer, g.runs[0].path.parent) not in tuned
-    ]
-    return replace(comparison, groups=kept)
+        return 3 if self.ranked.is_a_race else next(enough, 9)
 
 
 def verdict(comparison: Comparison, selections: Sequence[dict[str, Any]]) -> Verdict | None:
-    """By the measure that the tuning used, and so never by the test data."""
     names = {run.path.name for run in comparison.runs}
     own = [each for each in selections if names & set(each.get("runs") or ())]
-    tuned_by = [comparison.named(str(each.get("selected_by"))) for each in own]
-    usual = ("val_error", "val_rmse", "val_loss", "train_loss")
-    metric = next((m for m in (*tuned_by, *usual) if m in METRICS and comparison.has(m)), None)
-    if metric is None:
-        return None
-    standings, measure, tie = _standings(comparison, metric), TITLES[metric], None
-    for target in own_targets(comparison)[:1]:
-        raced = _ordered([Standing(group, costs(group, target)) for group in comparison.groups])
-        if raced and math.isfinite(raced[0].median):
-            standings, metric, measure = raced, "grad_evals", f"cost to {target}"
-    tied = len(standings) > 1 and standings[0].median == standings[1].median
-    if tied and metric == "val_error" and comparison.has("val_loss"):
-        level = [each.group for each in standings if each.median == standings[0].median]
-        tie = standings[0].median
-        by_loss = {each.group: each for each in _standings(comparison, "val_loss")}
-        leaders = _ordered([by_loss[group] for group in level])
-        standings = leaders + [by_loss[each.group] for each in standings[len(level) :]]
-        metric, measure = "val_loss", TITLES["val_loss"]
-    if not standings:
-        return None
-    best = {run.path.name for run in standings[0].group.runs}
-    command = next((each.get("command") for each in own if best & set(each["runs"])), None)
-    return Verdict(comparison.title, metric, measure, standings, command, tie)
+    tuned_by = [str(each.get(key)) for each in own for key in ("metric", "selected_by")]
+    ranked = rank(comparison, tuned_by)
+    return Verdict(comparison, ranked, own) if ranked else None
 
 
-def _standings(comparison: Comparison, metric: str) -> list[Standing]:
-    def value(run: Run) -> float:
-        losses = run.metrics["train_loss"]
-        return math.inf if blew_up(losses.iloc[0], losses.iloc[-1]) else last(run, metric)
-
-    def values(group: Group) -> list[float]:
-        ended = [value(run) for run in group.complete if not math.isnan(last(run, metric))]
-        return ended + [math.inf for run in group.runs if run.status == "diverged"]
-
-    return _ordered([Standing(group, values(group)) for group in comparison.groups])
-
-
-def _ordered(standings: Sequence[Standing]) -> list[Standing]:
-    return sorted((each for each in standings if each.values), key=lambda each: each.median)
+def _estimate(pair: Pair) -> tuple[str, str]:
+    """Its ratio and its interval, with the digits that show on which side of 1 each end is."""
+    values, even = (pair.ratio, pair.low, pair.high), 1.0
+    if not pair.logarithmic:
+        values = pair.difference, pair.difference - pair.margin, pair.difference + pair.margin
+        even = 0.0
+    near = [value for value in values if value != even]
+    digits = next((n for n in range(3, 12) if all(float(f"{v:.{n}g}") != even for v in near)), 12)
+    middle, low, high = (f"{value:.{digits}g}" for value in values)
+    return middle, "none" if math.isinf(pair.margin) else f"{low} to {high}"
 
 
-def _whether_told_apart(best: Sequence[float], second: Sequence[float]) -> str:
-    from scipy.stats import ttest_ind
+def _detectable(pair: Pair) -> str:
+    if not pair.logarithmic:
+        return f"{pair.margin:.2g}"
+    factor = math.exp(min(pair.margin, 700))
+    percent = float(f"{100 * factor - 100:.2g}")
+    return f"a factor of {factor:.3g}" if percent >= 100 else f"{percent:g}%"
 
-    if min(len(best), len(second)) < 2:
-        return "One seed cannot tell them apart."
-    both = [*best, *second]
-    if math.isinf(max(both)):
-        first, other = (f"{sum(map(math.isinf, each))} of {len(each)}" for each in (best, second))
-        return f"Of their seeds, {first} and {other} failed."
-    scale = math.log if min(both) > 0 else float
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # seeds that all agree
-        found = ttest_ind(list(map(scale, best)), list(map(scale, second)), equal_var=False)
-    told = "tell" if found.pvalue < LEVEL and found.statistic < 0 else "cannot tell"
-    return f"The seeds {told} them apart (Welch's t-test, p = {found.pvalue:.2g})."
+
+def _listed(names: Sequence[str], most: int = 6) -> str:
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} others"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

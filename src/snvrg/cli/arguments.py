@@ -5,7 +5,9 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 
 from snvrg.errors import UserError
 
@@ -41,8 +43,8 @@ def normalise(arguments: Sequence[str]) -> list[str]:
             continue
         if match := _OVERRIDE.fullmatch(argument):
             prefix, key, value = match.groups()
-            if key in GROUPS and (value == "null" or not re.match(r"['\"]?[^\W\d]", value)):
-                raise UserError(f"{key}={value} is not a choice. `--help` lists those of {key}=.")
+            if key in GROUPS:
+                value = _choices(key, value)
             if key in PATHS + TEXTS and not _is_hydra_syntax(key, value, sweeping):
                 value = quoted(value)
             if "." in key and not key.startswith("hydra"):
@@ -56,6 +58,23 @@ def normalise(arguments: Sequence[str]) -> list[str]:
         folder = given[-1] if given else time.strftime("outputs/optuna_%Y-%m-%d_%H-%M-%S")
         result.insert(result.index("hydra/sweeper=optuna"), f"hydra.sweep.dir={folder}")
     return result
+
+
+def _choices(group: str, value: str) -> str:
+    """Files' names, quoted if Hydra would take them for numbers or could not parse them."""
+    if value in ("", "null"):
+        raise UserError(f"{group}={value} is not a choice. `--help` lists those of {group}=.")
+    if re.match(r"(glob|choice|sort|shuffle)\(|\$\{", value) or re.search("(^|,) *['\"]", value):
+        return value
+    names = map(str.strip, value.split(","))
+    return ",".join(name if _parses_as_itself(name) else quoted(name) for name in names)
+
+
+def _parses_as_itself(name: str) -> bool:
+    try:
+        return OverridesParser.create().parse_override(f"key={name}").value() == name
+    except HydraException:
+        return False
 
 
 def _is_hydra_syntax(key: str, value: str, sweeping: bool) -> bool:

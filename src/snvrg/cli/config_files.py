@@ -2,7 +2,9 @@
 
 import io
 import re
+import sys
 from pathlib import Path
+from typing import ClassVar
 
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
@@ -21,7 +23,7 @@ LATER = re.compile(
 
 
 def use_our_file_source() -> None:
-    FileConfigSource.folders = {}
+    FileConfigSource.folders, FileConfigSource.told = {}, set()
     SourcesRegistry.instance().types["file"] = FileConfigSource
 
 
@@ -29,6 +31,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
     """It has the name of Hydra's own, or the registry would refuse to stand it in for that."""
 
     folders: dict[str, str] = {}  # noqa: RUF012 (the provider of each, in this command)
+    told: ClassVar[set[Path] | None] = None  # hidden files; `None` in a launcher's processes
 
     def __init__(self, provider: str, path: str) -> None:
         super().__init__(provider, path)
@@ -47,6 +50,7 @@ class FileConfigSource(file_config_source.FileConfigSource):
         path = Path(self.path, self._normalize_file_name(config_path))
         if not path.is_file():
             return super().load_config(config_path)  # which raises what Hydra expects
+        self._tell_of_hidden_files(path)
         try:
             text = decode(path, path.read_bytes()).rstrip("\x1a\0")
             config = OmegaConf.load(io.StringIO(text, newline=None))
@@ -60,3 +64,18 @@ class FileConfigSource(file_config_source.FileConfigSource):
         except (OSError, ValueError) as error:
             raise UserError(f"{path} cannot be read as settings ({first_line(error)}).") from error
         return ConfigResult(self.provider, self.full_path(), config, header)
+
+    def _tell_of_hidden_files(self, used: Path) -> None:
+        """Choices of the same name in other folders, of which Hydra says nothing."""
+        name = used.relative_to(self.path)
+        if self.told is None or len(name.parts) < 2 or name.parts[0] == "hydra":
+            return
+        for folder, provider in self.folders.items():
+            hidden = Path(folder, name).absolute()
+            if hidden in self.told or not hidden.is_file() or hidden.samefile(used):
+                continue
+            self.told.add(hidden)
+            message = f"Warning: {hidden} is ignored, because {used} has its name. Rename yours."
+            if provider == "main":
+                message = f"Note: {used} is used in place of snvrg's own {name.as_posix()}."
+            print(message, file=sys.stderr)

@@ -13,8 +13,13 @@ from joblib.parallel import BACKENDS, ThreadingBackend
 
 IDLE_SECONDS = 300
 
-_idle: dict[tuple[str, ...], list[ProcessPoolExecutor]] = {}
-"""Workers that have their imports behind them, by the folder and the environment that they have."""
+_idle: list[ProcessPoolExecutor] = []
+"""Workers that have their imports behind them, for the sweep's next jobs."""
+
+
+def dismiss_idle() -> None:
+    while _idle:
+        _idle.pop().shutdown()
 
 
 @contextmanager
@@ -40,7 +45,6 @@ class SeparateWorkers(ThreadingBackend):
         count = super().configure(n_jobs, *arguments, **options)
         share = str(max(1, joblib.cpu_count() // count))
         self._threads = {name: os.environ.get(name, share) for name in self.MAX_NUM_THREADS_VARS}
-        self._idle = _idle.setdefault((os.getcwd(), *self._threads.values()), [])  # noqa: PTH109
         return count
 
     def submit(self, func: Any, callback: Any = None) -> Any:
@@ -61,13 +65,13 @@ class SeparateWorkers(ThreadingBackend):
             return [self._if_killed(how[1] if how else "it gave no result")] * len(tasks)
         finally:
             self._busy.discard(worker)
-        self._idle.append(worker)
+        _idle.append(worker)
         return results
 
     def _hand_over(self, tasks: Any) -> tuple[ProcessPoolExecutor, Any]:
         while True:
             try:
-                worker = self._idle.pop()
+                worker = _idle.pop()
             except IndexError:
                 worker = ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=self._threads)
             try:

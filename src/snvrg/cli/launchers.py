@@ -3,6 +3,7 @@
 Left to themselves, those for joblib and submitit raise at such a job, and lose all other results.
 """
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -65,3 +66,9 @@ def _submitit_returning_failures() -> Iterator[None]:
         yield
     finally:
         Job.results = original  # type: ignore[method-assign]
+
+
+def dismiss_workers() -> None:
+    """At a sweep's end: they have imported the user's code as it was then."""
+    if backend := sys.modules.get("snvrg.cli.joblib_backend"):
+        backend.dismiss_idle()

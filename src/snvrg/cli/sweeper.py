@@ -17,14 +17,15 @@ from omegaconf import OmegaConf, open_dict, read_write
 
 from snvrg.cli import exits
 from snvrg.cli.arguments import PATHS, TEXTS, normalise, quoted
-from snvrg.cli.launchers import launch
+from snvrg.cli.launchers import dismiss_workers, launch
 from snvrg.components import Config, Objects, validate
 from snvrg.composition import resolve
 from snvrg.errors import UserError
 from snvrg.runs.folder import safe_name
 from snvrg.runs.identity import defining, flatten_config, is_incidental, key_of
+from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult
-from snvrg.sweeps.planning import Job, title_of
+from snvrg.sweeps.planning import title_of
 from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training.outcome import command
@@ -68,7 +69,15 @@ class Sweeper(BasicSweeper):
         if tuning.tunes and chosen and not any(key_of(each) == "optimizer" for each in arguments):
             arguments.append(f"optimizer={','.join(chosen)}")
         parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
-        self._sweep.run(self.split_arguments(parser.parse_overrides(arguments), None)[0])
+        jobs = self.split_arguments(parser.parse_overrides(arguments), None)[0]
+        if problems := [each for each in tuning.problems.values() if each]:
+            jobs = [[*problem, *job] for problem in problems for job in jobs]
+        if not tuning.tunes:  # a tuning composes its jobs as it plans them
+            self.validate_batch_is_legal(jobs)
+        try:
+            self._sweep.run(jobs)
+        finally:
+            dismiss_workers()
         _conclude(self._sweep, tuning.name is not None, tuning.tunes)
 
     def _compose(self, job: Job) -> tuple[Config, Objects]:
@@ -102,8 +111,6 @@ class Sweeper(BasicSweeper):
         return command(*map(_as_typed, kept), *places, *options)
 
     def _launch(self, jobs: list[Job]) -> Iterator[JobResult]:
-        if not self._tuning.tunes:  # a tuning has composed its jobs already
-            self.validate_batch_is_legal(jobs)
         place = f"hydra.sweep.dir={quoted(str(self._folder))}"
         one_by_one = self._tuning.tunes and isinstance(self.launcher, BasicLauncher)
         size = 1 if one_by_one else self.max_batch_size or len(jobs) or 1
@@ -126,6 +133,8 @@ def _resolved(cfg: Any) -> Config:
 def _conclude(sweep: Sweep, report: bool, tunes: bool) -> None:
     counts, folder = sweep.counts, sweep.folder
     print(f"\nSweep: {', '.join(f'{n} {status}' for status, n in counts.items())}, in {folder}")
+    reused = sum(result.reused for _, result in sweep.results)
+    print(f"Reused {reused} of {len(sweep.results)} jobs from earlier commands.")
     for job, result in sweep.results:
         if result.status == "failed" or (result.status == "diverged" and not tunes):
             print(f"  {result.status}: {title_of(job)}\n    {result.error or result.folder}")
@@ -141,9 +150,9 @@ def _conclude(sweep: Sweep, report: bool, tunes: bool) -> None:
 
         found = Report([folder])
         for selection in sweep.selections:
-            if selection["warning"]:
+            if selection["warning"] and not selection["fault"]:  # which the verdict has
                 print(f"Warning: {selection['job']}: {selection['warning']}", file=sys.stderr)
-        print(*found.ranking(), sep="\n")
+        print(*found.ranking({result.folder for _, result in sweep.results}), sep="\n")
         print(f"Report: {found.write(folder / 'report')}")
     if counts["failed"]:
         sys.exit(exits.FAILED)

@@ -40,7 +40,8 @@ def task(cfg: DictConfig) -> Any:
     if runtime.mode == RunMode.MULTIRUN:
         from snvrg.sweeps.job import run_job
 
-        return run_job(lambda: resolve(cfg, base), overrides, base / runtime.sweep.dir)
+        ours = "snvrg_sweeper" in runtime.sweeper["_target_"]
+        return run_job(lambda: resolve(cfg, base), overrides, base / runtime.sweep.dir, None, ours)
     if cfg.output_dir is None and runtime.run.dir != ".":
         cfg.output_dir = runtime.run.dir
     with exits.short_errors():  # here, or Hydra would add a line of its own

@@ -21,6 +21,8 @@ from snvrg.options import Count, Proportion, Whole
 TARGET_KEYS = ("target", "targets", "label", "labels", "y")
 FINGERPRINTED = 64
 """How many evenly spaced samples of each split go into the fingerprint."""
+MOST_SAMPLES, MOST_BYTES = 200_000, 2**28
+"""The bounds for each split of the thorough one, by which a sweep notices changed data."""
 
 
 @dataclass(frozen=True)
@@ -97,25 +99,47 @@ class OwnDataset(Dataset):
         )
         return self._digest(values=False)
 
-    def _digest(self, values: bool) -> str:
-        from lightning_utilities import apply_to_collection
-        from torch import Tensor
-
+    def thorough_fingerprint(self) -> str:
+        """Of all samples, or of as many as are quick to read."""
+        if self._digest(values=True) != self._digest(values=True):
+            return self._digest(values=False)
         digest = hashlib.sha256()
+        splits: dict[str, Any] = self.splits
+        for split in splits.values():
+            if callable(getattr(split.dataset, "fingerprint", None)):
+                continue
+            size = sum(map(len, _contents(split.seeded_batch([0, 0])))) // 2
+            count = min(len(split), MOST_SAMPLES, max(2, MOST_BYTES // max(1, size)))
+            indices = np.linspace(0, len(split) - 1, count).round().astype(int)
+            for part in np.array_split(indices, -(-count // 64)):
+                digest.update(b"".join(_contents(split.seeded_batch(part.tolist()))))
+        return self._digest(values=True) + digest.hexdigest()
 
-        def add(tensor: Tensor) -> Tensor:
-            digest.update(tensor.detach().to_dense().cpu().double().numpy().tobytes())
-            return tensor
-
+    def _digest(self, values: bool) -> str:
+        digest = hashlib.sha256()
         splits: dict[str, Any] = self.splits
         for name, split in splits.items():
             digest.update(f"{name} {len(split)}".encode())
             if callable(own := getattr(split.dataset, "fingerprint", None)):
                 digest.update(str(own()).encode())
             elif values:
-                batch = split.seeded_batch(_spread(len(split)))
-                apply_to_collection(batch, Tensor, add, allow_frozen=True)
+                digest.update(b"".join(_contents(split.seeded_batch(_spread(len(split))))))
         return digest.hexdigest()
+
+
+def _contents(batch: Any) -> list[bytes]:
+    """The values of each of its tensors."""
+    from lightning_utilities import apply_to_collection
+    from torch import Tensor
+
+    found = []
+
+    def add(tensor: Tensor) -> Tensor:
+        found.append(tensor.detach().to_dense().cpu().double().numpy().tobytes())
+        return tensor
+
+    apply_to_collection(batch, Tensor, add, allow_frozen=True)
+    return found
 
 
 class Own(Source):

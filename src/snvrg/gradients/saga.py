@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from snvrg.gradients.solving import LinearSamples
 from snvrg.optim.sampler import SweepSampler
@@ -32,11 +33,18 @@ class SAGA(Solver):
         lr: float | None = None,
         batch_size: int = 2048,
     ) -> None:
+        from snvrg.models import linear_cpu
+
         super().__init__(samples, weight_decay, tolerance, seed)
         self._lr, self._block = lr, samples.layout.blocks[0]
         self.sampler = SweepSampler(samples.size, batch_size, seed)
         self._mean = torch.zeros(self._block.width, self._block.outputs, dtype=torch.float64)
         self._table = torch.zeros(samples.size, self._block.outputs, dtype=torch.float64)
+        first = np.arange(1)  # compile, off the clock
+        linear_cpu.sparse_entries(self._rows(first)[0])
+        self._update(
+            first, np.zeros(self._mean.shape), self._mean.clone(), self._table[:1].clone(), 1.0
+        )
 
     @cached_property
     def lr(self) -> float:
@@ -56,21 +64,28 @@ class SAGA(Solver):
         return 1 / (2 * smoothness + min(2 * size * self.weight_decay, smoothness) or 1)
 
     def _advance(self) -> float:
-        from snvrg.models import saga_cpu
-
         samples, indices, decay = self.samples, self.sampler.batch(self.steps), self.weight_decay
         x = np.array(self._block.of(self.x).T.cpu().numpy(), np.float64, order="C")
-        state = x, self._mean.numpy(), self._table.numpy(), int(self._block.bias)
-        loss = saga_cpu.updates(*self._rows(indices), indices, state, samples.loss, self.lr, decay)
+        loss = self._update(indices, x, self._mean, self._table, self.lr)
         samples.gradient_evaluations += len(indices)
         self.x = samples.on_device(x.T.ravel())
         if (self.steps + 1) % len(self.sampler) == 0:
             pull = decay * x + 2 * samples.loss[3] * x / (1 + x * x) ** 2
-            if np.linalg.norm(state[1] + pull) <= self.tolerance:
+            if np.linalg.norm(self._mean.numpy() + pull) <= self.tolerance:
                 whole = take_snapshot(samples, self.x, np.arange(samples.size), decay)[0]
                 if whole.grad_norm <= self.tolerance:
                     self.status, self.best = "converged", whole
         return float(loss)
+
+    def _update(
+        self, indices: np.ndarray, x: np.ndarray, mean: Tensor, table: Tensor, lr: float
+    ) -> float:
+        """One sample after another, in place."""
+        from snvrg.models import saga_cpu
+
+        state = x, mean.numpy(), table.numpy(), int(self._block.bias)
+        rows, loss = self._rows(indices), self.samples.loss
+        return saga_cpu.updates(*rows, indices, state, loss, lr, self.weight_decay)
 
     def _rows(self, indices: np.ndarray) -> tuple[Any, np.ndarray]:
         """Dense samples too are given as rows of a CSR matrix."""

@@ -64,12 +64,11 @@ def load(path: Path) -> Checkpoint:
         content = _from_format_1(content)
     if missing := Checkpoint.__required_keys__ - content.keys():
         raise UserError(f"The checkpoint {path} is corrupt: it lacks {', '.join(sorted(missing))}.")
+    content["config"] = migrated(content["config"])
     return content
 
 
 def _from_format_1(content: dict[str, Any]) -> Any:
-    if "config" in content:
-        content["config"] = migrated(content["config"])
     added: dict[str, Any] = {"description": None, "training_point": None, "callback_states": {}}
     return {**content, **added, "stopped_by_callback": False}
 

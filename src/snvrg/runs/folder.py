@@ -25,6 +25,10 @@ FORMAT_VERSION = 2
 
 SELECTION_FILE = "tuning.json"
 """In a sweep's folder: the winners of its tuning."""
+JOB_FOLDERS = "*_seed-*_" + "[0-9a-f]" * 8
+"""In a sweep's folder: the pattern of its jobs' names."""
+OUTDATED = "outdated"
+"""In a sweep's folder: the runs whose data or code has changed since."""
 
 
 class RunFolder:
@@ -70,12 +74,12 @@ class RunFolder:
         content = {key: _finite_or_none(value) for key, value in summary.items()}
         write_atomically(self.summary, json.dumps(content, indent=2) + "\n")
 
-    def starting_loss(self) -> float:
-        """NaN if metrics.csv is not as a run writes it."""
-        with suppress(OSError, ValueError, KeyError, TypeError, StopIteration, csv.Error):
-            lines = self.metrics.read_text("utf-8").splitlines()
-            return float(next(csv.DictReader(lines))["train_loss"])
-        return math.nan
+    def read_rows(self) -> list[dict[str, Any]]:
+        """None, if metrics.csv is not as a run writes it."""
+        with suppress(OSError, ValueError, AttributeError, csv.Error):
+            rows = rows_of(self.metrics.read_text("utf-8"))
+            return rows if all(row.get("train_loss") is not None for row in rows) else []
+        return []
 
     def read_summary(self) -> dict[str, Any] | None:
         """The summary, or `None` while the run is going on or if it was killed."""

@@ -15,17 +15,19 @@ INCIDENTAL = re.compile(
 """Settings that say where and how a run is recorded, and not what it computes."""
 
 ADDED = {
+    "seconds": None,
     "trainer.tf32": False,
     "model.random_start": False,
     "dataset.task": "auto",
     **dict.fromkeys(("dataset.sheet", "dataset.categorical", "dataset.missing")),
     **{f"loss.{key}": value for key, value in DEFAULT_LOSS.items()},
 }
-"""Settings that the first release lacked, with the values at which a run computes what it did."""
+"""Settings that a release lacked, with the values at which a run computes what it did."""
 
 
 def migrated(config: dict[str, Any]) -> dict[str, Any]:
-    """Settings of format 1, which have no `loss`, as they are spelled now."""
+    """Stored settings as they are spelled now. Format 1 has no `loss`, and 0.2 no `seconds`."""
+    config = {**config, "seconds": config.get("seconds")}
     if "loss" in config:
         return config
     dataset = dict(config["dataset"])

@@ -21,10 +21,13 @@ from snvrg.components import COMPONENTS, Config, Objects
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import RunFolder, safe_name
 from snvrg.runs.identity import defining, flatten_config, key_of
+from snvrg.sweeps.outdated import set_aside_outdated
+from snvrg.sweeps.sources import sources_of
 from snvrg.training import job
 from snvrg.training.processes import cluster
 
 RANKED = ("val_error", "val_loss", "train_loss", "grad_norm")
+_RECORDED = ("name", "stage", "retuned", "any_weight_decay")
 LONGEST_NAME = 64
 """In bytes, of the words in a folder's name. Windows allows a path 259, and W&B's files take 75."""
 
@@ -43,6 +46,7 @@ class JobResult:
     signal: int | None = None
     select_by: str = "val_error"
     wandb: str | None = None
+    reused: bool = False  # whether it had ended before this sweep began
 
     @property
     def complete(self) -> bool:
@@ -76,7 +80,9 @@ def run_job(
     overrides: Sequence[str],
     sweep_dir: Path,
     objects: Objects | None = None,
+    checked: bool = True,
 ) -> JobResult:
+    """`checked` says that the sweep has already set its outdated runs aside."""
     if _stopped_by:
         return JobResult("not started", signal=_stopped_by[0])
     path, speaks = None, True
@@ -86,15 +92,19 @@ def run_job(
         if metric not in RANKED:
             raise UserError(f"sweep.select_by={metric} is not one of {', '.join(RANKED)}.")
         path = folder_of(config, overrides, sweep_dir.absolute())
+        if not checked:
+            set_aside_outdated(path.parent, [path])
         folder = RunFolder(path)
         summary = folder.read_summary()
         if summary and summary["status"] != "interrupted":
             if speaks:
                 print(f"Already {summary['status']}: {path}")
-            return JobResult(summary["status"], path, summary, select_by=metric)
+            return JobResult(summary["status"], path, summary, select_by=metric, reused=True)
         config["output_dir"] = str(path)
         config["resume"] = str(path) if folder.holds_a_run else None
-        config["sweep"] = {key: config["sweep"][key] for key in ("name", "stage")}
+        config["sweep"] = {k: v for k, v in config["sweep"].items() if k in _RECORDED}
+        with suppress(Exception):  # the run itself will say what it cannot import or read
+            config["sweep"]["sources"] = sources_of(config, objects)
         wandb = config["wandb"]
         wandb["group"] = wandb.get("group") or os.environ.get("WANDB_RUN_GROUP") or path.parent.name
         wandb["name"] = wandb.get("name") or os.environ.get("WANDB_NAME") or path.name

@@ -3,48 +3,37 @@
 import copy
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 from snvrg.components import Config, Objects, Target
 from snvrg.data.dataset import Dataset, Source
 from snvrg.errors import UserError
 from snvrg.runs.identity import is_incidental, key_of
-from snvrg.sweeps.search import Point, Search, usual_cost
+from snvrg.sweeps.contestant import Contestant, Job
+from snvrg.sweeps.search import Search, usual_cost
+from snvrg.sweeps.trials import Point
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training import run
 from snvrg.training.configuration import to_settings
 from snvrg.training.settings import Settings
 
-Job = list[str]
-"""A job's overrides."""
 Compose = Callable[[Job], tuple[Config, Objects]]
 
 FEW = 100
 _BATCHES = {"batch_size", "batch_sizes", "inner_batch_size", "loop_lengths"}
-
-
-@dataclass(frozen=True)
-class Plan:
-    """`base` is the job with all that its trials and its final runs share.
-
-    `title` is what tells it from the sweep's other jobs.
-    """
-
-    title: str
-    optimizer: str
-    base: Job
-    of_trials: Job
-    seeds: Sequence[int]
-    search: Search
+_NOT_THE_OPTIMIZERS = ("decay.", "trainer.", "augment.")
 
 
 def title_of(job: Job) -> str:
     return " ".join(each.lstrip("+") for each in job if not is_incidental(each))
 
 
+def full_key(key: str) -> str:
+    return key if key.startswith(_NOT_THE_OPTIMIZERS) else f"optimizer.{key}"
+
+
 def overrides_of(point: Point) -> Job:
     texts = {key: json.dumps(value, separators=(",", ":")) for key, value in point.items()}
-    return [f"++optimizer.{key}={text}" for key, text in texts.items()]
+    return [f"++{full_key(key)}={text}" for key, text in texts.items()]
 
 
 class Planner:
@@ -55,7 +44,7 @@ class Planner:
         self._loaded: tuple[str, Dataset] | None = None
         self.notes: dict[str, None] = {}
 
-    def plans(self, jobs: Sequence[Job]) -> list[Plan]:
+    def plans(self, jobs: Sequence[Job]) -> list[Contestant]:
         plans = []
         for job in jobs:
             own = [o for o in job if key_of(o) == "optimizer" or any(o not in j for j in jobs)]
@@ -68,7 +57,7 @@ class Planner:
             _check_equal(plans, self._tuning.max_trials)
         return plans
 
-    def _plan(self, job: Job, title: str) -> Plan:
+    def _plan(self, job: Job, title: str) -> Contestant:
         tuning, (config, objects) = self._tuning, self._compose(job)
         ours = Target.of("dataset", config, objects).is_a(Source)
         held_out = config["dataset"].get("val_fraction", None if ours else 0)
@@ -88,13 +77,20 @@ class Planner:
         if tuning.reshuffle and "reshuffle" not in fixed and method.could_reshuffle(data.size):
             base.append("++optimizer.reshuffle=true")
         batches: list[dict[int, Point]] = []
+        weight_decays = set()
         for point in given:
             own = [*base, *overrides_of(point)]
             batches.append(
                 self._ladder(own, data) if tuning.max_trials and not fixed & _BATCHES else {0: {}}
             )
             settings = self._settings([*own, *overrides_of(batches[-1][0])])
+            weight_decays.add(settings.optimizer.method(data.size)[0].weight_decay)
         metric = self._examine(settings, data, metric)
+        if len(weight_decays) > 1 and not _is_held_out(metric, config):
+            self.notes[
+                "Warning: weight_decay is a term of the training loss, which cannot judge it, so "
+                "each value gets a verdict of its own. Rank by validation data for a single one."
+            ] = None
 
         searched = tuning.max_trials and "lr" not in fixed and config["optimizer"].get("lr")
         lr = searched if searched and isinstance(searched, int | float) else None
@@ -102,7 +98,20 @@ class Planner:
         # Trials are ranked by their last row, unless something watches the others.
         watched = config["stop_at"] or config["trainer"].get("callbacks")
         quicker = ["check=false", *([] if watched else ["log_every=1e18"])]
-        return Plan(title, name, base, quicker, tuning.trial_seeds, search)
+        fresh = tuning.fresh_seeds(config["seed"])
+        return Contestant(
+            title,
+            name,
+            base,
+            quicker,
+            search,
+            config["seed"],
+            tuning.trial_seeds,
+            fresh,
+            repeats=tuning.retune and lr is not None and len(fresh) > 1,
+            weight_decays=weight_decays,
+            held_out=_is_held_out(metric, config),
+        )
 
     def _settings(self, job: Job, check: bool = True) -> Settings:
         """For one process on the host, since the jobs may run elsewhere."""
@@ -161,10 +170,14 @@ class Planner:
         return metric
 
 
-def _check_equal(plans: Sequence[Plan], cap: int | None) -> None:
+def _is_held_out(metric: str, config: Config) -> bool:
+    return all(each.startswith("val_") for each in (metric, *config["stop_at"]))
+
+
+def _check_equal(plans: Sequence[Contestant], cap: int | None) -> None:
     """Whole grids must be of one size, and none may exceed the cap of those who search."""
     searches = {plan.optimizer: plan.search for plan in plans}
-    counts = {name: len(each.given) for name, each in searches.items() if len(each.given) > 1}
+    counts = {name: each.fewest for name, each in searches.items() if each.fewest > 1}
     whole = {count for name, count in counts.items() if not searches[name].is_open}
     capped = cap and any(each.is_open for each in searches.values()) and len(searches) > 1
     if len(whole) > 1 or (capped and max(counts.values(), default=0) > (cap or 0)):

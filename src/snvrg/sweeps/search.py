@@ -1,13 +1,19 @@
-"""The search for a step size and a batch size: which trials come next, given those so far."""
+"""The search for an optimizer's settings: which trials come next, given those so far.
+
+A *line* is the trials that differ in the step size alone. They stand on the rungs of a ladder, and
+the line's best is *bracketed* once the rungs on both sides of it have been tried.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise, takewhile
 from typing import Any, NamedTuple
 
-from snvrg.sweeps.trials import Trial
+from snvrg.sweeps.trials import Point, Trial, same_weights, select
 
-Point = dict[str, Any]
+REACH, STRIDE = 12, 3
+"""In rungs: how far from its start a search looks for signs of learning, and its longest step."""
 
 
 class Place(NamedTuple):
@@ -30,15 +36,14 @@ def usual_cost(size: int) -> int:
 
 @dataclass
 class Search:
-    """All `given` points are tried. From the best one, the open settings are searched for.
-
-    A line is the trials that differ in the step size alone. It grows until its best has a worse
-    neighbour on each side. Then the batches next to the winner's get lines of their own.
+    """It locates the step size on one line, and then moves from the best trial to its neighbours.
 
     Attributes:
+        given: the user's grid. If the step size is searched for, each of its values is tried, and
+            otherwise each of its points.
         batches: for each given point, the settings at each rung that fits. Rung 0 comes first.
         lr: the first step size, or `None` if it is not searched for.
-        most: the cap on trials. The given points run in any case.
+        most: the cap on trials. What the grid asks for runs in any case.
     """
 
     given: Sequence[Point]
@@ -53,8 +58,17 @@ class Search:
         return self.lr is not None or any(len(ladder) > 1 for ladder in self.batches)
 
     @property
+    def fewest(self) -> int:
+        """The trials that the grid asks for."""
+        return len(self.given) if self.lr is None else 1 + len(self._variants(0))
+
+    @property
     def most_left(self) -> int:
-        return max(self.most if self.is_open else 0, len(self.given)) - len(self.trials)
+        return max(0, max(self.most if self.is_open else 0, self.fewest) - len(self.trials))
+
+    @property
+    def winner(self) -> Trial | None:
+        return select(list(self.trials.values()), self.metric)
 
     def point(self, place: Place) -> Point:
         lr = {} if self.lr is None else {"lr": step_size(place.lr)}
@@ -63,31 +77,112 @@ class Search:
     def next_places(self) -> list[Place]:
         """As many as may run side by side. None, once it has ended."""
         left = self.most - len(self.trials)
+        if self.lr is None and not self.trials:
+            return [Place(given, 0, 0) for given in range(len(self.given))]
+        owed = self._untried_values()
         if not self.trials:
-            start = 0 if self.lr is None else round(2 * math.log10(self.lr))
-            places = [Place(given, 0, start) for given in range(len(self.given))]
-            around = [each for place in places for each in self._beside(place)]
-            return places + (around if len(places + around) <= left else [])
-        winner = min(self.trials, key=self._rank)
-        if urgent := self._beside(winner):
-            return urgent[: max(0, left)]
+            start = Place(0, 0, self._first_rung)
+            return [start, *self._beside(start)[: max(0, left - 1 - len(owed))]]
+        winner = self._best_of_lines()[0]
+        if left > len(owed) and (urgent := self._further_out() or self._beside(winner)):
+            return urgent[: left - len(owed)]
+        if owed:
+            return [self._moved(winner, given) for given in owed]
+        if left > 0 and (combination := self._combination(winner)):
+            return combination
         # Others may become the winner, whose neighbours then need trials too.
         reserve = 0 if self.lr is None else 2
-        chosen: list[Place] = []
         for places in self._explorations(winner):
-            if len(chosen) + len(places) + reserve <= left:
-                chosen += places
-        return chosen
+            if places and len(places) + reserve <= left:
+                return places
+        return []
+
+    def contenders(self) -> list[Trial]:
+        """The winner, and another line's best trial if luck may have decided against that.
+
+        That is so if it beats the winner's neighbours. An error rate is too coarse to show where
+        the optimum is, so under it the trial with the least validation loss leads.
+        """
+        winner, *others = self._best_of_lines()
+        beside = [self._rank(place) for place in self._neighbours(winner) if place in self.trials]
+        places = [winner, *(each for each in others if beside and self._rank(each) < min(beside))]
+        if self.metric == "val_error":
+            smooth = min(self.trials, key=lambda place: self.trials[place].rank("val_loss"))
+            near = (smooth, *self._neighbours(smooth))
+            places = [smooth, *(place for place in places if place not in near)]
+        return [self.trials[place] for place in places[:2]]
+
+    @property
+    def _first_rung(self) -> int:
+        return round(2 * math.log10(self.lr or 1))
 
     def _rank(self, place: Place) -> tuple[Any, ...]:
         """Among trials that all diverged, the smallest step size is the most promising."""
         rank = self.trials[place].rank(self.metric)
         return (rank, 0) if math.isfinite(rank[1]) else (rank[:2] * 2, place.lr)
 
+    def _best_of_lines(self) -> list[Place]:
+        """Each line's best trial, the winner first."""
+        lines: dict[tuple[int, int], Place] = {}
+        for place in sorted(self.trials, key=self._rank):
+            lines.setdefault(place[:2], place)
+        return list(lines.values())
+
+    def _neighbours(self, place: Place) -> list[Place]:
+        return [] if self.lr is None else [place._replace(lr=place.lr + d) for d in (-1, 1)]
+
     def _beside(self, place: Place) -> list[Place]:
         """Its untried neighbours in the step size."""
-        near = [] if self.lr is None else [place._replace(lr=place.lr + d) for d in (-1, 1)]
-        return [each for each in near if each not in self.trials]
+        return [each for each in self._neighbours(place) if each not in self.trials]
+
+    def _further_out(self) -> list[Place]:
+        """The first line's next trial, until the training loss is clearly higher on both sides.
+
+        Far from the optimum every measure is flat, with bumps that a neighbour would bracket. So
+        this goes by the training loss, which is the smoothest, and in strides.
+        """
+        line = {place.lr: trial for place, trial in self.trials.items() if place[:2] == (0, 0)}
+        if self.lr is None or any(trial.cost < math.inf for trial in line.values()):
+            return []
+        rung = min(line, key=lambda rung: (line[rung].loss, rung))
+        best, ends = line[rung], {1: max(line), -1: min(line)}
+        if best.has_learnt and same_weights(list(line.values())):
+            return []  # it ignores lr
+        behind = {r: trial for r, trial in line.items() if trial.is_clearly_behind(best)}
+        # Steps that are too small leave the loss between the best and the start. So does a bump,
+        # but not twice in a row, nor halfway up to the start.
+        ceiling = best.start + 0.1 * abs(best.start)
+        below = [behind[r].loss for r in sorted(behind) if r < rung and behind[r].loss <= ceiling]
+        rising = any(lower > higher for lower, higher in pairwise(below))
+        too_small = rising or any(loss > (best.start + best.loss) / 2 for loss in below)
+        bounded = {
+            1: best.blew_up or best.loss == math.inf or any(r > rung for r in behind),
+            -1: best.has_learnt and too_small,
+        }
+        for side in (-1, 1) if rung == ends[-1] and best.has_learnt else (1, -1):
+            distance = abs(ends[side] - self._first_rung)
+            if not bounded[side] and distance < REACH:
+                stride = min(STRIDE, max(1, distance)) if best.has_learnt else STRIDE
+                return [Place(0, 0, ends[side] + side * stride)]
+        # A stride from below may have gone over the optimum, and onto a plateau beyond it.
+        edge = min(line.keys() - behind.keys())
+        return self._beside(Place(0, 0, edge)) if best.has_learnt and edge > ends[-1] else []
+
+    def _variants(self, given: int) -> list[int]:
+        """The grid's points that differ from this one in a single setting."""
+        own = self.given[given]
+        return [
+            n for n, point in enumerate(self.given) if sum(own[k] != point[k] for k in own) == 1
+        ]
+
+    def _untried_values(self) -> list[int]:
+        tried = {place.given for place in self.trials}
+        return [given for given in self._variants(0) if given not in tried]
+
+    def _moved(self, place: Place, given: int) -> Place:
+        """At another point of the grid, with the nearest batches that fit there."""
+        batch = min(self.batches[given], key=lambda rung: abs(rung - place.batch))
+        return Place(given, batch, place.lr)
 
     def _in_the_grid(self, place: Place) -> list[Place]:
         """It and its neighbours among the given points, as far as they are untried."""
@@ -96,16 +191,57 @@ class Search:
         return [each for each in places if each not in self.trials]
 
     def _explorations(self, winner: Place) -> Iterator[list[Place]]:
-        lines: dict[tuple[int, int], Place] = {}
-        for place in sorted(self.trials, key=self._rank):
-            lines.setdefault(place[:2], place)
+        """The most promising first."""
+        bests = self._best_of_lines()
         if self.lr is None:
             yield self._in_the_grid(winner)
         for step in (-1, 1):
             place = winner._replace(batch=winner.batch + step)
-            if place.batch in self.batches[place.given] and place[:2] not in lines:
+            if place.batch in self.batches[place.given] and all(place[:2] != b[:2] for b in bests):
                 # A larger batch usually bears a larger step.
                 pair = [place, place._replace(lr=place.lr + step)]
                 yield self._in_the_grid(place) if self.lr is None else pair
-        for best in lines.values():
+        for best in bests:
             yield self._beside(best)
+
+    def _combination(self, winner: Place) -> list[Place]:
+        """At the winner's step size, each setting's value that did best by itself, if untried."""
+        first, combined = self.given[0], dict(self.given[0])
+        alone = {0, *self._variants(0)}
+        order = dict.fromkeys(each.given for each in self._best_of_lines() if each.given in alone)
+        for given in reversed(list(takewhile(bool, order))):
+            combined |= {key: each for key, each in self.given[given].items() if each != first[key]}
+        number = self.given.index(combined)
+        tried = any(place.given == number for place in self.trials)
+        return [] if tried else [self._moved(winner, number)]
+
+
+@dataclass
+class Retuning(Search):
+    """A search that begins where another has ended, on a finer ladder with its own offset.
+
+    Each given point is one of that search's contenders, with the step size of its rung 0.
+    """
+
+    FACTOR = 1.8
+
+    @classmethod
+    def after(cls, first: Search, offset: float) -> "Retuning":
+        """`offset` is in rungs."""
+        points = [trial.point for trial in first.contenders()]
+        given = [point | {"lr": point["lr"] * cls.FACTOR**offset} for point in points]
+        return cls(given, [], first.lr, first.most, first.metric)
+
+    @property
+    def fewest(self) -> int:
+        return 0
+
+    def point(self, place: Place) -> Point:
+        point = self.given[place.given]
+        return point | {"lr": float(f"{point['lr'] * self.FACTOR**place.lr:.3g}")}
+
+    def next_places(self) -> list[Place]:
+        if self.trials:
+            return self._beside(self._best_of_lines()[0])[: self.most_left]
+        first, *others = (Place(given, 0, 0) for given in range(len(self.given)))
+        return [first, *self._beside(first), *others][: self.most]

@@ -4,15 +4,21 @@ import json
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-from snvrg.runs.folder import SELECTION_FILE, locked, write_atomically
+from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, locked, write_atomically
+from snvrg.runs.identity import key_of
+from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
-from snvrg.sweeps.planning import Compose, Job, Plan, Planner, overrides_of, title_of
+from snvrg.sweeps.outdated import set_aside_outdated
+from snvrg.sweeps.planning import Compose, Planner, full_key, overrides_of, title_of
 from snvrg.sweeps.progress import Progress
-from snvrg.sweeps.trials import Trial, edges, select
+from snvrg.sweeps.search import Search
+from snvrg.sweeps.sources import forget_sources
+from snvrg.sweeps.trials import Trial
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training.processes import cluster
 
@@ -35,13 +41,13 @@ class Sweep:
         self._planner, self._command = Planner(tuning, compose), command
         self.results: list[tuple[Job, JobResult]] = []
         self.selections: list[dict[str, Any]] = []
+        self._marks: Job = []
         forget_signals()
+        forget_sources()
 
     def run(self, jobs: list[Job]) -> None:
-        if problems := [each for each in self._tuning.problems.values() if each]:
-            jobs = [[*problem, *job] for problem in problems for job in jobs]
         if self._tuning.tunes:
-            self.tune(jobs)
+            self.tune(self.plan(jobs))
         else:
             with self._claiming_folder():
                 for job, result in zip(jobs, self._launcher(jobs), strict=True):
@@ -55,90 +61,96 @@ class Sweep:
     def was_cut_short(self) -> bool:
         return any(result.signal or result.status == "interrupted" for _, result in self.results)
 
-    def tune(self, jobs: list[Job], lines: bool = True) -> None:
-        """Search for each job's settings, then repeat the winners on fresh seeds."""
-        plans = self._planner.plans(jobs)
+    def plan(self, jobs: list[Job]) -> list[Contestant]:
+        return self._planner.plans(jobs)
+
+    def tune(self, plans: Sequence[Contestant], lines: bool = True) -> None:
+        """Search for each one's settings, then run its winners on fresh seeds."""
+        if _differ_in_weight_decay(plans):
+            self._marks = ["++sweep.any_weight_decay=true"]
         with (
             self._claiming_folder(),
-            closing(Progress(self._runs_left(plans, plans), lines)) as self._progress,
+            closing(Progress(sum(plan.runs_left for plan in plans), lines)) as self._progress,
         ):
             for note in self._planner.notes:
                 if note.startswith("Warning"):
                     print(note, file=sys.stderr)
                 else:
                     self._progress.say(note)
-            while searching := [plan for plan in plans if plan.search.next_places()]:
-                self._progress.expect(self._runs_left(plans, searching))
-                self._round(searching)
+            while searches := [(plan, *each) for plan in plans for each in plan.open_searches()]:
+                self._progress.expect(sum(plan.runs_left for plan in plans))
+                self._round(searches)
                 if self.was_cut_short:
                     return
-            self._progress.expect(self._runs_left(plans, []))
-            self._repeat_winners(plans)
+            self._progress.expect(sum(len(plan.choices()) for plan in plans))
+            self._run_winners(plans)
 
     @contextmanager
     def _claiming_folder(self) -> Iterator[None]:
         """Ranks and nodes that were launched together all run the sweep. The first one claims."""
-        if cluster.rank() or cluster.node_to_launch():
+        with ExitStack() as stack:
+            if not (cluster.rank() or cluster.node_to_launch()):
+                stack.enter_context(locked(lock := self.folder / ".sweep.lock", "running a sweep"))
+                stack.callback(_remove, lock)
+            set_aside_outdated(self.folder, sorted(self.folder.glob(JOB_FOLDERS)))
             yield
-            return
-        with locked(lock := self.folder / ".sweep.lock", "running a sweep"):
-            try:
-                yield
-            finally:
-                with suppress(OSError):
-                    lock.unlink()
 
-    def _runs_left(self, plans: Sequence[Plan], searching: Sequence[Plan]) -> int:
-        trials = (plan.search.most_left * len(plan.seeds or [0]) for plan in searching)
-        return sum(trials) + len(plans) * len(self._tuning.seeds)
-
-    def _round(self, plans: Sequence[Plan]) -> None:
-        wanted = [(plan, place) for plan in plans for place in plan.search.next_places()]
+    def _round(self, searches: Sequence[tuple[Contestant, Search, Sequence[int]]]) -> None:
+        wanted = [(*each, place) for each in searches for place in each[1].next_places()]
         runs = [
             (
                 plan,
-                [*overrides_of(plan.search.point(place)), *seed],
-                ["++sweep.stage=tuning", *plan.of_trials],
+                [*overrides_of(search.point(place)), *seed],
+                [*self._stage("tuning", plan, search is not plan.search), *plan.of_trials],
             )
-            for plan, place in wanted
-            for seed in [[f"seed={seed}"] for seed in plan.seeds] or [[]]
+            for plan, search, seeds, place in wanted
+            for seed in [[f"seed={seed}"] for seed in seeds] or [[]]
         ]
         results = iter(self._launch(runs))
-        for plan, place in () if self.was_cut_short else wanted:
-            own = [next(results) for _ in plan.seeds or [0]]
-            plan.search.trials[place] = Trial.over_seeds(plan.search.point(place), own)
+        for _, search, seeds, place in () if self.was_cut_short else wanted:
+            own = [next(results) for _ in seeds or [0]]
+            search.trials[place] = Trial.over_seeds(search.point(place), own)
 
-    def _repeat_winners(self, plans: Sequence[Plan]) -> None:
-        runs, seeds = [], self._tuning.seeds
+    def _run_winners(self, plans: Sequence[Contestant]) -> None:
+        finals = []
         for plan in plans:
-            trials, metric = list(plan.search.trials.values()), plan.search.metric
-            if (winner := select(trials, metric)) is None:
+            if (record := plan.record()) is None:
                 print(f"Warning: {plan.title}: no trial finished.", file=sys.stderr)
                 continue
-            chosen = overrides_of(winner.point)
-            runs += [(plan, [*chosen, f"seed={seed}"], ["++sweep.stage=final"]) for seed in seeds]
-            shown = "grad_evals" if winner.summary.get("grad_evals_to_target") else metric
-            self.selections.append(
-                {
-                    "job": plan.title,
-                    "trials": len(trials),
-                    "winner": winner.point,
-                    "selected_by": shown,
-                    "value": winner.summary[shown],
-                    "warning": edges(winner, trials),
-                    "command": self._command and self._command([*plan.base, *chosen]),
-                }
-            )
+            winner, choices = [*plan.base, *overrides_of(record["winner"])], plan.choices()
+            record["command"] = self._command and self._command(winner)
+            self.selections.append(record)
+            finals += [(n, plan, record, *each) for n, each in enumerate(choices.items())]
         self._write_selections()
-        folders = iter([result.folder and result.folder.name for result in self._launch(runs)])
-        for selection in () if self.was_cut_short else self.selections:
-            selection["runs"] = [next(folders) for _ in seeds]
-        self._write_selections()
+        finals.sort(key=itemgetter(0))  # seed by seed, so that a slow spell of the machine hits all
+        results = self._launch(
+            [
+                (
+                    plan,
+                    [*overrides_of(point), f"seed={seed}"],
+                    self._stage("final", plan, plan.repeats),
+                )
+                for _, plan, _, seed, point in finals
+            ]
+        )
+        if not self.was_cut_short:
+            for record in self.selections:
+                own = (r for final, r in zip(finals, results, strict=True) if final[2] is record)
+                record["runs"] = [result.folder and result.folder.name for result in own]
+            self._write_selections()
+
+    def _stage(self, stage: str, plan: Contestant, retuned: bool) -> Job:
+        """What a run records of its part in the sweep, for the report."""
+        overrides = [f"++sweep.stage={stage}", *self._marks]
+        if retuned:
+            keys = {full_key(key) for t in plan.search.trials.values() for key in t.point}
+            overrides.append(f"++sweep.retuned={json.dumps(sorted(keys), separators=(',', ':'))}")
+        return overrides
 
     def _write_selections(self) -> None:
         write_atomically(self.folder / SELECTION_FILE, json.dumps(self.selections, indent=2) + "\n")
 
-    def _launch(self, runs: Sequence[tuple[Plan, Job, Job]]) -> list[JobResult]:
+    def _launch(self, runs: Sequence[tuple[Contestant, Job, Job]]) -> list[JobResult]:
         """Each run's plan, the overrides that are its own, and those of its stage."""
         jobs, results = [[*plan.base, *own, *stage] for plan, own, stage in runs], []
         for (plan, own, _), job, result in zip(runs, jobs, self._launcher(jobs), strict=True):
@@ -150,3 +162,15 @@ class Sweep:
                     words.replace("optimizer=", "").strip(), result, plan.search.metric
                 )
         return results
+
+
+def _differ_in_weight_decay(plans: Sequence[Contestant]) -> bool:
+    """As a setting that is judged on validation data, and not as a problem that the user sweeps."""
+    swept = any(key_of(each) == "optimizer.weight_decay" for plan in plans for each in plan.base)
+    values = {value for plan in plans for value in plan.weight_decays}
+    return len(values) > 1 and not swept and all(plan.held_out for plan in plans)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()

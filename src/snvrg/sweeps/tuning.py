@@ -4,19 +4,24 @@ import itertools
 from collections.abc import Collection
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from snvrg.errors import UserError
 from snvrg.options import Count, Options, Whole
+from snvrg.runs.identity import flatten_config
+
+USUAL_SEEDS = (1, 2, 3, 4, 5)
 
 
 class Tuning(Options):
-    """A grid maps an optimizer's settings to the values to try.
+    """A grid maps an optimizer's settings, and such as `decay.warmup`, to the values to try.
 
     Attributes:
         max_trials: if given, step sizes and batches that no grid names are searched for.
         reshuffle: whether every optimizer that can walks through shuffles of the data.
         select_by: never the test error. Without classes, `val_error` stands for `val_loss`.
+        seeds: the fresh ones, on which the winners run.
+        retune: whether a search for the step size is repeated for each of several `seeds`.
         trial_seeds: a trial is the mean over these. By default it has the run's seed.
         problems: each one's overrides. Every optimizer is tuned on each.
     """
@@ -32,12 +37,37 @@ class Tuning(Options):
     reshuffle: bool = False
     select_by: Literal["val_error", "val_loss", "train_loss", "grad_norm"] = "val_error"
     seeds: list[Whole] = Field(default_factory=list)
+    retune: bool = True
     trial_seeds: list[Whole] = Field(default_factory=list)
     problems: dict[str, list[str] | None] = Field(default_factory=dict)
+
+    @field_validator("grids", mode="before")
+    @classmethod
+    def _with_dotted_keys(cls, grids: Any) -> Any:
+        if not isinstance(grids, dict) or not all(isinstance(g, dict) for g in grids.values()):
+            return grids
+        flat = {str(name): flatten_config(grid) for name, grid in grids.items()}
+        for name, key in ((name, key) for name, grid in flat.items() for key in grid):
+            if key.startswith(("dataset.", "model.", "loss.")):
+                raise UserError(
+                    f"sweep.grids.{name}.{key} would change the problem, which all optimizers "
+                    f"share. Sweep over {key}= instead."
+                )
+        return {
+            name: {key.removeprefix("optimizer."): values for key, values in grid.items()}
+            for name, grid in flat.items()
+        }
 
     @property
     def tunes(self) -> bool:
         return bool(self.grids or self.max_trials)
+
+    def fresh_seeds(self, seed: int) -> list[int]:
+        """The last two of the usual ones give way to a seed that tunes, as 0.2 lacked them."""
+        if self.seeds != list(USUAL_SEEDS):
+            return list(dict.fromkeys(self.seeds))
+        free = (each for each in itertools.count(4) if each not in (self.trial_seeds or [seed]))
+        return [*self.seeds[:3], next(free), next(free)]
 
     def points(self, optimizer: str, seed: int, fixed: Collection[str]) -> list[dict[str, Any]]:
         """An optimizer's grid. The settings in `fixed` were given by the user, and stay."""
@@ -46,7 +76,7 @@ class Tuning(Options):
                 f"sweep={self.name} has no grid for optimizer={optimizer}. Add one, such as "
                 f"sweep.grids.{optimizer}.lr=[0.001,0.01,0.1], or set sweep.max_trials=16."
             )
-        for used in set(self.trial_seeds or [seed]) & set(self.seeds):
+        for used in set(self.trial_seeds or [seed]) & set(self.fresh_seeds(seed)):
             raise UserError(f"seed={used} tunes, so it cannot be among sweep.seeds={self.seeds}.")
         free = {k: v for k, v in self.grids.get(optimizer, {}).items() if k not in fixed}
         return [

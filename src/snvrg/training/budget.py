@@ -8,19 +8,26 @@ from typing import Literal
 
 from snvrg.errors import UserError
 
-Unit = Literal["epochs", "passes", "grad_evals"]
-UNITS: tuple[Unit, ...] = ("epochs", "passes", "grad_evals")
+Unit = Literal["epochs", "passes", "grad_evals", "seconds"]
+UNITS: tuple[Unit, ...] = ("epochs", "passes", "grad_evals", "seconds")
+RACE_GROWTH, RACE_START = 1.1, 0.002
+"""A race's extra rows: each a tenth further than the last, from this share of the budget on."""
 
 
 @dataclass
 class Progress:
-    """A run's counters. `size` is the number of training samples, or `None` for a stream."""
+    """A run's counters. `size` is the number of training samples, or `None` for a stream.
+
+    `microseconds` is what a budget in seconds has been charged. It follows `train_seconds`, but
+    changes only between steps, and is the same on all ranks.
+    """
 
     size: int | None
     steps_per_epoch: int = 1
     step: int = 0
     grad_evals: int = 0
     train_seconds: float = 0.0
+    microseconds: int = 0
     _running_since: float | None = None
 
     def amount(self, unit: Unit) -> float:
@@ -31,7 +38,13 @@ class Progress:
         """The whole number behind a unit, and how much of it makes one unit."""
         if unit == "epochs":
             return self.step, self.steps_per_epoch
+        if unit == "seconds":
+            return self.microseconds, 10**6
         return self.grad_evals, (self.size or 1) if unit == "passes" else 1
+
+    def charge_time(self) -> None:
+        running = 0 if self._running_since is None else time.perf_counter() - self._running_since
+        self.microseconds = int((self.train_seconds + running) * 10**6)
 
     def start_clock(self) -> None:
         self._running_since = time.perf_counter()
@@ -46,9 +59,16 @@ class Budget:
     """When a run stops, and when it is measured, in exact arithmetic."""
 
     def __init__(
-        self, progress: Progress, unit: Unit, amount: float, log_every: float, max_steps: int | None
+        self,
+        progress: Progress,
+        unit: Unit,
+        amount: float,
+        log_every: float,
+        max_steps: int | None,
+        race: bool = False,
     ) -> None:
-        self._progress, self._unit, self._max_steps = progress, unit, max_steps
+        self._progress, self._unit, self._max_steps, self._race = progress, unit, max_steps, race
+        self.is_timed = unit == "seconds"
         per_unit = progress.counter(unit)[1]
         self.limit = math.ceil(Fraction(str(amount)) * per_unit)
         self._interval = (Fraction(str(log_every)) * per_unit).as_integer_ratio()
@@ -76,4 +96,7 @@ class Budget:
     @property
     def intervals(self) -> int:
         """The logging intervals completed. A row is due whenever this grows."""
-        return self.spent * self._interval[1] // self._interval[0]
+        count = self.spent * self._interval[1] // self._interval[0]
+        if self._race and self.fraction > RACE_START:
+            count += math.ceil(math.log(self.fraction / RACE_START, RACE_GROWTH))
+        return count

@@ -2,8 +2,8 @@
 
 from snvrg.components import Config, Objects, Target, validate
 from snvrg.data.own import source_of
-from snvrg.training.decay import Decay
 from snvrg.training.methods.own import recipe_of
+from snvrg.training.scheduler import decay_of
 from snvrg.training.settings import AugmentOptions, Settings, TrainerOptions, WandbOptions
 
 
@@ -15,7 +15,7 @@ def to_settings(config: Config, objects: Objects | None = None) -> Settings:
         "objects": dict(objects or {}),
         "dataset": source_of(Target.of("dataset", config, objects)),
         "optimizer": recipe_of(Target.of("optimizer", config, objects)),
-        "decay": Target.of("decay", config).validated(Decay),
+        "decay": decay_of(Target.of("decay", config, objects)),
         "wandb": validate(WandbOptions, config["wandb"], "wandb."),
         "augment": validate(AugmentOptions, config["augment"], "augment."),
         "trainer": validate(TrainerOptions, config["trainer"], "trainer."),

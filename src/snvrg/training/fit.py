@@ -68,10 +68,11 @@ class Fit:
         self._settings, self._method, self._saved = settings, method, saved
         smallest = method.smallest_batch(data.size) // cluster.world_size()
         self._assembly = assemble(settings, data, smallest, method.weight_decay)
-        decays = type(settings.decay) is not Decay
+        decays = type(settings.decay) is not Decay or settings.decay.spans_budget
         samples = partial(solver_samples, settings, self._assembly)
         setup = Setup(self._assembly.model, data.size, settings.seed, None, samples)
         self.note = method.examine(setup, decays)
+        settings.decay.examine(partial(method.build, setup))
         self.measured = self._assembly.measured - (
             set() if settings.logs_gradient else {"grad_norm"}
         )

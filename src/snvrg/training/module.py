@@ -27,6 +27,7 @@ from snvrg.training.budget import Budget, Progress
 from snvrg.training.methods.base import Method, Setup
 from snvrg.training.methods.solvers import Solving
 from snvrg.training.metrics import Measurer
+from snvrg.training.processes import cluster
 from snvrg.training.samples import solver_samples
 from snvrg.training.settings import Settings
 
@@ -52,6 +53,8 @@ class OptimizationModule(RunModule):
     ) -> None:
         """Add what training needs to what a checkpoint has."""
         self.settings, self.method, self.assembly = settings, method, assembly
+        # Ranks agree on the time only between spans, and the step size may follow from it.
+        spans = spans and not (settings.unit == "seconds" and cluster.world_size() > 1)
         self.workers, self._spans = workers, spans
         self.stop_requested: Callable[[], bool] = lambda: False
         self.chunk_size = settings.chunk_size or self.problem.chunk_size(CHUNK_SIZE)
@@ -67,7 +70,7 @@ class OptimizationModule(RunModule):
         size = assembly.data.size
         self.sampler = method.sampler(size, settings.seed)
         self.progress = Progress(size, steps_per_epoch=len(self.sampler))
-        by_default = (size or settings.amount / 100 or 1) if settings.unit == "grad_evals" else 1
+        distances = {"grad_evals": size or settings.amount / 100, "seconds": settings.amount / 10}
         limits = [
             n
             for n in (settings.trainer.max_steps, method.total_steps(size))
@@ -77,8 +80,9 @@ class OptimizationModule(RunModule):
             self.progress,
             settings.unit,
             settings.amount,
-            settings.log_every or by_default,
+            settings.log_every or distances.get(settings.unit) or 1,
             min(limits, default=None),
+            settings.is_a_races_final,
         )
 
     @property
@@ -102,7 +106,7 @@ class OptimizationModule(RunModule):
         self.optimizer = self.method.build(
             Setup(self.model, size, self.settings.seed, clip, samples)
         )
-        self._initial_lrs = [group.get("lr") for group in self.optimizer.param_groups]
+        self._step_sizes = self.settings.decay.step_sizes(self.optimizer)
         return self.optimizer
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
@@ -145,12 +149,7 @@ class OptimizationModule(RunModule):
 
     def decay(self) -> None:
         """Set the next step's size."""
-        factor = self.settings.decay.factor(self.progress, self.budget)
-        groups = self.optimizer.param_groups  # a callback may have added some
-        self._initial_lrs.extend(group.get("lr") for group in groups[len(self._initial_lrs) :])
-        for group, lr in zip(groups, self._initial_lrs, strict=True):
-            if lr is not None:
-                group["lr"] = lr * factor
+        self._step_sizes.set(self.progress, self.budget)
 
     def step_unseen(self) -> None:
         """A step that Lightning does not count, for a look ahead that will be undone."""
@@ -188,6 +187,8 @@ class OptimizationModule(RunModule):
     def _nested_spend(self, gradient_evaluations: int) -> None:
         self.progress.step += 1
         self.progress.grad_evals += gradient_evaluations
+        if self.budget.is_timed:
+            self.progress.charge_time()
         vars(self)["gradient_evaluations"] = self.progress.grad_evals  # setattr is slow on a module
 
     def _nested_position(self) -> int:

@@ -73,8 +73,12 @@ def check_unchanged(stored: Config, config: Config) -> None:
             "diagnose= and stop_at.grad_norm= decide the columns of metrics.csv, which cannot "
             "change within a run. Leave them as they were, or start a new run."
         )
-    for group in ("decay", "optimizer"):
-        if getattr(settings, group).depends_on_budget and stored[settings.unit] != settings.amount:
+    spans = {
+        "decay": settings.decay.spans_budget,
+        "optimizer": settings.optimizer.depends_on_budget,
+    }
+    for group, spans_budget in spans.items():
+        if spans_budget and stored[settings.unit] != settings.amount:
             raise UserError(
                 f"{settings.unit}={settings.amount:g} would stretch the schedule of {group}="
                 f"{settings.name_of(group)}, which spans the run's own budget. Start a new run."
@@ -89,7 +93,7 @@ def _trajectory(settings: Settings) -> dict[str, Any]:
             "model": settings.config["model"],
             "loss": settings.config["loss"],
             "optimizer": _values(settings.optimizer),
-            "decay": settings.decay.model_dump(),
+            "decay": _values(settings.decay),
             "dataset": _values(
                 settings.dataset, "path", "test_path", "download", "num_workers", "data_dir"
             ),

@@ -107,10 +107,11 @@ def about_data(data: Dataset) -> list[str]:
 
 def plan(settings: Settings, data: Dataset) -> tuple[Method, str]:
     """The method for this data, and what it will do, in words."""
-    if data.size is None and (settings.unit != "grad_evals" or hasattr(settings.decay, "unit")):
+    units = {settings.unit, getattr(settings.decay, "unit", None)}
+    if data.size is None and units & {"epochs", "passes"}:
         raise UserError(
-            "A stream has no epochs or passes. Give the budget as grad_evals=, with decay=none or "
-            "decay=cosine."
+            "A stream has no epochs or passes. Give the budget as grad_evals= or seconds=, with "
+            "decay=none or decay=cosine."
         )
     method, note = settings.optimizer.method(data.size)
     words = f"{method.plan(data.size)}\n{note}".strip()

@@ -13,7 +13,7 @@ from snvrg.training.budget import UNITS, Unit
 from snvrg.training.decay import Decay
 from snvrg.training.methods.base import Recipe
 
-_BUDGET = "Set the budget with epochs=, passes=, grad_evals= or trainer.max_steps=."
+_BUDGET = "Set the budget with epochs=, passes=, grad_evals=, seconds= or trainer.max_steps=."
 _INSTEAD = {
     **dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "limit_train_batches"), _BUDGET),
     **dict.fromkeys(("val_check_interval", "check_val_every_n_epoch"), "Use log_every=."),
@@ -107,6 +107,7 @@ class Settings(Options):
     epochs: NonNegative | None
     passes: NonNegative | None
     grad_evals: NonNegative | None
+    seconds: NonNegative | None = None
     log_every: Positive | None
     checkpoint_seconds: NonNegative
     seed: Annotated[Whole, Field(lt=2**63)]
@@ -136,7 +137,7 @@ class Settings(Options):
         given = [unit for unit in UNITS if getattr(self, unit) is not None]
         if len(given) != 1:
             both = " and ".join(f"{unit}={getattr(self, unit):g}" for unit in given)
-            raise UserError(f"Give one budget of epochs=, passes= and grad_evals=, not {both}.")
+            raise UserError(f"Give one budget of {'=, '.join(UNITS)}=, not {both}.")
         return self
 
     @property
@@ -146,6 +147,15 @@ class Settings(Options):
     @property
     def amount(self) -> float:
         return float(getattr(self, self.unit))
+
+    @property
+    def is_a_races_final(self) -> bool:
+        """Whether its cost to `stop_at` goes into a verdict, and its rows are ours to place.
+
+        A callback may count rows, as `EarlyStopping` does.
+        """
+        final = self.config.get("sweep", {}).get("stage") == "final" and bool(self.stop_at)
+        return final and self.log_every is None and not self.trainer.callbacks
 
     @property
     def logs_gradient(self) -> bool:

@@ -55,6 +55,7 @@ class Driver(pl.callbacks.Checkpoint):
         recorder.open(resumed=self._saved is not None)
         self._saved, self._status = None, module.outcome
         if not recorder.last_row:
+            module.decay()
             self._record_unvalidated()
         elif self._reached_target() or recorder.stopped_by_callback:
             self._status = self._status or "finished"
@@ -72,6 +73,9 @@ class Driver(pl.callbacks.Checkpoint):
         finite = math.isfinite(outputs["loss"].item())
         self._interrupted = self._agree_on_stopping(trainer)
         module.progress.stop_clock()
+        if module.budget.is_timed:
+            module.progress.charge_time()
+            module.progress.microseconds = trainer.strategy.broadcast(module.progress.microseconds)
         self._status = module.outcome if finite else "diverged"
         self._notice_a_callbacks_stop(trainer)
         due = finite and (module.budget.intervals > self._intervals or self._status is not None)

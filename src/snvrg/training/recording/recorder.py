@@ -71,6 +71,7 @@ class Recorder:
             ) from error
         progress.step, progress.grad_evals = saved["global_step"], saved["grad_evals"]
         progress.train_seconds = saved["train_seconds"]
+        progress.charge_time()
         resume_progress(module.trainer, progress.step, progress.steps_per_epoch)
         self._csv, self.last_row = saved["metrics_csv"], saved["last_row"]
         self._diagnostics, self._wandb_id = saved["diagnostics_csv"], saved["wandb_id"]

@@ -1,0 +1,29 @@
+"""What it cost a run to reach a target."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+
+def cost_unit(config: Mapping[str, Any]) -> str:
+    """The column in which a race is run: seconds if the budget is, or else gradient evaluations."""
+    return "grad_evals" if config.get("seconds") is None else "train_seconds"
+
+
+def crossing(costs: Iterable[float], values: Iterable[float | None], target: float) -> float:
+    """The cost at which a metric first fell to the target, or infinity if it never did.
+
+    Between two rows the metric is taken to fall at a constant rate: geometrically, if it can.
+    """
+    before: tuple[float, float] | None = None
+    for cost, value in zip(costs, values, strict=True):
+        if value is None or not math.isfinite(value):
+            continue
+        if value <= target:
+            if before is None:
+                return float(cost)
+            scale = math.log if value > 0 else float
+            share = (scale(before[1]) - scale(target)) / (scale(before[1]) - scale(value) or 1)
+            return float(before[0] + share * (cost - before[0]))
+        before = cost, value
+    return math.inf
