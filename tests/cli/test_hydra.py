@@ -4,7 +4,7 @@ import codecs
 
 import pytest
 
-from helpers import QUIET, command, summary_of
+from helpers import QUIET, command, compose, summary_of
 
 TEXT = "# @package _global_\nmodel:\n  name: größer\n  _target_: snvrg.models.mlp.MLP\n"
 
@@ -95,6 +95,7 @@ def test_a_file_that_another_hides_is_named_once(cli, tmp_path):
     assert printed.count(f"Warning: {tmp_path / 'optimizer' / 'adam.yaml'} is ignored") == 1
     assert printed.count("in place of snvrg's own optimizer/adamw.yaml") == 1
     assert "sgd.yaml" not in printed
+    assert compose("optimizer=adamw").optimizer.lr == 0.001  # ours again, once the command is over
 
 
 def test_a_users_file_may_have_any_name(cli, tmp_path):

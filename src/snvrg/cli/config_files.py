@@ -3,6 +3,8 @@
 import io
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import ClassVar
 
@@ -22,9 +24,16 @@ LATER = re.compile(
 """Choices that the first release lacked. A user's file of such a name must go on being used."""
 
 
-def use_our_file_source() -> None:
+@contextmanager
+def our_file_source() -> Iterator[None]:
+    """For one command: its folders must not hide our files from whatever composes next."""
+    types = SourcesRegistry.instance().types
+    hydras, types["file"] = types.get("file", file_config_source.FileConfigSource), FileConfigSource
     FileConfigSource.folders, FileConfigSource.told = {}, set()
-    SourcesRegistry.instance().types["file"] = FileConfigSource
+    try:
+        yield
+    finally:
+        SourcesRegistry.instance().types["file"] = hydras
 
 
 class FileConfigSource(file_config_source.FileConfigSource):

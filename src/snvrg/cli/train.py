@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from snvrg.cli import exits
 from snvrg.cli.arguments import normalise
-from snvrg.cli.config_files import use_our_file_source
+from snvrg.cli.config_files import our_file_source
 from snvrg.composition import conf_dir, resolve
 from snvrg.runs.identity import key_of
 from snvrg.training import job
@@ -26,8 +26,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.path.append(str(Path.cwd()))  # so that a _target_ can name a module beside the user
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra leave errors to us
-    with exits.short_errors():
-        use_our_file_source()
+    with exits.short_errors(), our_file_source():
         sys.argv[1:] = normalise(sys.argv[1:])
         hydra.main(str(conf_dir()), "config", version_base="1.3")(task)()
 
