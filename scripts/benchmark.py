@@ -30,10 +30,10 @@ from torchvision import transforms
 
 from snvrg import NestedBatchSampler, NestedSchedule
 from snvrg.composition import conf_dir, resolve
-from snvrg.models import lenet_cpu
-from snvrg.training.assembly import Assembly, assemble
-from snvrg.training.configuration import to_settings
-from snvrg.training.job import train
+from snvrg.kernels import lenet
+from snvrg.training.build import Parts, build_parts
+from snvrg.training.run import train
+from snvrg.training.settings import to_settings
 
 SCHEDULES = {
     "mnist": NestedSchedule.geometric(512, 8),
@@ -46,12 +46,12 @@ LR = 0.01
 @dataclass
 class Case:
     overrides: list[str]
-    assembly: Assembly
+    parts: Parts
     grad_evals: int
 
     def batches(self, schedule: NestedSchedule) -> list[tuple[int, Tensor]]:
         """The level and the indices of each step."""
-        sampler = NestedBatchSampler(self.assembly.data.size, schedule)
+        sampler = NestedBatchSampler(self.parts.data.size, schedule)
         steps = range(self.grad_evals // schedule.cost_per_loop * schedule.steps_per_loop)
         return [(schedule.level(step), torch.as_tensor(sampler.batch(step))) for step in steps]
 
@@ -66,14 +66,14 @@ def ours(case: Case, schedule: NestedSchedule, *overrides: str) -> float:
 
 def floor(case: Case, schedule: NestedSchedule, compiled: bool) -> float:
     """The passes one after another: the compiled ones, or torch's on all its threads."""
-    model = copy.deepcopy(case.assembly.model)
+    model = copy.deepcopy(case.parts.model)
     parameters = list(model.parameters())
-    batches = [(level, case.assembly.batch(indices)) for level, indices in case.batches(schedule)]
+    batches = [(level, case.parts.batch(indices)) for level, indices in case.batches(schedule)]
     start = time.perf_counter()
     for level, (images, labels) in batches:
         for _ in range(2 if level else 1):
             if compiled:
-                lenet_cpu.gradient(parameters, images, labels)
+                lenet.gradient(parameters, images, labels)
             else:
                 torch.autograd.grad(cross_entropy(model(images), labels), parameters)
     return time.perf_counter() - start
@@ -83,7 +83,7 @@ class Pictures(Dataset):
     """One PIL image and one transform for each sample, as torchvision's datasets do it."""
 
     def __init__(self, case: Case) -> None:
-        self.split = case.assembly.data.train
+        self.split = case.parts.data.train
         self.transform = transforms.Compose(
             [transforms.ToTensor(), transforms.Normalize(0.5, 0.25)]
         )
@@ -94,7 +94,7 @@ class Pictures(Dataset):
 
 
 def textbook(case: Case, schedule: NestedSchedule) -> float:
-    channels, side, _ = case.assembly.data.input_shape
+    channels, side, _ = case.parts.data.input_shape
     model = nn.Sequential(
         *(nn.Conv2d(channels, 6, 5), nn.ReLU(), nn.MaxPool2d(2)),
         *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
@@ -130,13 +130,13 @@ def textbook(case: Case, schedule: NestedSchedule) -> float:
 
 def with_torchzero(case: Case) -> float:
     """Our compiled passes and our batches. Level 0 gives its "full" gradient."""
-    model = copy.deepcopy(case.assembly.model)
+    model = copy.deepcopy(case.parts.model)
     parameters = list(model.parameters())
     svrg = torchzero.m.SVRG(ONE_LEVEL.steps_per_loop - 1)
     optimizer = torchzero.Optimizer(model.parameters(), svrg, torchzero.m.LR(LR))
 
     def closure(batch: tuple[Tensor, Tensor], backward: bool = True) -> Tensor:
-        loss, gradient = lenet_cpu.gradient(parameters, *batch)
+        loss, gradient = lenet.gradient(parameters, *batch)
         for parameter, value in zip(parameters, gradient, strict=True):
             parameter.grad = value
         return loss
@@ -145,9 +145,9 @@ def with_torchzero(case: Case) -> float:
     start = time.perf_counter()
     for level, indices in batches:
         if level == 0:
-            full = partial(closure, case.assembly.batch(indices))
+            full = partial(closure, case.parts.batch(indices))
         else:
-            optimizer.step(partial(closure, case.assembly.batch(indices)), full_closure=full)
+            optimizer.step(partial(closure, case.parts.batch(indices)), full_closure=full)
     return time.perf_counter() - start
 
 
@@ -156,7 +156,7 @@ def measure(dataset: str, data_dir: Path, grad_evals: int, rounds: int) -> None:
     settings = to_settings(resolve(hydra.compose("config", [*overrides, "output_dir=unused"])))
     data = settings.dataset.load(settings.data_dir, settings.seed)
     case, schedule = (
-        Case(overrides, assemble(settings, data, smallest_batch=8), grad_evals),
+        Case(overrides, build_parts(settings, data, smallest_batch=8), grad_evals),
         SCHEDULES[dataset],
     )
     contestants: dict[str, Callable[[], float]] = {

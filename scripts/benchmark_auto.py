@@ -33,7 +33,7 @@ PARTS = {
     "no preconditioner": {"precondition": False},
     "uniform sampling": {"importance": False},
     "no secant pairs": {"memory": 0},
-    "slopes not kept": {"reuse": False},
+    "output gradients not kept": {"reuse": False},
     "full snapshots only": {"grows": False},
     "no averaging": {"averaged": 1e-9},
     "K = 2": {"levels": 2},
@@ -130,7 +130,7 @@ class Bench:
                 print(f"  {method:<24}", *(f"{cell:<24}" for cell in cells), flush=True)
             if name == "penalty":
                 runs.auto(instance := self.instance(name, 1), 100, -math.inf)
-                squares = instance.samples.layout.read().square()
+                squares = instance.layout.read().square()
                 print(
                     f"  It is concave in {int((squares > 1 / 3).sum())} of {len(squares)} weights."
                 )
@@ -193,7 +193,7 @@ class Bench:
     def figure(self, names: Iterable[str]) -> None:
         import matplotlib.pyplot as plt
 
-        from snvrg.analysis import style
+        from snvrg import plot_style as style
 
         looks = {"auto": "auto", "L-BFGS": "lbfgs", "L-BFGS, preconditioned": "lbfgs"}
         looks |= {"SAGA": "saga", "SVRG, tuned": "svrg"}

@@ -11,17 +11,18 @@ import numpy as np
 import torch
 from torch import nn
 
+from snvrg.batches.pipeline import Pipeline
+from snvrg.batches.readers import Readers
 from snvrg.data.dataset import Dataset, Split
 from snvrg.data.libsvm import Libsvm
 from snvrg.data.mnist import MNIST
-from snvrg.gradients.problem import Problem
-from snvrg.gradients.readers import Readers
-from snvrg.gradients.solving import RunSamples, samples_for
 from snvrg.models import losses
 from snvrg.models.linear import linear_layer
 from snvrg.models.logistic import BinaryLogistic
 from snvrg.models.mlp import MLP
-from snvrg.optim.solvers.snapshot import Snapshot, take_snapshot
+from snvrg.objectives.linear_samples import with_sample_gradients
+from snvrg.objectives.parts import Parts
+from snvrg.solvers.snapshot import Snapshot, take_snapshot
 
 
 def linear(data: Dataset, strength: float = 0.0) -> nn.Module:
@@ -93,17 +94,12 @@ class Instance:
         self.case, self.data, self.model = case, data, case.model(data).double()
         self.seed = seed
         self.decay = case.decay or 1 / len(data.train)
-        self.problem = Problem(data.describe(), case.loss, "64-true", channels_last=False)
-        self.problem.keeps_sparse = linear_layer(self.model) is not None
-        self._reader = Readers(data, 0).training
-        self.samples, self._measured = self._samples(), self._samples()
+        pipeline = Pipeline(data.describe(), case.loss, "64-true", channels_last=False)
+        pipeline.keeps_sparse = linear_layer(self.model) is not None
+        parts = self.parts = Parts(self.model, pipeline, data, Readers(data, 0))
+        self.objective = with_sample_gradients(parts.objective(), parts)
+        self.size, self.layout = len(data.train), self.objective.per_sample.layout
 
     def measure(self, x: torch.Tensor) -> Snapshot:
-        """Outside the count."""
-        return take_snapshot(self._measured, x, np.arange(self.samples.size), self.decay)[0]
-
-    def load(self, indices: torch.Tensor) -> Any:
-        return self.problem.prepare(self._reader.read(indices))
-
-    def _samples(self) -> RunSamples:
-        return samples_for(self.model, self.problem, self.data, self.load, None)
+        with self.objective.uncounted():
+            return take_snapshot(self.objective, x, np.arange(self.size), self.decay)[0]

@@ -21,7 +21,7 @@ def rivals(instance: Instance) -> dict[str, Fit]:
     """Each maps its iterations to its weights. A constant feature is the bias, as it is for us."""
     from cyanure.estimators import Classifier
 
-    data, size = instance.data, instance.samples.size
+    data, size = instance.data, instance.size
     join = partial(scipy.sparse.hstack, format="csr") if data.is_sparse else np.hstack
     inputs, labels = join([data.train.inputs, np.ones((size, 1))]).astype(float), data.train.targets
     common: dict[str, Any] = {"fit_intercept": False, "tol": 1e-14, "random_state": 0}

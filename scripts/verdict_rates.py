@@ -80,7 +80,7 @@ def measure(case: Case) -> dict[str, Any]:
     settings |= {"optimizer.batch_size": 16} if batches == "fixed" else {}
     with (
         tempfile.TemporaryDirectory() as folder,
-        patch("snvrg.analysis.curves.draw_curves"),  # nobody would see the figures
+        patch("snvrg.runs.curves.draw_curves"),  # nobody would see the figures
         patch("snvrg.analysis.figures.all_figures", return_value={}),
     ):
         comparison = snvrg.compare(

@@ -1,8 +1,12 @@
 import gc
 import os
+import shlex
 import signal
 import socket
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 import pytorch_lightning  # noqa: F401 (first, so that snvrg.lightning serves this package)
@@ -11,13 +15,33 @@ from hypothesis import settings
 
 from snvrg.cli.train import main
 
-from helpers import QUIET, USER_CONF, write_benchmark_files
+from helpers import QUIET, ROOT, USER_CONF, write_benchmark_files
 
+ENVIRONMENT = {"WANDB_ERROR_REPORTING": "false", "OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
 collect_ignore = ["stand_in_device.py", "on_device.py"]  # they register a device with torch
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
+
+
+def pytest_configure(config):
+    """Start the process whose forks `helpers.start` uses. Only on Linux is that safe."""
+    if sys.platform != "linux" or "WARM_PYTHON" in os.environ:
+        return
+    folder, script = tempfile.TemporaryDirectory(), ROOT / "tests" / "warm_python.py"
+    address, python = (Path(folder.name, name) for name in ("socket", "python"))
+    command = shlex.join(map(str, (sys.executable, "-S", script, address, python)))
+    python.write_text(f'#!/bin/sh\nexec {command} "$@"\n')
+    python.chmod(0o755)
+    os.environ["WARM_PYTHON"] = str(python)
+    server = subprocess.Popen(
+        [sys.executable, script, address],
+        **dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE),
+        env=os.environ | ENVIRONMENT | {"WANDB_SILENT": "true"},
+    )
+    config.add_cleanup(folder.cleanup)
+    config.add_cleanup(server.communicate)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -35,25 +59,32 @@ def environment(tmp_path_factory):
             "XDG_CACHE_HOME",
         ):
             patch.setenv(name, str(home / name))
-        patch.setenv("WANDB_ERROR_REPORTING", "false")
-        patch.setenv("OMP_NUM_THREADS", "1")
-        patch.setenv("CUDA_VISIBLE_DEVICES", "")
+        for name, value in ENVIRONMENT.items():
+            patch.setenv(name, value)
         yield
+
+
+def pytest_collection_modifyitems(items):
+    """Those that take longest go first, so that no worker ends alone."""
+    slow = ("test_notebooks", "test_device", "test_walk_through", "test_distributed")
+    items.sort(key=lambda item: item.path.stem not in slow)
 
 
 def pytest_collection_finish():
     gc.freeze()  # or each collection would scan all that the imports made
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
-def no_curves(request, monkeypatch):
-    """Drawing curves.png takes longer than most of these runs. A test may ask for `curves`."""
-    if "curves" not in request.fixturenames:
-        monkeypatch.setattr("snvrg.analysis.curves.draw_curves", lambda folder: None)
+def no_figures(request, monkeypatch):
+    """Drawing takes longer than most of these runs. A test may ask for `figures`."""
+    if "figures" not in request.fixturenames:
+        monkeypatch.setattr("snvrg.runs.curves.draw_curves", lambda folder: None)
+        monkeypatch.setattr("snvrg.analysis.report._draw", lambda *_: {})
 
 
 @pytest.fixture
-def curves():
+def figures():
     pass
 
 

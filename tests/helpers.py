@@ -1,6 +1,7 @@
 """Running the product, reading its output, and writing datasets in their official layouts."""
 
 import csv
+import functools
 import json
 import os
 import struct
@@ -14,11 +15,11 @@ import numpy as np
 import scipy.io
 import torch
 
-from snvrg.cli.arguments import normalise
-from snvrg.composition import conf_dir, resolve
-from snvrg.runs.identity import key_of
-from snvrg.training import job
-from snvrg.training.configuration import to_settings
+from snvrg.cli.arguments import GROUPS, normalise
+from snvrg.components import key_of
+from snvrg.composition import conf_dir, overridden, resolve
+from snvrg.training import run
+from snvrg.training.settings import to_settings
 
 ROOT = Path(__file__).parents[1]
 QUIET = ("wandb.mode=disabled", "trainer.enable_progress_bar=false", "check=false")
@@ -30,29 +31,47 @@ def compose(*overrides):
         return hydra.compose("config", [USER_CONF, *normalise(overrides)])
 
 
+def config_of(*overrides):
+    """Composing takes longer than many of these runs, so each choice of files is composed once."""
+    values = [each for each in overrides if key_of(each) not in GROUPS and each[0] != "~"]
+    files = _composed(*(each for each in overrides if each not in values))
+    return resolve(overridden(files, normalise(values)))
+
+
+_composed = functools.cache(compose)
+
+
 def settings_of(*overrides):
-    return to_settings(resolve(compose("output_dir=unused", *overrides)))
+    return to_settings(config_of(*overrides) | {"output_dir": "unused"})
 
 
 def train(folder, *overrides):
     """Run in this process, and return the summary."""
-    return _run(*QUIET, f"output_dir={folder}", *overrides)
+    return _run("output_dir", folder, *QUIET, *overrides)
 
 
 def resume(folder, *overrides):
-    return _run(f"resume={folder}", *overrides)
+    return _run("resume", folder, *overrides)
 
 
-def _run(*overrides):
-    return job.train(resolve(compose(*overrides)), list(map(key_of, overrides))).summary
+def _run(key, folder, *overrides):
+    config = config_of(*overrides) | {key: str(Path(folder).absolute())}
+    return run.train(config, [key, *map(key_of, overrides)]).summary
 
 
-def start(*arguments, program=("train.py",), cwd=ROOT, env=()):
-    """Start the real command. Models from `user_models` can be its `_target_`."""
+def warm_python():
+    return os.environ.get("WARM_PYTHON", sys.executable)
+
+
+def start(*arguments, program=("train.py",), cwd=ROOT, env=(), cold=False):
+    """Start the real command. Models from `user_models` can be its `_target_`.
+
+    Unless it is `cold`, its libraries are imported already.
+    """
     environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **dict(env)}
     return subprocess.Popen(
         [
-            sys.executable,
+            sys.executable if cold else warm_python(),
             *(str(ROOT / p) if p.endswith(".py") else p for p in program),
             *map(str, arguments),
         ],

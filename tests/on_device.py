@@ -18,7 +18,7 @@ import torch
 from torch import nn
 
 from snvrg import SNVRG, NestedSchedule
-from snvrg.analysis import curves
+from snvrg.runs import curves
 
 from helpers import resume, train
 

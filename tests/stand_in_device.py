@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from snvrg import compat
-from snvrg.training import fit
+from snvrg.training import trainer as fit
 
 aten, HOST = torch.ops.aten, torch.device("cpu")
 

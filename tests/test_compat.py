@@ -10,8 +10,8 @@ from torch import nn
 
 from snvrg import SNVRG, NestedSchedule, compat
 from snvrg.errors import UnsupportedVersion
-from snvrg.gradients.parallel import has_hooks
 from snvrg.models.linear import linear_layer
+from snvrg.objectives.threaded import has_hooks
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.training.recording import wandb_client
 

@@ -1,20 +1,24 @@
 """docs/walk-through.md, as a user would follow it, outside the checkout."""
 
-import os
 import re
+import shlex
 import subprocess
 import sysconfig
+from pathlib import Path
 
-from helpers import ROOT, summary_of
+from helpers import ROOT, summary_of, warm_python
 
 
-def test_the_walk_through_compares_stops_early_and_predicts(tmp_path, monkeypatch):
-    monkeypatch.setenv("PATH", sysconfig.get_path("scripts"), prepend=os.pathsep)
+def test_the_walk_through_compares_stops_early_and_predicts(tmp_path):
+    script = shlex.quote(str(Path(sysconfig.get_path("scripts"), "snvrg-train")))
+    warm = (
+        f'python() {{ {shlex.quote(warm_python())} "$@"; }}\nalias snvrg-train="python {script}"\n'
+    )
     page = (ROOT / "docs" / "walk-through.md").read_text()
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
         if language == "sh":
             result = subprocess.run(
-                ["sh", "-e"], input=block, cwd=tmp_path, capture_output=True, text=True
+                ["sh", "-e"], input=warm + block, cwd=tmp_path, capture_output=True, text=True
             )
             assert result.returncode == 0, result.stdout + result.stderr
         else:

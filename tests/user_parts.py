@@ -1,8 +1,11 @@
 """Datasets, losses, optimizers and callbacks as users write them, with no class of ours."""
 
+import math
 import os
 import random
 import signal
+from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pytorch_lightning as pl
@@ -10,6 +13,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, TensorDataset
 
+from snvrg.models import losses
 from snvrg.training.decay import Decay
 
 
@@ -246,3 +250,29 @@ class SameWeights(pl.Callback):
     def on_train_end(self, trainer, module):
         weights = module.all_gather(torch.nn.utils.parameters_to_vector(module.parameters()))
         assert torch.equal(*weights)
+
+
+@dataclass(frozen=True)
+class LogCosh(losses.Loss):
+    scale: float = 1.0
+    convex = True
+
+    def mean(self, outputs, targets):
+        return ((outputs - targets) / self.scale).cosh().log().mean() * self.scale**2
+
+    @staticmethod
+    def kernel(output, target, scale):
+        r = (output - target) / scale
+        return math.log(math.cosh(r)) * scale**2, math.tanh(r) * scale
+
+
+class DoubledHuber(losses.Huber):
+    def mean(self, outputs, targets):
+        return 2 * super().mean(outputs, targets)
+
+
+class BatchesSeen(pl.Callback):
+    seen: ClassVar[list] = []
+
+    def on_train_batch_start(self, trainer, module, batch, _):
+        self.seen.append((batch, dict(trainer.optimizers[0].param_groups[0])))

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from snvrg.comparison import compare as compare
-    from snvrg.optim.audit import LoopWarning as LoopWarning
+    from snvrg.objectives.objective import Objective as Objective
     from snvrg.optim.closures import at_reference_point as at_reference_point
     from snvrg.optim.curvature import Neon2 as Neon2
     from snvrg.optim.curvature import Oja as Oja
+    from snvrg.optim.loops import LoopWarning as LoopWarning
     from snvrg.optim.neon import SNVRGNeon as SNVRGNeon
     from snvrg.optim.nested import SNVRG as SNVRG
     from snvrg.optim.noisy_sgd import NoisySGD as NoisySGD
-    from snvrg.optim.objective import Objective as Objective
     from snvrg.optim.random_output import SNVRGPL as SNVRGPL
     from snvrg.optim.random_output import SNVRGRandomOutput as SNVRGRandomOutput
     from snvrg.optim.recursive import SARAH as SARAH
@@ -26,41 +26,34 @@ if TYPE_CHECKING:
     from snvrg.optim.schedule import DelayedSchedule as DelayedSchedule
     from snvrg.optim.schedule import NestedSchedule as NestedSchedule
     from snvrg.optim.schedule import RandomLengthSchedule as RandomLengthSchedule
-    from snvrg.optim.solvers.minimize import minimize as minimize
     from snvrg.optim.stationarity import check_stationarity as check_stationarity
     from snvrg.optim.wrapper import NestedOptimizer as NestedOptimizer
     from snvrg.runs.loading import load_run as load_run
-    from snvrg.runs.module import RunModule as RunModule
+    from snvrg.runs.run_module import RunModule as RunModule
+    from snvrg.solvers.minimize import minimize as minimize
 
 __version__ = "0.3.0"
 
-_MODULES = {
-    "NestedBatchSampler": "optim.sampler",
-    "NestedSchedule": "optim.schedule",
-    "Objective": "optim.objective",
-    "RandomLengthSchedule": "optim.schedule",
-    "SNVRG": "optim.nested",
-    "SNVRGRandomOutput": "optim.random_output",
-    "SNVRGPL": "optim.random_output",
-    "SNVRGNeon": "optim.neon",
-    "Neon2": "optim.curvature",
-    "Oja": "optim.curvature",
-    "NoisySGD": "optim.noisy_sgd",
-    "NestedOptimizer": "optim.wrapper",
-    "DelayedSchedule": "optim.schedule",
-    "CoinFlipSchedule": "optim.schedule",
-    "SARAH": "optim.recursive",
-    "STORM": "optim.recursive",
-    "minimize": "optim.solvers.minimize",
-    "check_stationarity": "optim.stationarity",
-    "at_reference_point": "optim.closures",
-    "LoopWarning": "optim.audit",
-    "load_run": "runs.loading",
-    "RunModule": "runs.module",
-    "compare": "comparison",
+_NAMES = {
+    "objectives.objective": "Objective",
+    "optim.closures": "at_reference_point",
+    "optim.curvature": "Neon2 Oja",
+    "optim.loops": "LoopWarning",
+    "optim.neon": "SNVRGNeon",
+    "optim.nested": "SNVRG",
+    "optim.noisy_sgd": "NoisySGD",
+    "optim.random_output": "SNVRGRandomOutput SNVRGPL",
+    "optim.recursive": "SARAH STORM",
+    "optim.sampler": "NestedBatchSampler",
+    "optim.schedule": "NestedSchedule RandomLengthSchedule DelayedSchedule CoinFlipSchedule",
+    "optim.stationarity": "check_stationarity",
+    "optim.wrapper": "NestedOptimizer",
+    "solvers.minimize": "minimize",
 }
 # `from snvrg import *` needs no more than the optimizers do.
-__all__ = [name for name, module in _MODULES.items() if module.startswith("optim.")]
+__all__ = " ".join(_NAMES.values()).split()
+_NAMES |= {"comparison": "compare", "runs.loading": "load_run", "runs.run_module": "RunModule"}
+_MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> Any:

@@ -24,12 +24,11 @@ from torch import nn
 from snvrg.analysis import figures, statistics
 from snvrg.analysis.pairs import COLUMNS
 from snvrg.analysis.report import Report
-from snvrg.analysis.style import RC
-from snvrg.components import Config, Objects, Target, validate
+from snvrg.components import Config, Objects, Target, flatten_config, validate
 from snvrg.composition import conf_dir, resolve
 from snvrg.errors import UserError
 from snvrg.optim.isolation import rewinding_randomness
-from snvrg.runs.identity import flatten_config
+from snvrg.plot_style import RC
 from snvrg.runs.loading import Run
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult, run_job
@@ -185,7 +184,7 @@ def _tuning(
 
 def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
     whole = Report([sweep.folder])
-    report, problems = whole.write(sweep.folder / "report"), whole.comparisons
+    report, problems = whole.write(sweep.folder / "report"), whole.problems
     if len(problems) > 1:
         raise UserError(f"The runs differ in their data or their objective. See {report}.")
     (problem,), (verdict,) = problems, whole.verdicts

@@ -7,7 +7,7 @@ Where a private name is missing, we take a slower path if there is one, and othe
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib import import_module
 from operator import attrgetter
 from types import MethodType
@@ -222,3 +222,8 @@ def after_backward(action: Callable[[], None]) -> None:
     """From a gradient's hook: act once the pass, and DDP's all-reduce at its end, are over."""
     queue = torch.autograd.Variable._execution_engine.queue_callback
     queue(lambda: queue(action))
+
+
+def without_cudnn(needed: bool) -> AbstractContextManager[None]:
+    """cuDNN's RNNs have no backward pass in evaluation mode, and no second derivative in any."""
+    return switched_off(torch.backends.cudnn) if needed else nullcontext()

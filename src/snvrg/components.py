@@ -142,3 +142,18 @@ def unknown_setting(prefix: str, key: str, known: Iterable[str]) -> UserError:
     close = difflib.get_close_matches(key, known, n=1)
     advice = f"Did you mean {prefix}{close[0]}?" if close else f"There are: {', '.join(known)}."
     return UserError(f"{prefix}{key} is not a setting. {advice}")
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def flatten_config(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Settings under the dotted names that the command line uses."""
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        if isinstance(value, Mapping):
+            flat |= flatten_config(value, f"{prefix}{key}.")
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat

@@ -1,18 +1,23 @@
 """Hydra's side: where the config files are, and a composed config as plain values."""
 
+import ast
+import copy
+import math
+import operator
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import snvrg
-from snvrg.arithmetic import calculate
 from snvrg.components import COMPONENTS, Config
 from snvrg.errors import UserError, first_line
 from snvrg.training.budget import UNITS
 
-OmegaConf.register_new_resolver("calc", calculate, replace=True)
+PATHS = ("data_dir", "output_dir", "resume", "dataset.path", "dataset.test_path")
 
 
 def conf_dir() -> Path:
@@ -36,19 +41,22 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
         if not isinstance(config.get(group), dict) or "_target_" not in config[group]:
             raise UserError(f"{group} needs a _target_. Choose one with {group}=.")
         config[group].setdefault("name", str(config[group]["_target_"]).rpartition(".")[2])
-    dataset = config["dataset"]
-    for section, key in (
-        (config, "data_dir"),
-        (config, "output_dir"),
-        (config, "resume"),
-        (dataset, "path"),
-        (dataset, "test_path"),
-    ):
+    for name in PATHS:
+        group, _, key = name.rpartition(".")
+        section = config[group] if group else config
         if isinstance(section.get(key), str):
             path = (base / Path(section[key]).expanduser()).absolute()
             if section is config or ours or path.exists():  # a user's `path` may be a name
                 section[key] = str(path)
     return config
+
+
+def overridden(cfg: DictConfig, overrides: Sequence[str]) -> DictConfig:
+    """A copy with these values, as `++` sets them. Composing again takes far longer."""
+    cfg = copy.deepcopy(cfg)
+    for each in OverridesParser.create().parse_overrides(list(overrides)):
+        OmegaConf.update(cfg, each.key_or_group, each.value(), force_add=True)
+    return cfg
 
 
 def _check_dim(dim: object) -> None:
@@ -60,3 +68,31 @@ def _check_dim(dim: object) -> None:
 def _plain(node: DictConfig) -> Config:
     container: Any = OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
     return container
+
+
+_OPERATORS: dict[type, Callable[[float, float], float]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: math.pow,
+}
+
+
+def calculate(formula: str) -> float:
+    """`${calc:'0.06 / (${dataset.dim} + 10)'}`: numbers with + - * / ** and min(), and no more."""
+
+    def value(node: ast.expr) -> float:
+        match node:
+            case ast.Constant(value=int() | float() as number):
+                return number
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return _OPERATORS[type(op)](value(left), value(right))
+            case ast.Call(ast.Name("min"), arguments, []):
+                return min(map(value, arguments))
+        raise ValueError(f"{formula} is not arithmetic")
+
+    return value(ast.parse(formula, mode="eval").body)
+
+
+OmegaConf.register_new_resolver("calc", calculate, replace=True)

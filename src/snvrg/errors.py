@@ -1,4 +1,8 @@
-"""The errors that the command line shows without a traceback."""
+"""The errors that the command line shows without a traceback, and its warnings."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class UserError(Exception):
@@ -20,3 +24,18 @@ def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote in one of ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:300].rstrip(". ") if lines else type(error).__name__
+
+
+def warn(message: str) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+@contextmanager
+def blamed_on(failure: str) -> Iterator[None]:
+    """Make an error in the user's own code theirs, without a traceback."""
+    try:
+        yield
+    except UserError:
+        raise
+    except Exception as error:
+        raise UserError(f"{failure}: {first_line(error.__cause__ or error)}.") from error

@@ -1,5 +1,6 @@
 """The base of every group of settings, and the kinds of number that they share."""
 
+from enum import Enum, auto
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,18 @@ Positive = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(strict=True, ge=0, allow_inf_nan=False)]
 Proportion = Annotated[float, Field(strict=True, ge=0, lt=1)]
 UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
+
+
+class Role(Enum):
+    """Annotates a setting. One without a role decides the iterates: see `training/identity.py`."""
+
+    EXTENT = auto()  # where the run ends, or on what device. A resume may change it.
+    PLACE = auto()  # where the data is. Its fingerprint stands in for it.
+    RECORD = auto()  # where and how the run is recorded, and not what it computes
+
+
+ADDED = "added"
+"""Annotates a setting that a release lacked. At its default, a run is the one it was without it."""
 
 
 class Options(BaseModel):

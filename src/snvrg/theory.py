@@ -89,13 +89,8 @@ def theorem_18(
     curvature_tolerance: float,
 ) -> Prescription:
     """For `SNVRGNeon` (Algorithm 4) to find an (ε, ε_H)-approximate local minimum."""
-    _check_local_minimum(
-        tolerance,
-        curvature_tolerance,
-        smoothness=smoothness,
-        hessian_lipschitz=hessian_lipschitz,
-        gap=gap,
-    )
+    positive(smoothness=smoothness, hessian_lipschitz=hessian_lipschitz, gap=gap)
+    _check_tolerances(tolerance, curvature_tolerance)
     escapes = gap * hessian_lipschitz**2 / curvature_tolerance**3
     return replace(
         _equation_12(size, size, 6 * smoothness),
@@ -115,9 +110,8 @@ def theorem_23(
     curvature_tolerance: float,
 ) -> Prescription:
     """Theorem 18 under third-order smoothness, which allows a longer escape."""
-    _check_local_minimum(
-        tolerance, curvature_tolerance, smoothness=smoothness, third_order=third_order, gap=gap
-    )
+    positive(smoothness=smoothness, third_order=third_order, gap=gap)
+    _check_tolerances(tolerance, curvature_tolerance)
     escapes = gap * third_order / curvature_tolerance**2
     descents = 1800 * _C * smoothness * gap / (tolerance**2 * math.sqrt(size))
     return replace(
@@ -139,14 +133,8 @@ def theorem_21(
     size: int | None = None,
 ) -> Prescription:
     """For `SNVRGNeon(online=True)` (Algorithm 5). Without `size`, the data is a stream."""
-    _check_local_minimum(
-        tolerance,
-        curvature_tolerance,
-        smoothness=smoothness,
-        hessian_lipschitz=hessian_lipschitz,
-        variance=variance,
-        gap=gap,
-    )
+    positive(smoothness=smoothness, hessian_lipschitz=hessian_lipschitz, variance=variance, gap=gap)
+    _check_tolerances(tolerance, curvature_tolerance)
     hardness = hessian_lipschitz**2 / curvature_tolerance**3
     return replace(
         _online(size, smoothness, variance, gap, tolerance, 54 * hardness, 216 * hardness),
@@ -166,14 +154,8 @@ def theorem_26(
     size: int | None = None,
 ) -> Prescription:
     """Theorem 21 under third-order smoothness, which allows a longer escape."""
-    _check_local_minimum(
-        tolerance,
-        curvature_tolerance,
-        smoothness=smoothness,
-        third_order=third_order,
-        variance=variance,
-        gap=gap,
-    )
+    positive(smoothness=smoothness, third_order=third_order, variance=variance, gap=gap)
+    _check_tolerances(tolerance, curvature_tolerance)
     hardness = third_order / curvature_tolerance**2
     return replace(
         _online(size, smoothness, variance, gap, tolerance, 36 * hardness, 72 * hardness),
@@ -230,8 +212,7 @@ def _count(value: float) -> int:
     return max(1, nearest if math.isclose(value, nearest, rel_tol=1e-14) else math.ceil(value))
 
 
-def _check_local_minimum(tolerance: float, curvature_tolerance: float, **constants: float) -> None:
-    positive(**constants)
+def _check_tolerances(tolerance: float, curvature_tolerance: float) -> None:
     for name, value in (("tolerance", tolerance), ("curvature_tolerance", curvature_tolerance)):
         if not 0 < value < 1:
             raise ValueError(f"The theorem needs {name} between 0 and 1, not {value}.")

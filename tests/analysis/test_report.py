@@ -8,11 +8,11 @@ import pytest
 import yaml
 
 from snvrg.analysis import tables
-from snvrg.analysis.report import write_report
-from snvrg.analysis.results import compare, find_runs
-from snvrg.analysis.statistics import Target, curve
-from snvrg.analysis.style import COLOURS
+from snvrg.analysis.report import Report
+from snvrg.analysis.results import by_problem, find_runs
+from snvrg.analysis.statistics import Threshold, curve
 from snvrg.errors import UserError
+from snvrg.plot_style import COLOURS
 
 from helpers import ROOT, train
 
@@ -42,29 +42,29 @@ def write_run(
 
 
 def only_comparison(folder):
-    (comparison,) = compare(find_runs([folder])[0])
-    return comparison
+    (problem,) = by_problem(find_runs([folder])[0])
+    return problem
 
 
-def test_the_median_and_the_range_are_over_seeds(tmp_path):
+def test_the_median_and_the_range_are_over_seeds(tmp_path, figures):
     for seed, end in enumerate((1, 2, 7)):
         write_run(tmp_path / str(seed), [9, end], seed=seed)
     write_run(tmp_path / "killed", [9, 0.001], seed=3, status=None)
-    comparison = only_comparison(tmp_path)
-    row = tables.results_table(comparison)[1]
+    problem = only_comparison(tmp_path)
+    row = tables.results_table(problem)[1]
     assert (row[1], row[-1]) == ("3 finished, 1 unfinished", "2 (1 to 7)")
-    _, median, low, high = curve(comparison.groups[0].complete, "grad_evals", "train_loss")
+    _, median, low, high = curve(problem.groups[0].complete, "grad_evals", "train_loss")
     assert [median[-1], low[-1], high[-1]] == pytest.approx([2, 1, 7])
 
 
-def test_seeds_with_rows_at_other_costs_are_interpolated(tmp_path):
+def test_seeds_with_rows_at_other_costs_are_interpolated(tmp_path, figures):
     write_run(tmp_path / "a", [1, 0.1], step=100)
     write_run(tmp_path / "b", [1, 0.0001], step=200, seed=1)
     x, _, low, high = curve(only_comparison(tmp_path).runs, "grad_evals", "train_loss")
     assert [x[-1], low[-1], high[-1]] == pytest.approx([100, 0.01, 0.1])
 
 
-def test_runs_that_differ_in_more_than_the_seed_stay_apart(tmp_path):
+def test_runs_that_differ_in_more_than_the_seed_stay_apart(tmp_path, figures):
     write_run(tmp_path / "a", [9, 1])
     write_run(tmp_path / "b", [9, 2], seed=1, lr=0.2)
     write_run(tmp_path / "c", [9, 1])  # the same seed again is no second sample
@@ -75,17 +75,19 @@ def test_runs_that_differ_in_more_than_the_seed_stay_apart(tmp_path):
     ]
     write_run(tmp_path / "d", [9, 1], seed=2, data="other samples")
     write_run(tmp_path / "e", [9, 1], seed=3, weight_decay=0.1)
-    assert len({comparison.title for comparison in compare(find_runs([tmp_path])[0])}) == 3
+    assert len({problem.title for problem in by_problem(find_runs([tmp_path])[0])}) == 3
 
 
-def test_misses_and_divergence_count_against_an_optimizer(tmp_path):
+def test_misses_and_divergence_count_against_an_optimizer(tmp_path, figures):
     write_run(tmp_path / "a", [9, 5, 1, 0.5])
     write_run(tmp_path / "b", [9, 5, 4, 1], seed=1)
     write_run(tmp_path / "c", [9, math.nan], seed=2, status="diverged")
-    comparison = only_comparison(tmp_path)
-    row = tables.targets_table(comparison, [Target("train_loss", 1), Target("train_loss", 0.5)])[1]
+    problem = only_comparison(tmp_path)
+    row = tables.targets_table(problem, [Threshold("train_loss", 1), Threshold("train_loss", 0.5)])[
+        1
+    ]
     assert row[1:] == ["300 (2 of 3 reached it)", "missed (1 of 3 reached it)"]
-    assert tables.results_table(comparison)[1][-1] == "1 (0.5 to diverged)"
+    assert tables.results_table(problem)[1][-1] == "1 (0.5 to diverged)"
 
 
 class Page(HTMLParser):
@@ -103,10 +105,10 @@ class Page(HTMLParser):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_a_users_name_stays_text_everywhere(tmp_path):
+def test_a_users_name_stays_text_everywhere(tmp_path, figures):
     for lr in (0.1, 0.2):
         write_run(tmp_path / "runs" / str(lr), [9, 1], name=HOSTILE, lr=lr)
-    page = Page(write_report([tmp_path / "runs"], tmp_path / "out"))
+    page = Page(Report([tmp_path / "runs"]).write(tmp_path / "out"))
     assert "script" not in page.tags
     assert HOSTILE in page.text
     with (tmp_path / "out" / "results.csv").open() as stream:
@@ -116,7 +118,7 @@ def test_a_users_name_stays_text_everywhere(tmp_path):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_real_runs_give_a_self_contained_page_and_every_figure(tmp_path):
+def test_real_runs_give_a_self_contained_page_and_every_figure(tmp_path, figures):
     for lr in (0.01, 0.1):
         train(
             tmp_path / "runs" / str(lr),
@@ -127,19 +129,19 @@ def test_real_runs_give_a_self_contained_page_and_every_figure(tmp_path):
         )
     train(tmp_path / "runs" / "diverged", "dataset=least_squares", "optimizer.lr=1000")
     folders = [tmp_path / "runs", ROOT / "tests" / "fixtures" / "format_1"]
-    page = Page(write_report(folders, tmp_path / "out", [Target("test_error", 0.5)]))
+    page = Page(Report(folders).write(tmp_path / "out", [Threshold("test_error", 0.5)]))
     assert all(source.startswith(("data:image/png", "#")) for source in page.sources)
     assert "1 diverged" in page.text
     assert "Left out" not in page.text
     for suffix, magic in (("png", b"\x89PNG"), ("pdf", b"%PDF")):
-        figures = list((tmp_path / "out").glob(f"*.{suffix}"))
-        assert {figure.stem.rpartition("_")[2] for figure in figures} == {
+        drawn = list((tmp_path / "out").glob(f"*.{suffix}"))
+        assert {figure.stem.rpartition("_")[2] for figure in drawn} == {
             "curves",
             "targets",
             "sensitivity",
             "estimator",
         }
-        assert all(figure.read_bytes().startswith(magic) for figure in figures)
+        assert all(figure.read_bytes().startswith(magic) for figure in drawn)
     with (tmp_path / "out" / "results.csv").open() as stream:
         assert len(list(csv.DictReader(stream))) == 4
 
@@ -154,7 +156,7 @@ def test_real_runs_give_a_self_contained_page_and_every_figure(tmp_path):
         ("config.yaml", "["),
     ],
 )
-def test_an_unreadable_run_is_named_and_the_others_are_read(tmp_path, name, content):
+def test_an_unreadable_run_is_named_and_the_others_are_read(tmp_path, name, content, figures):
     for each in ("good", "bad"):
         write_run(tmp_path / each, [9, 1])
     (tmp_path / "bad" / name).write_text(content)
@@ -163,15 +165,15 @@ def test_an_unreadable_run_is_named_and_the_others_are_read(tmp_path, name, cont
     assert f"bad/{name}" in problem
 
 
-def test_the_report_overwrites_only_its_own_files(tmp_path):
+def test_the_report_overwrites_only_its_own_files(tmp_path, figures):
     with pytest.raises(UserError, match="no runs below"):
-        write_report([tmp_path], tmp_path / "out")
+        Report([tmp_path]).write(tmp_path / "out")
     write_run(tmp_path / "run", [9, 1])
     for _ in range(2):
-        write_report([tmp_path], tmp_path / "out")
+        Report([tmp_path]).write(tmp_path / "out")
     (tmp_path / "results.csv").write_text("mine")
     with pytest.raises(UserError, match="not part of a report"):
-        write_report([tmp_path], tmp_path)
+        Report([tmp_path]).write(tmp_path)
 
 
 def test_each_optimizer_has_a_colour_of_its_own():

@@ -11,7 +11,7 @@ from scipy import stats
 from snvrg.analysis.pairs import all_pairs
 from snvrg.analysis.profiles import cost_ratios
 from snvrg.analysis.ranking import without_superseded
-from snvrg.analysis.results import Comparison, Group, Run
+from snvrg.analysis.results import Group, Problem, RunResult
 from snvrg.analysis.verdict import verdict
 from snvrg.runs.race import crossing
 
@@ -22,7 +22,7 @@ def group(name, *seeds, settings=None):
     return Group(
         name,
         [
-            Run(
+            RunResult(
                 Path(f"{name}{number}"),
                 config,
                 {"status": "finished" if columns else "diverged"},
@@ -37,7 +37,7 @@ def group(name, *seeds, settings=None):
 
 
 def said(*groups, selections=()):
-    return verdict(Comparison("problem", groups, []), selections)
+    return verdict(Problem("problem", groups, []), selections)
 
 
 def losses(name, *values):
@@ -136,9 +136,7 @@ def test_a_run_that_blew_up_cannot_win():
 def test_an_earlier_sweeps_winner_does_not_count():
     groups = [losses("a", 1), losses("a", 2), losses("b", 3)]
     groups[1].runs[0].__dict__["path"] = Path("later")
-    assert (
-        without_superseded(Comparison("", groups, []), [{"runs": ["later"]}]).groups == groups[1:]
-    )
+    assert without_superseded(Problem("", groups, []), [{"runs": ["later"]}]).groups == groups[1:]
 
 
 def test_a_race_is_won_by_cost_between_rows_and_a_miss_by_all_is_said():
@@ -162,12 +160,12 @@ def test_profiles_compare_costs_to_nearly_the_best_descent():
         {"a": [10, 0.5, 0], "b": [10, 5, 3, 0.9], "only here": [10, -100]},
         {"a": [4, 3.5, 3], "b": [4, 2.1, 2]},
     ]
-    problems = [
-        Comparison("", [group(name, {"train_loss": c}) for name, c in each.items()], [])
+    errors = [
+        Problem("", [group(name, {"train_loss": c}) for name, c in each.items()], [])
         for each in curves
     ]
-    assert cost_ratios(problems, 0.1) == {"a": [1, math.inf], "b": [3, 1]}
-    assert cost_ratios(problems, 0.01) == {"a": [1, math.inf], "b": [math.inf, 1]}
+    assert cost_ratios(errors, 0.1) == {"a": [1, math.inf], "b": [3, 1]}
+    assert cost_ratios(errors, 0.01) == {"a": [1, math.inf], "b": [math.inf, 1]}
 
 
 def test_close_leaders_are_shown_with_the_digits_that_differ():

@@ -69,7 +69,9 @@ def test_under_chdir_paths_start_where_the_user_is(cli, tmp_path, arguments, fol
 
 def test_other_libraries_stay_off_the_terminal(tmp_path):
     sweep = ("sweep=figure7", "dataset=digits", "optimizer=gd", "epochs=1")
-    result = command(*QUIET, *sweep, cwd=tmp_path, env={"MPLCONFIGDIR": str(tmp_path / "fonts")})
+    result = command(
+        *QUIET, *sweep, cwd=tmp_path, env={"MPLCONFIGDIR": str(tmp_path / "fonts")}, cold=True
+    )
     logged = [line.partition("]")[2] for line in result.stdout.splitlines() if line.startswith("[")]
     assert "Report:" in result.stdout
     assert [line.split()[1] for line in logged] == ["Launching", "#0"]

@@ -11,6 +11,7 @@ import torch
 import snvrg
 from snvrg.errors import UserError
 from snvrg.runs.folder import RunFolder
+from snvrg.training.measurer import Measurer
 
 from helpers import (
     ROOT,
@@ -175,9 +176,7 @@ def test_a_key_below_a_number_is_refused(run):
 
 
 def test_ctrl_c_during_the_final_check_keeps_the_summary(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "snvrg.training.callbacks.driver.check_result", lambda _: signal.raise_signal(signal.SIGINT)
-    )
+    monkeypatch.setattr(Measurer, "check", lambda *_: signal.raise_signal(signal.SIGINT))
     train(tmp_path, "epochs=1")
     assert (summary_of(tmp_path)["status"], summary_of(tmp_path)["check_error"]) == (
         "finished",

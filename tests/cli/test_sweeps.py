@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 import yaml
 
-from snvrg.analysis.report import write_report
-from snvrg.analysis.results import compare, find_runs
+from snvrg.analysis.report import Report
+from snvrg.analysis.results import by_problem, find_runs
 from snvrg.runs.folder import locked
 from snvrg.sweeps.trials import Trial, edges, select
 from snvrg.sweeps.tuning import Tuning
@@ -88,12 +88,12 @@ def test_a_sweep_of_the_first_release_skips_resumes_and_reports_with_new_runs(cl
     _, printed = cli(*arguments, "seed=0,1", f"output_dir={old}")
     assert [printed.count(word) for word in ("Already", "Resuming", "Training")] == [1, 1, 2]
     assert (summary_of(killed)["weights_sha256"], rows(killed)) == expected
-    (comparison,) = compare(find_runs([old])[0])
+    (comparison,) = by_problem(find_runs([old])[0])
     assert [(group.label, len(group.runs)) for group in comparison.groups] == [
         ("adam", 2),
         ("snvrg", 2),
     ]
-    assert write_report([old], tmp_path / "report").exists()
+    assert Report([old]).write(tmp_path / "report").exists()
 
 
 def test_an_unfinished_grid_has_no_winner(cli):
@@ -169,7 +169,7 @@ def test_joblib_runs_jobs_side_by_side_with_their_share_of_threads(tmp_path):
         "epochs=1",
         f"output_dir={tmp_path / 'sweep'}",
     )
-    result = finish(start(*QUIET, *arguments, env={"OMP_NUM_THREADS": None}))
+    result = finish(start(*QUIET, *arguments, env={"OMP_NUM_THREADS": None}, cold=True))
     assert "Sweep: 2 finished" in result.stdout, result.stderr
     (job,) = tmp_path.glob("sweep/*seed-1*")
     assert checkpoint_of(job)["operator_threads"] == 1

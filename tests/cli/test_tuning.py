@@ -136,7 +136,7 @@ def test_what_cannot_work_is_refused_before_the_first_trial(cli, settings, messa
     assert not Path("out").exists()
 
 
-def test_the_suite_runs_its_problems_and_profiles_them(cli):
+def test_the_suite_runs_its_problems_and_profiles_them(cli, figures):
     problems = compose("sweep=suite").sweep.problems
     assert len(problems) == 6
     few = [f"sweep.problems.{name}=null" for name in ("dense", "sensing", "lenet", "transformer")]

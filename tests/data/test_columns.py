@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import snvrg
-from snvrg.analysis.report import write_report
+from snvrg.analysis.report import Report
 from snvrg.data.table import Table, text
 from snvrg.errors import UserError
 
@@ -62,13 +62,13 @@ def headerless(frame):
 def test_a_doubtful_guess_is_named(tmp_path, content, label, classes, doubt):
     data = load(tmp_path, content)
     assert (len(data.train), data.facts["label"], data.classes) == (40, label, classes)
-    assert len(data.doubts) == bool(doubt)
-    assert all(pd.Series(data.doubts, dtype=str).str.contains(doubt or ""))
+    assert len(data.warnings) == bool(doubt)
+    assert all(pd.Series(data.warnings, dtype=str).str.contains(doubt or ""))
 
 
 def test_a_table_of_words_alone_keeps_its_first_row(tmp_path):
     data = load(tmp_path, "p,x\ne,b\ne,x\np,b\n" * 3, categorical="one_hot", label="1")
-    assert (len(data.train), data.class_names, data.doubts) == (12, ("e", "p"), ())
+    assert (len(data.train), data.class_names, data.warnings) == (12, ("e", "p"), ())
 
 
 def test_one_message_lists_every_column_and_setting(tmp_path):
@@ -100,7 +100,7 @@ def test_timestamps_stay_apart_unless_the_first_release_stored_the_run(tmp_path)
     frame = PLAIN.assign(a=1_700_000_000 + 2 * ROWS)
     inputs = np.sort(load(tmp_path, frame).train.inputs[:, 0])
     assert_allclose(inputs, (ROWS - ROWS.mean()) / ROWS.std(), atol=1e-6)
-    assert "float32 blurs" in load(tmp_path, frame, standardize=False).doubts[0]
+    assert "float32 blurs" in load(tmp_path, frame, standardize=False).warnings[0]
     assert len(set(load(tmp_path, frame, first_release=True).train.inputs[:, 0])) == 2
     np.savez(tmp_path / "data.npz", X=frame[["a"]], y=ROWS % 2)
     assert len(set(Table(path=tmp_path / "data.npz").load(tmp_path, 0).train.inputs[:, 0])) == 32
@@ -153,7 +153,7 @@ def test_an_oversized_file_is_refused_without_being_held(tmp_path, monkeypatch):
     assert peak < 2**27
 
 
-def test_regression_is_least_squares_in_the_targets_own_units(tmp_path, capsys, curves):
+def test_regression_is_least_squares_in_the_targets_own_units(tmp_path, capsys, figures):
     frame = MESSY.drop(columns="label").assign(age=MESSY.age + 1.7e9)
     frame["price"] = 250_000.5 + 900 * MESSY.age.fillna(30) + 4000 * np.cos(ROWS)
     frame.to_csv(path := tmp_path / "houses.csv", index=False)
@@ -183,7 +183,7 @@ def test_regression_is_least_squares_in_the_targets_own_units(tmp_path, capsys, 
     saved = metrics.read_text().replace(",", ";").replace(".", ",").replace("e-", "E-")
     metrics.write_text(saved, "utf-16", newline="\r\n")
     assert_allclose(snvrg.load_run(tmp_path / "run").metrics, run.metrics, rtol=1e-14)
-    page = write_report([tmp_path / "run"], tmp_path / "report").read_text()
+    page = Report([tmp_path / "run"]).write(tmp_path / "report").read_text()
     assert "linear on houses.csv" in page
     assert "test RMSE" in page
     assert f"{error:,.0f}" in page

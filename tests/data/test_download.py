@@ -12,6 +12,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import torchvision
+from tqdm import tqdm
 
 from snvrg.data import cifar10
 from snvrg.data.cifar10 import CIFAR10
@@ -93,6 +94,7 @@ def load(source, folder, data_dir):
 
 
 def loading(*arguments):
+    tqdm.set_lock(threading.RLock())  # a child that is killed could keep the one that forks share
     process = multiprocessing.get_context("fork").Process(target=load, args=arguments)
     process.start()
     return process

@@ -2,7 +2,6 @@
 
 import copy
 import subprocess
-import sys
 from contextlib import nullcontext
 from functools import partial
 from itertools import islice
@@ -43,6 +42,7 @@ from contract import (
     point,
     train,
 )
+from helpers import warm_python
 
 pytestmark = pytest.mark.filterwarnings("error::snvrg.LoopWarning")
 recent_torch = pytest.mark.skipif(torch.__version__ < "2.6", reason="needs a recent torch")
@@ -296,7 +296,7 @@ def test_two_ranks_give_the_iterates_of_one(tmp_path):
         "--local-addr=127.0.0.1",
         "--nproc-per-node=2",
     ]
-    subprocess.run([sys.executable, "-m", *launch, contract.__file__, tmp_path], check=True)
+    subprocess.run([warm_python(), "-m", *launch, contract.__file__, tmp_path], check=True)
     for rank in range(2):
         results = torch.load(tmp_path / f"{rank}.pt", weights_only=False)
         assert "num_replicas=2" in results.pop("prepared loader")

@@ -1,6 +1,7 @@
 """`snvrg.minimize`, against scikit-learn, SciPy and closed forms."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -138,15 +139,16 @@ def test_a_loss_that_overflows_on_the_way():
     assert torch.allclose(model.weight, torch.tensor(0.5).double(), atol=0.01)
 
 
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
 @pytest.mark.parametrize("passes", [1, 2, 3.3, 4.5, 6])
-def test_it_keeps_the_budget_and_never_ends_above_its_start(passes):
+def test_it_keeps_the_budget_and_never_ends_above_its_start(passes, method):
     inputs, targets = regression(9000, 3)
     targets[17] = 1e6  # the first snapshots miss it, and lead away from the minimum
     model = nn.Linear(3, 1).double()
     losses = squared(model, inputs, targets)
     snvrg.minimize(model, losses, 9000, tolerance=1e-2)
     start = truth(model, losses, 9000)[0]
-    result = snvrg.minimize(model, losses, 9000, tolerance=0, max_passes=passes)
+    result = snvrg.minimize(model, losses, 9000, method=method, tolerance=0, max_passes=passes)
     assert result.status == "budget"
     assert result.gradient_evaluations <= 9000 * passes + 12
     assert result.loss == pytest.approx(truth(model, losses, 9000)[0], rel=1e-12)
@@ -329,3 +331,37 @@ def test_bad_input_is_named(losses, settings, message):
     arguments = {"model": model, "size": 50, **settings}
     with pytest.raises(ValueError, match=message):
         snvrg.minimize(losses=lambda i: losses(model(inputs[i])), **arguments)
+
+
+def test_lbfgs_finds_the_least_squares_and_counts_every_sample():
+    (inputs, targets), model, seen = regression(3000, 5), nn.Linear(5, 1).double(), []
+    losses = squared(model, inputs, targets)
+    result = snvrg.minimize(model, lambda i: seen.append(len(i)) or losses(i), 3000, method="lbfgs")
+    assert (result.status, result.gradient_evaluations) == ("converged", sum(seen))
+    assert result.loss == pytest.approx(least_loss(inputs, targets), rel=1e-10)
+    assert result.history[-1] == (result.passes, result.loss, result.grad_norm)
+    assert all(a.loss > b.loss for a, b in pairwise(result.history))
+
+
+@pytest.mark.parametrize("calls", [0, 3, 6])
+def test_an_error_in_lbfgs_leaves_the_start_or_a_lower_point(calls):
+    (inputs, targets), model, left = regression(99, 3), nn.Linear(3, 1).double(), [0] * calls
+    losses = squared(model, inputs, targets)
+    start = truth(model, losses, 99)[0]
+    with pytest.raises(IndexError):
+        snvrg.minimize(model, lambda i: losses(i) + left.pop(), 99, method="lbfgs")
+    assert np.sign(start - truth(model, losses, 99)[0]) == (calls > 3)
+
+
+def test_a_loss_that_raises_stop_iteration_does_not_shorten_a_pass():
+    (inputs, targets), model, calls = regression(99, 3), nn.Linear(3, 1).double(), iter(range(3))
+    losses = squared(model, inputs, targets)
+    with pytest.raises(RuntimeError, match="StopIteration"):
+        snvrg.minimize(
+            model, lambda i: losses(i) + 0 * next(calls), 99, max_passes=1, chunk_size=50
+        )
+
+
+def test_an_unknown_method_is_refused():
+    with pytest.raises(ValueError, match=r"method must be .* not 'newton'"):
+        snvrg.minimize(nn.Linear(1, 1), None, 9, method="newton")

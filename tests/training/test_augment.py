@@ -1,9 +1,9 @@
 import numpy as np
 import torch
 
-from snvrg.gradients.augment import augment
-from snvrg.optim.objective import Objective
-from snvrg.training.assembly import assemble
+from snvrg.batches.pipeline import augment
+from snvrg.objectives.objective import Objective
+from snvrg.training.build import build_parts
 
 from helpers import settings_of
 
@@ -27,10 +27,10 @@ def test_each_image_is_a_shifted_and_perhaps_mirrored_copy():
 
 def test_both_points_see_the_same_augmentation_and_dropout():
     settings = settings_of("model=resnet", "model.width=2", "augment.shift=2", "augment.flip=true")
-    built = assemble(settings, settings.dataset.load(None, 0), smallest_batch=8)
-    model, problem = built.model, built.problem
+    built = build_parts(settings, settings.dataset.load(None, 0), smallest_batch=8)
+    model, pipeline = built.model, built.pipeline
     objective = Objective(
-        model, lambda i: problem.training_loss(model, built.batch(i)), 99, chunk_size=8
+        model, lambda i: pipeline.training_loss(model, built.batch(i)), 99, chunk_size=8
     )
     here = {p: p.detach().clone() for p in model.parameters()}
     first, second = (objective.gradients(np.arange(20), here) for _ in range(2))

@@ -1,18 +1,17 @@
 """What oneDNN and cuDNN get wrong or refuse. Without a GPU, a model stands in for cuDNN's rules."""
 
 import subprocess
-import sys
 
 import pytest
 import torch
 from torch import nn
 
 from snvrg import Neon2, Objective, Oja, check_stationarity
-from snvrg.gradients.hazards import Hazards
 from snvrg.models.resnet import ResNet
+from snvrg.training.hazards import Hazards
 
 import user_models
-from helpers import ROOT, rows, train
+from helpers import ROOT, rows, train, warm_python
 
 OWN = ("model=linear", "passes=1")
 
@@ -44,7 +43,7 @@ def test_narrow_convolutions_of_a_user_train_as_in_float64(tmp_path, capsys, for
 
 def test_both_hold_under_avx2(monkeypatch, tmp_path):
     monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", "AVX2")
-    tests = [sys.executable, "-m", "pytest", __file__, "-k", "narrow", f"--basetemp={tmp_path}/t"]
+    tests = [warm_python(), "-m", "pytest", __file__, "-k", "narrow", f"--basetemp={tmp_path}/t"]
     result = subprocess.run(tests, cwd=ROOT, capture_output=True, text=True, timeout=400)
     assert result.returncode == 0, result.stdout + result.stderr
     assert "13 passed" in result.stdout

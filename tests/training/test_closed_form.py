@@ -5,7 +5,7 @@ import pytest
 import torch
 from sklearn.datasets import dump_svmlight_file
 
-from snvrg.gradients import closed_form, parallel
+from snvrg.objectives import closed_form, threaded
 
 from helpers import resume, train, weights_of
 
@@ -31,6 +31,7 @@ def files(tmp_path_factory):
         (f"{SPARSE} model=logistic chunk_size=8", "three", "Linear"),
         (f"{SPARSE} loss=tukey loss.c=2", "values", "Linear"),
         (f"{DENSE} model=linear loss=huber loss.delta=0.3", "values", "Linear"),
+        (f"{SPARSE} loss._target_=user_parts.LogCosh loss.scale=0.5", "values", "Linear"),
         (f"{DENSE} model=linear loss=squared", "three", "Linear"),
         (f"{DENSE} model=binary loss=squared", "two", "Linear"),
         (f"{DENSE} model=linear loss=sigmoid", "three", "Linear"),
@@ -45,9 +46,9 @@ def test_it_follows_autograd_and_resumes_exactly(
     run = (*settings.format(files / labels).split(), *RUN, f"data_dir={data_dir}")
     run += ("trainer.precision=64", "minimum=false", "optimizer.weight_decay=0.01")
     train(tmp_path / "general", *run, "parallel=operators")
-    chosen, choose = [], parallel.evaluator_for
+    chosen, choose = [], threaded.evaluator_for
     monkeypatch.setattr(
-        parallel, "evaluator_for", lambda *a: chosen.append(choose(*a)) or chosen[-1]
+        threaded, "evaluator_for", lambda *a: chosen.append(choose(*a)) or chosen[-1]
     )
     whole = train(tmp_path / "fast", *run)
     assert type(chosen[0]) is getattr(closed_form, path)
@@ -79,6 +80,13 @@ def test_sgd_steps_in_place_as_torch_does(tmp_path, files, monkeypatch, settings
     run = (*settings.format(files / "three").split(), "optimizer=sgd", "optimizer.batch_size=7")
     run += ("trainer.precision=64", "minimum=false", "trainer.max_steps=40")
     general = train(tmp_path / "general", *run, "parallel=operators")
-    monkeypatch.setattr(parallel.ParallelObjective, "_gradients", None)
+    monkeypatch.setattr(threaded.Threaded, "gradients", None)
     assert train(tmp_path / "fast", *run)["grad_evals"] == general["grad_evals"]
     assert (weights_of(tmp_path / "fast") - weights_of(tmp_path / "general")).abs().max() < 1e-12
+
+
+def test_a_loss_that_inherits_a_kernel_does_not_use_it(tmp_path, files):
+    run = (*SPARSE.format(files / "values").split(), *RUN, "trainer.precision=64")
+    train(tmp_path / "doubled", *run, "loss._target_=user_parts.DoubledHuber", "optimizer.lr=0.1")
+    train(tmp_path / "plain", *run, "loss=huber", "optimizer.lr=0.2")
+    assert (weights_of(tmp_path / "doubled") - weights_of(tmp_path / "plain")).abs().max() < 1e-12

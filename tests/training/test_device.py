@@ -8,7 +8,7 @@ import sys
 import pytest
 import torch
 
-from helpers import ROOT, train
+from helpers import ROOT, train, warm_python
 
 pytestmark = pytest.mark.xdist_group("device")
 VISIBLE_GPUS = os.environ.get("CUDA_VISIBLE_DEVICES")  # before conftest.py hides them
@@ -61,7 +61,8 @@ if torch.__version__ < "2.9":
 def python(*arguments, **options):
     environment = {**os.environ, "CUDA_VISIBLE_DEVICES": VISIBLE_GPUS}
     environment = {name: value for name, value in environment.items() if value is not None}
-    return subprocess.run([sys.executable, *arguments], env=environment, text=True, **options)
+    program = warm_python() if "standin" in arguments else sys.executable
+    return subprocess.run([program, *arguments], env=environment, text=True, **options)
 
 
 def run_on(device, folder):

@@ -7,8 +7,8 @@ import torch
 
 from snvrg.errors import UserError
 from snvrg.sweeps.job import claim_slot
-from snvrg.training import fit
-from snvrg.training.processes.hardware import choose_accelerator, choose_devices, supports
+from snvrg.training import trainer as fit
+from snvrg.training.launch.hardware import choose_accelerator, choose_devices, supports
 from snvrg.training.settings import TrainerOptions
 
 CURRENT = ["sm_75", "sm_80", "sm_90", "sm_100a", "compute_120"]

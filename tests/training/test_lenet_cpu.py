@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch import nn
 from torch.nn.functional import cross_entropy
 
-from snvrg.models import lenet_cpu
+from snvrg.kernels import lenet
 from snvrg.models.lenet import LeNet
 
 
@@ -39,8 +39,8 @@ def test_the_compiled_passes_equal_autograd_in_float64(shape, classes, count, fl
     outputs = model.double()(images.double())
     expected = cross_entropy(outputs, labels)
     expected.backward()
-    loss, gradient = lenet_cpu.gradient(weights, images, labels)
-    assert torch.allclose(lenet_cpu.logits(weights, images).double(), outputs, atol=1e-5)
+    loss, gradient = lenet.gradient(weights, images, labels)
+    assert torch.allclose(lenet.logits(weights, images).double(), outputs, atol=1e-5)
     assert loss.item() == pytest.approx(expected.item(), rel=1e-6)
     for ours, parameter in zip(gradient, model.parameters(), strict=True):
         assert (ours - parameter.grad).norm() <= 1e-4 * parameter.grad.norm()
@@ -50,4 +50,4 @@ def test_the_compiled_passes_equal_autograd_in_float64(shape, classes, count, fl
 def test_a_weight_that_is_not_a_number_reaches_the_loss(layer):
     weights = [p.detach() for p in LeNet((1, 16, 16), 3).parameters()]
     weights[layer].view(-1)[0] = float("nan")
-    assert lenet_cpu.gradient(weights, torch.randn(2, 1, 16, 16), torch.tensor([0, 1]))[0].isnan()
+    assert lenet.gradient(weights, torch.randn(2, 1, 16, 16), torch.tensor([0, 1]))[0].isnan()

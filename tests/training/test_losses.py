@@ -1,10 +1,17 @@
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 import torch
 from scipy import special
 from sklearn.metrics import log_loss
+from torch.autograd.functional import hessian, jacobian
 
+from snvrg.components import Target
 from snvrg.models import losses
+from snvrg.models.penalty import NonconvexPenalty
+
+from helpers import ROOT, config_of
 
 RESIDUALS = np.array([-9.0, -1.5, -1e-3, 0.0, 0.4, 2.0])
 
@@ -40,3 +47,35 @@ def test_a_sequence_is_one_sample_however_many_of_its_tokens_are_skipped():
     ]
     for layout in (scores, scores.transpose(1, 2)):
         assert losses.cross_entropy(layout, labels).item() == pytest.approx(sum(each).item() / 2)
+
+
+@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("conf/loss/*")} - {"auto"}))
+def test_a_kernel_and_the_declared_properties_are_those_of_the_mean(name):
+    given = Target.of("loss", config_of(f"loss={name}"))
+    kind = given.callable if isinstance(given.callable, type) else type(given.callable)
+    loss, curvatures = kind(**given.arguments), []
+    for output in torch.linspace(-7, 7, 57, dtype=torch.float64).add(0.01).requires_grad_():
+        if loss.of_classes:
+            value = loss(torch.stack([0 * output, output])[None], torch.tensor([1]))
+            p = output.sigmoid().item()
+            found, factor = loss.kernel(p, np.log(p), sum(astuple(loss))), 1 - p
+        else:
+            value = loss(output[None], torch.tensor([0.5]).double())
+            found, factor = loss.kernel(output.item(), 0.5, sum(astuple(loss))), 1
+        (derivative,) = torch.autograd.grad(value, output, create_graph=True)
+        assert (found[0], found[1] * factor) == pytest.approx((value.item(), derivative.item()))
+        curvatures.append(torch.autograd.grad(derivative, output)[0].item())
+    assert (min(curvatures) >= 0) == loss.convex
+    assert 0.9 * loss.smoothness < max(map(abs, curvatures)) <= loss.smoothness
+
+
+def test_the_penaltys_three_forms_agree():
+    penalty, x = NonconvexPenalty(0.3), torch.linspace(-3, 3, 13, dtype=torch.float64)
+    value, gradient, diagonal = penalty.derivatives(x, 2)
+    written = np.empty(13)
+    assert penalty.kernel(x.numpy(), written, 0.3) == pytest.approx(value.item())
+    assert penalty.value([x]).item() == pytest.approx(value.item())
+    torch.testing.assert_close(gradient, 2 * torch.from_numpy(written))
+    torch.testing.assert_close(gradient, 2 * jacobian(lambda w: penalty.value([w]), x))
+    torch.testing.assert_close(diagonal, 2 * hessian(lambda w: penalty.value([w]), x).diag())
+    assert diagonal.abs().max() == 2 * penalty.smoothness

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from snvrg.errors import UserError
 from snvrg.training.methods.base import Setup
 
 import contract
@@ -34,4 +35,9 @@ def test_it_follows_the_equations(gamma, exact):
     assert np.allclose(contract.point(model), x, rtol=0, atol=1e-4)
     assert not gamma or (any(clipped) and not all(clipped))
     assert optimizer.gradient_evaluations == 4 * (23 if gamma and exact else 12)
-    assert method.weight_decay == 0  # it is not in the loss
+    assert method.weight_decay_in_loss == 0  # it is not in the loss
+
+
+def test_a_setting_that_it_would_ignore_is_refused():
+    with pytest.raises(UserError, match=r"optimizer\.decoupled_decay is not a setting"):
+        settings_of("optimizer=mars", "optimizer.decoupled_decay=0.1")

@@ -11,10 +11,10 @@ from torch.nn.utils import parameters_to_vector
 
 import snvrg
 from snvrg import NestedBatchSampler, NestedSchedule
-from snvrg.analysis.style import COLOURS, look
 from snvrg.errors import UserError
 from snvrg.models.mlp import MLP
 from snvrg.optim.sampler import SweepSampler
+from snvrg.plot_style import COLOURS, look
 
 import user_models
 from helpers import resume, rows, summary_of, timeless, train, weights_of

@@ -69,7 +69,7 @@ def test_every_optimizer_trains_on_every_dataset(tmp_path, data_dir, optimizer, 
 
 
 def test_the_bare_command_learns_the_digits_quietly(tmp_path):
-    result = command(cwd=tmp_path)
+    result = command(cwd=tmp_path, cold=True)
     (folder,) = tmp_path.glob("outputs/*")
     assert result.returncode == 0
     assert str(folder) in result.stdout

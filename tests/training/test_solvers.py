@@ -10,17 +10,18 @@ from torch import nn
 
 import snvrg
 from snvrg.errors import UserError
-from snvrg.gradients.solving import samples_for
+from snvrg.models.logistic import BinaryLogistic
+from snvrg.objectives.linear_samples import with_sample_gradients
+from snvrg.objectives.objective import of_losses
 from snvrg.optim.sampler import SweepSampler
-from snvrg.optim.solvers.auto import Auto
-from snvrg.optim.solvers.estimator import Estimator
-from snvrg.optim.solvers.inner_loop import InnerLoop
-from snvrg.optim.solvers.lbfgs import LBFGS
-from snvrg.optim.solvers.recipe import Recipe
-from snvrg.optim.solvers.samples import Samples
-from snvrg.training.assembly import assemble
+from snvrg.solvers.auto import Auto
+from snvrg.solvers.constants import AutoConstants
+from snvrg.solvers.inner_loop import Estimator, InnerLoop
+from snvrg.solvers.lbfgs import LBFGS
+from snvrg.training.build import build_parts
 
 from helpers import checkpoint_of, rows, settings_of, train, weights_of
+from user_parts import BatchesSeen
 
 EXACT = ("trainer.precision=64", "optimizer.weight_decay=0.01", "passes=300", "log_every=300")
 
@@ -72,19 +73,17 @@ def test_the_closed_form_is_autograds(files, labels, settings):
         EXACT[0],
         "minimum=false",
     )
-    parts = assemble(given, given.dataset.load(given.data_dir, 0), 2)
-    both = [
-        samples_for(parts.model, parts.problem, parts.data, parts.batch, None, f) for f in (1, 0)
-    ]
+    parts = build_parts(given, given.dataset.load(given.data_dir, 0), 2)
+    both = [with_sample_gradients(parts.objective(), parts, fast=f).per_sample for f in (1, 0)]
     x, weights = torch.randn_like(both[0].layout.read()), torch.rand(50, dtype=torch.float64)
     found = []
     for samples in both:
         plain = samples.evaluate(x, np.arange(50), curvature=True)
         weighted, inputs = samples.evaluate(x, np.arange(50), weights), plain.calls[0].inputs
-        gradient = samples.gradient(weighted.calls, weighted.rest)
+        gradient = samples.layout.gradient(weighted.calls, weighted.rest)
         exact = plain.losses, gradient, inputs.largest(), inputs.rows(torch.tensor([3, 7]))
         found.append([exact, (plain.curvatures, plain.rest_curvature)])
-    assert [type(each).__name__ for each in both] == ["LinearSamples", "RunSamples"]
+    assert [type(each).__name__ for each in both] == ["LinearSampleBackend", "SampleBackend"]
     torch.testing.assert_close(found[0][0], found[1][0], rtol=0, atol=1e-12)
     torch.testing.assert_close(found[0][1], found[1][1], rtol=0, atol=1e-4)
 
@@ -111,14 +110,13 @@ def logistic(size=400):
             + model.weight.cos().sum() / 99
         )
 
-    (samples := Samples(model, losses, size)).examine()
-    return model, losses, samples
+    return model, losses, of_losses(model, losses, size)
 
 
 def test_lbfgs_needs_as_few_passes_as_scipys():
-    model, losses, samples = logistic()
+    model, losses, objective = logistic()
     start, norms = model.weight.detach().numpy()[0].copy(), []
-    solver = LBFGS(samples)
+    solver = LBFGS(objective)
     while not solver.status:
         solver.step()
 
@@ -131,14 +129,19 @@ def test_lbfgs_needs_as_few_passes_as_scipys():
     options = {"ftol": 0, "gtol": 1e-8, "maxcor": 20}
     theirs = scipy.optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
     assert solver.best.loss == pytest.approx(theirs.fun, abs=1e-9)
-    assert solver.gradient_evaluations / 400 <= 1.1 * (np.argmax(np.array(norms) <= 1e-6) + 1)
+    assert solver.passes <= 1.1 * (np.argmax(np.array(norms) <= 1e-6) + 1)
 
 
 @pytest.mark.parametrize("levels", [1, 2, 3])
 def test_autos_estimate_is_snvrgs_on_weighted_batches(monkeypatch, levels):
     """SNVRG is taken through the same points and batches, with a step size of zero."""
-    model, losses, samples = logistic(2000)
-    solver, batches, ours, theirs = Auto(samples, recipe=Recipe(levels=levels)), [], [], []
+    model, losses, objective = logistic(2000)
+    solver, batches, ours, theirs = (
+        Auto(objective, constants=AutoConstants(levels=levels)),
+        [],
+        [],
+        [],
+    )
     draw = Estimator.draw
     monkeypatch.setattr(Estimator, "draw", lambda *a: batches.append(draw(*a)) or batches[-1])
     solver.observer = lambda v: ours.append(
@@ -180,7 +183,9 @@ def test_the_estimates_error_falls_below_a_minibatchs(tmp_path):
 
 
 def test_a_budget_that_ends_above_the_start_falls_back(tmp_path, monkeypatch):
-    monkeypatch.setattr("snvrg.training.methods.solvers.Recipe", lambda **_: Recipe(step=1e4))
+    monkeypatch.setattr(
+        "snvrg.training.methods.solvers.AutoConstants", lambda **_: AutoConstants(step=1e4)
+    )
     summary = train(tmp_path, "optimizer=auto", "model=linear", "trainer.max_steps=1")
     first = rows(tmp_path)[0]["train_loss"]
     assert (summary["fell_back"], summary["train_loss"]) == (True, first)
@@ -219,3 +224,28 @@ def test_what_it_cannot_do_is_refused_before_anything_is_written(tmp_path, setti
     with pytest.raises(UserError, match=message):
         train(tmp_path / "run", *settings.split())
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs optimizer.lr=null"])
+def test_it_has_no_step_size_and_is_given_no_batch(tmp_path, optimizer):
+    BatchesSeen.seen.clear()
+    watched = "trainer.callbacks=[{_target_:user_parts.BatchesSeen}]"
+    summary = train(tmp_path, *f"optimizer={optimizer}".split(), watched, "trainer.max_steps=3")
+    assert [batch.tolist() for batch, _ in BatchesSeen.seen] == [[0], [1], [2]]
+    assert (summary["lr"], "lr" in BatchesSeen.seen[0][1]) == (None, False)
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+def test_a_run_and_minimize_are_the_same_solver_with_the_same_count(tmp_path, files, method):
+    run = ("dataset=libsvm", f"dataset.path={files / 'two'}", "model=binary", "parallel=operators")
+    summary = train(tmp_path, *run, *EXACT, f"optimizer={method}")
+    inputs, labels = load_svmlight_file(str(files / "two"))
+    inputs, labels = torch.tensor(inputs.toarray()), torch.tensor(labels).long()
+    model = BinaryLogistic((9,), 2).double()
+
+    def losses(i):
+        return nn.functional.cross_entropy(model(inputs[i]), labels[i], reduction="none")
+
+    result = snvrg.minimize(model, losses, 300, method=method, weight_decay=0.01)
+    assert result.gradient_evaluations == summary["grad_evals"]
+    assert torch.allclose(model[1].weight[0], weights_of(tmp_path), rtol=0, atol=1e-10)

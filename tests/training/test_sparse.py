@@ -16,7 +16,7 @@ from snvrg.data import table
 from snvrg.data.libsvm import Libsvm
 from snvrg.errors import UserError
 from snvrg.optim.sparse import SparseRows
-from snvrg.training.minimum import Minimum
+from snvrg.solvers.minimum import Minimum
 
 from helpers import resume, rows, train, weights_of
 
@@ -132,9 +132,10 @@ def test_a_sparse_table_trains_as_the_dense_one(tmp_path, monkeypatch, model):
     run += ("passes=3", "optimizer.weight_decay=0.1", "check=true")
     dense = train(tmp_path / "dense", *run)
     monkeypatch.setattr(table, "DENSE_UP_TO", 0)
-    if model == "linear":
+    minimum = train(tmp_path / "start", *run, "passes=0", "check=false")["minimum"]
+    if model == "linear":  # the search for that makes a few rows dense, and training none
         monkeypatch.delattr(SparseRows, "dense")
-    summary = train(tmp_path / "sparse", *run)
+    summary = train(tmp_path / "sparse", *run, "minimum=false") | {"minimum": minimum}
     assert "nonzeros" in summary["data"]
     assert torch.allclose(
         weights_of(tmp_path / "sparse"), weights_of(tmp_path / "dense"), atol=1e-5

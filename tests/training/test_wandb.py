@@ -1,18 +1,17 @@
 import json
 import subprocess
-import sys
 
 import pytest
 import wandb
 
-from helpers import resume, rows, train
+from helpers import resume, rows, train, warm_python
 
 
 def records(folder, kind):
     """The records of one kind in a run's offline files, as W&B's own tool reads them."""
     found = []
     for file in sorted(folder.glob("wandb/offline-run-*/*.wandb"), key=lambda f: f.stat().st_mtime):
-        inspect = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", str(file)]
+        inspect = [warm_python(), "-m", "wandb", "leet", "inspect", "--json", str(file)]
         for line in subprocess.check_output(inspect, text=True).splitlines():
             record = json.loads(line)
             found += [record[kind]] if kind in record else []

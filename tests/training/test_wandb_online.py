@@ -3,7 +3,6 @@
 import shlex
 import signal
 import subprocess
-import sys
 
 import pytest
 import yaml
@@ -13,7 +12,7 @@ from snvrg.training.recording import wandb_client
 from snvrg.training.recording.tracking import Tracker
 from snvrg.training.settings import WandbOptions
 
-from helpers import ROOT, finish, resume, rows, start, summary_of, train, wait_until
+from helpers import ROOT, finish, resume, rows, start, summary_of, train, wait_until, warm_python
 from wandb_server import KEY, Server
 
 AUTO = ("wandb.mode=auto", "epochs=1")
@@ -35,7 +34,7 @@ def server(tmp_path, monkeypatch):
 
 
 def wandb(*arguments):
-    command = [sys.executable, "-m", "wandb", *map(str, arguments)]
+    command = [warm_python(), "-m", "wandb", *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert result.returncode == 0, result.stderr
 
@@ -186,7 +185,7 @@ def test_the_sweep_file_runs_under_wandb_agent_and_resumes_into_its_run(server, 
     chosen = dict(zip(sweep["parameters"], ({"value": 0.05}, {"value": 64}), strict=True))
     program = str(ROOT / sweep["program"])
     server.commands = [{"type": "run", "run_id": "chosen", "program": program, "args": chosen}]
-    server.sweep = server.sweep.replace("${interpreter}", sys.executable).replace("cosine", "none")
+    server.sweep = server.sweep.replace("${interpreter}", warm_python()).replace("cosine", "none")
     wandb("agent", "--count=1", "team/tuning/s")
     (folder,) = tmp_path.glob("outputs/*")
     assert server.run.settings["sweep"] == "s"

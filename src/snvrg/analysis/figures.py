@@ -11,32 +11,32 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from snvrg.analysis.results import Comparison, Run
-from snvrg.analysis.statistics import RATES, TITLES, Target, costs, curve, last
-from snvrg.analysis.style import DASHES, as_percent, in_thousands, literal, look
+from snvrg.analysis.results import Problem, RunResult, differing
+from snvrg.analysis.statistics import RATES, TITLES, Threshold, costs, curve, last
+from snvrg.plot_style import DASHES, as_percent, in_thousands, literal, look
 
 WIDTH = 9.0
 
 
-def all_figures(comparison: Comparison, targets: Sequence[Target]) -> dict[str, Figure]:
+def all_figures(problem: Problem, targets: Sequence[Threshold]) -> dict[str, Figure]:
     drawn = {
-        "curves": curves(comparison),
-        "targets": cost_to_targets(comparison, targets),
-        "sensitivity": sensitivity(comparison),
-        "estimator": estimator_error(comparison),
+        "curves": curves(problem),
+        "targets": cost_to_targets(problem, targets),
+        "sensitivity": sensitivity(problem),
+        "estimator": estimator_error(problem),
     }
     return {kind: figure for kind, figure in drawn.items() if figure}
 
 
-def curves(comparison: Comparison) -> Figure | None:
+def curves(problem: Problem) -> Figure | None:
     """Each metric against epochs, gradient evaluations and seconds."""
-    metrics = ["train_loss", comparison.held_out, "recovery_error", "suboptimality", "grad_norm"]
-    metrics = [metric for metric in metrics if comparison.has(metric)]
+    metrics = ["train_loss", problem.held_out, "recovery_error", "suboptimality", "grad_norm"]
+    metrics = [metric for metric in metrics if problem.has(metric)]
     if not metrics:
         return None
     figure = Figure(figsize=(WIDTH, 2.5 * len(metrics) + 0.4), layout="constrained")
     grid = figure.subplots(len(metrics), 3, sharex="col", sharey="row", squeeze=False)
-    lines = _lines(comparison)
+    lines = _lines(problem)
     for metric, row in zip(metrics, grid, strict=True):
         for unit, axes in zip(("epoch", "grad_evals", "train_seconds"), row, strict=True):
             for _, runs, style in lines:
@@ -49,18 +49,18 @@ def curves(comparison: Comparison) -> Figure | None:
             if metric == metrics[-1]:
                 axes.set_xlabel(TITLES[unit])
         in_thousands(row[1])
-        _scale(row[0], metric, comparison.runs)
+        _scale(row[0], metric, problem.runs)
     legend(figure, [(label, style) for label, _, style in lines])
     return figure
 
 
-def _lines(comparison: Comparison) -> list[tuple[str, Sequence[Run], dict[str, Any]]]:
+def _lines(problem: Problem) -> list[tuple[str, Sequence[RunResult], dict[str, Any]]]:
     """A line for each group's complete runs. Any other run has a faint line of its own."""
-    lines: list[tuple[str, Sequence[Run], dict[str, Any]]] = []
+    lines: list[tuple[str, Sequence[RunResult], dict[str, Any]]] = []
     namesakes: Counter[str] = Counter()
-    for group in comparison.groups:
+    for group in problem.groups:
         style = {
-            **look(group.optimizer, comparison.optimizers),
+            **look(group.optimizer, problem.optimizers),
             "ls": DASHES[namesakes[group.optimizer] % len(DASHES)],
         }
         namesakes[group.optimizer] += 1
@@ -73,27 +73,23 @@ def _lines(comparison: Comparison) -> list[tuple[str, Sequence[Run], dict[str, A
     return lines
 
 
-def cost_to_targets(comparison: Comparison, targets: Sequence[Target]) -> Figure | None:
+def cost_to_targets(problem: Problem, targets: Sequence[Threshold]) -> Figure | None:
     """A dot for each seed and a bar at their median. Misses stand in a column of their own."""
     if not targets:
         return None
-    groups = comparison.groups
+    groups = problem.groups
     figure = Figure(figsize=(WIDTH, 0.3 * len(groups) + 1.1), layout="constrained")
     panels = figure.subplots(1, len(targets), sharey=True, squeeze=False)[0]
     for target, axes in zip(targets, panels, strict=True):
         found = [costs(group, target) for group in groups]
-        spent = [last(run, "grad_evals") for run in comparison.runs if len(run.metrics)]
+        spent = [last(run, "grad_evals") for run in problem.runs if len(run.metrics)]
         edge = max([c for each in found for c in each if math.isfinite(c)] or spent or [1]) or 1
         for row, (group, values) in enumerate(zip(groups, found, strict=True)):
-            colour, hits = (
-                look(group.optimizer, comparison.optimizers)["color"],
-                list(filter(math.isfinite, values)),
-            )
+            style = look(group.optimizer, problem.optimizers)
+            hits = list(filter(math.isfinite, values))
             if values and math.isfinite(median := float(np.median(values))):
-                axes.barh(row, median, height=0.6, color=colour, alpha=0.35)
-            axes.plot(
-                hits, [row] * len(hits), ls="", **look(group.optimizer, comparison.optimizers)
-            )
+                axes.barh(row, median, height=0.6, color=style["color"], alpha=0.35)
+            axes.plot(hits, [row] * len(hits), ls="", **style)
             if len(hits) < len(values) or not values:
                 note = (
                     f"{len(values) - len(hits)} of {len(values)} missed" if values else "unfinished"
@@ -108,11 +104,13 @@ def cost_to_targets(comparison: Comparison, targets: Sequence[Target]) -> Figure
     return figure
 
 
-def sensitivity(comparison: Comparison) -> Figure | None:
+def sensitivity(problem: Problem) -> Figure | None:
     """Final values against the step size: a line for each choice of the other settings."""
-    first_search = [run for run in comparison.trials if run.is_trial and not run.retuned]
-    trials = first_search or comparison.trials
-    families: dict[tuple[str, str], dict[float, list[Run]]] = defaultdict(lambda: defaultdict(list))
+    first_search = [run for run in problem.trials if run.is_trial and not run.retuned]
+    trials = first_search or problem.trials
+    families: dict[tuple[str, str], dict[float, list[RunResult]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
     for run in trials:
         others = run.settings
         if (lr := others.pop("optimizer.lr", None)) and (run.complete or run.status == "diverged"):
@@ -121,15 +119,8 @@ def sensitivity(comparison: Comparison) -> Figure | None:
     if not families:
         return None
     runs = [run for by_lr in families.values() for each in by_lr.values() for run in each]
-    extra = next(
-        (
-            m
-            for m in ("grad_norm", "recovery_error", "val_error", "val_rmse", "val_loss")
-            if any(last(r, m) >= 0 for r in runs)
-        ),
-        None,
-    )
-    metrics = ["train_loss", *([extra] if extra else [])]
+    others_shown = ("grad_norm", "recovery_error", "val_error", "val_rmse", "val_loss")
+    metrics = ["train_loss", *[m for m in others_shown if any(last(r, m) >= 0 for r in runs)][:1]]
     names = sorted({name for name, _ in families})
     figure = Figure(
         figsize=(min(WIDTH * 1.3, 2 + 2.2 * len(names)), 2.2 * len(metrics) + 1),
@@ -141,7 +132,7 @@ def sensitivity(comparison: Comparison) -> Figure | None:
         labels = distinguish([next(iter(by_lr.values()))[0] for by_lr in own])
         ordered = sorted(zip(labels, own, strict=True), key=lambda pair: (len(pair[0]), pair[0]))
         for number, (label, by_lr) in enumerate(ordered):
-            style = {**look(name, comparison.optimizers), "ls": DASHES[number % len(DASHES)]}
+            style = {**look(name, problem.optimizers), "ls": DASHES[number % len(DASHES)]}
             for metric, axes in zip(metrics, column, strict=True):
                 _against_step_size(axes, by_lr, metric, {**style, "label": _wrapped(label, 26)})
         column[0].set_title(literal(name), fontsize=9)
@@ -158,13 +149,9 @@ def sensitivity(comparison: Comparison) -> Figure | None:
     return figure
 
 
-def distinguish(runs: Sequence[Run]) -> list[str]:
+def distinguish(runs: Sequence[RunResult]) -> list[str]:
     """For each run, the settings other than the step size in which it differs from another."""
-    keys = [
-        k
-        for k in runs[0].settings
-        if k != "optimizer.lr" and len({str(r.config.get(k)) for r in runs}) > 1
-    ]
+    keys = [key for key in differing([run.settings for run in runs]) if key != "optimizer.lr"]
     return [
         ", ".join(f"{k.removeprefix('optimizer.')}={run.config.get(k)}" for k in keys)
         for run in runs
@@ -172,7 +159,7 @@ def distinguish(runs: Sequence[Run]) -> list[str]:
 
 
 def _against_step_size(
-    axes: Axes, by_lr: dict[float, list[Run]], metric: str, style: dict[str, Any]
+    axes: Axes, by_lr: dict[float, list[RunResult]], metric: str, style: dict[str, Any]
 ) -> None:
     lrs = np.array(sorted(by_lr))
     ends = np.array(
@@ -185,11 +172,11 @@ def _against_step_size(
         axes.plot(diverged, [1.0] * len(diverged), "x", markersize=7, **top)
 
 
-def estimator_error(comparison: Comparison) -> Figure | None:
+def estimator_error(problem: Problem) -> Figure | None:
     """‖v − ∇F(x)‖² along a loop, early, midway and late in the first seed of each configuration."""
     shown = [
         (group, table)
-        for group in comparison.groups
+        for group in problem.groups
         for table in [run.diagnostics for run in group.runs if run.diagnostics is not None][:1]
     ]
     if not shown:
@@ -209,19 +196,9 @@ def estimator_error(comparison: Comparison) -> Figure | None:
             errors = loop["estimator_error"].where(
                 loop["estimator_error"] > 1e-12 * loop["minibatch_error"]
             )
-            axes.plot(
-                loop["position"],
-                errors,
-                label="its estimate",
-                **look(group.optimizer, comparison.optimizers),
-            )
-            axes.plot(
-                loop["position"],
-                loop["minibatch_error"],
-                "--",
-                color="0.4",
-                label=f"minibatch of {size:,}",
-            )
+            steps, style = loop["position"], look(group.optimizer, problem.optimizers)
+            axes.plot(steps, errors, label="its estimate", **style)
+            axes.plot(steps, loop["minibatch_error"], "--", c="0.4", label=f"minibatch of {size:,}")
             axes.set(yscale="log", xlabel="step of the outer loop")
             axes.set_title(
                 f"{_wrapped(group.label, 40)}\nafter {moment:,.0f} gradient evaluations", fontsize=8
@@ -231,7 +208,7 @@ def estimator_error(comparison: Comparison) -> Figure | None:
     return figure
 
 
-def _scale(axes: Axes, metric: str, runs: Sequence[Run]) -> None:
+def _scale(axes: Axes, metric: str, runs: Sequence[RunResult]) -> None:
     """A logarithmic axis if it can be, which a run that blows up does not stretch."""
     columns = [run.metrics[metric].dropna() for run in runs if metric in run.metrics]
     columns = [column for column in columns if len(column)]

@@ -9,29 +9,29 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from snvrg.analysis.figures import WIDTH, legend
-from snvrg.analysis.results import Comparison, Group
-from snvrg.analysis.statistics import Target, costs, final
-from snvrg.analysis.style import look
+from snvrg.analysis.results import Group, Problem
+from snvrg.analysis.statistics import Threshold, costs, final
+from snvrg.plot_style import look
 
 ACCURACIES = (1e-1, 1e-2, 1e-3)
 
 
-def cost_ratios(comparisons: Sequence[Comparison], accuracy: float) -> dict[str, list[float]]:
+def cost_ratios(problems: Sequence[Problem], accuracy: float) -> dict[str, list[float]]:
     """For each problem, an optimizer's cost over the least, or infinity if it did not solve it.
 
     To solve is to cover all but `accuracy` of the way from the starting loss to the lowest that
     any ended at. Only optimizers that have one configuration on every problem take part.
     """
-    counts = [Counter(group.optimizer for group in each.groups) for each in comparisons]
+    counts = [Counter(group.optimizer for group in each.groups) for each in problems]
     names = [name for name in counts[0] if all(each[name] == 1 for each in counts)]
     ratios: dict[str, list[float]] = {name: [] for name in names}
-    for comparison in comparisons:
-        groups = [group for group in comparison.groups if group.optimizer in ratios]
+    for problem in problems:
+        groups = [group for group in problem.groups if group.optimizer in ratios]
         ends = [found.median for group in groups if (found := final(group, "train_loss"))]
-        starts = [run.metrics["train_loss"].iloc[0] for run in comparison.runs if len(run.metrics)]
+        starts = [run.metrics["train_loss"].iloc[0] for run in problem.runs if len(run.metrics)]
         if not ends or not (lowest := min(ends)) < (start := statistics.median(starts)):
             continue
-        target = Target("train_loss", lowest + accuracy * (start - lowest))
+        target = Threshold("train_loss", lowest + accuracy * (start - lowest))
         spent = {g.optimizer: statistics.median(_costs(g, target) or [math.inf]) for g in groups}
         least = min(spent.values())
         for name, cost in spent.items():
@@ -39,16 +39,16 @@ def cost_ratios(comparisons: Sequence[Comparison], accuracy: float) -> dict[str,
     return ratios
 
 
-def _costs(group: Group, target: Target) -> list[float]:
+def _costs(group: Group, target: Threshold) -> list[float]:
     """Rounded up to the next row, so that costs which the rows cannot separate count as a tie."""
     rows = sorted({cost for run in group.runs for cost in run.metrics["grad_evals"]})
     return [next((row for row in rows if row >= cost), math.inf) for cost in costs(group, target)]
 
 
-def profiles(comparisons: Sequence[Comparison]) -> Figure | None:
-    if len(comparisons) < 2:
+def profiles(problems: Sequence[Problem]) -> Figure | None:
+    if len(problems) < 2:
         return None
-    found = [cost_ratios(comparisons, accuracy) for accuracy in ACCURACIES]
+    found = [cost_ratios(problems, accuracy) for accuracy in ACCURACIES]
     names = list(found[0])
     if len(names) < 2 or len(found[0][names[0]]) < 2:
         return None

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from snvrg.analysis.pairs import Pair, all_pairs
-from snvrg.analysis.results import Comparison, Group, Run
-from snvrg.analysis.statistics import METRICS, Target, cost_to_reach, final, last, own_targets
+from snvrg.analysis.results import Group, Problem, RunResult
+from snvrg.analysis.statistics import METRICS, Threshold, final, last, own_targets, race_cost
 from snvrg.runs.folder import blew_up
 from snvrg.runs.race import cost_unit
 
@@ -42,7 +42,7 @@ class Ranking:
     column: str
     standings: Sequence[Standing]
     worst: float
-    targets: Sequence[Target]
+    targets: Sequence[Threshold]
 
     @property
     def is_a_race(self) -> bool:
@@ -70,68 +70,63 @@ class Ranking:
         return replace(self, standings=ordered)
 
 
-def without_superseded(comparison: Comparison, selections: Sequence[dict[str, Any]]) -> Comparison:
+def without_superseded(problem: Problem, selections: Sequence[dict[str, Any]]) -> Problem:
     """Without the winners of an earlier sweep whose folder has tuned that optimizer again."""
     listed = {name for each in selections for name in each.get("runs") or ()}
-    latest = [g for g in comparison.groups if any(run.path.name in listed for run in g.runs)]
+    latest = [g for g in problem.groups if any(run.path.name in listed for run in g.runs)]
     tuned = {(group.optimizer, group.runs[0].path.parent) for group in latest}
     kept = [
         g
-        for g in comparison.groups
+        for g in problem.groups
         if g in latest or (g.optimizer, g.runs[0].path.parent) not in tuned
     ]
-    return replace(comparison, groups=kept)
+    return replace(problem, groups=kept)
 
 
-def rank(comparison: Comparison, tuned_by: Sequence[str]) -> Ranking | None:
+def rank(problem: Problem, tuned_by: Sequence[str]) -> Ranking | None:
     """By the cost to reach the runs' target, if some group's median run has, or by a metric."""
-    if targets := own_targets(comparison):
-        units = {cost_unit(run.config) for run in comparison.runs}
+    if targets := own_targets(problem):
+        units = {cost_unit(run.config) for run in problem.runs}
         unit = units.pop() if len(units) == 1 else "grad_evals"
-        raced = _standings(comparison, lambda run: _cost(run, targets, unit))
+        raced = _standings(problem, lambda run: race_cost(run, targets, unit))
         if raced and math.isfinite(raced[0].median):
             # Of a miss we know only that it costs more than its budget, so the least one caps all.
             ended = (
-                r for r in comparison.runs if r.complete and "stopped_by_callback" not in r.summary
+                r for r in problem.runs if r.complete and "stopped_by_callback" not in r.summary
             )
-            budgets = [last(run, unit) for run in ended if math.isinf(_cost(run, targets, unit))]
-            worst = min(budgets, default=_highest(comparison, unit))
+            budgets = [
+                last(run, unit) for run in ended if math.isinf(race_cost(run, targets, unit))
+            ]
+            worst = min(budgets, default=_highest(problem, unit))
             return Ranking(unit, raced, worst, targets).following_the_pairs()
-    usual = (*map(comparison.named, tuned_by), "val_error", "val_rmse", "val_loss", "train_loss")
-    metric = next((each for each in usual if each in METRICS and comparison.has(each)), None)
-    if metric and (standings := _standings(comparison, lambda run: _value(run, metric))):
-        return Ranking(
-            metric, standings, _highest(comparison, metric), targets
-        ).following_the_pairs()
+    usual = (*map(problem.named, tuned_by), "val_error", "val_rmse", "val_loss", "train_loss")
+    metric = next((each for each in usual if each in METRICS and problem.has(each)), None)
+    if metric and (standings := _standings(problem, lambda run: _value(run, metric))):
+        return Ranking(metric, standings, _highest(problem, metric), targets).following_the_pairs()
     return None
 
 
-def _cost(run: Run, targets: Sequence[Target], unit: str) -> float:
-    """NaN, here and below, for a run that has no result yet."""
-    cost = min(cost_to_reach(run, target, unit) for target in targets)
-    return cost if run.complete or run.status == "diverged" or cost < math.inf else math.nan
-
-
-def _value(run: Run, metric: str) -> float:
+def _value(run: RunResult, metric: str) -> float:
+    """NaN for a run that has no result yet."""
     if not run.complete:
         return math.inf if run.status == "diverged" else math.nan
     return math.inf if _blew_up(run) else last(run, metric)
 
 
-def _blew_up(run: Run) -> bool:
+def _blew_up(run: RunResult) -> bool:
     losses = run.metrics["train_loss"]
     return run.status == "diverged" or blew_up(losses.iloc[0], losses.iloc[-1])
 
 
-def _highest(comparison: Comparison, column: str) -> float:
+def _highest(problem: Problem, column: str) -> float:
     """At the start of any run, or at the end of a sound one."""
-    runs = [run for run in comparison.runs if column in run.metrics and len(run.metrics)]
+    runs = [run for run in problem.runs if column in run.metrics and len(run.metrics)]
     values = [run.metrics[column].iloc[0] for run in runs]
     values += [last(run, column) for run in runs if column not in METRICS or not _blew_up(run)]
     return float(max(filter(math.isfinite, values), default=1.0))
 
 
-def _standings(comparison: Comparison, value: Callable[[Run], float]) -> list[Standing]:
+def _standings(problem: Problem, value: Callable[[RunResult], float]) -> list[Standing]:
     """Equal medians, as error rates often have, are in the order of the validation loss."""
 
     def order(standing: Standing) -> tuple[float, float]:
@@ -139,7 +134,7 @@ def _standings(comparison: Comparison, value: Callable[[Run], float]) -> list[St
         return standing.median, loss.median if loss else math.inf
 
     standings = []
-    for group in comparison.groups:
+    for group in problem.groups:
         values = {run.config.get("seed", n): value(run) for n, run in enumerate(group.runs)}
         if known := {seed: each for seed, each in values.items() if not math.isnan(each)}:
             standings.append(Standing(group, known))

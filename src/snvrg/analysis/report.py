@@ -17,11 +17,11 @@ import matplotlib
 from snvrg.analysis import figures, tables
 from snvrg.analysis.profiles import profiles
 from snvrg.analysis.ranking import without_superseded
-from snvrg.analysis.results import Comparison, Run, compare, find_runs
-from snvrg.analysis.statistics import Target, default_targets
-from snvrg.analysis.style import RC
+from snvrg.analysis.results import Problem, RunResult, by_problem, find_runs
+from snvrg.analysis.statistics import Threshold, default_targets
 from snvrg.analysis.verdict import Verdict, verdict
 from snvrg.errors import UserError
+from snvrg.plot_style import RC
 from snvrg.runs.folder import SELECTION_FILE, safe_name, write_atomically
 
 MARK = '<meta name="generator" content="snvrg-report">'
@@ -34,11 +34,6 @@ class Picture:
     base64: str
 
 
-def write_report(folders: Sequence[Path], out: Path, targets: Sequence[Target] = ()) -> Path:
-    """Report on all runs below `folders`, and return the page's path."""
-    return Report(folders).write(out, targets)
-
-
 class Report:
     """All runs below some folders, by problem, with a verdict on each."""
 
@@ -48,18 +43,18 @@ class Report:
             where = ", ".join(map(str, folders))
             raise UserError(next(iter(self.unreadable), f"There are no runs below {where}."))
         self.selections = _selections(self.runs, self.unreadable)
-        found = compare(self.runs, [each["paths"] for each in self.selections])
+        found = by_problem(self.runs, [each["paths"] for each in self.selections])
         current = [without_superseded(each, self.selections) for each in found]
         self.verdicts = [verdict(each, self.selections) for each in current]
-        self.comparisons = list(map(_in_order, found, self.verdicts))
+        self.problems = list(map(_in_order, found, self.verdicts))
         self.current = current
 
     def ranking(self, runs: Collection[Path | None]) -> Iterator[str]:
         """For a terminal, the verdicts on the problems of these runs."""
         paths = {path.resolve() for path in runs if path}
         for found in filter(None, self.verdicts):
-            if not paths.isdisjoint(run.path for run in found.comparison.trials):
-                yield f"\n{found.comparison.title}"
+            if not paths.isdisjoint(run.path for run in found.problem.trials):
+                yield f"\n{found.problem.title}"
                 for table in filter(None, (found.ranking, found.pairs_table)):
                     yield from tables.as_text(table)
                     yield ""
@@ -67,73 +62,70 @@ class Report:
                 if found.command:
                     yield f"  {found.command}"
 
-    def write(self, out: Path, targets: Sequence[Target] = ()) -> Path:
-        return _write(self, out, targets)
+    def write(self, out: Path, targets: Sequence[Threshold] = ()) -> Path:
+        """Returns the page's path."""
+        page, problems = out / "index.html", self.problems
+        ours = page.is_file() and MARK.encode() in page.read_bytes()[:1000]
+        for name in ("index.html", "results.csv", "pairs.csv", "results.tex"):
+            if (out / name).exists() and not ours:
+                raise UserError(
+                    f"{out / name} exists and is not part of a report. Choose another --out."
+                )
+        for target in targets:
+            if not any(each.has(each.named(target.metric)) for each in problems):
+                raise UserError(f"--target {target.metric}: none of these runs measured it.")
+
+        goals = [
+            [Threshold(each.named(m), value) for m, value in targets if each.has(each.named(m))]
+            or default_targets(each)
+            for each in problems
+        ]
+        sections, captioned = [], {}
+        for number, (problem, own) in enumerate(zip(problems, goals, strict=True), 1):
+            results, reached = tables.results_table(problem), tables.targets_table(problem, own)
+            captioned[f"{problem.title}: medians over seeds, with their range."] = results
+            if own:
+                captioned[f"{problem.title}: gradient evaluations to reach a target."] = reached
+            if (found := self.verdicts[number - 1]) and found.pairs:
+                captioned[f"{problem.title}: each pair's {found.measure}."] = found.pairs_table
+            stem = f"{number}_{safe_name(problem.title)[:60]}"
+            pictures = _draw(partial(figures.all_figures, problem, own), out, stem)
+            sections.append(
+                {
+                    "problem": problem,
+                    "results": results,
+                    "reached": reached,
+                    "pictures": pictures,
+                    "verdict": found,
+                    "tuning": tables.tuning_table(problem),
+                }
+            )
+
+        environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+        template = environment.from_string(
+            files(__package__).joinpath("report.html").read_text("utf-8")
+        )
+        html = template.render(
+            sections=sections,
+            unreadable=self.unreadable,
+            selections=self.selections,
+            count=len(self.runs),
+            overall=_draw(lambda: {"profiles": profiles(self.current)}, out, "all"),
+        )
+        write_atomically(page, html)
+        write_atomically(
+            out / "results.csv", tables.results_csv(list(zip(problems, goals, strict=True)))
+        )
+        write_atomically(out / "pairs.csv", tables.pairs_csv(filter(None, self.verdicts)))
+        write_atomically(out / "results.tex", tables.latex(captioned))
+        return page
 
 
-def _in_order(comparison: Comparison, found: Verdict | None) -> Comparison:
+def _in_order(problem: Problem, found: Verdict | None) -> Problem:
     """The groups as the verdict ranks them, and then those without a result."""
     ranked = [each.group for each in found.standings] if found else []
-    others = [group for group in comparison.groups if group not in ranked]
-    return replace(comparison, groups=ranked + others)
-
-
-def _write(report: Report, out: Path, targets: Sequence[Target]) -> Path:
-    page, comparisons = out / "index.html", report.comparisons
-    ours = page.is_file() and MARK.encode() in page.read_bytes()[:1000]
-    for name in ("index.html", "results.csv", "pairs.csv", "results.tex"):
-        if (out / name).exists() and not ours:
-            raise UserError(
-                f"{out / name} exists and is not part of a report. Choose another --out."
-            )
-    for target in targets:
-        if not any(each.has(each.named(target.metric)) for each in comparisons):
-            raise UserError(f"--target {target.metric}: none of these runs measured it.")
-
-    goals = [
-        [Target(each.named(m), value) for m, value in targets if each.has(each.named(m))]
-        or default_targets(each)
-        for each in comparisons
-    ]
-    sections, captioned = [], {}
-    for number, (comparison, own) in enumerate(zip(comparisons, goals, strict=True), 1):
-        results, reached = tables.results_table(comparison), tables.targets_table(comparison, own)
-        captioned[f"{comparison.title}: medians over seeds, with their range."] = results
-        if own:
-            captioned[f"{comparison.title}: gradient evaluations to reach a target."] = reached
-        if (found := report.verdicts[number - 1]) and found.pairs:
-            captioned[f"{comparison.title}: each pair's {found.measure}."] = found.pairs_table
-        stem = f"{number}_{safe_name(comparison.title)[:60]}"
-        pictures = _draw(partial(figures.all_figures, comparison, own), out, stem)
-        sections.append(
-            {
-                "comparison": comparison,
-                "results": results,
-                "reached": reached,
-                "pictures": pictures,
-                "verdict": found,
-                "tuning": tables.tuning_table(comparison),
-            }
-        )
-
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    template = environment.from_string(
-        files(__package__).joinpath("report.html").read_text("utf-8")
-    )
-    html = template.render(
-        sections=sections,
-        unreadable=report.unreadable,
-        selections=report.selections,
-        count=len(report.runs),
-        overall=_draw(lambda: {"profiles": profiles(report.current)}, out, "all"),
-    )
-    write_atomically(page, html)
-    write_atomically(
-        out / "results.csv", tables.results_csv(list(zip(comparisons, goals, strict=True)))
-    )
-    write_atomically(out / "pairs.csv", tables.pairs_csv(filter(None, report.verdicts)))
-    write_atomically(out / "results.tex", tables.latex(captioned))
-    return page
+    others = [group for group in problem.groups if group not in ranked]
+    return replace(problem, groups=ranked + others)
 
 
 def _draw(draw: Callable[[], Mapping[str, Any]], out: Path, stem: str) -> dict[str, Picture]:
@@ -150,7 +142,7 @@ def _draw(draw: Callable[[], Mapping[str, Any]], out: Path, stem: str) -> dict[s
     return pictures
 
 
-def _selections(runs: Sequence[Run], unreadable: list[str]) -> list[dict[str, Any]]:
+def _selections(runs: Sequence[RunResult], unreadable: list[str]) -> list[dict[str, Any]]:
     records: list[dict[str, Any]] = []
     for path in filter(Path.is_file, sorted({run.path.with_name(SELECTION_FILE) for run in runs})):
         try:

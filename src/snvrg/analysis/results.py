@@ -10,20 +10,19 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from snvrg.components import flatten_config
 from snvrg.errors import UserError
 from snvrg.runs.folder import JOB_FOLDERS, OUTDATED, RunFolder
-from snvrg.runs.identity import defining, flatten_config
-from snvrg.runs.tables import read_metrics, read_table
+from snvrg.runs.metrics import read_metrics, read_table
+from snvrg.training.identity import defining, is_generated
 
 Item = TypeVar("Item")
-GENERATED = ("snvrg.data.matrix_sensing.", "snvrg.data.least_squares.", "snvrg.data.generated.")
-"""Datasets that their settings define. Their fingerprint may differ by the seed or the release."""
 IN_REGRESSION = {"test_error": "test_rmse", "val_error": "val_rmse"}
 """The report's names for errors that are not rates."""
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class RunResult:
     path: Path
     config: dict[str, Any]  # flat
     summary: dict[str, Any]
@@ -71,14 +70,14 @@ class Group:
     """Runs of one configuration, each on another seed, and perhaps with a tuning of its own."""
 
     label: str
-    runs: Sequence[Run]
+    runs: Sequence[RunResult]
 
     @property
     def optimizer(self) -> str:
         return str(self.runs[0].config["optimizer.name"])
 
     @property
-    def complete(self) -> list[Run]:
+    def complete(self) -> list[RunResult]:
         return [run for run in self.runs if run.complete]
 
     @property
@@ -91,15 +90,15 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Problem:
     """The runs that minimise the same objective."""
 
     title: str
     groups: Sequence[Group]
-    trials: Sequence[Run]
+    trials: Sequence[RunResult]
 
     @property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[RunResult]:
         return [run for group in self.groups for run in group.runs]
 
     @property
@@ -120,7 +119,7 @@ class Comparison:
         return any(column in run.metrics and run.metrics[column].notna().any() for run in self.runs)
 
 
-def find_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
+def find_runs(folders: Iterable[Path]) -> tuple[list[RunResult], list[str]]:
     """The runs below the folders, and what is wrong with those that cannot be read."""
     paths: dict[Path, None] = {}
     for folder in folders:
@@ -133,13 +132,13 @@ def find_runs(folders: Iterable[Path]) -> tuple[list[Run], list[str]]:
             if "config.yaml" in names and {"metrics.csv", "summary.json", ".lock"} & set(names):
                 paths[Path(parent).resolve()] = None
                 subfolders[:] = [s for s in subfolders if s not in ("wandb", "checkpoints")]
-    runs, problems = [], []
+    runs, errors = [], []
     for path in paths:
         try:
             runs.append(_read_run(RunFolder(path)))
         except UserError as error:
-            problems.append(str(error))
-    return runs, problems
+            errors.append(str(error))
+    return runs, errors
 
 
 def _is_a_sweeps(outdated: Path) -> bool:
@@ -147,7 +146,7 @@ def _is_a_sweeps(outdated: Path) -> bool:
     return any(outdated.glob(f"[0-9]*/{JOB_FOLDERS}"))
 
 
-def _read_run(folder: RunFolder) -> Run:
+def _read_run(folder: RunFolder) -> RunResult:
     config, summary = flatten_config(folder.read_config()), folder.read_summary() or {}
     metrics = read_metrics(folder, ended=bool(summary))
     if not folder.errors_are_rates():
@@ -156,45 +155,47 @@ def _read_run(folder: RunFolder) -> Run:
     if folder.diagnostics.exists():
         columns = ["grad_evals", "position", "estimator_error", "minibatch_error", "minibatch_size"]
         diagnostics = read_table(folder.diagnostics, columns)
-    return Run(folder.path, config, summary, metrics, diagnostics)
+    return RunResult(folder.path, config, summary, metrics, diagnostics)
 
 
-def compare(runs: Sequence[Run], winners: Sequence[Collection[Path]] = ()) -> list[Comparison]:
+def by_problem(
+    runs: Sequence[RunResult], winners: Sequence[Collection[Path]] = ()
+) -> list[Problem]:
     """Each of `winners` is the final runs of one tuned optimizer."""
     any_decay = {run.path.parent for run in runs if run.config.get("sweep.any_weight_decay")}
     # An unfinished run has no fingerprint yet. It goes with the runs that read the same files.
     known = {_source(run): run.summary.get("data_fingerprint") for run in runs if run.summary}
 
-    def objective(run: Run) -> dict[str, Any]:
+    def objective(run: RunResult) -> dict[str, Any]:
         keys = [key for key in run.settings if key.startswith(("dataset.", "model.", "loss."))]
         found = {key: run.config[key] for key in keys if key != "model.compiled"}
         if run.path.parent not in any_decay:  # there it is tuned, and judged on validation data
             found["weight_decay"] = run.summary.get(
                 "weight_decay_in_loss", run.config.get("optimizer.weight_decay") or 0
             )
-        if not str(run.config.get("dataset._target_")).startswith(GENERATED):
+        if not is_generated(str(run.config.get("dataset._target_"))):  # its seed may differ
             found["data"] = (
                 run.summary.get("data_fingerprint") or known.get(_source(run)) or _source(run)
             )[-12:]
         return found
 
-    problems = _split(runs, lambda run: _text(objective(run)))
+    by_objective = _split(runs, lambda run: _text(objective(run)))
     titles = _labels(
-        [f"{each[0].config['model.name']} on {each[0].data_name}" for each in problems],
-        [objective(each[0]) for each in problems],
+        [f"{each[0].config['model.name']} on {each[0].data_name}" for each in by_objective],
+        [objective(each[0]) for each in by_objective],
     )
-    comparisons = []
-    for title, members in zip(titles, problems, strict=True):
+    problems = []
+    for title, members in zip(titles, by_objective, strict=True):
         results = [run for run in members if not run.is_trial] or members
-        comparisons.append(Comparison(title, _groups(results, winners), members))
-    return sorted(comparisons, key=lambda comparison: (len(comparison.title), comparison.title))
+        problems.append(Problem(title, _groups(results, winners), members))
+    return sorted(problems, key=lambda problem: (len(problem.title), problem.title))
 
 
-def _groups(runs: Sequence[Run], winners: Sequence[Collection[Path]]) -> list[Group]:
+def _groups(runs: Sequence[RunResult], winners: Sequence[Collection[Path]]) -> list[Group]:
     seen: dict[str, int] = defaultdict(int)
     of_winner = {path: [r for r in runs if r.path in own] for own in winners for path in own}
 
-    def key(run: Run) -> tuple[str, int]:
+    def key(run: RunResult) -> tuple[str, int]:
         """A second run with the same seed is a repeat, not more evidence: it stands apart."""
         alike = of_winner.get(run.path, [])
         if any(each.retuned for each in alike):
@@ -209,7 +210,7 @@ def _groups(runs: Sequence[Run], winners: Sequence[Collection[Path]]) -> list[Gr
     shared = [
         {k: v for k, v in each.items() if not k.startswith("optimizer.")} for each in settings
     ]
-    outside = _differing(shared)
+    outside = differing(shared)
     groups = [
         Group(label, part)
         for label, part in zip(_labels(names, settings, outside), parts, strict=True)
@@ -217,7 +218,7 @@ def _groups(runs: Sequence[Run], winners: Sequence[Collection[Path]]) -> list[Gr
     return sorted(groups, key=lambda group: group.label)
 
 
-def _shared_settings(runs: Sequence[Run]) -> dict[str, Any]:
+def _shared_settings(runs: Sequence[RunResult]) -> dict[str, Any]:
     retuned = {key for run in runs for key in run.retuned}
     return {key: value for key, value in runs[0].settings.items() if key not in retuned}
 
@@ -230,7 +231,7 @@ def _labels(
     for name, own in zip(names, settings, strict=True):
         namesakes = [each for other, each in zip(names, settings, strict=True) if other == name]
         keys = [
-            k for k in dict.fromkeys([*_differing(namesakes), *always]) if own.get(k) is not None
+            k for k in dict.fromkeys([*differing(namesakes), *always]) if own.get(k) is not None
         ]
         if "decay.name" in keys:
             keys = [key for key in keys if key == "decay.name" or not key.startswith("decay.")]
@@ -246,12 +247,12 @@ def _labels(
     return labels
 
 
-def _differing(settings: Sequence[dict[str, Any]]) -> list[str]:
+def differing(settings: Sequence[dict[str, Any]]) -> list[str]:
     keys = dict.fromkeys(key for each in settings for key in each if not key.endswith("_target_"))
     return [key for key in keys if any(each.get(key) != settings[0].get(key) for each in settings)]
 
 
-def _source(run: Run) -> str:
+def _source(run: RunResult) -> str:
     return _text({k: v for k, v in run.config.items() if k.startswith(("dataset.", "data_dir"))})
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snvrg.analysis.results import Comparison, Group, Run
+from snvrg.analysis.results import Group, Problem, RunResult
 from snvrg.runs.race import crossing
 
 TITLES = {
@@ -29,7 +29,7 @@ METRICS = tuple(TITLES)[:10]
 RATES = ("test_error", "val_error")
 
 
-class Target(NamedTuple):
+class Threshold(NamedTuple):
     metric: str
     value: float
 
@@ -43,10 +43,10 @@ class Spread(NamedTuple):
     high: float
 
 
-def shown_metrics(comparison: Comparison) -> list[str]:
+def shown_metrics(problem: Problem) -> list[str]:
     """Those that it has. Errors stand in for the held-out losses."""
-    hidden = ("test_loss", "val_loss") if not comparison.held_out.endswith("loss") else ()
-    return [metric for metric in METRICS if comparison.has(metric) and metric not in hidden]
+    hidden = ("test_loss", "val_loss") if not problem.held_out.endswith("loss") else ()
+    return [metric for metric in METRICS if problem.has(metric) and metric not in hidden]
 
 
 def spread(values: Sequence[float]) -> Spread | None:
@@ -62,12 +62,9 @@ def number(column: str, value: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
-def last(run: Run, column: str) -> float:
-    return (
-        float(run.metrics[column].iloc[-1])
-        if column in run.metrics and len(run.metrics)
-        else math.nan
-    )
+def last(run: RunResult, column: str) -> float:
+    known = column in run.metrics and len(run.metrics)
+    return float(run.metrics[column].iloc[-1]) if known else math.nan
 
 
 def final(group: Group, column: str) -> Spread | None:
@@ -77,7 +74,7 @@ def final(group: Group, column: str) -> Spread | None:
     return spread(values + diverged)
 
 
-def curve(runs: Sequence[Run], x: str, y: str) -> tuple[np.ndarray, ...] | None:
+def curve(runs: Sequence[RunResult], x: str, y: str) -> tuple[np.ndarray, ...] | None:
     """Positions, and the median, the least and the greatest over seeds, as far as all got.
 
     Rows of different seeds may be at different costs, so they are interpolated.
@@ -93,39 +90,43 @@ def curve(runs: Sequence[Run], x: str, y: str) -> tuple[np.ndarray, ...] | None:
     return grid, np.median(values, 0), values.min(0), values.max(0)
 
 
-def cost_to_reach(run: Run, target: Target, unit: str = "grad_evals") -> float:
+def cost_to_reach(run: RunResult, target: Threshold, unit: str = "grad_evals") -> float:
     """Interpolated between two rows, or infinity for a miss."""
     if target.metric not in run.metrics:
         return math.inf
     return crossing(run.metrics[unit], run.metrics[target.metric], target.value)
 
 
-def costs(group: Group, target: Target, unit: str = "grad_evals") -> list[float]:
-    """Of the seeds that ended, and of unfinished ones that have already reached the target."""
-    found = [(run, cost_to_reach(run, target, unit)) for run in group.runs]
-    return [c for run, c in found if run.complete or run.status == "diverged" or math.isfinite(c)]
+def race_cost(run: RunResult, targets: Sequence[Threshold], unit: str = "grad_evals") -> float:
+    """To reach any of the targets, or NaN for a run that may yet."""
+    cost = min(cost_to_reach(run, target, unit) for target in targets)
+    return cost if run.complete or run.status == "diverged" or cost < math.inf else math.nan
 
 
-def own_targets(comparison: Comparison) -> list[Target]:
+def costs(group: Group, target: Threshold) -> list[float]:
+    return [cost for run in group.runs if not math.isnan(cost := race_cost(run, [target]))]
+
+
+def own_targets(problem: Problem) -> list[Threshold]:
     """The runs' `stop_at`."""
     own = {
-        Target(comparison.named(key.removeprefix("stop_at.")), value): None
-        for run in comparison.runs
+        Threshold(problem.named(key.removeprefix("stop_at.")), value): None
+        for run in problem.runs
         for key, value in run.config.items()
         if key.startswith("stop_at.")
     }
     return list(own)
 
 
-def default_targets(comparison: Comparison) -> list[Target]:
+def default_targets(problem: Problem) -> list[Threshold]:
     """The runs' own, or else what the middle configuration ended with."""
-    if own := own_targets(comparison):
+    if own := own_targets(problem):
         return own
     targets = []
-    for metric in ("train_loss", comparison.held_out):
-        ends = [found.median for group in comparison.groups if (found := final(group, metric))]
+    for metric in ("train_loss", problem.held_out):
+        ends = [found.median for group in problem.groups if (found := final(group, metric))]
         if ends := sorted(filter(math.isfinite, ends)):
             middle = ends[len(ends) // 2]
             step = 10.0 ** (math.floor(math.log10(middle)) - 1) if middle > 0 else 1
-            targets.append(Target(metric, float(f"{math.ceil(middle / step) * step:.2g}")))
+            targets.append(Threshold(metric, float(f"{math.ceil(middle / step) * step:.2g}")))
     return targets

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from snvrg.analysis.pairs import COLUMNS
-from snvrg.analysis.results import Comparison, Group
+from snvrg.analysis.results import Group, Problem
 from snvrg.analysis.statistics import (
     METRICS,
     TITLES,
-    Target,
+    Threshold,
     cost_to_reach,
     costs,
     final,
@@ -23,8 +23,9 @@ from snvrg.analysis.statistics import (
     number,
     shown_metrics,
 )
-from snvrg.analysis.verdict import Table, Verdict
-from snvrg.runs.tables import COUNTERS
+from snvrg.analysis.verdict import TextTable, Verdict
+from snvrg.runs.metrics import COUNTERS
+from snvrg.training.budget import UNITS
 
 _LATEX = {
     **{character: rf"\{character}" for character in "&%$#_{}"},
@@ -46,14 +47,14 @@ _LATEX = {
 }
 
 
-def results_table(comparison: Comparison) -> Table:
+def results_table(problem: Problem) -> TextTable:
     """Medians over seeds, with the least and the greatest."""
-    metrics = shown_metrics(comparison)
+    metrics = shown_metrics(problem)
     counters = [
-        name for name in ("epoch", "passes", "grad_evals", "train_seconds") if comparison.has(name)
+        name for name in ("epoch", "passes", "grad_evals", "train_seconds") if problem.has(name)
     ]
     table = [["optimizer", "runs", *(TITLES[name] for name in counters + metrics)]]
-    for group in comparison.groups:
+    for group in problem.groups:
         statuses = Counter(run.status for run in group.runs)
         row = [group.label, ", ".join(f"{count} {status}" for status, count in statuses.items())]
         for name in counters + metrics:
@@ -66,12 +67,12 @@ def results_table(comparison: Comparison) -> Table:
     return table
 
 
-def tuning_table(comparison: Comparison) -> Table:
+def tuning_table(problem: Problem) -> TextTable:
     """What the trials cost, by optimizer. It is empty if there were none."""
-    trials = [run for run in comparison.trials if run.is_trial]
+    trials = [run for run in problem.trials if run.is_trial]
     columns = ("grad_evals", "train_seconds")
     table = [["optimizer", "runs", "diverged", *(TITLES[column] for column in columns)]]
-    for name in comparison.optimizers:
+    for name in problem.optimizers:
         if own := [run for run in trials if run.config["optimizer.name"] == name]:
             sums = (number(c, float(np.nansum([last(run, c) for run in own]))) for c in columns)
             table.append(
@@ -80,12 +81,12 @@ def tuning_table(comparison: Comparison) -> Table:
     return table if trials else []
 
 
-def targets_table(comparison: Comparison, targets: Sequence[Target]) -> Table:
+def targets_table(problem: Problem, targets: Sequence[Threshold]) -> TextTable:
     header = ["optimizer", *map(str, targets)]
-    return [header, *([g.label, *(_cost(g, t) for t in targets)] for g in comparison.groups)]
+    return [header, *([g.label, *(_cost(g, t) for t in targets)] for g in problem.groups)]
 
 
-def _cost(group: Group, target: Target) -> str:
+def _cost(group: Group, target: Threshold) -> str:
     found = costs(group, target)
     if not found:
         return "unfinished"
@@ -94,14 +95,14 @@ def _cost(group: Group, target: Target) -> str:
     return text if hits == len(found) else f"{text} ({hits} of {len(found)} reached it)"
 
 
-def results_csv(sections: Sequence[tuple[Comparison, Sequence[Target]]]) -> str:
+def results_csv(sections: Sequence[tuple[Problem, Sequence[Threshold]]]) -> str:
     """A row for each run, trials included."""
     rows: list[dict[str, Any]] = []
-    for comparison, targets in sections:
-        labels = {run: group.label for group in comparison.groups for run in group.runs}
-        for run in comparison.trials:
+    for problem, targets in sections:
+        labels = {run: group.label for group in problem.groups for run in group.runs}
+        for run in problem.trials:
             row = {
-                "problem": comparison.title,
+                "problem": problem.title,
                 "group": labels.get(run, ""),
                 **{
                     key: run.config[f"{key}.name"]
@@ -118,8 +119,7 @@ def results_csv(sections: Sequence[tuple[Comparison, Sequence[Target]]]) -> str:
                     cost if math.isfinite(cost) else "missed"
                 )
             own = {k: v for k, v in run.settings.items() if not k.endswith((".name", "_target_"))}
-            units = ("epochs", "passes", "grad_evals", "seconds")
-            budget = {f"budget.{k}": own.pop(k) for k in units if k in own}
+            budget = {f"budget.{k}": own.pop(k) for k in UNITS if k in own}
             rows.append({**row, **budget, **own, "folder": str(run.path)})
     return _csv(list(dict.fromkeys(key for row in rows for key in row)), rows)
 
@@ -128,7 +128,7 @@ def pairs_csv(verdicts: Iterable[Verdict]) -> str:
     rows = [
         {column: getattr(pair, column) for column in COLUMNS}
         | {
-            "problem": each.comparison.title,
+            "problem": each.problem.title,
             "measure": each.measure if pair.logarithmic else f"exp({each.measure})",
         }
         for each in verdicts
@@ -137,7 +137,7 @@ def pairs_csv(verdicts: Iterable[Verdict]) -> str:
     return _csv([*COLUMNS, "problem", "measure"], rows)
 
 
-def as_text(table: Table) -> list[str]:
+def as_text(table: TextTable) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in table]
 
@@ -151,20 +151,16 @@ def _csv(columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _csv_cell(value: Any) -> Any:
-    if isinstance(value, float):
-        return (
-            ""
-            if math.isnan(value)
-            else int(value)
-            if value.is_integer() and abs(value) < 1e15
-            else value
-        )
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return int(value)
+    if isinstance(value, float) and math.isnan(value):
+        return ""
     if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value):
         return f"'{value}"  # or a spreadsheet would run it as a formula
     return value
 
 
-def latex(tables: Mapping[str, Table]) -> str:
+def latex(tables: Mapping[str, TextTable]) -> str:
     """A `table` for each caption. They need the packages booktabs and graphicx."""
 
     def escaped(text: str) -> str:

@@ -8,10 +8,10 @@ from typing import Any
 
 from snvrg.analysis.pairs import LEVEL, Pair
 from snvrg.analysis.ranking import Ranking, Standing, rank
-from snvrg.analysis.results import Comparison
+from snvrg.analysis.results import Problem
 from snvrg.analysis.statistics import TITLES, final, number
 
-Table = list[list[str]]
+TextTable = list[list[str]]
 """A header, then rows."""
 
 
@@ -19,7 +19,7 @@ Table = list[list[str]]
 class Verdict:
     """`selections` are the entries of tuning.json that belong to this comparison."""
 
-    comparison: Comparison
+    problem: Problem
     ranked: Ranking
     selections: Sequence[dict[str, Any]]
 
@@ -58,14 +58,14 @@ class Verdict:
         return said
 
     @property
-    def ranking(self) -> Table:
+    def ranking(self) -> TextTable:
         """A header, and a row for each group."""
         rows = [["optimizer", self.measure, "range over seeds"]]
         for each in self.standings:
             low, high = (self._shown(end(each.values)) for end in (min, max))
             rows.append([each.group.label, self._shown(each.median), f"{low} to {high}"])
         tied = len({each.median for each in self.standings}) < len(self.standings)
-        if tied and self.ranked.column != "val_loss" and self.comparison.has("val_loss"):
+        if tied and self.ranked.column != "val_loss" and self.problem.has("val_loss"):
             losses = (final(each.group, "val_loss") for each in self.standings)
             cells = [number("val_loss", each.median) if each else "–" for each in losses]
             for row, cell in zip(rows, [f"{TITLES['val_loss']}, for ties", *cells], strict=True):
@@ -73,7 +73,7 @@ class Verdict:
         return rows
 
     @property
-    def pairs_table(self) -> Table:
+    def pairs_table(self) -> TextTable:
         """It is empty without a pair."""
         if not self.pairs:
             return []
@@ -148,7 +148,7 @@ class Verdict:
                 f"The settings of {_listed(once)} were given, or chosen just once, so this holds "
                 "for those settings, and does not cover the luck of tuning."
             )
-        if len({run.summary.get("weight_decay_in_loss") or 0 for run in self.comparison.runs}) > 1:
+        if len({run.summary.get("weight_decay_in_loss") or 0 for run in self.problem.runs}) > 1:
             yield "The weight decay differs among the runs, and is a term of their training loss."
 
     def _rests_on_one_choice(self, standing: Standing) -> bool:
@@ -178,12 +178,12 @@ class Verdict:
         return 3 if self.ranked.is_a_race else next(enough, 9)
 
 
-def verdict(comparison: Comparison, selections: Sequence[dict[str, Any]]) -> Verdict | None:
-    names = {run.path.name for run in comparison.runs}
+def verdict(problem: Problem, selections: Sequence[dict[str, Any]]) -> Verdict | None:
+    names = {run.path.name for run in problem.runs}
     own = [each for each in selections if names & set(each.get("runs") or ())]
     tuned_by = [str(each.get(key)) for each in own for key in ("metric", "selected_by")]
-    ranked = rank(comparison, tuned_by)
-    return Verdict(comparison, ranked, own) if ranked else None
+    ranked = rank(problem, tuned_by)
+    return Verdict(problem, ranked, own) if ranked else None
 
 
 def _estimate(pair: Pair) -> tuple[str, str]:

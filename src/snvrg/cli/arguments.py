@@ -9,16 +9,12 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
+from snvrg.composition import PATHS
 from snvrg.errors import UserError
 
-PATHS = ("data_dir", "output_dir", "resume", "dataset.path", "dataset.test_path")
 TEXTS = (
-    "wandb.name",
-    "wandb.group",
-    "wandb.entity",
-    "wandb.project",
-    "dataset.label",
-    "trainer.max_time",
+    *("wandb.name", "wandb.group", "wandb.entity", "wandb.project"),
+    *("dataset.label", "trainer.max_time"),
 )
 GROUPS = ("dataset", "model", "optimizer", "loss", "decay", "sweep", "launcher")
 

@@ -16,12 +16,7 @@ from yaml import YAMLError
 
 from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
-
-LATER = re.compile(
-    r"loss/.*|dataset/(text|libsvm|words|outliers|python_docs)|model/(transformer|binary)"
-    r"|optimizer/(auto|lbfgs|saga|adamw|muon|mars)|sweep/suite"
-)
-"""Choices that the first release lacked. A user's file of such a name must go on being used."""
+from snvrg.runs.formats import FIRST_CHOICES
 
 
 @contextmanager
@@ -49,7 +44,9 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
     def is_config(self, config_path: str) -> bool:
         name = config_path.removesuffix(".yaml")
-        if self.provider == "main" and LATER.fullmatch(name):
+        group, _, choice = name.partition("/")
+        is_later = group in FIRST_CHOICES and choice not in FIRST_CHOICES[group].split()
+        if self.provider == "main" and is_later:  # a user's file of that name must stay in use
             others = (folder for folder, provider in self.folders.items() if provider != "main")
             if any(Path(folder, f"{name}.yaml").is_file() for folder in others):
                 return False

@@ -4,8 +4,8 @@ import argparse
 import math
 from pathlib import Path
 
-from snvrg.analysis.report import write_report
-from snvrg.analysis.statistics import METRICS, Target
+from snvrg.analysis.report import Report
+from snvrg.analysis.statistics import METRICS, Threshold
 from snvrg.cli.exits import short_errors
 from snvrg.errors import UserError
 
@@ -29,10 +29,10 @@ def main() -> None:
     with short_errors():
         folders = [folder.expanduser() for folder in arguments.folders]
         targets = [_target(text) for text in arguments.target]
-        print(f"Report: {write_report(folders, arguments.out.expanduser(), targets)}")
+        print(f"Report: {Report(folders).write(arguments.out.expanduser(), targets)}")
 
 
-def _target(text: str) -> Target:
+def _target(text: str) -> Threshold:
     metric, _, number = text.partition("=")
     try:
         value = float(number)
@@ -40,7 +40,7 @@ def _target(text: str) -> Target:
         value = math.nan
     if metric not in METRICS or not math.isfinite(value):
         raise UserError(f"--target {text} is not METRIC=NUMBER, with one of {', '.join(METRICS)}.")
-    return Target(metric, value)
+    return Threshold(metric, value)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +19,20 @@ from omegaconf import OmegaConf, open_dict, read_write
 from snvrg.cli import exits
 from snvrg.cli.arguments import PATHS, TEXTS, normalise, quoted
 from snvrg.cli.launchers import dismiss_workers, launch
-from snvrg.components import Config, Objects, validate
-from snvrg.composition import resolve
-from snvrg.errors import UserError
+from snvrg.components import Config, Objects, flatten_config, key_of, validate
+from snvrg.composition import overridden, resolve
+from snvrg.errors import UserError, warn
 from snvrg.runs.folder import safe_name
-from snvrg.runs.identity import defining, flatten_config, is_incidental, key_of
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult
 from snvrg.sweeps.planning import title_of
 from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import Tuning
+from snvrg.training.identity import defining, is_incidental
 from snvrg.training.outcome import command
 from snvrg.training.recording.wandb_client import agent_run
 
+_VALUE = re.compile(r"\+\+(?!hydra)\w+(\.\w+)+=")
 _OF_A_SWEEP = re.compile(r"(sweep|launcher|hydra|wandb).*|output_dir")
 
 
@@ -49,6 +51,7 @@ class Sweeper(BasicSweeper):
         self._tuning = validate(
             Tuning, OmegaConf.to_container(config.sweep, resolve=True), "sweep."
         )
+        self._composed: dict[tuple[str, ...], Any] = {}
         self._folder = _choose_folder(config, self._tuning.name)
         self._sweep = Sweep(self._folder, self._tuning, self._launch, self._compose, self._command)
         with read_write(config), open_dict(config):  # before the launcher, which keeps logs there
@@ -81,26 +84,34 @@ class Sweeper(BasicSweeper):
         _conclude(self._sweep, tuning.name is not None, tuning.tunes)
 
     def _compose(self, job: Job) -> tuple[Config, Objects]:
-        cfg = self.hydra_context.config_loader.load_sweep_config(self.config, job)
-        return _resolved(cfg), {}
+        """The jobs that a tuning plans differ mostly in their last values."""
+        first = len(job) - len(list(takewhile(_VALUE.match, reversed(job))))
+        if (start := tuple(job[:first])) not in self._composed:
+            cfg = self.hydra_context.config_loader.load_sweep_config(self.config, list(start))
+            self._composed[start] = _without_hydra(cfg)
+        return resolve(overridden(self._composed[start], job[first:])), {}
 
     def _command(self, job: Job) -> str:
         """The job's own overrides, and then all that the sweep's file has changed."""
         loader = self.hydra_context.config_loader
         whole = loader.load_sweep_config(self.config, job)
-        choices, wanted = whole.hydra.runtime.choices, flatten_config(_resolved(whole))
+        choices, wanted = (
+            whole.hydra.runtime.choices,
+            flatten_config(resolve(_without_hydra(whole))),
+        )
         groups = {group: choices[group] for group in ("dataset", "model", "loss", "decay")}
         kept = [each for each in job if not _OF_A_SWEEP.fullmatch(key_of(each))]
         places = [each for each in self.config.hydra.overrides.hydra if "searchpath" in each]
 
         def alone() -> dict[str, Any]:
             cfg = loader.load_configuration("config", [*normalise(kept), *places], RunMode.RUN)
-            return flatten_config(_resolved(cfg)) | dict(cfg.hydra.runtime.choices)
+            return flatten_config(resolve(_without_hydra(cfg))) | dict(cfg.hydra.runtime.choices)
 
-        for group, choice in groups.items():
-            if alone()[group] != choice:
-                kept.append(f"{group}={choice}")
         found = alone()
+        for group, choice in groups.items():
+            if found[group] != choice:
+                kept.append(f"{group}={choice}")
+                found = alone()
         for key, value in defining(wanted).items():
             if found.get(key) != value and value is not None:
                 kept.append(f"{key}={json.dumps(value, separators=(',', ':'))}")
@@ -126,8 +137,8 @@ def _as_typed(override: str) -> str:
     return override if override[0] == "~" else f"{key}={value[1:-1] if plain else value}"
 
 
-def _resolved(cfg: Any) -> Config:
-    return resolve(OmegaConf.masked_copy(cfg, [key for key in cfg if key != "hydra"]))
+def _without_hydra(cfg: Any) -> Any:
+    return OmegaConf.masked_copy(cfg, [key for key in cfg if key != "hydra"])
 
 
 def _conclude(sweep: Sweep, report: bool, tunes: bool) -> None:
@@ -151,7 +162,7 @@ def _conclude(sweep: Sweep, report: bool, tunes: bool) -> None:
         found = Report([folder])
         for selection in sweep.selections:
             if selection["warning"] and not selection["fault"]:  # which the verdict has
-                print(f"Warning: {selection['job']}: {selection['warning']}", file=sys.stderr)
+                warn(f"{selection['job']}: {selection['warning']}")
         print(*found.ranking({result.folder for _, result in sweep.results}), sep="\n")
         print(f"Report: {found.write(folder / 'report')}")
     if counts["failed"]:

@@ -14,9 +14,9 @@ from omegaconf import DictConfig, OmegaConf
 from snvrg.cli import exits
 from snvrg.cli.arguments import normalise
 from snvrg.cli.config_files import our_file_source
+from snvrg.components import key_of
 from snvrg.composition import conf_dir, resolve
-from snvrg.runs.identity import key_of
-from snvrg.training import job
+from snvrg.training import run
 from snvrg.training.outcome import remember_program
 
 
@@ -44,7 +44,7 @@ def task(cfg: DictConfig) -> Any:
     if cfg.output_dir is None and runtime.run.dir != ".":
         cfg.output_dir = runtime.run.dir
     with exits.short_errors():  # here, or Hydra would add a line of its own
-        outcome = job.train(resolve(cfg, base), list(map(key_of, overrides)), base)
+        outcome = run.train(resolve(cfg, base), list(map(key_of, overrides)), base)
     status = outcome.summary["status"]
     if status == "interrupted":
         sys.exit(exits.by_signal(outcome.signal))

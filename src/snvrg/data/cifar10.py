@@ -4,6 +4,7 @@ import hashlib
 import pickle
 import warnings
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from snvrg.data import files
 from snvrg.data.dataset import ClassificationSource, Dataset, Split
 from snvrg.data.download import Download, NotFound
 from snvrg.errors import UserError
+from snvrg.options import Role
 
 OFFICIAL_MD5 = {
     "data_batch_1": "c99cafc152244af753f735de768cd75f",
@@ -25,7 +27,7 @@ RECORD_BYTES = 1 + 3 * 32 * 32
 
 
 class CIFAR10(ClassificationSource):
-    download: bool = True
+    download: Annotated[bool, Role.RECORD] = True
 
     def read(self, data_dir: Path) -> Dataset:
         places = ["cifar-10-python.tar.gz", "cifar-10-batches-py"]

@@ -1,15 +1,16 @@
 """What a reader returns, and what every reader is given."""
 
 import hashlib
+import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from snvrg.data.blocks import for_blocks
 from snvrg.data.description import Description
 from snvrg.errors import UserError
 from snvrg.options import Count, Options, Proportion
@@ -45,8 +46,10 @@ class Dataset:
     """What the reader did to the file's samples, as fields of `Description`."""
     facts: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     """What else the run should record of the reading, such as the label's column."""
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
+    """About what the reader had to guess."""
     doubts: tuple[str, ...] = field(default=(), kw_only=True)
-    """Warnings about what the reader had to guess."""
+    """Their name in version 0.2, which a user's reader may still give."""
 
     @property
     def size(self) -> int | None:
@@ -199,3 +202,10 @@ def hold_out_test(split: Split, fraction: float) -> tuple[Split, Split | None]:
     split = shuffled(split)
     kept = max(1, len(split) - round(fraction * len(split)))
     return split[:kept], split[kept:] or None
+
+
+def for_blocks(rows: int, work: Callable[[slice], object]) -> None:
+    """Work on a large array in blocks of rows that stay in the cache, on a few threads."""
+    blocks = [slice(start, start + 2000) for start in range(0, rows, 2000)]
+    with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+        list((pool.map if len(blocks) > 8 else map)(work, blocks))

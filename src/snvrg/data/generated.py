@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from snvrg.data.dataset import Dataset, Generated, Source, Split
+from snvrg.data.dataset import Generated, Source, Split
 from snvrg.optim.randomness import Purpose, generator
 
 
 class Words(Source):
     """10,000 documents of 40 Zipf-distributed words, with labels from a logistic model."""
 
-    def load(self, data_dir: Path, seed: int) -> Dataset:
+    def load(self, data_dir: Path, seed: int) -> Generated:
         from scipy.sparse import csr_matrix
 
         random, size, length = generator(0, Purpose.DATA), 10_000, 40
@@ -27,7 +27,7 @@ class Words(Source):
 class Outliers(Source):
     """Linear regression on 5,000 samples of 50 correlated features, a tenth of them outliers."""
 
-    def load(self, data_dir: Path, seed: int) -> Dataset:
+    def load(self, data_dir: Path, seed: int) -> Generated:
         random, size, width = generator(0, Purpose.DATA), 5000, 50
         inputs = random.standard_normal((size, width)).cumsum(1) / np.sqrt(np.arange(1, width + 1))
         targets = (inputs * random.normal(0, 0.3, width)).sum(1) + random.normal(0, 0.2, size)

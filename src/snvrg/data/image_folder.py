@@ -7,28 +7,16 @@ import unicodedata
 import warnings
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, Literal
+from typing import IO, Annotated, Literal
 
 import numpy as np
 
 from snvrg.data import files
 from snvrg.data.dataset import ClassificationSource, Dataset, Split, hold_out_test, shuffled
 from snvrg.errors import UserError
-from snvrg.options import Count, Proportion, UserPath
+from snvrg.options import Count, Proportion, Role, UserPath
 
-SUFFIXES = {
-    ".jpg",
-    ".jpeg",
-    ".jfif",
-    ".png",
-    ".bmp",
-    ".gif",
-    ".tif",
-    ".tiff",
-    ".webp",
-    ".ppm",
-    ".pgm",
-}
+SUFFIXES = {"jpg", "jpeg", "jfif", "png", "bmp", "gif", "tif", "tiff", "webp", "ppm", "pgm"}
 FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
 MAX_PIXELS = 100_000_000
 SPLITS = {
@@ -44,7 +32,7 @@ class ImageFolder(ClassificationSource):
     Each image is scaled to cover a square of `size` pixels, and cropped to it.
     """
 
-    path: UserPath
+    path: Annotated[UserPath, Role.PLACE]
     size: Count = 32
     channels: Literal["auto", 1, 3] = "auto"
     test_fraction: Proportion = 0.2
@@ -132,7 +120,7 @@ def _image_files(path: Path) -> Iterator[tuple[PurePosixPath, IO[bytes]]]:
         return part.startswith(".") or part in ("__MACOSX", "@eaDir")
 
     def is_image(name: PurePosixPath) -> bool:
-        return name.suffix.lower() in SUFFIXES and not any(map(is_hidden, name.parts))
+        return name.suffix[1:].lower() in SUFFIXES and not any(map(is_hidden, name.parts))
 
     def unreadable(error: OSError) -> None:
         raise UserError(f"{error.filename} cannot be opened: {error.strerror}.")

@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from snvrg.data.dataset import Dataset, Generated, Source, Split
+from snvrg.data.dataset import Generated, Source, Split
 from snvrg.data.files import check_size
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.options import Count, NonNegative, Positive
@@ -22,7 +22,7 @@ class LeastSquares(Source):
     condition: Annotated[Positive, Field(ge=1)] = 10
     noise: NonNegative = 0.5
 
-    def load(self, data_dir: Path, seed: int) -> Dataset:
+    def load(self, data_dir: Path, seed: int) -> Generated:
         check_size(
             f"dataset.samples={self.samples} with dim={self.dim}", 8 * self.samples * self.dim
         )

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from snvrg.data.dataset import Dataset
-from snvrg.data.table.formats import identify
+from snvrg.data.table.file_formats import identify
 from snvrg.data.table.libsvm import read_libsvm
 from snvrg.data.table.source import FileSource, Labelled
 from snvrg.errors import UserError

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from snvrg.data.dataset import Dataset, Generated, Source, Split
+from snvrg.data.dataset import Generated, Source, Split
 from snvrg.data.files import check_size
 from snvrg.errors import UserError
 from snvrg.optim.randomness import Purpose, generator
@@ -28,7 +28,7 @@ class MatrixSensing(Source):
     samples: Count
     stream: bool = False
 
-    def load(self, data_dir: Path, seed: int) -> Dataset:
+    def load(self, data_dir: Path, seed: int) -> Generated:
         if self.rank > self.dim:
             raise UserError(f"dataset.rank={self.rank} exceeds dataset.dim={self.dim}. Lower it.")
         check_size(f"dataset.dim={self.dim}", 4 * self.samples * self.dim * (self.dim + 1))

@@ -3,6 +3,7 @@
 import math
 import struct
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
@@ -10,18 +11,14 @@ from snvrg.data import files
 from snvrg.data.dataset import ClassificationSource, Dataset, Split
 from snvrg.data.download import Download, NotFound
 from snvrg.errors import UserError
+from snvrg.options import Role
 
-NAMES = (
-    "train-images-idx3-ubyte",
-    "train-labels-idx1-ubyte",
-    "t10k-images-idx3-ubyte",
-    "t10k-labels-idx1-ubyte",
-)
+NAMES = [f"{a}-{b}-ubyte" for a in ("train", "t10k") for b in ("images-idx3", "labels-idx1")]
 MAX_FILE_BYTES = 2**30
 
 
 class MNIST(ClassificationSource):
-    download: bool = True
+    download: Annotated[bool, Role.RECORD] = True
 
     def read(self, data_dir: Path) -> Dataset:
         return Download("MNIST", _fetch, ["MNIST/raw/*-ubyte*"]).read(

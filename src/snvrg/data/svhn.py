@@ -3,7 +3,7 @@
 import math
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from snvrg.data import files
 from snvrg.data.dataset import ClassificationSource, Dataset, Split
 from snvrg.data.download import Download, NotFound
 from snvrg.errors import UserError
+from snvrg.options import Role
 
 
 class SVHN(ClassificationSource):
     split: Literal["extra", "train"] = "extra"  # the paper's 531,131 images are `extra`
-    download: bool = True
+    download: Annotated[bool, Role.RECORD] = True
 
     def read(self, data_dir: Path) -> Dataset:
         download = Download("SVHN", partial(self._fetch, data_dir), list(self._names.values()))

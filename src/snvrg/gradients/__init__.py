@@ -1,1 +1,1 @@
-"""How a batch is loaded and its gradient computed: autograd, threads, compiled loops, shards."""
+"""Only for programs that were written against version 0.2."""

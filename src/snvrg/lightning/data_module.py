@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from snvrg.data.own import Samples
-from snvrg.gradients.readers import LazyReader, Reader
+from snvrg.batches.pipeline import CHUNK_SIZE
+from snvrg.batches.readers import LazyReader, Reader
+from snvrg.data.user_dataset import UserSplit
 from snvrg.lightning.loader import InOrder, NestedLoader
 from snvrg.optim.checks import whole
 from snvrg.optim.ranks import ranks
@@ -15,9 +16,6 @@ if TYPE_CHECKING:
     from pytorch_lightning import LightningDataModule as Base
 else:
     Base = object
-
-CHUNK_SIZE = 2048
-"""It keeps each of the paper's batches whole, for BatchNorm's sake."""
 
 
 class Batching(Base):
@@ -61,7 +59,7 @@ class Batching(Base):
                 raise TypeError(
                     f"{name} needs __len__ and __getitem__: batches are drawn by index."
                 )
-            return LazyReader(Samples(dataset, collate_fn), seed)
+            return LazyReader(UserSplit(dataset, collate_fn), seed)
 
         self._train = reader("train", train, self.seed)
         self._val, self._test = reader("val", val, 0), reader("test", test, 0)

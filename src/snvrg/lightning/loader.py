@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
-from snvrg.gradients.readers import Chunk, Reader, unchanged
-from snvrg.gradients.sharding import share_of
+from snvrg.batches.readers import Chunk, Reader, unchanged
+from snvrg.objectives.backend import chunks_of
+from snvrg.objectives.sharded import share_of
 from snvrg.optim.isolation import seed_generators
-from snvrg.optim.objective import chunks_of
 from snvrg.optim.randomness import Purpose, derived_seed
 from snvrg.optim.sampler import Sampler
 

@@ -4,7 +4,7 @@ import pytorch_lightning as pl
 
 from snvrg.lightning.data_module import Batching
 from snvrg.lightning.hooks import Hooks
-from snvrg.lightning.module import Stepping
+from snvrg.lightning.nested_module import Stepping
 
 
 class NestedHooks(Hooks, pl.Callback):

@@ -7,7 +7,7 @@ import lightning.pytorch as pl
 
 from snvrg.lightning.data_module import Batching
 from snvrg.lightning.hooks import Hooks
-from snvrg.lightning.module import Stepping
+from snvrg.lightning.nested_module import Stepping
 
 
 class NestedHooks(Hooks, pl.Callback):

@@ -7,7 +7,7 @@ from torch.nn.functional import max_pool2d
 class LeNet(nn.Module):
     """Convolutions of 6 and 16 filters of size 5, each max-pooled, then layers of 120 and 84.
 
-    `compiled` lets a float32 run on a CPU evaluate it with the loops of `lenet_cpu`.
+    `compiled` lets a float32 run on a CPU evaluate it with the loops of `kernels.lenet`.
     """
 
     channels_last = True

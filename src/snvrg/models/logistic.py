@@ -2,24 +2,14 @@
 
 import math
 
-from torch import Tensor, nn
+from torch import nn
 
 from snvrg.models.linear import AgainstZero
 from snvrg.models.mlp import MLP
+from snvrg.models.penalty import Penalized
 
 
-class NonconvexPenalty(nn.Module):
-    strength: float
-
-    def penalty(self) -> Tensor | float:
-        """`strength`·Σ w²/(1 + w²) over the weights and biases. A run adds it to every loss."""
-        if not self.strength:
-            return 0.0
-        squares = (parameter.square() for parameter in self.parameters())
-        return self.strength * sum((each / (1 + each)).sum() for each in squares)
-
-
-class PenalizedLogistic(MLP, NonconvexPenalty):
+class PenalizedLogistic(MLP, Penalized):
     """A linear classifier with a weight vector for each class."""
 
     def __init__(
@@ -31,7 +21,7 @@ class PenalizedLogistic(MLP, NonconvexPenalty):
         self.strength = strength
 
 
-class BinaryLogistic(nn.Sequential, NonconvexPenalty):
+class BinaryLogistic(nn.Sequential, Penalized):
     """One weight vector, which starts at zero. A positive margin stands for the second class."""
 
     def __init__(

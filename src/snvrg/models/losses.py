@@ -4,6 +4,9 @@ Whole-number targets are classes, with their scores along the outputs' last axis
 the second as in torch. A sample may have many, such as one for each token; −100 marks one to skip.
 """
 
+from dataclasses import astuple, dataclass, replace
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -11,41 +14,128 @@ from torch.nn import functional
 SKIPPED = -100
 
 
+@dataclass(frozen=True)
+class Loss:
+    """Its fields are its settings. `mean` is the general form, and `kernel` the fast one.
+
+    Attributes:
+        convex: in the outputs. A linear model then has a known minimum.
+        smoothness: the most that the second derivative can be, for SAGA's step size.
+        of_classes: whether it is a function of the right class's probability.
+    """
+
+    convex: ClassVar[bool] = False
+    smoothness: ClassVar[float] = 1.0
+    of_classes: ClassVar[bool] = False
+
+    def __call__(self, outputs: Tensor, targets: Tensor, **settings: float) -> Tensor:
+        return (replace(self, **settings) if settings else self).mean(outputs, targets)
+
+    def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    @staticmethod
+    def kernel(first: float, second: float, setting: float, /) -> tuple[float, float]:
+        """The loss of one output and its target, and the derivative in that output.
+
+        With `of_classes` it gets p and log p instead, and gives the derivative in log p. Numba
+        compiles it for the linear models, so it can use only arithmetic and `math`.
+        """
+        raise NotImplementedError
+
+    @property
+    def has_kernel(self) -> bool:
+        """An inherited one would be that of another loss."""
+        return "kernel" in vars(type(self)) and len(astuple(self)) <= 1
+
+
+class CrossEntropy(Loss):
+    convex, smoothness, of_classes = True, 0.25, True
+
+    def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        scores = _scores(outputs, targets)
+        if targets.dim() == 1:  # a skipped sample still counts, or chunks would change the mean
+            return functional.cross_entropy(scores, targets, reduction="sum") / len(targets)
+        each = functional.cross_entropy(scores.flatten(0, -2), targets.flatten(), reduction="none")
+        return _mean_over_samples(each.view_as(targets), targets)
+
+    @staticmethod
+    def kernel(p: float, log_p: float, _: float) -> tuple[float, float]:
+        return -log_p, -1.0
+
+
+class Sigmoid(Loss):
+    """One minus the right class's probability. With two classes that is 1/(1 + e^margin)."""
+
+    smoothness, of_classes = 0.1, True
+
+    def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        right = _scores(outputs, targets).softmax(-1).gather(-1, targets.clamp(min=0)[..., None])
+        return _mean_over_samples(1 - right[..., 0], targets)
+
+    @staticmethod
+    def kernel(p: float, log_p: float, _: float) -> tuple[float, float]:
+        return 1 - p, -p
+
+
+class Squared(Loss):
+    """r²/2, for the residual r."""
+
+    convex = True
+
+    def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return functional.mse_loss(*_as_numbers(outputs, targets)) / 2
+
+    @staticmethod
+    def kernel(output: float, target: float, _: float) -> tuple[float, float]:
+        return (output - target) ** 2 / 2, output - target
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    """r²/2 up to |r| = δ, and δ·(|r| − δ/2) beyond (Huber, 1964)."""
+
+    delta: float = 1.0
+    convex = True
+
+    def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return functional.huber_loss(*_as_numbers(outputs, targets), delta=self.delta)
+
+    @staticmethod
+    def kernel(output: float, target: float, delta: float) -> tuple[float, float]:
+        r = output - target
+        if abs(r) > delta:
+            return delta * (abs(r) - delta / 2), delta if r > 0 else -delta
+        return r * r / 2, r
+
+
+@dataclass(frozen=True)
+class Tukey(Loss):
+    """Tukey's biweight: c²/6·(1 − (1 − r²/c²)³) up to |r| = c, and c²/6 beyond."""
+
+    c: float = 4.685
+
+    def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        if not (c := self.c) > 0:
+            raise ValueError(f"c={c} must be above 0")
+        ratio = (torch.sub(*_as_numbers(outputs, targets)) / c).square().clamp(max=1)
+        return (c**2 / 6 * ratio * (3 + ratio * (ratio - 3))).mean()  # keeps a small r's digits
+
+    @staticmethod
+    def kernel(output: float, target: float, c: float) -> tuple[float, float]:
+        r = output - target
+        ratio = 1.0 if abs(r) > c else (r / c) ** 2
+        return c**2 / 6 * ratio * (3 + ratio * (ratio - 3)), r * (1 - ratio) ** 2
+
+
+# The names that stored runs have as their `_target_`.
+cross_entropy, sigmoid, squared = CrossEntropy(), Sigmoid(), Squared()
+huber, tukey = Huber(), Tukey()
+
+
 def auto(outputs: Tensor, targets: Tensor) -> Tensor:
     """Cross-entropy for classes, and the squared loss for numbers."""
-    return (squared if targets.is_floating_point() else cross_entropy)(outputs, targets)
-
-
-def cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
-    scores = _scores(outputs, targets)
-    if targets.dim() == 1:  # a skipped sample still counts, or chunks would change the mean
-        return functional.cross_entropy(scores, targets, reduction="sum") / len(targets)
-    each = functional.cross_entropy(scores.flatten(0, -2), targets.flatten(), reduction="none")
-    return _mean_over_samples(each.view_as(targets), targets)
-
-
-def sigmoid(outputs: Tensor, targets: Tensor) -> Tensor:
-    """One minus the right class's probability. With two classes that is 1/(1 + e^margin)."""
-    right = _scores(outputs, targets).softmax(-1).gather(-1, targets.clamp(min=0)[..., None])
-    return _mean_over_samples(1 - right[..., 0], targets)
-
-
-def squared(outputs: Tensor, targets: Tensor) -> Tensor:
-    """r²/2, for the residual r."""
-    return functional.mse_loss(*_as_numbers(outputs, targets)) / 2
-
-
-def huber(outputs: Tensor, targets: Tensor, delta: float = 1.0) -> Tensor:
-    """r²/2 up to |r| = δ, and δ·(|r| − δ/2) beyond (Huber, 1964)."""
-    return functional.huber_loss(*_as_numbers(outputs, targets), delta=delta)
-
-
-def tukey(outputs: Tensor, targets: Tensor, c: float = 4.685) -> Tensor:
-    """Tukey's biweight: c²/6·(1 − (1 − r²/c²)³) up to |r| = c, and c²/6 beyond."""
-    if not c > 0:
-        raise ValueError(f"c={c} must be above 0")
-    ratio = (torch.sub(*_as_numbers(outputs, targets)) / c).square().clamp(max=1)
-    return (c**2 / 6 * ratio * (3 + ratio * (ratio - 3))).mean()  # expanded, for small r's digits
+    return (squared if targets.is_floating_point() else cross_entropy).mean(outputs, targets)
 
 
 def class_axis(outputs: Tensor, targets: Tensor) -> int | None:

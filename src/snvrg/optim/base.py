@@ -9,13 +9,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from snvrg.optim import saving
-from snvrg.optim.audit.draws import note_drawn
-from snvrg.optim.audit.gradients import A_CLOSURE
-from snvrg.optim.audit.step import Audit
 from snvrg.optim.buffers import BufferGuard
 from snvrg.optim.checks import non_negative, positive
 from snvrg.optim.closures import Closure, Descent, Gradients, TwoPointClosure, at_both_points
+from snvrg.optim.loops import saving
+from snvrg.optim.loops.audit import Audit
+from snvrg.optim.loops.draws import note_drawn
+from snvrg.optim.loops.gradient_check import A_CLOSURE
 from snvrg.optim.schedule import Schedule
 from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import Vector, clip_
@@ -104,19 +104,14 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         if isinstance(closure, TwoPointClosure):
             if closure.size != size:
                 raise ValueError(f"Step {self.steps} needs a batch of {size}, not {closure.size}.")
-            if closure.module is None and self.module is not None and list(self.module.buffers()):
+            unknown = None if closure.objective.module is not None else self.module
+            if unknown is not None and list(unknown.buffers()):
                 raise ValueError("Give the Objective the module, so that it can mind its buffers.")
-            unwatched = self.observer is None and self.max_grad_norm is None
-            if (
-                closure.descend
-                and unwatched
-                and (descent := reference and self._plain_descent(level, reference))
-            ):
+            direct = closure.can_descend and self.observer is None and self.max_grad_norm is None
+            if direct and reference and (descent := self._plain_descent(level, reference)):
                 loss = closure.descend(descent)
-                self.steps, self.gradient_evaluations = (
-                    self.steps + 1,
-                    self.gradient_evaluations + 2 * size,
-                )
+                self.steps += 1
+                self.gradient_evaluations += 2 * size
                 return loss
             gradients = closure.gradients(reference)
             if gradients.current.keys().isdisjoint(parameters):
@@ -129,7 +124,8 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
             restoring = partial(self._buffer_guard.restoring, self.module)
             gradients = at_both_points(evaluate, parameters, reference, restoring)
         self.gradient_evaluations += size * (1 if reference is None else 2)
-        self._advance(level, gradients)
+        with torch.no_grad():
+            self._update(level, gradients)
         self._audit.after_step()
         return gradients.loss
 
@@ -207,10 +203,6 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         for p in self._parameters():
             if p.requires_grad and not self.state.get(p):
                 self.state[p].update(self._initial_state(p))
-
-    def _advance(self, level: int, gradients: Gradients) -> None:
-        with torch.no_grad():
-            self._update(level, gradients)
 
     def _update(self, level: int, gradients: Gradients) -> None:
         parameters = []

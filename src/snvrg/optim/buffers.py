@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from snvrg.optim.audit import warn
-from snvrg.optim.calls import outermost_calls
+from snvrg.optim.loops import warn_of_loop
+from snvrg.optim.loops.calls import outermost_calls
 
 
 class BufferGuard:
@@ -40,7 +40,7 @@ class BufferGuard:
             with outermost_calls(see) if self._found is None else nullcontext():
                 yield
         if self._found is None and named is None and not found and _have_buffers(self._parameters):
-            warn(
+            warn_of_loop(
                 "The model has buffers, such as BatchNorm's statistics, and is called where it "
                 "cannot be seen, as in a compiled function. They would change twice a step. Give "
                 "the optimizer, or the Objective, the module itself: SNVRG(model, …)."

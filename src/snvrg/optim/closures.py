@@ -1,16 +1,19 @@
 """One batch's gradient at the current point and at a reference point."""
 
 import threading
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from snvrg.optim.isolation import moved_to, rewinding_randomness
+from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import Vector
+
+if TYPE_CHECKING:
+    from snvrg.objectives.objective import Objective
 
 Closure = Callable[[], Any]
 
@@ -35,27 +38,34 @@ class Descent(NamedTuple):
     estimate: Vector | None = None
 
 
-class TwoPointClosure(ABC):
-    """A closure with its own way to evaluate both points, in chunks or in parallel, say."""
+class TwoPointClosure:
+    """An objective's batch, which evaluates both points itself. It is an ordinary closure too."""
 
-    size: int  # the samples in its batch
-    module: nn.Module | None  # whose buffers it looks after
-    descend: Callable[[Descent], Tensor] | None = None  # takes such a step itself, more cheaply
+    def __init__(self, objective: "Objective", indices: Any) -> None:
+        self.objective, self.indices = objective, indices
+        self.size = indices.shape[0] if isinstance(indices, Tensor) else len(indices)
+        self.can_descend = self.size <= objective.backend.descends_up_to
 
-    @abstractmethod
+    def descend(self, descent: Descent) -> Tensor:
+        return self.objective.descend(torch.as_tensor(self.indices), descent)
+
     def gradients(self, reference: Vector | None) -> Gradients:
-        """Evaluate the batch at the current point, and at `reference` if there is one."""
+        return self.objective.gradients(self.indices, reference)
 
-    @abstractmethod
+    @uncompiled
     def __call__(self) -> Tensor:
-        """Act as an ordinary closure, for any torch optimizer."""
+        loss, gradient, _ = self.gradients(None)
+        # Copies, because autograd may return an expanded view, or one tensor for two parameters.
+        for p in self.objective.parameters:
+            p.grad = torch.empty_like(p).copy_(gradient[p]) if p in gradient else None
+        return loss
 
 
-class _Place(threading.local):
+class _Whereabouts(threading.local):
     at_reference = False
 
 
-_place = _Place()
+_place = _Whereabouts()
 
 
 def at_reference_point() -> bool:

@@ -1,7 +1,7 @@
-"""What torch leaves to convention in an optimizer: its use of the closure, and its modes."""
+"""What torch leaves to convention in an optimizer: its closure, its modes, and its parts."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,8 +9,35 @@ import torch
 from torch import Tensor
 
 from snvrg.compat import copy_into
-from snvrg.optim.combined import Combined
+from snvrg.optim.closures import Closure
 from snvrg.optim.wrapper import NestedOptimizer
+
+
+class Combined(torch.optim.Optimizer):
+    """Steps each of its `parts`, which share no parameter, on the same gradient."""
+
+    def __init__(self, parts: Sequence[torch.optim.Optimizer]) -> None:
+        self.parts = list(parts)
+        super().__init__([dict(group) for part in parts for group in part.param_groups], {})
+        self._share_groups()
+
+    def step(self, closure: Closure | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for part in self.parts:
+            part.step()
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"parts": [part.state_dict() for part in self.parts]}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for part, state in zip(self.parts, state_dict["parts"], strict=True):
+            part.load_state_dict(state)
+        self._share_groups()
+
+    def _share_groups(self) -> None:
+        self.param_groups = [group for part in self.parts for group in part.param_groups]
 
 
 def takes_closure(optimizer: Any) -> bool:

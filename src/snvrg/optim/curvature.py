@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -11,10 +11,12 @@ from torch import Tensor
 
 from snvrg.compat import tensor_float_32
 from snvrg.optim.checks import positive, whole
-from snvrg.optim.objective import Objective
 from snvrg.optim.sampler import draw
 from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import Vector, dimension, entries, flatten, unflatten
+
+if TYPE_CHECKING:
+    from snvrg.objectives.objective import Objective
 
 
 class NegativeCurvature(NamedTuple):
@@ -57,7 +59,7 @@ class CurvatureSearch(ABC):
 
     @uncompiled
     def find(
-        self, objective: Objective, seed: int | np.random.Generator = 0
+        self, objective: "Objective", seed: int | np.random.Generator = 0
     ) -> NegativeCurvature | None:
         """Search at the current point, which stays as it is. The cost goes to `objective`."""
         random = np.random.default_rng(seed)
@@ -73,7 +75,7 @@ class CurvatureSearch(ABC):
                         return replace(self, step_size=1 / curvature).find(objective, random)
         return None
 
-    def _attempt(self, objective: Objective, random: np.random.Generator) -> Tensor | None:
+    def _attempt(self, objective: "Objective", random: np.random.Generator) -> Tensor | None:
         size, first = dimension(objective.parameters), objective.parameters[0]
         rate = math.log1p(self.step_size * self.tolerance)
         y = torch.from_numpy(random.standard_normal(size)).to(first.device, first.real.dtype)
@@ -90,7 +92,7 @@ class CurvatureSearch(ABC):
         return None
 
     @abstractmethod
-    def _product(self, objective: Objective, batch: np.ndarray, y: Tensor) -> Tensor:
+    def _product(self, objective: "Objective", batch: np.ndarray, y: Tensor) -> Tensor:
         """The batch's Hessian times a unit vector, for 2 gradient evaluations a sample."""
 
 
@@ -107,6 +109,7 @@ class Neon2(CurvatureSearch):
     wherever a unit switches between the two points, and the jumps over ρ swamp the product.
 
     Example:
+        >>> from snvrg import Objective
         >>> x, signs = torch.zeros(2, requires_grad=True), torch.tensor([1.0, -1.0])
         >>> saddle = Objective([x], lambda _: (signs * x.square()).sum(), size=1)
         >>> found = Neon2(tolerance=1.0, step_size=0.25, batch_size=1).find(saddle)
@@ -114,7 +117,7 @@ class Neon2(CurvatureSearch):
         (-2.0, [0.0, 1.0])
     """
 
-    def _product(self, objective: Objective, batch: np.ndarray, y: Tensor) -> Tensor:
+    def _product(self, objective: "Objective", batch: np.ndarray, y: Tensor) -> Tensor:
         parameters = objective.parameters
         x = flatten(p.detach() for p in parameters)
         radius = math.sqrt(torch.finfo(x.dtype).eps) * x.norm().clamp(min=1)
@@ -129,12 +132,13 @@ class Oja(CurvatureSearch):
     `CurvatureSearch`.
 
     Example:
+        >>> from snvrg import Objective
         >>> x = torch.zeros(2, requires_grad=True)
         >>> bowl = Objective([x], lambda _: x.square().sum(), size=1)
         >>> print(Oja(tolerance=1.0, step_size=0.25, batch_size=1).find(bowl))
         None
     """
 
-    def _product(self, objective: Objective, batch: np.ndarray, y: Tensor) -> Tensor:
+    def _product(self, objective: "Objective", batch: np.ndarray, y: Tensor) -> Tensor:
         product = objective.hessian_product(batch, unflatten(y, objective.parameters))
         return flatten(entries(product, objective.parameters))

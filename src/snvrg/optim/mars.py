@@ -43,10 +43,8 @@ class MARS(NestedOptimizer):
         return super()._reference(level) if self.exact and self.gamma else None
 
     def _estimate(self, level: int, parameters: list[Tensor], gradients: Gradients) -> list[Tensor]:
-        current, states = (
-            entries(gradients.current, parameters),
-            [self.state[p] for p in parameters],
-        )
+        current = entries(gradients.current, parameters)
+        states = [self.state[p] for p in parameters]
         kept = [state["reference_points" if self.exact else "estimates"][0] for state in states]
         if level and self.gamma:
             earlier = entries(gradients.reference, parameters) if self.exact else kept

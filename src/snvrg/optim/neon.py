@@ -1,7 +1,7 @@
 """Algorithms 4 and 5: SNVRG that steps off saddle points, and stops at a local minimum."""
 
 from contextlib import nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,14 +11,16 @@ from snvrg.compat import tensor_float_32
 from snvrg.optim.base import Parameters
 from snvrg.optim.checks import positive, whole
 from snvrg.optim.curvature import CurvatureSearch
+from snvrg.optim.loops.saving import only_asks_for_state
 from snvrg.optim.nested import SNVRG
-from snvrg.optim.objective import Objective
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.optim.sampler import check_fits, draw, draw_batch
-from snvrg.optim.saving import only_asks_for_state
 from snvrg.optim.schedule import NestedSchedule, RandomLengthSchedule
 from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import entries, norm
+
+if TYPE_CHECKING:
+    from snvrg.objectives.objective import Objective
 
 
 class SNVRGNeon(SNVRG):
@@ -54,7 +56,7 @@ class SNVRGNeon(SNVRG):
         gradient_evaluations: the whole cost, with the tests and the searches.
 
     Example:
-        >>> from snvrg import Neon2
+        >>> from snvrg import Neon2, Objective
         >>> x = torch.zeros(1, dtype=torch.float64, requires_grad=True)  # between the wells
         >>> wells = Objective([x], lambda _: (x.square() - 1).square().sum(), size=8)
         >>> optimizer = SNVRGNeon(
@@ -101,20 +103,20 @@ class SNVRGNeon(SNVRG):
         """Take a step of SNVRG, or search, on this `Objective`. Returns a batch's loss."""
         if closure is None and only_asks_for_state(self.param_groups):
             return self._make_state()
-        if not isinstance(objective := closure, Objective):
+        if not hasattr(objective := closure, "hessian_product"):
             raise TypeError(
                 "SNVRGNeon draws its own batches: give step an snvrg.Objective, not a closure."
             )
         if objective.size is None and not self.online:
             raise ValueError("A stream has no full gradient to test. Pass online=True.")
-        spent = self.gradient_evaluations - objective.gradient_evaluations
+        own, before = self.gradient_evaluations, objective.gradient_evaluations
         loss = self._test_and_step(objective)
-        self.gradient_evaluations = spent + objective.gradient_evaluations
+        self.gradient_evaluations = own + objective.gradient_evaluations - before
         if self.escapes and "grad_evals" not in self.escapes[-1]:
             self.escapes[-1]["grad_evals"] = self.gradient_evaluations
         return loss
 
-    def _test_and_step(self, objective: Objective) -> Tensor:
+    def _test_and_step(self, objective: "Objective") -> Tensor:
         check_fits(self.schedule, objective.size)
         batch = draw_batch(objective.size, self.schedule, self.schedule.seed, self.steps)
         if self.schedule.position(self.steps) == 0:
@@ -132,11 +134,12 @@ class SNVRGNeon(SNVRG):
                 self._escape_or_stop(objective, random)
                 return test.loss
             if shared:
-                self._advance(0, test)
+                with torch.no_grad():
+                    self._update(0, test)
                 return test.loss
         return self._take_step(objective.closure(batch))
 
-    def _escape_or_stop(self, objective: Objective, random: np.random.Generator) -> None:
+    def _escape_or_stop(self, objective: "Objective", random: np.random.Generator) -> None:
         found = None if self.converged else self.search.find(objective, random)
         if found:
             length = self.escape_step * float(random.choice((-1, 1)))

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from snvrg.optim.checks import non_negative, whole
 from snvrg.optim.closures import Closure
+from snvrg.optim.loops.saving import only_asks_for_state
 from snvrg.optim.randomness import Purpose, generator
-from snvrg.optim.saving import only_asks_for_state
 from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import dimension, unflatten
 

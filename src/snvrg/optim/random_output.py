@@ -110,8 +110,8 @@ class SNVRGPL(SNVRGRandomOutput):
     def _algorithm(self) -> str:
         return f"{super()._algorithm()} in stages of {self.steps_per_stage} steps"
 
-    def _advance(self, level: int, gradients: Gradients) -> None:
-        super()._advance(level, gradients)
+    def _update(self, level: int, gradients: Gradients) -> None:
+        super()._update(level, gradients)
         if self.steps % self.steps_per_stage == 0:
             self.adopt_output()
             self._first_candidate = self.steps

@@ -1,13 +1,12 @@
 """The indices of each step's batch, as a pure function of the seed and the step."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
-from snvrg.optim.audit import draws, hosts
 from snvrg.optim.checks import whole
+from snvrg.optim.loops import draws, hosts
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.optim.ranks import own_rank, ranks
 from snvrg.optim.schedule import Schedule
@@ -192,16 +191,3 @@ class SweepSampler:
 
     def __len__(self) -> int:
         return self.size // self.batch_size if self._stream else -(-self.size // self.batch_size)
-
-
-@dataclass(frozen=True)
-class OneSample:
-    """What a loader gets while the batches are gathered elsewhere: an epoch of `steps` tokens."""
-
-    steps: int
-
-    def batch(self, step: int) -> np.ndarray:
-        return np.zeros(1, int)
-
-    def __len__(self) -> int:
-        return self.steps

@@ -1,15 +1,17 @@
 """Is this point a local minimum? The full gradient's norm and the Hessian's least eigenvalue."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 
 from snvrg.compat import tensor_float_32
-from snvrg.optim.objective import Indices, Objective
 from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import entries, flatten, unflatten
+
+if TYPE_CHECKING:
+    from snvrg.objectives.objective import Indices, Objective
 
 _DENSE_UP_TO = 40
 """Dimensions up to which the whole Hessian takes fewer products than Lanczos."""
@@ -28,7 +30,7 @@ class Stationarity(NamedTuple):
 
 @uncompiled
 def check_stationarity(
-    objective: Objective, indices: Indices | None = None, accuracy: float = 1e-4
+    objective: "Objective", indices: "Indices | None" = None, accuracy: float = 1e-4
 ) -> Stationarity:
     """Measure the current point with Lanczos' method, from SciPy.
 
@@ -41,6 +43,7 @@ def check_stationarity(
         accuracy: of the eigenvalue, as a fraction of the largest in magnitude.
 
     Example:
+        >>> from snvrg import Objective
         >>> x, scales = torch.zeros(2, requires_grad=True), torch.tensor([1.0, -2.0])
         >>> check_stationarity(Objective([x], lambda _: (scales * x.square()).sum(), size=1))
         Stationarity(grad_norm=0.0, min_eigenvalue=-4.0)
@@ -48,20 +51,17 @@ def check_stationarity(
     if indices is None and objective.size is None:
         raise ValueError("A stream has no full gradient. Pass the indices of a sample.")
     samples = np.arange(objective.size or 0) if indices is None else indices
-    parameters, spent = objective.parameters, objective.gradient_evaluations
+    parameters = objective.parameters
 
     def product(vector: np.ndarray) -> np.ndarray:
         direction = unflatten(torch.tensor(vector.ravel()), parameters)
         result = entries(objective.hessian_product(samples, direction), parameters)
         return flatten(result).cpu().double().numpy()
 
-    try:
-        with tensor_float_32(False):
-            with objective.restoring_buffers():
-                gradient = flatten(entries(objective.gradients(samples).current, parameters))
-            smallest = _smallest_eigenvalue(product, len(gradient), accuracy)
-    finally:
-        objective.gradient_evaluations = spent
+    with objective.uncounted(), tensor_float_32(False):
+        with objective.restoring_buffers():
+            gradient = flatten(entries(objective.gradients(samples).current, parameters))
+        smallest = _smallest_eigenvalue(product, len(gradient), accuracy)
     return Stationarity(float(gradient.norm()), smallest)
 
 

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from snvrg.optim import saving
 from snvrg.optim.base import corrected
 from snvrg.optim.closures import Gradients
+from snvrg.optim.loops import saving
 from snvrg.optim.nested import SNVRG
 from snvrg.optim.schedule import Schedule
 from snvrg.optim.vectors import Vector, dot, entries

@@ -13,8 +13,8 @@ from torch import Tensor
 from snvrg.compat import load_plain
 from snvrg.data.files import check_size
 from snvrg.errors import UserError, first_line
-from snvrg.runs.folder import check_format, write_atomically
-from snvrg.runs.identity import migrated
+from snvrg.runs.folder import write_atomically
+from snvrg.runs.formats import check_format, migrated, migrated_checkpoint
 
 
 class Checkpoint(TypedDict):
@@ -59,18 +59,11 @@ def _serialised(content: Any) -> io.BytesIO:
 
 def load(path: Path) -> Checkpoint:
     """A run's last.ckpt, in the current format."""
-    content = read(path)
-    if content["format_version"] == 1:
-        content = _from_format_1(content)
+    content = migrated_checkpoint(read(path))
     if missing := Checkpoint.__required_keys__ - content.keys():
         raise UserError(f"The checkpoint {path} is corrupt: it lacks {', '.join(sorted(missing))}.")
     content["config"] = migrated(content["config"])
     return content
-
-
-def _from_format_1(content: dict[str, Any]) -> Any:
-    added: dict[str, Any] = {"description": None, "training_point": None, "callback_states": {}}
-    return {**content, **added, "stopped_by_callback": False}
 
 
 def read(path: Path) -> Any:

@@ -18,10 +18,7 @@ from filelock import FileLock, Timeout
 
 from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
-from snvrg.runs.identity import migrated
-
-FORMAT_VERSION = 2
-"""Of checkpoints and summaries. Raise it only together with a migration and a new fixture."""
+from snvrg.runs.formats import check_format, migrated
 
 SELECTION_FILE = "tuning.json"
 """In a sweep's folder: the winners of its tuning."""
@@ -102,16 +99,6 @@ def _read_mapping(path: Path, parse: Any) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise UserError(f"{path} is damaged: it holds no keys and values.")
     return content
-
-
-def check_format(path: Path, version: object) -> None:
-    if not isinstance(version, int):
-        raise UserError(f"{path} has no format version, so snvrg did not write it.")
-    if version > FORMAT_VERSION:
-        raise UserError(
-            f"{path} has format version {version}, and this snvrg reads up to {FORMAT_VERSION}. "
-            "Upgrade snvrg."
-        )
 
 
 def with_row(table: str, row: Mapping[str, Any]) -> str:

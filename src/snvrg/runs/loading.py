@@ -10,17 +10,17 @@ import pandas as pd
 import torch
 from torch import nn
 
-from snvrg.components import DEFAULT_LOSS, Objects, Target
+from snvrg.batches.pipeline import Pipeline
+from snvrg.components import DEFAULT_LOSS, Objects
 from snvrg.data.dataset import Dataset
 from snvrg.data.description import Description
-from snvrg.data.own import source_of
+from snvrg.data.user_dataset import stored_source
 from snvrg.errors import UserError, first_line
-from snvrg.gradients.problem import Problem
 from snvrg.optim.isolation import evaluation_mode, rewinding_randomness
 from snvrg.runs import checkpoint, prediction
 from snvrg.runs.folder import RunFolder
+from snvrg.runs.metrics import read_metrics
 from snvrg.runs.model import build
-from snvrg.runs.tables import read_metrics
 
 AnyPath = str | os.PathLike[str]
 
@@ -68,20 +68,20 @@ class Run:
                 pixels from 0 to 255, or for an image folder a list of files. For your own
                 dataset, a list of inputs, a batch of them, or a Dataset.
         """
-        model, problem = self._built
-        problem.move_to(next(model.parameters()).device)
+        model, pipeline = self._built
+        pipeline.move_to(next(model.parameters()).device)
         with evaluation_mode(model), torch.no_grad():
-            batches = prediction.batches(samples, problem, self._source, self._load_data)
-            results = [prediction.decide(problem.outputs(model, x), problem) for x in batches]
+            batches = prediction.batches(samples, pipeline, self._source, self._load_data)
+            results = [prediction.decide(pipeline.outputs(model, x), pipeline) for x in batches]
         if not results:
             raise UserError("There are no samples to predict.")
-        return prediction.named(np.concatenate(results), problem.description)
+        return prediction.named(np.concatenate(results), pipeline.description)
 
     def __repr__(self) -> str:
         return f"Run({str(self.folder)!r})"
 
     @cached_property
-    def _built(self) -> tuple[nn.Module, Problem]:
+    def _built(self) -> tuple[nn.Module, Pipeline]:
         if not self._files.checkpoint.is_file():
             raise UserError(f"{self.folder} has no checkpoints/last.ckpt, and so no model.")
         saved = checkpoint.load(self._files.checkpoint)
@@ -92,7 +92,7 @@ class Run:
         description = Description(**stored) if stored else self._describe(saved["data_fingerprint"])
         config = saved["config"] | {"loss": DEFAULT_LOSS}  # the run's own may not be at hand
         with rewinding_randomness(()):  # building draws weights, and must not disturb the caller
-            model, problem = build(config, description, self._objects)
+            model, pipeline = build(config, description, self._objects)
         try:
             model.load_state_dict(weights)
         except RuntimeError as error:
@@ -100,7 +100,7 @@ class Run:
                 f"The weights in {path or self._files.checkpoint} do not fit the model "
                 f"({' '.join(str(error).split())[:300]}). Restore the code that trained them."
             ) from error
-        return model.eval(), problem
+        return model.eval(), pipeline
 
     def _describe(self, fingerprint: str) -> Description:
         """Format 1 kept neither the shape of the samples nor their standardisation."""
@@ -122,9 +122,7 @@ class Run:
             section["path"] = str(self._data)
             if section.get("test_path") and not Path(section["test_path"]).exists():
                 section["test_path"] = str(self._data.with_name(Path(section["test_path"]).name))
-        if "download" in section:
-            section["download"] = False
-        return source_of(Target.of("dataset", {"dataset": section}, self._objects))
+        return stored_source(section, self._objects)
 
     def _load_data(self) -> Dataset:
         with rewinding_randomness(()):

@@ -8,17 +8,18 @@ from typing import Any
 import torch
 from torch import nn
 
+from snvrg.batches.pipeline import Pipeline
 from snvrg.components import Config, Objects, Target
 from snvrg.data.description import Description
-from snvrg.errors import UserError, first_line
-from snvrg.gradients.problem import Problem
+from snvrg.errors import UserError, blamed_on, first_line
 from snvrg.models.linear import linear_layer
+from snvrg.models.losses import Loss
 from snvrg.options import spelled_precision
 
 
 def build(
     config: Config, description: Description, objects: Objects | None = None
-) -> tuple[nn.Module, Problem]:
+) -> tuple[nn.Module, Pipeline]:
     """A model with fresh weights, and what prepares its batches and gives their loss."""
     title = f"model={config['model']['name']}"
     try:
@@ -38,12 +39,12 @@ def build(
     channels_last = bool(getattr(model, "channels_last", False))
     precision = spelled_precision(config["trainer"].get("precision", "32-true"))
     criterion = _criterion(Target.of("loss", config, objects))
-    problem = Problem(description, criterion, precision, channels_last, **config["augment"])
-    problem.keeps_sparse = linear_layer(model) is not None
-    model.to(problem.dtype)
+    pipeline = Pipeline(description, criterion, precision, channels_last, **config["augment"])
+    pipeline.keeps_sparse = linear_layer(model) is not None
+    model.to(pipeline.dtype)
     if channels_last:
         model.to(memory_format=torch.channels_last)
-    return model, problem
+    return model, pipeline
 
 
 def misfit(title: str, description: Description, error: BaseException) -> UserError:
@@ -57,14 +58,15 @@ def misfit(title: str, description: Description, error: BaseException) -> UserEr
 
 def _criterion(target: Target) -> Callable[[Any, Any], Any]:
     """A class is built from the settings. A function gets them after the outputs and targets."""
+    if isinstance(target.callable, Loss):
+        section = {"_target_": target.path, **vars(target.callable), **target.arguments}
+        target = Target("loss", section, type(target.callable))
     if not inspect.isclass(target.callable):
         target.check_keys(hidden=list(target.parameters)[:2])
         bare = not target.arguments
         return target.callable if bare else functools.partial(target.callable, **target.arguments)
-    try:
+    with blamed_on(f"loss._target_={target.path} failed"):
         criterion = target()
-    except (TypeError, ValueError) as error:
-        raise UserError(f"loss._target_={target.path} failed: {first_line(error)}.") from error
     if isinstance(criterion, nn.Module) and any(p.requires_grad for p in criterion.parameters()):
         raise UserError(
             f"loss._target_={target.path} has parameters, which would not be trained. Move them "

@@ -14,26 +14,26 @@ from scipy import sparse
 from torch import Tensor
 from torch.utils.data import default_collate
 
+from snvrg.batches.pipeline import Pipeline
 from snvrg.data import files
 from snvrg.data.description import Description
-from snvrg.data.own import Samples
 from snvrg.data.table import preparation
 from snvrg.data.table.columns import features_as_in_training
 from snvrg.data.table.sheet import Sheet, select
+from snvrg.data.user_dataset import UserSplit
 from snvrg.errors import UserError, first_line
-from snvrg.gradients.problem import Problem
 from snvrg.optim.sparse import SparseRows
 
 CHUNK_SIZE = 256
 
 
 def batches(
-    samples: Any, problem: Problem, source: Callable[[], Any], data: Callable[[], Any]
+    samples: Any, pipeline: Pipeline, source: Callable[[], Any], data: Callable[[], Any]
 ) -> Iterator[Any]:
     """The model's inputs. The run's `source` reads files, and its `data` collates samples."""
-    description = problem.description
+    description = pipeline.description
     if description.kind == "own":
-        yield from _own(samples, problem, data)
+        yield from _own(samples, pipeline, data)
         return
     if isinstance(samples, str | os.PathLike):
         if not hasattr(reader := source(), "read_features"):
@@ -44,13 +44,13 @@ def batches(
     else:
         array = _features(samples, description)
     as_batch: Any = SparseRows.of if description.sparse else torch.from_numpy
-    size = problem.chunk_size(CHUNK_SIZE)
+    size = pipeline.chunk_size(CHUNK_SIZE)
     for start in range(0, array.shape[0], size):
-        yield problem.prepare_inputs(as_batch(array[start : start + size]))
+        yield pipeline.prepare_inputs(as_batch(array[start : start + size]))
 
 
-def decide(outputs: Any, problem: Problem) -> np.ndarray:
-    description = problem.description
+def decide(outputs: Any, pipeline: Pipeline) -> np.ndarray:
+    description = pipeline.description
     if not isinstance(outputs, Tensor):
         raise UserError(f"The model gives a {type(outputs).__name__}. Call run.model yourself.")
     if description.classes:
@@ -142,41 +142,41 @@ def _decoded(path: Path, reader: Any) -> np.ndarray:
         return reader.decode(path, stream)
 
 
-def _own(samples: Any, problem: Problem, data: Callable[[], Any]) -> Iterator[Any]:
+def _own(samples: Any, pipeline: Pipeline, data: Callable[[], Any]) -> Iterator[Any]:
     if isinstance(samples, str | bytes | os.PathLike):
         raise UserError("Give a list of inputs, a batch of them, or a Dataset.")
     whole_samples = not isinstance(samples, list | tuple | Mapping | Tensor | np.ndarray)
-    if whole_samples or problem.description.own_batches:
+    if whole_samples or pipeline.description.own_batches:
         collate = None
-        if problem.description.own_batches:
+        if pipeline.description.own_batches:
             splits = data().splits  # as for evaluation, which may differ from training
             collate = splits.get("test", splits.get("val", splits["train"])).collate
             if not whole_samples and not isinstance(samples, list):
                 raise UserError("This dataset collates its batches. Give whole samples of it.")
-        split = Samples(samples, collate)
+        split = UserSplit(samples, collate)
         for start in range(0, len(split), CHUNK_SIZE):
             indices = list(range(start, min(len(split), start + CHUNK_SIZE)))
-            yield problem.prepare(split.seeded_batch(indices))[0]
+            yield pipeline.prepare(split.seeded_batch(indices))[0]
     elif isinstance(samples, list):
         for start in range(0, len(samples), CHUNK_SIZE):
-            inputs = [_one_input(each, problem) for each in samples[start : start + CHUNK_SIZE]]
+            inputs = [_one_input(each, pipeline) for each in samples[start : start + CHUNK_SIZE]]
             try:
                 batch = default_collate(inputs)
             except (RuntimeError, TypeError) as error:
                 raise UserError(f"The inputs do not form a batch ({first_line(error)}).") from error
-            yield _checked(batch, problem)
+            yield _checked(batch, pipeline)
     else:
-        yield _checked(apply_to_collection(samples, np.ndarray, torch.tensor), problem)
+        yield _checked(apply_to_collection(samples, np.ndarray, torch.tensor), pipeline)
 
 
-def _one_input(sample: Any, problem: Problem) -> Any:
-    if isinstance(sample, str | bytes) and problem.description.classes == 256:
+def _one_input(sample: Any, pipeline: Pipeline) -> Any:
+    if isinstance(sample, str | bytes) and pipeline.description.classes == 256:
         return torch.tensor(list(sample.encode() if isinstance(sample, str) else sample))
     return torch.tensor(sample) if isinstance(sample, list) else sample
 
 
-def _checked(inputs: Any, problem: Problem) -> Any:
-    description = problem.description
+def _checked(inputs: Any, pipeline: Pipeline) -> Any:
+    description = pipeline.description
     if isinstance(inputs, Tensor):
         if description.call == "value":
             inputs = {"": inputs}
@@ -186,5 +186,5 @@ def _checked(inputs: Any, problem: Problem) -> Any:
                 f"{description.input_shape}. Give several, along the first axis."
             )
         elif description.floating:
-            inputs = inputs.to(problem.dtype)
-    return problem.prepare_inputs(inputs)
+            inputs = inputs.to(pipeline.dtype)
+    return pipeline.prepare_inputs(inputs)

@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import json
 import math
 import os
 import re
@@ -17,14 +16,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from snvrg.components import COMPONENTS, Config, Objects
+from snvrg.components import COMPONENTS, Config, Objects, flatten_config, key_of
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import RunFolder, safe_name
-from snvrg.runs.identity import defining, flatten_config, key_of
-from snvrg.sweeps.outdated import set_aside_outdated
-from snvrg.sweeps.sources import sources_of
-from snvrg.training import job
-from snvrg.training.processes import cluster
+from snvrg.sweeps.outdated import set_aside_outdated, sources_of
+from snvrg.training import run
+from snvrg.training.identity import defining, job_hash
+from snvrg.training.launch import cluster
 
 RANKED = ("val_error", "val_loss", "train_loss", "grad_norm")
 _RECORDED = ("name", "stage", "retuned", "any_weight_decay")
@@ -110,9 +108,8 @@ def run_job(
         wandb["name"] = wandb.get("name") or os.environ.get("WANDB_NAME") or path.name
         renewed = [f"wandb.{key}" for key, value in wandb.items() if value is not None]
         with claim_slot(path.parent) as slot:
-            outcome = job.execute(
-                config, [*renewed, "sweep", "trainer", "checkpoint_seconds"], slot, objects
-            )
+            given = [*renewed, "sweep", "trainer", "checkpoint_seconds"]
+            outcome = run.train(config, given, slot=slot, objects=objects)
     except Exception as error:
         if not isinstance(error, UserError):
             traceback.print_exc()
@@ -156,11 +153,6 @@ def folder_of(config: Config, overrides: Sequence[str], sweep_dir: Path) -> Path
     """Readable, and the same for the same settings, so that a second sweep finds the first's."""
     flat = flatten_config(config)
     computed = defining(flat)
-    places = {key: flat.get(key) for key in ("data_dir", "dataset.path", "dataset.test_path")}
-    measured = [flat["diagnose"], flat["log_every"] if config["stop_at"] else None]
-    identity = json.dumps(
-        [computed, places, measured, flat["sweep.stage"]], sort_keys=True, default=str
-    )
     words = [flat["dataset.name"], flat["optimizer.name"], flat["sweep.stage"]]
     for key in map(key_of, overrides):
         if key in ("model", "decay", "loss"):
@@ -172,8 +164,7 @@ def folder_of(config: Config, overrides: Sequence[str], sweep_dir: Path) -> Path
         ):
             words.append(f"{key.rpartition('.')[2]}-{flat[key]}")
     words = [str(word) for word in words if word]
-    digest = hashlib.sha256(identity.encode()).hexdigest()[:8]
-    ending = f"_seed-{safe_name(str(flat['seed']))}_{digest}"
+    ending = f"_seed-{safe_name(str(flat['seed']))}_{job_hash(config)}"
     whole = sweep_dir / (safe_name("_".join(words)) + ending)  # as version 0.2 named it
     return whole if os.path.lexists(whole) else sweep_dir / (_shortened(words) + ending)
 

@@ -4,17 +4,16 @@ import copy
 import json
 from collections.abc import Callable, Sequence
 
-from snvrg.components import Config, Objects, Target
+from snvrg.components import Config, Objects, Target, key_of
 from snvrg.data.dataset import Dataset, Source
 from snvrg.errors import UserError
-from snvrg.runs.identity import is_incidental, key_of
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.search import Search, usual_cost
 from snvrg.sweeps.trials import Point
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training import run
-from snvrg.training.configuration import to_settings
-from snvrg.training.settings import Settings
+from snvrg.training.identity import is_incidental
+from snvrg.training.settings import Settings, to_settings
 
 Compose = Callable[[Job], tuple[Config, Objects]]
 
@@ -84,7 +83,7 @@ class Planner:
                 self._ladder(own, data) if tuning.max_trials and not fixed & _BATCHES else {0: {}}
             )
             settings = self._settings([*own, *overrides_of(batches[-1][0])])
-            weight_decays.add(settings.optimizer.method(data.size)[0].weight_decay)
+            weight_decays.add(settings.optimizer.method(data.size)[0].weight_decay_in_loss)
         metric = self._examine(settings, data, metric)
         if len(weight_decays) > 1 and not _is_held_out(metric, config):
             self.notes[
@@ -143,7 +142,7 @@ class Planner:
             try:
                 settings = self._settings([*job, *overrides_of(point)])
                 if (own := settings.optimizer.method(data.size)[0]).smallest_batch(data.size) < 2:
-                    run.prepare(settings, own, data, None, 0)  # BatchNorm may refuse one sample
+                    run.build(settings, own, data, None, 0)  # BatchNorm may refuse one sample
             except UserError:
                 continue
             if point not in found.values():
@@ -153,7 +152,7 @@ class Planner:
 
     def _examine(self, settings: Settings, data: Dataset, metric: str) -> str:
         """Refuse a model, a loss or a callback that does not fit. Returns the metric to rank by."""
-        fit = run.prepare(settings, run.plan(settings, data)[0], data, None, 0)
+        fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
         self.notes |= dict.fromkeys(f"Warning: {each}" for each in fit.warnings())
         if metric == "val_error" and metric not in fit.measured:
             metric = "val_loss"

@@ -232,16 +232,12 @@ class Retuning(Search):
         given = [point | {"lr": point["lr"] * cls.FACTOR**offset} for point in points]
         return cls(given, [], first.lr, first.most, first.metric)
 
-    @property
-    def fewest(self) -> int:
-        return 0
-
     def point(self, place: Place) -> Point:
         point = self.given[place.given]
         return point | {"lr": float(f"{point['lr'] * self.FACTOR**place.lr:.3g}")}
 
     def next_places(self) -> list[Place]:
         if self.trials:
-            return self._beside(self._best_of_lines()[0])[: self.most_left]
+            return self._beside(self._best_of_lines()[0])[: max(0, self.most - len(self.trials))]
         first, *others = (Place(given, 0, 0) for given in range(len(self.given)))
         return [first, *self._beside(first), *others][: self.most]

@@ -1,7 +1,9 @@
 """A sweep's stages: its jobs, or its trials and then its winners on fresh seeds."""
 
 import json
+import math
 import sys
+import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -9,18 +11,21 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+from tqdm import tqdm
+
+from snvrg.components import key_of
+from snvrg.errors import warn
 from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, locked, write_atomically
-from snvrg.runs.identity import key_of
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
-from snvrg.sweeps.outdated import set_aside_outdated
+from snvrg.sweeps.outdated import forget_sources, set_aside_outdated
 from snvrg.sweeps.planning import Compose, Planner, full_key, overrides_of, title_of
-from snvrg.sweeps.progress import Progress
 from snvrg.sweeps.search import Search
-from snvrg.sweeps.sources import forget_sources
 from snvrg.sweeps.trials import Trial
 from snvrg.sweeps.tuning import Tuning
-from snvrg.training.processes import cluster
+from snvrg.training.launch import cluster
+
+FORMAT = "{percentage:3.0f}%|{bar}| {n} of about {total} runs [{elapsed}, {remaining} left]"
 
 
 class Sweep:
@@ -70,7 +75,7 @@ class Sweep:
             self._marks = ["++sweep.any_weight_decay=true"]
         with (
             self._claiming_folder(),
-            closing(Progress(sum(plan.runs_left for plan in plans), lines)) as self._progress,
+            closing(SweepProgress(sum(plan.runs_left for plan in plans), lines)) as self._progress,
         ):
             for note in self._planner.notes:
                 if note.startswith("Warning"):
@@ -115,7 +120,7 @@ class Sweep:
         finals = []
         for plan in plans:
             if (record := plan.record()) is None:
-                print(f"Warning: {plan.title}: no trial finished.", file=sys.stderr)
+                warn(f"{plan.title}: no trial finished.")
                 continue
             winner, choices = [*plan.base, *overrides_of(record["winner"])], plan.choices()
             record["command"] = self._command and self._command(winner)
@@ -123,16 +128,11 @@ class Sweep:
             finals += [(n, plan, record, *each) for n, each in enumerate(choices.items())]
         self._write_selections()
         finals.sort(key=itemgetter(0))  # seed by seed, so that a slow spell of the machine hits all
-        results = self._launch(
-            [
-                (
-                    plan,
-                    [*overrides_of(point), f"seed={seed}"],
-                    self._stage("final", plan, plan.repeats),
-                )
-                for _, plan, _, seed, point in finals
-            ]
-        )
+        runs = [
+            (plan, [*overrides_of(point), f"seed={seed}"], self._stage("final", plan, plan.repeats))
+            for _, plan, _, seed, point in finals
+        ]
+        results = self._launch(runs)
         if not self.was_cut_short:
             for record in self.selections:
                 own = (r for final, r in zip(finals, results, strict=True) if final[2] is record)
@@ -174,3 +174,39 @@ def _differ_in_weight_decay(plans: Sequence[Contestant]) -> bool:
 def _remove(path: Path) -> None:
     with suppress(OSError):
         path.unlink()
+
+
+class SweepProgress:
+    """The total is an estimate. Without a terminal, each line has the time left."""
+
+    def __init__(self, total: int, lines: bool) -> None:
+        self._bar = tqdm(total=total, bar_format=FORMAT, smoothing=0, disable=None, leave=False)
+        self._lines, self._done, self._total, self._start = lines, 0, total, time.monotonic()
+        self._trained = 0
+
+    def expect(self, more: int) -> None:
+        self._total = self._bar.total = self._done + more
+        self._bar.refresh()
+
+    def say(self, line: str) -> None:
+        if self._lines:
+            self._bar.write(line, sys.stdout)
+            sys.stdout.flush()
+
+    def ended(self, title: str, result: JobResult, metric: str) -> None:
+        self._done += 1
+        self._bar.update()
+        outcome = result.error or result.status
+        if result.complete and (value := result.summary.get(metric)) is not None:
+            outcome = f"{metric} {value:.4g}"
+            if metric == "val_error":
+                outcome += f", val_loss {result.summary.get('val_loss', math.nan):.4g}"
+        self._trained += not result.reused
+        each = (time.monotonic() - self._start) / max(1, self._trained)
+        left = each * max(0, self._total - self._done)
+        outcome += " (reused)" * result.reused
+        when = f" [{self._done}/{self._total}, {tqdm.format_interval(left)} left]"
+        self.say(f"{title}: {outcome}{when if self._bar.disable else ''}")
+
+    def close(self) -> None:
+        self._bar.close()

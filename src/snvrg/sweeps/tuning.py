@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
+from snvrg.components import flatten_config
 from snvrg.errors import UserError
 from snvrg.options import Count, Options, Whole
-from snvrg.runs.identity import flatten_config
 
 USUAL_SEEDS = (1, 2, 3, 4, 5)
 

@@ -4,9 +4,12 @@ import math
 import time
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from snvrg.errors import UserError
+
+if TYPE_CHECKING:
+    from snvrg.objectives.objective import Objective
 
 Unit = Literal["epochs", "passes", "grad_evals", "seconds"]
 UNITS: tuple[Unit, ...] = ("epochs", "passes", "grad_evals", "seconds")
@@ -16,19 +19,27 @@ RACE_GROWTH, RACE_START = 1.1, 0.002
 
 @dataclass
 class Progress:
-    """A run's counters. `size` is the number of training samples, or `None` for a stream.
+    """A run's counters. The cost is the `objective`'s own.
 
     `microseconds` is what a budget in seconds has been charged. It follows `train_seconds`, but
     changes only between steps, and is the same on all ranks.
     """
 
-    size: int | None
+    objective: "Objective"
     steps_per_epoch: int = 1
     step: int = 0
-    grad_evals: int = 0
     train_seconds: float = 0.0
     microseconds: int = 0
     _running_since: float | None = None
+
+    @property
+    def size(self) -> int | None:
+        """The number of training samples, or `None` for a stream."""
+        return self.objective.size
+
+    @property
+    def grad_evals(self) -> int:
+        return self.objective.gradient_evaluations
 
     def amount(self, unit: Unit) -> float:
         count, per_unit = self.counter(unit)
@@ -40,7 +51,8 @@ class Progress:
             return self.step, self.steps_per_epoch
         if unit == "seconds":
             return self.microseconds, 10**6
-        return self.grad_evals, (self.size or 1) if unit == "passes" else 1
+        objective = self.objective
+        return objective.gradient_evaluations, (objective.size or 1) if unit == "passes" else 1
 
     def charge_time(self) -> None:
         running = 0 if self._running_since is None else time.perf_counter() - self._running_since

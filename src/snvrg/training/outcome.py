@@ -76,13 +76,9 @@ def closing_words(outcome: Outcome, settings: Settings) -> str:
     if summary["status"] == "interrupted":
         lines.append(f"  To continue: {command(f'resume={folder}')}")
     if summary["status"] == "diverged" and "stop_message" not in summary:
-        lr = getattr(settings.optimizer, "lr", None)
-        smaller = f"optimizer.lr={lr / 10:.3g}" if lr else "a smaller step size"
-        if hasattr(settings.optimizer, "smoothness"):
-            smaller = "a larger optimizer.smoothness"
         kept = " The last good checkpoint is kept." if RunFolder(folder).checkpoint.exists() else ""
         lines.append(
-            f"  The loss is not finite. Try {smaller}, larger batches or "
+            f"  The loss is not finite. Try {settings.optimizer.gentler()}, larger batches or "
             f"trainer.gradient_clip_val=1.{kept}"
         )
     return "\n".join(lines)

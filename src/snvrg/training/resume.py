@@ -3,16 +3,14 @@
 import copy
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from snvrg.components import COMPONENTS, Config, Target
+from snvrg.components import COMPONENTS, Config
 from snvrg.errors import UserError
-from snvrg.options import Options
 from snvrg.runs.folder import RunFolder
-from snvrg.runs.identity import flatten_config
 from snvrg.training.budget import UNITS
-from snvrg.training.configuration import to_settings
-from snvrg.training.settings import Settings
+from snvrg.training.identity import trajectory
+from snvrg.training.settings import to_settings
 
 if TYPE_CHECKING:
     from snvrg.runs.checkpoint import Checkpoint
@@ -44,9 +42,7 @@ def merge(stored: Config, composed: Config, given: Iterable[str], path: Path) ->
         *parents, leaf = key.split(".")
         source, target = composed, config
         for parent in parents:
-            if (
-                target.get(parent) is None or target[parent] is True
-            ):  # such as trainer.logger, or optimizer.nested
+            if target.get(parent) is None or target[parent] is True:  # as optimizer.nested may be
                 target[parent] = {}
             source, target = source[parent], target[parent]
             if not isinstance(target, dict):
@@ -64,7 +60,7 @@ def check_unchanged(stored: Config, config: Config) -> None:
             raise _refusal(group, stored[group]["name"], config[group]["name"])
     settings = to_settings(config)
     original = to_settings(config | stored)
-    before, after = _trajectory(original), _trajectory(settings)
+    before, after = trajectory(original), trajectory(settings)
     for key in sorted(before.keys() | after.keys()):
         if before.get(key) != after.get(key):
             raise _refusal(key, before.get(key), after.get(key))
@@ -83,33 +79,6 @@ def check_unchanged(stored: Config, config: Config) -> None:
                 f"{settings.unit}={settings.amount:g} would stretch the schedule of {group}="
                 f"{settings.name_of(group)}, which spans the run's own budget. Start a new run."
             )
-
-
-def _trajectory(settings: Settings) -> dict[str, Any]:
-    """The settings that decide the iterates. The data's fingerprint stands in for its paths."""
-    return flatten_config(
-        {
-            **settings.model_dump(include={"seed", "chunk_size", "parallel", "augment"}),
-            "model": settings.config["model"],
-            "loss": settings.config["loss"],
-            "optimizer": _values(settings.optimizer),
-            "decay": _values(settings.decay),
-            "dataset": _values(
-                settings.dataset, "path", "test_path", "download", "num_workers", "data_dir"
-            ),
-            "trainer": settings.trainer.model_dump(
-                include={"devices", "num_nodes", "precision", "tf32", "gradient_clip_val"}
-            ),
-        }
-    )
-
-
-def _values(component: Options, *excluded: str) -> dict[str, Any]:
-    """Its validated settings, and those that it hands to a user's `_target_`."""
-    target = getattr(component, "target", None)
-    own = {"_target_": target.path, **target.arguments} if isinstance(target, Target) else {}
-    values = component.model_dump(exclude={"target"} if own else None) | own
-    return {key: value for key, value in values.items() if key not in excluded}
 
 
 def _refusal(key: str, before: object, after: object) -> UserError:

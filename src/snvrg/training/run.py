@@ -1,92 +1,140 @@
-"""One run from start to end. Whatever can be refused without torch is refused before its import."""
+"""One run, stage by stage: check its settings, launch its ranks, build its parts, and train.
+
+Whatever can be refused without torch is refused before its import.
+"""
 
 import gc
+import secrets
 import sys
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from snvrg.components import Config, Objects
 from snvrg.data.dataset import Dataset, Generated
-from snvrg.data.record import in_words, record_of
-from snvrg.errors import UserError, first_line
-from snvrg.runs.folder import RunFolder
-from snvrg.training.methods.base import Method
-from snvrg.training.outcome import Outcome
-from snvrg.training.processes import cluster
+from snvrg.data.description import in_words, record_of
+from snvrg.errors import UserError, first_line, warn
+from snvrg.runs.folder import RunFolder, safe_name
+from snvrg.training import resume
+from snvrg.training.launch import cluster, launcher
+from snvrg.training.launch.barrier import StartupBarrier
+from snvrg.training.methods.base import BaseMethod
+from snvrg.training.outcome import Outcome, closing_words
 from snvrg.training.recording import wandb_client
-from snvrg.training.settings import Settings
+from snvrg.training.settings import Settings, to_settings
 
 if TYPE_CHECKING:
     from snvrg.runs.checkpoint import Checkpoint
-    from snvrg.training.fit import Fit
+    from snvrg.training.trainer import Fit
 
 
-def run(
-    settings: Settings,
-    resume: Path | None,
-    saved: "Checkpoint | None",
-    slot: int,
-    ready: Callable[[], None],
+def train(
+    config: Config,
+    given: Sequence[str] = (),
+    base: Path = Path(),
+    slot: int = 0,
+    objects: Objects | None = None,
 ) -> Outcome:
-    """Train. To go on with the run in the folder `resume`, pass its checkpoint if it has one.
+    """Run what `config` describes, by default in a new folder below `base`.
 
-    `ready` is called once nothing is left to refuse.
+    On a resume, only the `given` keys replace stored settings. `slot` picks the GPUs.
     """
-    folder = RunFolder(settings.folder) if cluster.rank() == 0 else None
-    in_place = resume is not None and resume.resolve() == settings.folder.resolve()
+    if config["resume"] is None and config["output_dir"] is None:
+        config |= _new_folder(config, base)
+    with StartupBarrier() as barrier, ExitStack() as stack:
+        # Check.
+        source, saved = None, None
+        if config["resume"] is not None:
+            source = Path(str(config["resume"])).absolute()
+            stored, saved = resume.load(source)
+            config = resume.merge(stored, config, given, source)
+            resume.check_unchanged(stored, config)
+        settings = to_settings(config, objects)
+        if "sweep" in given and config["sweep"]["stage"]:
+            settings = settings.model_copy(update={"quiet": True})
 
-    def refuse_to_overwrite() -> None:
-        if folder and folder.holds_a_run and not in_place:
-            raise UserError(
-                f"output_dir={folder.path} already holds a run. Continue it with resume=, or "
-                "choose another output_dir."
-            )
+        # Launch. Each rank then comes through here by itself.
+        if (count := launcher.to_launch(settings.trainer)) is not None:
+            if objects:
+                raise UserError("Python objects stay in their process. Leave trainer.devices at 1.")
+            barrier.wait_for_all()  # none but this process, so far: its ranks hold their own
+            return launcher.launch(config, given, slot, settings.trainer, count)
 
-    refuse_to_overwrite()
-    data, speaks = load_data(settings), folder and not settings.quiet
-    for line in about_data(data) if speaks else ():  # before any refusal that a wrong guess causes
-        print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
-    method, words = plan(settings, data)
-    fingerprint = data.fingerprint()
-    if saved and saved["data_fingerprint"] != fingerprint:
-        _check_samples(settings, data, saved["data_fingerprint"], resume)
-    fit = prepare(settings, method, data, saved, slot)
-    with ExitStack() as stack:
-        wandb = settings.wandb
+        # Build.
+        folder = RunFolder(settings.folder) if cluster.rank() == 0 else None
+        _refuse_to_overwrite(folder, source)
+        data, speaks = load_data(settings), folder and not settings.quiet
+        for line in about_data(data) if speaks else ():  # before a refusal that a guess causes
+            print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
+        method, words = plan(settings, data)
+        fingerprint = data.fingerprint()
+        if saved and saved["data_fingerprint"] != fingerprint:
+            _check_samples(settings, data, saved["data_fingerprint"], source)
+        fit, wandb = build(settings, method, data, saved, slot), settings.wandb
         if folder:
             wandb = stack.enter_context(wandb_client.session(wandb))
             stack.enter_context(folder.locked())
-        refuse_to_overwrite()  # another process may have been quicker
-        ready()
+        _refuse_to_overwrite(folder, source)  # another process may have been quicker
+
+        # Train.
+        barrier.wait_for_all()
         if speaks:
-            samples = f"{data.size:,} samples" if data.size else "a stream"
-            optimizer, model, dataset = map(settings.name_of, ("optimizer", "model", "dataset"))
-            start = f"Resuming at step {saved['global_step']:,}:" if saved else "Training"
-            print(
-                f"{start} {model} on {dataset} ({samples}) with {optimizer}, on {fit.accelerator}."
-            )
-            print(f"{words}\n{fit.note}".strip(), flush=True)
-            for warning in fit.warnings():
-                print(f"Warning: {warning}", file=sys.stderr)
-        return fit.run(folder, fingerprint, wandb)
+            _announce(settings, data, fit, words, saved)
+        outcome = fit.run(folder, fingerprint, wandb)
+    if folder and config.get("sweep", {}).get("stage") != "tuning":  # a trial has just two rows
+        from snvrg.runs.curves import draw_curves
+
+        draw_curves(folder)
+    if speaks:
+        print(closing_words(outcome, settings), flush=True)
+    return outcome
 
 
-def _check_samples(settings: Settings, data: Dataset, stored: str, resume: Path | None) -> None:
+def _new_folder(config: Config, base: Path) -> Config:
+    names = config["dataset"]["name"], config["optimizer"]["name"], secrets.token_hex(2)
+    agent = wandb_client.agent_run()
+    words = ("wandb", *agent) if agent else (time.strftime("%Y-%m-%d_%H-%M-%S"), *names)
+    folder = (base / "outputs" / safe_name("_".join(map(str, words)))).absolute()
+    again = agent and RunFolder(folder).holds_a_run  # W&B has handed out this run before
+    return {"output_dir": str(folder), "resume": str(folder) if again else None}
+
+
+def _refuse_to_overwrite(folder: RunFolder | None, resumed: Path | None) -> None:
+    if folder and folder.holds_a_run and (resumed and resumed.resolve()) != folder.path.resolve():
+        raise UserError(
+            f"output_dir={folder.path} already holds a run. Continue it with resume=, or choose "
+            "another output_dir."
+        )
+
+
+def _announce(
+    settings: Settings, data: Dataset, fit: "Fit", words: str, saved: "Checkpoint | None"
+) -> None:
+    samples = f"{data.size:,} samples" if data.size else "a stream"
+    optimizer, model, dataset = map(settings.name_of, ("optimizer", "model", "dataset"))
+    start = f"Resuming at step {saved['global_step']:,}:" if saved else "Training"
+    print(f"{start} {model} on {dataset} ({samples}) with {optimizer}, on {fit.accelerator}.")
+    print(f"{words}\n{fit.note}".strip(), flush=True)
+    for warning in fit.warnings():
+        warn(warning)
+
+
+def _check_samples(settings: Settings, data: Dataset, stored: str, source: Path | None) -> None:
     title = f"dataset={settings.name_of('dataset')}"
     if (same := data.has_fingerprint(stored)) is None:
-        print(
-            f"Warning: {title} is generated from the run's own settings, but not bit for bit as "
+        warn(
+            f"{title} is generated from the run's own settings, but not bit for bit as "
             "when it began. Another processor or NumPy rounds differently, and the fingerprint "
-            "that this run stored cannot tell whether that is all.",
-            file=sys.stderr,
+            "that this run stored cannot tell whether that is all."
         )
     elif not same:
         advice = "Point data_dir or dataset.path to the original data."
         if isinstance(data, Generated):
             advice = "This NumPy draws other random numbers. Install the one in its summary.json."
         raise UserError(
-            f"{title} now has other samples than when the run in {resume} began. {advice}"
+            f"{title} now has other samples than when the run in {source} began. {advice}"
         )
 
 
@@ -101,11 +149,14 @@ def load_data(settings: Settings) -> Dataset:
 
 
 def about_data(data: Dataset) -> list[str]:
-    read = in_words(record_of(data, data.describe()), data.class_names)
-    return [read, *(f"Warning: {doubt}" for doubt in data.doubts)]
+    record = record_of(data, data.describe())
+    return [
+        in_words(record, data.class_names),
+        *(f"Warning: {each}" for each in record["warnings"]),
+    ]
 
 
-def plan(settings: Settings, data: Dataset) -> tuple[Method, str]:
+def plan(settings: Settings, data: Dataset) -> tuple[BaseMethod, str]:
     """The method for this data, and what it will do, in words."""
     units = {settings.unit, getattr(settings.decay, "unit", None)}
     if data.size is None and units & {"epochs", "passes"}:
@@ -115,8 +166,8 @@ def plan(settings: Settings, data: Dataset) -> tuple[Method, str]:
         )
     method, note = settings.optimizer.method(data.size)
     words = f"{method.plan(data.size)}\n{note}".strip()
-    method.sampler(data.size, settings.seed)
-    if settings.trainer.precision == "bf16-mixed" and getattr(method, "search", None) == "neon2":
+    method.steps_per_epoch(data.size)  # its sampler may refuse a setting
+    if settings.trainer.precision == "bf16-mixed" and method.uses_neon2:
         raise UserError(
             "trainer.precision=bf16-mixed rounds away the differences that Neon2 measures. "
             "Use optimizer.search=oja."
@@ -124,11 +175,11 @@ def plan(settings: Settings, data: Dataset) -> tuple[Method, str]:
     return method, words
 
 
-def prepare(
-    settings: Settings, method: Method, data: Dataset, saved: "Checkpoint | None", slot: int
+def build(
+    settings: Settings, method: BaseMethod, data: Dataset, saved: "Checkpoint | None", slot: int
 ) -> "Fit":
     with _importing():
-        from snvrg.training.fit import Fit
+        from snvrg.training.trainer import Fit
 
         if settings.wandb.mode != "disabled":
             wandb_client.preload()

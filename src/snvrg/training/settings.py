@@ -6,13 +6,29 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
+from snvrg.components import Config, Objects, Target, validate
 from snvrg.data.dataset import Source
+from snvrg.data.user_dataset import source_of
 from snvrg.errors import UserError
-from snvrg.options import Count, NonNegative, Options, Positive, UserPath, Whole, spelled_precision
+from snvrg.options import (
+    ADDED,
+    Count,
+    NonNegative,
+    Options,
+    Positive,
+    Role,
+    UserPath,
+    Whole,
+    spelled_precision,
+)
 from snvrg.training.budget import UNITS, Unit
-from snvrg.training.decay import Decay
+from snvrg.training.decay import Decay, decay_of
 from snvrg.training.methods.base import Recipe
+from snvrg.training.methods.third_party import recipe_of
 
+Metric = Literal[
+    "train_loss", "val_loss", "val_error", "recovery_error", "suboptimality", "grad_norm"
+]
 _BUDGET = "Set the budget with epochs=, passes=, grad_evals=, seconds= or trainer.max_steps=."
 _INSTEAD = {
     **dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "limit_train_batches"), _BUDGET),
@@ -27,25 +43,27 @@ _INSTEAD = {
 class TrainerOptions(Options):
     """The arguments of Lightning's `Trainer` that have a meaning in these runs."""
 
-    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = "auto"
+    accelerator: Annotated[Literal["auto", "cpu", "gpu", "cuda", "mps"], Role.EXTENT] = "auto"
     devices: Count | Literal["auto", -1] | Annotated[list[Whole], Field(min_length=1)] = 1
     num_nodes: Count = 1
-    strategy: Literal["auto", "ddp"] = "auto"
+    strategy: Annotated[Literal["auto", "ddp"], Role.RECORD] = "auto"
     precision: Literal["32-true", "64-true", "bf16-mixed"] = "32-true"
-    tf32: bool = False
+    tf32: Annotated[bool, ADDED] = False
     gradient_clip_val: NonNegative | None = None
-    gradient_clip_algorithm: Literal["norm"] = "norm"
-    max_steps: Annotated[int, Field(strict=True, ge=-1)] = -1
-    max_time: Annotated[str, Field(pattern=r"^\d+:\d+:\d+:\d+$")] | None = None
-    deterministic: bool | Literal["warn"] | None = None
-    benchmark: bool = False
-    detect_anomaly: bool = False
-    profiler: Literal["simple", "advanced"] | None = None
-    enable_progress_bar: bool = True
-    enable_model_summary: bool = False
-    log_every_n_steps: Count = 50
-    callbacks: list[Any] | dict[str, Any] | None = None
-    logger: list[Any] | dict[str, Any] | Literal[False] | None = None
+    gradient_clip_algorithm: Annotated[Literal["norm"], Role.EXTENT] = "norm"
+    max_steps: Annotated[int, Field(strict=True, ge=-1), Role.EXTENT] = -1
+    max_time: Annotated[Annotated[str, Field(pattern=r"^\d+:\d+:\d+:\d+$")] | None, Role.RECORD] = (
+        None
+    )
+    deterministic: Annotated[bool | Literal["warn"] | None, Role.EXTENT] = None
+    benchmark: Annotated[bool, Role.EXTENT] = False
+    detect_anomaly: Annotated[bool, Role.RECORD] = False
+    profiler: Annotated[Literal["simple", "advanced"] | None, Role.RECORD] = None
+    enable_progress_bar: Annotated[bool, Role.RECORD] = True
+    enable_model_summary: Annotated[bool, Role.RECORD] = False
+    log_every_n_steps: Annotated[Count, Role.RECORD] = 50
+    callbacks: Annotated[list[Any] | dict[str, Any] | None, Role.EXTENT] = None
+    logger: Annotated[list[Any] | dict[str, Any] | Literal[False] | None, Role.RECORD] = None
 
     @property
     def max_seconds(self) -> float:
@@ -102,28 +120,23 @@ class Settings(Options):
     optimizer: Recipe
     decay: Decay
     trainer: TrainerOptions
-    wandb: WandbOptions
+    wandb: Annotated[WandbOptions, Role.RECORD]
     augment: AugmentOptions
-    epochs: NonNegative | None
-    passes: NonNegative | None
-    grad_evals: NonNegative | None
-    seconds: NonNegative | None = None
-    log_every: Positive | None
-    checkpoint_seconds: NonNegative
+    epochs: Annotated[NonNegative | None, Role.EXTENT]
+    passes: Annotated[NonNegative | None, Role.EXTENT]
+    grad_evals: Annotated[NonNegative | None, Role.EXTENT]
+    seconds: Annotated[NonNegative | None, Role.EXTENT, ADDED] = None
+    log_every: Annotated[Positive | None, Role.RECORD]
+    checkpoint_seconds: Annotated[NonNegative, Role.RECORD]
     seed: Annotated[Whole, Field(lt=2**63)]
-    data_dir: UserPath
-    output_dir: UserPath
+    data_dir: Annotated[UserPath, Role.PLACE]
+    output_dir: Annotated[UserPath, Role.RECORD]
     chunk_size: Count | None
-    threads: Annotated[Count, Field(le=1024)] | None
-    diagnose: Literal[False, "gradient", "estimator"]
-    check: bool | Literal["auto"]
-    minimum: bool | Literal["auto"] = "auto"
-    stop_at: dict[
-        Literal[
-            "train_loss", "val_loss", "val_error", "recovery_error", "suboptimality", "grad_norm"
-        ],
-        NonNegative,
-    ]
+    threads: Annotated[Annotated[Count, Field(le=1024)] | None, Role.RECORD]
+    diagnose: Annotated[Literal[False, "gradient", "estimator"], Role.RECORD]
+    check: Annotated[bool | Literal["auto"], Role.RECORD]
+    minimum: Annotated[bool | Literal["auto"], Role.RECORD] = "auto"
+    stop_at: Annotated[dict[Metric, NonNegative], Role.EXTENT]
     parallel: Literal["auto", "gradients", "operators"]
     quiet: bool = False  # no setting: a tuning sweep speaks for its runs
 
@@ -168,3 +181,19 @@ class Settings(Options):
     def name_of(self, group: str) -> str:
         """What the user calls the chosen dataset, model, optimizer or decay."""
         return str(self.config[group]["name"])
+
+
+def to_settings(config: Config, objects: Objects | None = None) -> Settings:
+    apart = ("resume", "sweep", "model", "loss")  # the last two need the data, and torch
+    values = {key: value for key, value in config.items() if key not in apart}
+    values |= {
+        "config": {key: value for key, value in config.items() if key != "resume"},
+        "objects": dict(objects or {}),
+        "dataset": source_of(Target.of("dataset", config, objects)),
+        "optimizer": recipe_of(Target.of("optimizer", config, objects)),
+        "decay": decay_of(Target.of("decay", config, objects)),
+        "wandb": validate(WandbOptions, config["wandb"], "wandb."),
+        "augment": validate(AugmentOptions, config["augment"], "augment."),
+        "trainer": validate(TrainerOptions, config["trainer"], "trainer."),
+    }
+    return validate(Settings, values, "")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -11,14 +11,15 @@ from pydantic import Field
 from snvrg.data import files
 from snvrg.data.dataset import Dataset, Split
 from snvrg.data.description import Description
-from snvrg.data.table import columns, doubts, preparation
+from snvrg.data.table import columns, preparation
 from snvrg.data.table.arrays import narrowed, read_npz, read_npz_inputs
-from snvrg.data.table.formats import Format, identify
+from snvrg.data.table.file_formats import Format, identify
 from snvrg.data.table.libsvm import read_libsvm
-from snvrg.data.table.sheet import Layout, Sheet, select
+from snvrg.data.table.sheet import ReadOptions, Sheet, select
 from snvrg.data.table.source import FileSource, Labelled
 from snvrg.data.table.text import TextFile
 from snvrg.errors import UserError
+from snvrg.options import ADDED, Role
 
 DENSE_UP_TO = 2**24
 """The cells up to which a LIBSVM file is made dense, however few are not zero."""
@@ -36,10 +37,10 @@ class Table(FileSource):
     header: bool | None = None
     delimiter: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = None
     decimal: Literal["point", "comma"] | None = None
-    sheet: str | None = None
-    categorical: Literal["one_hot"] | None = None
-    missing: Literal["drop", "mean"] | None = None
-    first_release: bool = False
+    sheet: Annotated[str | None, ADDED] = None
+    categorical: Annotated[Literal["one_hot"] | None, ADDED] = None
+    missing: Annotated[Literal["drop", "mean"] | None, ADDED] = None
+    first_release: Annotated[bool, Role.RECORD] = False
 
     def load(self, data_dir: Path, seed: int) -> Dataset:
         data = super().load(data_dir, seed)
@@ -71,7 +72,7 @@ class Table(FileSource):
     def _sheet(self, path: Path, kind: Format, text: Any, labelled: bool = True) -> Sheet:
         from snvrg.data.table import delimited, typed  # pandas is slow to import
 
-        layout = Layout(
+        options = ReadOptions(
             **self.model_dump(include={"label", "header", "delimiter", "decimal", "sheet"}),
             ignore=self.ignore if labelled else (),
             labelled=labelled,
@@ -79,17 +80,17 @@ class Table(FileSource):
             first_release=self.first_release,
         )
         if text:
-            return (typed.read_arff if kind == "ARFF" else delimited.read_delimited)(text, layout)
-        return (typed.read_xlsx if kind == "xlsx" else typed.read_parquet)(path, layout)
+            return (typed.read_arff if kind == "ARFF" else delimited.read_delimited)(text, options)
+        return (typed.read_xlsx if kind == "xlsx" else typed.read_parquet)(path, options)
 
     def _columns(self, sheets: Sequence[Sheet]) -> Labelled:
         faults, first = columns.Faults(), sheets[0]
         labels = [columns.read_labels(sheet, faults, self.first_release) for sheet in sheets]
         features = columns.read_features(sheets, faults, self._subtracts_offsets)
         faults.refuse(first, self.categorical is not None, self.missing is not None)
-        notes = [doubt for sheet in sheets for doubt in sheet.doubts]
-        notes += doubts.about_the_label(first) if self.label is None else ()
-        notes += doubts.about_the_features(first, features)
+        notes = [note for sheet in sheets for note in sheet.warnings]
+        notes += columns.about_the_label(first) if self.label is None else ()
+        notes += columns.about_the_features(first, features)
         matrices = np.split(features.matrix, [len(first.frame)])
         parts = [
             Split(matrix, y)[~gaps if gaps.any() else slice(None)]
@@ -105,7 +106,7 @@ class Table(FileSource):
             if getattr(self, setting) and not self.first_release:
                 note = f"dataset.{setting} has no effect on {self.path}, which has no columns."
                 found = self.model_copy(update={setting: None})._arrays(texts)
-                return replace(found, doubts=[*found.doubts, note])
+                return replace(found, warnings=[*found.warnings, note])
         prepared: dict[str, Any] = {}
         if texts[0] is None:
             read = [read_npz(path) for path in self.paths]
@@ -121,7 +122,7 @@ class Table(FileSource):
         notes: list[str] = []
         parts, offsets = narrowed(self.path, parts, self._subtracts_offsets, bool(self.missing))
         prepared |= self._offsets(offsets, [str(n + 1) for n in range(len(offsets))], notes)
-        return Labelled(parts, prepared, doubts=notes)
+        return Labelled(parts, prepared, warnings=notes)
 
     @property
     def _subtracts_offsets(self) -> bool:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from snvrg.data import files
-from snvrg.data.blocks import for_blocks
-from snvrg.data.dataset import Dataset, Split
+from snvrg.data.dataset import Dataset, Split, for_blocks
 from snvrg.data.description import Description
 
 

@@ -12,7 +12,7 @@ LABEL_NAMES = ("label", "labels", "class", "target")
 
 
 @dataclass(frozen=True)
-class Layout:
+class ReadOptions:
     """What the user said about the file. `None` leaves it to detection."""
 
     label: str | None = None
@@ -35,7 +35,7 @@ class Sheet:
     label: str = ""
     decimal: str = "point"
     unit: str = "row"
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def features(self) -> list[str]:
@@ -46,21 +46,21 @@ class Sheet:
 
 
 def choose_columns(
-    path: Path, names: Sequence[str], kept: Sequence[str], layout: Layout, ends_in_text: bool
+    path: Path, names: Sequence[str], kept: Sequence[str], options: ReadOptions, ends_in_text: bool
 ) -> tuple[str, set[str]]:
     """The label, which is among the `kept` unless the user names it, and the ignored columns."""
-    ignored = {_column(path, names, name, "ignore") for name in layout.ignore}
-    if not layout.labelled:
+    ignored = {_column(path, names, name, "ignore") for name in options.ignore}
+    if not options.labelled:
         return "", ignored
-    if layout.label:
-        label = _column(path, names, layout.label, "label")
+    if options.label:
+        label = _column(path, names, options.label, "label")
         return label, ignored - {label}
-    if not layout.first_release:
+    if not options.first_release:
         kept = [name for name in kept if name not in ignored] or kept
     spelled = {name.lower(): name for name in kept}
     label = next((name for name in kept if name.lower() in LABEL_NAMES), "")
     # Beside an x, or before a column of words, y is more likely a coordinate.
-    if not (label or "x" in spelled or ends_in_text or layout.first_release):
+    if not (label or "x" in spelled or ends_in_text or options.first_release):
         label = spelled.get("y", "")
     label = label or kept[-1]
     return label, ignored - {label}

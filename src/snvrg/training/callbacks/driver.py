@@ -9,15 +9,10 @@ import pytorch_lightning as pl
 import torch
 import torch.distributed as dist
 
-from snvrg.optim.neon import SNVRGNeon
-from snvrg.optim.random_output import SNVRGRandomOutput
-from snvrg.optim.solvers.auto import Auto
-from snvrg.optim.solvers.solver import REASONS, Solver
 from snvrg.runs.checkpoint import Checkpoint
-from snvrg.training.measuring.check import check_result
-from snvrg.training.measuring.diagnostics import estimator_errors
-from snvrg.training.module import OptimizationModule
-from snvrg.training.processes.signals import StopSignals
+from snvrg.training.diagnostics import estimator_errors
+from snvrg.training.launch.signals import StopSignals
+from snvrg.training.loop import TrainingModule
 from snvrg.training.recording.recorder import Recorder
 
 
@@ -31,7 +26,7 @@ class Driver(pl.callbacks.Checkpoint):
 
     def __init__(
         self,
-        module: OptimizationModule,
+        module: TrainingModule,
         recorder: Recorder,
         signals: StopSignals,
         saved: Checkpoint | None,
@@ -111,44 +106,22 @@ class Driver(pl.callbacks.Checkpoint):
                 self._record_unvalidated()
         module.modes.eval()
         row = self._closing_row or recorder.last_row
-        extras: dict[str, Any] = {}
-        if recorder.stopped_by_callback:
-            extras["stopped_by_callback"] = True
-        if isinstance(module.optimizer, SNVRGNeon):
-            extras["escape_log"] = module.optimizer.escapes
-        if isinstance(module.optimizer, Solver):
-            extras |= self._reason(module.optimizer)
+        extras: dict[str, Any] = (
+            {"stopped_by_callback": True} if recorder.stopped_by_callback else {}
+        )
+        extras |= module.stepper.summary(self._status == "diverged", module.budget.exhausted)
         if self._status in ("finished", "converged"):
-            if isinstance(module.optimizer, Auto) and self._fall_back(module.optimizer, row):
-                row, extras["fell_back"] = module.measure(), True
-                recorder.save_output()
-            if type(module.optimizer) is SNVRGRandomOutput:
-                module.optimizer.adopt_output()  # the checkpoint keeps the last, to go on from
-                row, extras["output_step"] = module.measure(), module.optimizer.output_step
+            loss = row["train_loss"] if row["step"] == module.progress.step else math.inf
+            # last.ckpt keeps the last iterate, to go on from.
+            if result := module.stepper.adopt_result(loss, recorder.first_loss):
+                row, extras = module.measure(), extras | result
                 recorder.save_output()
             if module.settings.stop_at:
-                extras["grad_evals_to_target"] = (
-                    row["grad_evals"] if self._reached_target() else None
-                )
+                reached = self._reached_target()
+                extras["grad_evals_to_target"] = row["grad_evals"] if reached else None
             if module.global_rank == 0:
                 extras |= {k: v for k, v in self._check().items() if k not in row}
         self.summary = recorder.close(row, self._status, extras)
-
-    def _reason(self, solver: Solver) -> dict[str, Any]:
-        status = solver.status or ("budget" if self._module.budget.exhausted else None)
-        if self._status == "diverged":  # SAGA's step size may be the user's
-            status = None if solver.steps and not solver.status else "non_finite"
-        return {"stop_reason": status, "stop_message": REASONS[status]} if status else {}
-
-    def _fall_back(self, solver: Auto, row: dict[str, Any]) -> bool:
-        """A budget may end in a loop that the next snapshot would have refused."""
-        lowest, x = self._recorder.first_loss, solver.start
-        if (best := solver.best) and best.loss <= lowest:
-            lowest, x = best.loss + best.rounding, best.x
-        if solver.status or (row["step"] == solver.steps and row["train_loss"] <= lowest):
-            return False
-        solver.samples.load(x)
-        return True
 
     def _notice_a_callbacks_stop(self, trainer: pl.Trainer) -> None:
         if trainer.should_stop and self._status is None:
@@ -165,7 +138,7 @@ class Driver(pl.callbacks.Checkpoint):
         """The check can be slow, so a signal cuts it short. The run is finished all the same."""
         self._signals.release()
         try:
-            return check_result(self._module)
+            return self._module.measurer.check(self._module.method.tolerances())
         except KeyboardInterrupt as interrupt:
             self._signals.received = interrupt.args[0] if interrupt.args else signal.SIGINT
             return {"check_error": "interrupted"}
@@ -187,14 +160,12 @@ class Driver(pl.callbacks.Checkpoint):
         self._record(row)
 
     def _record(self, row: dict[str, Any]) -> None:
-        """`Auto` finds its way back from a loss that is not finite, so it just misses the row."""
+        """An optimizer that recovers from a loss that is not finite just misses the row."""
         if math.isfinite(row["train_loss"]) and self._weights_are_finite():
             self._recorder.add(row, self._diagnostics)
             self._status = self._status or ("finished" if self._reached_target() else None)
             self._saved_at = time.monotonic()
-        elif not (
-            isinstance(self._module.optimizer, Auto) and row["step"] and self._status != "diverged"
-        ):
+        elif not (self._module.stepper.recovers and row["step"] and self._status != "diverged"):
             self._status, self._closing_row = "diverged", row
             self._recorder.stopped_by_callback = False
 

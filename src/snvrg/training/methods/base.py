@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from snvrg.errors import UserError
 from snvrg.optim.sampler import NestedBatchSampler
@@ -21,35 +21,55 @@ BatchSize = Count | Literal["full"]
 class Setup:
     """What an optimizer is built for. `size` is n, or `None` for a stream.
 
-    `samples` gives the whole problem, for a solver.
+    `objective` gives the whole problem, with each sample's gradient, for a solver.
     """
 
     model: "nn.Module"
     size: int | None
     seed: int
     max_grad_norm: float | None
-    samples: Callable[[], Any] | None = None
+    objective: Callable[[], Any] | None = None
 
 
 class Recipe(Options):
-    """What a file in `conf/optimizer` describes: a `Method`, once the data's size is known."""
+    """What a file in `conf/optimizer` describes: a `BaseMethod`, once the data's size is known."""
 
     @property
     def depends_on_budget(self) -> bool:
         return False
 
+    def gentler(self) -> str:
+        """What to try after a run has diverged."""
+        lr = getattr(self, "lr", None)
+        return f"optimizer.lr={lr / 10:.3g}" if lr else "a smaller step size"
+
     @abstractmethod
-    def method(self, size: int | None) -> "tuple[Method, str]":
+    def method(self, size: int | None) -> "tuple[BaseMethod, str]":
         """The method, and anything that the user should know about how it was derived."""
 
 
-class Method(Recipe):
+class BaseMethod(Recipe):
     """An optimizer's settings."""
 
-    lr: Positive
+    is_a_solver: ClassVar[bool] = False  # whether it needs `Setup.objective`
     weight_decay: NonNegative = 0.0
 
-    def method(self, size: int | None) -> "tuple[Method, str]":
+    @property
+    def weight_decay_in_loss(self) -> float:
+        """What `train_loss` includes."""
+        return self.weight_decay
+
+    @property
+    def is_ours(self) -> bool:
+        """If so, it draws nothing from the global generators."""
+        return type(self).__module__.startswith("snvrg.")
+
+    @property
+    def uses_neon2(self) -> bool:
+        """Whether it takes differences of gradients that are too fine for rounding and kinks."""
+        return False
+
+    def method(self, size: int | None) -> "tuple[BaseMethod, str]":
         return self, ""
 
     def descent(self, setup: Setup) -> dict[str, Any]:
@@ -84,8 +104,11 @@ class Method(Recipe):
         """Say what will run on `size` samples and what it costs, or raise `UserError`."""
 
     @abstractmethod
-    def sampler(self, size: int | None, seed: int) -> Sampler:
-        """The source of each step's batch."""
+    def sampler(self, size: int | None, seed: int) -> Sampler | None:
+        """The source of each step's batch, unless the optimizer draws its own."""
+
+    def steps_per_epoch(self, size: int | None) -> int:
+        return len(self.sampler(size, 0) or ())
 
     @abstractmethod
     def build(self, setup: Setup) -> Any:
@@ -94,6 +117,32 @@ class Method(Recipe):
     @abstractmethod
     def smallest_batch(self, size: int | None) -> int:
         """The fewest samples that a step can draw."""
+
+
+class Method(BaseMethod):
+    """One with a step size."""
+
+    lr: Positive
+
+
+class OnSchedule(Method):
+    """One whose optimizer and sampler follow a `Schedule`."""
+
+    reshuffle: bool = False
+
+    @abstractmethod
+    def seeded_schedule(self, size: int | None, seed: int) -> Schedule: ...
+
+    def sampler(self, size: int | None, seed: int) -> Sampler | None:
+        schedule = self.seeded_schedule(size, seed)
+        try:
+            return NestedBatchSampler(size, schedule, seed, reshuffle=self.reshuffle)
+        except ValueError as error:
+            reason = "A stream has no shuffles" if size is None else "Its loops have random lengths"
+            raise UserError(f"{reason}: set optimizer.reshuffle=false.") from error
+
+    def smallest_batch(self, size: int | None) -> int:
+        return min(self.seeded_schedule(size, 0).batch_sizes)
 
 
 def check_batch(setting: str, batch_size: int, size: int | None) -> None:
@@ -111,11 +160,3 @@ def resolve_batch(setting: str, value: BatchSize, size: int | None) -> int:
     if size is None:
         raise UserError(f"optimizer.{setting}: a stream has no full batch. Give a number.")
     return size
-
-
-def drawing(size: int | None, schedule: Schedule, seed: int, reshuffle: bool) -> Sampler:
-    try:
-        return NestedBatchSampler(size, schedule, seed, reshuffle=reshuffle)
-    except ValueError as error:
-        reason = "A stream has no shuffles" if size is None else "Its loops have random lengths"
-        raise UserError(f"{reason}: set optimizer.reshuffle=false.") from error

@@ -5,7 +5,7 @@ from typing import Any
 from snvrg.optim.sampler import NestedBatchSampler, SweepSampler
 from snvrg.optim.schedule import NestedSchedule
 from snvrg.options import Count, Positive, Proportion
-from snvrg.training.methods.base import Method, Sampler, Setup, check_batch
+from snvrg.training.methods.base import Method, Sampler, Setup, resolve_batch
 
 
 class Minibatch(Method):
@@ -15,16 +15,18 @@ class Minibatch(Method):
     reshuffle: bool = True
 
     def plan(self, size: int | None) -> str:
-        check_batch("batch_size", self.batch_size, size)
-        return f"Batches of {self.batch_size:,}" + ("; an epoch is one pass." if size else ".")
+        return f"Batches of {self._batch(size):,}" + ("; an epoch is one pass." if size else ".")
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
         if size is None or not self.reshuffle:
-            return NestedBatchSampler(size, NestedSchedule([self.batch_size]), seed)
-        return SweepSampler(size, self.batch_size, seed)
+            return NestedBatchSampler(size, NestedSchedule([self._batch(size)]), seed)
+        return SweepSampler(size, self._batch(size), seed)
 
     def smallest_batch(self, size: int | None) -> int:
-        return (size or 0) % self.batch_size * self.reshuffle or self.batch_size
+        return (size or 0) % self._batch(size) * self.reshuffle or self._batch(size)
+
+    def _batch(self, size: int | None) -> int:
+        return resolve_batch("batch_size", self.batch_size, size)
 
 
 class SGD(Minibatch):
@@ -33,13 +35,8 @@ class SGD(Minibatch):
     def build(self, setup: Setup) -> Any:
         import torch
 
-        return torch.optim.SGD(
-            setup.model.parameters(),
-            self.lr,
-            self.momentum,
-            weight_decay=self.weight_decay,
-            foreach=True,
-        )
+        settings = self.model_dump(include={"lr", "momentum", "weight_decay"})
+        return torch.optim.SGD(setup.model.parameters(), **settings, foreach=True)
 
 
 class Adam(Minibatch):
@@ -52,6 +49,5 @@ class Adam(Minibatch):
         from snvrg.compat import fastest
 
         parameters = list(setup.model.parameters())
-        return torch.optim.Adam(
-            parameters, self.lr, self.betas, self.eps, self.weight_decay, **fastest(parameters)
-        )
+        settings = self.model_dump(include={"lr", "betas", "eps", "weight_decay"})
+        return torch.optim.Adam(parameters, **settings, **fastest(parameters))

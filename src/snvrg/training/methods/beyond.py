@@ -11,11 +11,9 @@ from snvrg.optim.schedule import CoinFlipSchedule, DelayedSchedule, Schedule
 from snvrg.options import Count, NonNegative, Positive, Proportion
 from snvrg.training.methods.base import (
     BatchSize,
-    Method,
-    Sampler,
+    OnSchedule,
     Setup,
     check_batch,
-    drawing,
     resolve_batch,
 )
 from snvrg.training.methods.baselines import SGD, Adam
@@ -57,17 +55,10 @@ class Wrapped(Scheduled):
                 "A stream has no passes: set optimizer.plain_passes=0 and "
                 "optimizer.reshuffle=false."
             )
-        plain = (
-            f" The first {self.plain_passes:g} passes are plain minibatches."
-            if self.plain_passes
-            else ""
-        )
-        return super().plan(size) + plain
+        plain = f" The first {self.plain_passes:g} passes are plain minibatches."
+        return super().plan(size) + plain * bool(self.plain_passes)
 
-    def sampler(self, size: int | None, seed: int) -> Sampler:
-        return drawing(size, self._delayed(size), seed, self.reshuffle)
-
-    def _delayed(self, size: int | None) -> Schedule:
+    def seeded_schedule(self, size: int | None, seed: int) -> Schedule:
         nested = self.schedule(size)
         return DelayedSchedule(
             nested, math.ceil(self.plain_passes * (size or 0) / nested.batch_sizes[-1])
@@ -81,7 +72,7 @@ class Wrapped(Scheduled):
     def _around(self, base: Any, setup: Setup) -> Any:
         return snvrg.NestedOptimizer(
             base,
-            self._delayed(setup.size),
+            self.seeded_schedule(setup.size, setup.seed),
             coefficient=self.coefficient,
             max_grad_norm=setup.max_grad_norm,
             module=setup.model,
@@ -115,65 +106,59 @@ class SARAH(Scheduled):
         return snvrg.SARAH(setup.model, self.lr, self.schedule(setup.size), **self.descent(setup))
 
 
-class PAGE(Method):
+class PAGE(OnSchedule):
     """A restart on `batch_size` samples, by default with the probability b/(B + b) of its paper."""
 
     batch_size: BatchSize
     inner_batch_size: Count
     probability: Coefficient | None = None
-    reshuffle: bool = False
 
     def batches(self, cost: int, size: int | None) -> dict[str, Any]:
         return {"inner_batch_size": max(1, cost // 2)}
 
-    def _schedule(self, size: int | None, seed: int) -> CoinFlipSchedule:
+    def seeded_schedule(self, size: int | None, seed: int) -> CoinFlipSchedule:
         outer, inner = resolve_batch("batch_size", self.batch_size, size), self.inner_batch_size
         check_batch("inner_batch_size", inner, size)
         probability = inner / (outer + inner) if self.probability is None else self.probability
         return CoinFlipSchedule((outer, inner), probability, seed)
 
     def plan(self, size: int | None) -> str:
-        schedule = self._schedule(size, 0)
+        schedule = self.seeded_schedule(size, 0)
         return (
             f"Batches {list(schedule.batch_sizes)}, the first with probability "
             f"{schedule.probability:.3g}."
         )
 
-    def sampler(self, size: int | None, seed: int) -> Sampler:
-        return drawing(size, self._schedule(size, seed), seed, self.reshuffle)
-
-    def smallest_batch(self, size: int | None) -> int:
-        return min(self._schedule(size, 0).batch_sizes)
-
     def build(self, setup: Setup) -> Any:
         return snvrg.SARAH(
-            setup.model, self.lr, self._schedule(setup.size, setup.seed), **self.descent(setup)
+            setup.model,
+            self.lr,
+            self.seeded_schedule(setup.size, setup.seed),
+            **self.descent(setup),
         )
 
 
-class STORM(Method):
+class STORM(OnSchedule):
     batch_size: Count
     c: NonNegative
     w: Positive = 0.1
-    reshuffle: bool = False
 
     def batches(self, cost: int, size: int | None) -> dict[str, Any]:
         return {"batch_size": max(1, cost // 2)}
 
-    def _schedule(self) -> CoinFlipSchedule:
+    def seeded_schedule(self, size: int | None, seed: int) -> CoinFlipSchedule:
         return CoinFlipSchedule((self.batch_size, self.batch_size), probability=0)
 
     def plan(self, size: int | None) -> str:
         check_batch("batch_size", self.batch_size, size)
         return f"Batches of {self.batch_size:,}, each at two points."
 
-    def sampler(self, size: int | None, seed: int) -> Sampler:
-        return drawing(size, self._schedule(), seed, self.reshuffle)
-
-    def smallest_batch(self, size: int | None) -> int:
-        return self.batch_size
-
     def build(self, setup: Setup) -> Any:
         return snvrg.STORM(
-            setup.model, self.lr, self._schedule(), c=self.c, w=self.w, **self.descent(setup)
+            setup.model,
+            self.lr,
+            self.seeded_schedule(None, 0),
+            c=self.c,
+            w=self.w,
+            **self.descent(setup),
         )

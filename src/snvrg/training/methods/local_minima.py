@@ -37,6 +37,16 @@ class Neon(Scheduled):
             check_batch(setting, getattr(self, setting) or 0, size)
         return f"{super().plan(size)} Loops have random lengths; tests and searches cost extra."
 
+    @property
+    def uses_neon2(self) -> bool:
+        return self.search == "neon2"
+
+    def sampler(self, size: int | None, seed: int) -> None:
+        return None
+
+    def steps_per_epoch(self, size: int | None) -> int:
+        return len(super().sampler(size, 0) or ())
+
     def could_reshuffle(self, size: int | None) -> bool:
         return False
 
@@ -53,18 +63,9 @@ class Neon(Scheduled):
             self.search_steps,
             self.verify_batch_size or (schedule.batch_sizes[0] if online else None),
         )
-        return snvrg.SNVRGNeon(
-            setup.model,
-            self.lr,
-            schedule,
-            search=search,
-            tolerance=self.tolerance,
-            escape_step=self.escape_step,
-            online=online,
-            first_tolerance=self.first_tolerance,
-            seed=setup.seed,
-            max_grad_norm=setup.max_grad_norm,
-        )
+        options = self.model_dump(include={"tolerance", "escape_step", "first_tolerance"})
+        options |= {"online": online, "seed": setup.seed, "max_grad_norm": setup.max_grad_norm}
+        return snvrg.SNVRGNeon(setup.model, self.lr, schedule, search=search, **options)
 
 
 class NoisySGD(Minibatch):

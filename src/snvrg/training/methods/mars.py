@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from pydantic import model_validator
-
 from snvrg.optim.sampler import NestedBatchSampler
 from snvrg.optim.schedule import CoinFlipSchedule
 from snvrg.options import NonNegative, Positive, Proportion
@@ -16,15 +14,11 @@ class MARS(Minibatch):
     eps: Positive = 1e-8
     gamma: NonNegative = 0.025
     exact: bool = False
-    decoupled_decay: NonNegative = 0.0
 
-    @model_validator(mode="before")
-    @classmethod
-    def _decouple(cls, values: Any) -> Any:
-        """As for AdamW, `weight_decay` is no term of the objective."""
-        if isinstance(values, dict) and isinstance(values.get("weight_decay"), int | float):
-            return {**values, "weight_decay": 0.0, "decoupled_decay": values["weight_decay"]}
-        return values
+    @property
+    def weight_decay_in_loss(self) -> float:
+        """It is decoupled, as AdamW's is."""
+        return 0.0
 
     def batches(self, cost: int, size: int | None) -> dict[str, Any]:
         return {"batch_size": max(1, cost // (2 if self.exact and self.gamma else 1))}
@@ -39,6 +33,6 @@ class MARS(Minibatch):
     def build(self, setup: Setup) -> Any:
         from snvrg.optim import mars
 
-        adamw = self.model_dump(include={"lr", "betas", "eps"})
+        adamw = self.model_dump(include={"lr", "betas", "eps", "weight_decay"})
         own = self.batch_size, self.gamma, self.exact, setup.max_grad_norm
-        return mars.MARS(setup.model, *own, weight_decay=self.decoupled_decay, **adamw)
+        return mars.MARS(setup.model, *own, **adamw)

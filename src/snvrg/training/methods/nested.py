@@ -6,12 +6,12 @@ from pydantic import Field, model_validator
 
 import snvrg
 from snvrg.errors import UserError
-from snvrg.optim.schedule import NestedSchedule, RandomLengthSchedule
+from snvrg.optim.schedule import NestedSchedule, RandomLengthSchedule, Schedule
 from snvrg.options import Count, Whole
-from snvrg.training.methods.base import BatchSize, Method, Sampler, Setup, drawing, resolve_batch
+from snvrg.training.methods.base import BatchSize, OnSchedule, Setup, resolve_batch
 
 
-class Scheduled(Method):
+class Scheduled(OnSchedule):
     """A nested schedule, given in one of two ways.
 
     `batch_size`, `ratio` and `levels` give B_l = B/b^l and T_l = b. `batch_sizes` replaces them,
@@ -23,7 +23,6 @@ class Scheduled(Method):
     levels: Annotated[Whole, Field(le=32)] = 0
     batch_sizes: Annotated[list[BatchSize], Field(min_length=1)] | None = None
     loop_lengths: list[Count] | None = None
-    reshuffle: bool = False
 
     @model_validator(mode="after")
     def _check_without_data(self) -> "Scheduled":
@@ -44,6 +43,9 @@ class Scheduled(Method):
                 f"Give {len(sizes) - 1}, one for each level after the first."
             )
         return NestedSchedule(sizes, lengths)
+
+    def seeded_schedule(self, size: int | None, seed: int) -> Schedule:
+        return self.schedule(size)
 
     def _batch_sizes(self, size: int | None) -> list[int]:
         if self.batch_sizes is not None:
@@ -81,12 +83,6 @@ class Scheduled(Method):
         loops = schedule.steps_per_epoch(size) // schedule.steps_per_loop
         return f"{text}; an epoch, {loops * cost / size:.2f} passes."
 
-    def sampler(self, size: int | None, seed: int) -> Sampler:
-        return drawing(size, self.schedule(size), seed, self.reshuffle)
-
-    def smallest_batch(self, size: int | None) -> int:
-        return min(self.schedule(size).batch_sizes)
-
 
 class Nested(Scheduled):
     """`random_length` is Option II, and `output=random` with `loops` outer loops is Algorithm 2."""
@@ -98,20 +94,17 @@ class Nested(Scheduled):
     def could_reshuffle(self, size: int | None) -> bool:
         return super().could_reshuffle(size) and not self.random_length
 
-    def _seeded_schedule(self, size: int | None, seed: int) -> NestedSchedule:
+    def seeded_schedule(self, size: int | None, seed: int) -> NestedSchedule:
         fixed = self.schedule(size)
         if self.random_length:
             return RandomLengthSchedule(fixed.batch_sizes, fixed.loop_lengths, seed)
         return fixed
 
-    def sampler(self, size: int | None, seed: int) -> Sampler:
-        return drawing(size, self._seeded_schedule(size, seed), seed, self.reshuffle)
-
     def total_steps(self, size: int | None) -> int | None:
         return self.loops and self.loops * self.schedule(size).steps_per_loop
 
     def build(self, setup: Setup) -> Any:
-        arguments = (setup.model, self.lr, self._seeded_schedule(setup.size, setup.seed))
+        arguments = (setup.model, self.lr, self.seeded_schedule(setup.size, setup.seed))
         if self.output == "random":
             return snvrg.SNVRGRandomOutput(*arguments, seed=setup.seed, **self.descent(setup))
         return snvrg.SNVRG(*arguments, **self.descent(setup))
@@ -135,11 +128,5 @@ class Restarted(Scheduled):
         return self.stages and self.stages * steps
 
     def build(self, setup: Setup) -> Any:
-        return snvrg.SNVRGPL(
-            setup.model,
-            self.lr,
-            self.schedule(setup.size),
-            loops_per_stage=self.loops_per_stage,
-            seed=setup.seed,
-            **self.descent(setup),
-        )
+        own = {"loops_per_stage": self.loops_per_stage, "seed": setup.seed, **self.descent(setup)}
+        return snvrg.SNVRGPL(setup.model, self.lr, self.schedule(setup.size), **own)

@@ -1,23 +1,28 @@
 """The methods that need no step size, and stop by themselves: auto, L-BFGS and SAGA."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from snvrg.errors import UserError
-from snvrg.optim.sampler import OneSample
-from snvrg.optim.solvers.recipe import Recipe
 from snvrg.options import Count, NonNegative, Positive
-from snvrg.training.methods.base import Method, Sampler, Setup
+from snvrg.solvers.constants import AutoConstants
+from snvrg.training.methods.base import BaseMethod, Setup
 
 SAGA_STEP = 2048
 
 
-class Solving(Method):
+class Solving(BaseMethod):
     """It draws its own batches, until the full gradient's norm is at most `tolerance`."""
 
-    lr: None = None  # type: ignore[assignment]
+    is_a_solver: ClassVar[bool] = True
     tolerance: NonNegative = 1e-6
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_step_size(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """`optimizer.lr=null` says only what is true."""
+        return {key: value for key, value in values.items() if (key, value) != ("lr", None)}
 
     def examine(self, setup: Setup, decays: bool) -> str:
         self.build(setup)
@@ -29,8 +34,11 @@ class Solving(Method):
         epoch = self._epoch(size)[1]
         return f"It stops at a gradient norm of {self.tolerance:g}; an epoch is {epoch}."
 
-    def sampler(self, size: int | None, seed: int) -> Sampler:
-        return OneSample(self._epoch(size or 1)[0])
+    def sampler(self, size: int | None, seed: int) -> None:
+        return None
+
+    def steps_per_epoch(self, size: int | None) -> int:
+        return self._epoch(size or 1)[0]
 
     def smallest_batch(self, size: int | None) -> int:
         return size or 1
@@ -40,21 +48,20 @@ class Solving(Method):
         raise NotImplementedError
 
     def _arguments(self, setup: Setup) -> tuple[Any, ...]:
-        assert setup.samples is not None
-        return setup.samples(), self.weight_decay, self.tolerance, setup.seed
+        assert setup.objective is not None
+        return setup.objective(), self.weight_decay, self.tolerance, setup.seed
 
 
 class Auto(Solving):
     levels: Annotated[Count, Field(le=4)] = 1
 
     def build(self, setup: Setup) -> Any:
-        from snvrg.optim.solvers import auto
+        from snvrg.solvers import auto
 
-        samples, decay, tolerance, seed = self._arguments(setup)
-        return auto.Auto(samples, decay, tolerance, seed, Recipe(levels=self.levels))
+        return auto.Auto(*self._arguments(setup), constants=AutoConstants(levels=self.levels))
 
     def _epoch(self, size: int) -> tuple[int, str]:
-        steps = Recipe(levels=self.levels).schedule(size, 0).steps_per_loop
+        steps = AutoConstants(levels=self.levels).schedule(size, 0).steps_per_loop
         return steps, f"{steps} steps, its shortest loop on all samples"
 
 
@@ -63,28 +70,30 @@ class LBFGS(Solving):
     precondition: bool = False
 
     def build(self, setup: Setup) -> Any:
-        from snvrg.optim.solvers import lbfgs
+        from snvrg.solvers import lbfgs
 
-        samples, decay, tolerance, seed = self._arguments(setup)
-        return lbfgs.LBFGS(samples, decay, tolerance, seed, self.memory, self.precondition)
+        return lbfgs.LBFGS(
+            *self._arguments(setup), memory=self.memory, precondition=self.precondition
+        )
 
     def _epoch(self, size: int) -> tuple[int, str]:
         return 1, "one iteration"
 
 
 class SAGA(Solving):
-    lr: Positive | None = None  # type: ignore[assignment]
+    lr: Positive | None = None
 
     def build(self, setup: Setup) -> Any:
-        from snvrg.gradients import saga, solving
+        from snvrg.objectives.linear_samples import LinearSampleBackend
+        from snvrg.solvers import saga
 
-        samples, decay, tolerance, seed = self._arguments(setup)
-        if not isinstance(samples, solving.LinearSamples):
+        objective, *others = self._arguments(setup)
+        if not isinstance(objective.per_sample, LinearSampleBackend):
             raise UserError(
                 "optimizer=saga needs model=linear, logistic or binary, one of our losses, data "
                 "that our readers load, and not parallel=operators. optimizer=auto takes any."
             )
-        return saga.SAGA(samples, decay, tolerance, seed, self.lr, SAGA_STEP)
+        return saga.SAGA(objective, *others, lr=self.lr, batch_size=SAGA_STEP)
 
     def _epoch(self, size: int) -> tuple[int, str]:
         return -(-size // SAGA_STEP), "one pass"

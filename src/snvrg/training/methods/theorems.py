@@ -9,7 +9,7 @@ from pydantic import model_validator
 from snvrg import theory
 from snvrg.errors import UserError
 from snvrg.options import Positive
-from snvrg.training.methods.base import Method, Recipe
+from snvrg.training.methods.base import BaseMethod, Recipe
 from snvrg.training.methods.local_minima import Neon
 from snvrg.training.methods.nested import Nested, Restarted
 
@@ -39,11 +39,14 @@ class Theorem(Recipe):
             raise UserError(f"Theorem {self.theorem} needs values for {', '.join(missing)}.")
         return self
 
+    def gentler(self) -> str:
+        return "a larger optimizer.smoothness"
+
     def _constants(self) -> dict[str, Any]:
         parameters = inspect.signature(getattr(theory, f"theorem_{self.theorem}")).parameters
         return {key: getattr(self, key) for key in parameters if key != "size"}
 
-    def method(self, size: int | None) -> tuple[Method, str]:
+    def method(self, size: int | None) -> tuple[BaseMethod, str]:
         online = self.theorem in (21, 26)
         if size is None and not online:
             raise UserError(f"optimizer.theorem={self.theorem} is for finite sums. Use 21 or 26.")

@@ -1,9 +1,7 @@
 """Keeps a run's record: its rows, its checkpoint, its summary and its W&B run."""
 
-import csv
 import platform
 import secrets
-import sys
 from functools import reduce
 from importlib.metadata import version
 from typing import Any
@@ -12,13 +10,12 @@ import pytorch_lightning as pl
 
 import snvrg
 from snvrg.compat import resume_progress
-from snvrg.data.record import record_of
-from snvrg.errors import UserError, first_line
+from snvrg.data.description import record_of
+from snvrg.errors import UserError, first_line, warn
 from snvrg.lightning.hooks import Hooks
 from snvrg.runs import checkpoint
 from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import (
-    FORMAT_VERSION,
     RunFolder,
     extend,
     rows_of,
@@ -26,7 +23,8 @@ from snvrg.runs.folder import (
     write_atomically,
     writing,
 )
-from snvrg.training.module import OptimizationModule
+from snvrg.runs.formats import FORMAT_VERSION
+from snvrg.training.loop import TrainingModule
 from snvrg.training.recording.tracking import Tracker
 from snvrg.training.recording.wandb_client import agent_run
 
@@ -40,7 +38,7 @@ class Recorder:
 
     def __init__(
         self,
-        module: OptimizationModule,
+        module: TrainingModule,
         folder: RunFolder | None,
         tracker: Tracker,
         fingerprint: str,
@@ -56,7 +54,7 @@ class Recorder:
 
     @property
     def first_loss(self) -> float:
-        return float(next(csv.DictReader(self._csv.splitlines()))["train_loss"])
+        return rows_of(self._csv)[0]["train_loss"]
 
     def restore(self, saved: Checkpoint) -> None:
         """Bring the module, the callbacks and the record back to a checkpoint."""
@@ -69,7 +67,7 @@ class Recorder:
                 f"The checkpoint does not fit the model or the optimizer ({first_line(error)})."
                 " Restore the code with which the run began."
             ) from error
-        progress.step, progress.grad_evals = saved["global_step"], saved["grad_evals"]
+        progress.step, module.gradient_evaluations = saved["global_step"], saved["grad_evals"]
         progress.train_seconds = saved["train_seconds"]
         progress.charge_time()
         resume_progress(module.trainer, progress.step, progress.steps_per_epoch)
@@ -155,10 +153,10 @@ class Recorder:
             "weights_sha256": checkpoint.weights_sha256(module.model.state_dict()),
             "data_fingerprint": self._fingerprint,
             "train_size": module.progress.size,
-            "class_names": module.assembly.data.class_names or None,
+            "class_names": module.parts.data.class_names or None,
             "data": self._record_of_data(),
-            "minimum": module.assembly.minimum and module.assembly.minimum.value,
-            "weight_decay_in_loss": module.method.weight_decay,
+            "minimum": module.parts.minimum and module.parts.minimum.value,
+            "weight_decay_in_loss": module.method.weight_decay_in_loss,
             "device": module.device.type,
             "wandb_id": self._wandb_id,
             "versions": _versions(),
@@ -175,7 +173,7 @@ class Recorder:
         return summary
 
     def _record_of_data(self) -> dict[str, Any]:
-        return record_of(self._module.assembly.data, self._module.problem.description)
+        return record_of(self._module.parts.data, self._module.pipeline.description)
 
     @property
     def _callbacks(self) -> list[pl.Callback]:
@@ -212,10 +210,9 @@ class Recorder:
                 states[key] = state
             else:
                 self._unsaved.add(key)
-                print(
-                    f"Warning: the state of {key} is more than tensors and plain values, so a "
-                    "resume starts that callback afresh.",
-                    file=sys.stderr,
+                warn(
+                    f"the state of {key} is more than tensors and plain values, so a "
+                    "resume starts that callback afresh."
                 )
         return states
 

@@ -1,7 +1,6 @@
 """Logging to Weights & Biases, with gradient evaluations on every x axis."""
 
 import shlex
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,8 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
 
-from snvrg.errors import first_line
-from snvrg.training.processes.signals import StopSignals
+from pytorch_lightning.loggers import Logger
+
+from snvrg.errors import first_line, warn
+from snvrg.training.launch.signals import StopSignals
 from snvrg.training.recording.wandb_client import PRIVATE, end_session
 from snvrg.training.settings import Settings, WandbOptions
 
@@ -24,17 +25,33 @@ OUTAGE = 600
 """For so many seconds after the server failed to answer, a sweep's jobs go straight offline."""
 
 
-class Tracker:
+class Tracker(Logger):
     """One W&B run. metrics.csv is the record, so a failure here only gives a warning."""
 
     _down_until: ClassVar[float] = 0.0
 
     def __init__(self, settings: Settings, options: WandbOptions, signals: StopSignals) -> None:
+        super().__init__()
         self._settings, self._options, self._signals = settings, options, signals
         self._run: Any = None
         self._online = False
-        self.extras: dict[str, Any] = {}  # what callbacks have logged since the last row
+        self._extras: dict[str, Any] = {}
         self.advice = ""  # where the run is, or how to upload it
+
+    @property
+    def name(self) -> str:
+        return "wandb"
+
+    @property
+    def version(self) -> int:
+        return 0
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """The run has them from its start."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        """What callbacks log goes to W&B with the next row, and so at its cost."""
+        self._extras.update(metrics)
 
     def start(self, run_id: str, rows: Sequence[Mapping[str, Any]]) -> None:
         """Begin the run, or resume the one that has logged these rows."""
@@ -59,8 +76,8 @@ class Tracker:
         if self._run:
             with self._tolerating("training goes on without it"):
                 values = {key: value for key, value in row.items() if value is not None}
-                self._run.log(self.extras | values, step=number, commit=True)
-        self.extras.clear()
+                self._run.log(self._extras | values, step=number, commit=True)
+        self._extras.clear()
 
     def finish(self, summary: Mapping[str, Any]) -> None:
         """End the run: otherwise the next job of a sweep would log into it."""
@@ -132,5 +149,5 @@ class Tracker:
         try:
             yield
         except Exception as error:
-            print(f"Warning: W&B failed ({first_line(error)}); {consequence}.", file=sys.stderr)
+            warn(f"W&B failed ({first_line(error)}); {consequence}.")
             self._run = None

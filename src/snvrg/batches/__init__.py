@@ -1,0 +1,1 @@
+"""From a dataset and some indices to a batch as the model takes it, and to its loss."""

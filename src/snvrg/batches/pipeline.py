@@ -1,0 +1,198 @@
+"""From a batch as it was read to the model's outputs and their loss."""
+
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
+from typing import Any, Protocol, runtime_checkable
+
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor, nn
+
+from snvrg.data.description import Description
+from snvrg.data.user_dataset import inputs_and_targets
+from snvrg.models import losses
+from snvrg.models.penalty import penalty
+from snvrg.optim.sparse import SparseRows
+from snvrg.optim.vectors import send
+
+Batch = tuple[Any, Any]
+"""Inputs and targets, as the model and the loss take them."""
+Load = Callable[[Tensor], Batch]
+"""From some indices to their batch."""
+CHUNK_SIZE = 2048
+"""It keeps each of the paper's batches whole, for BatchNorm's sake."""
+DENSE_CELLS = 2**23
+
+
+class Pipeline:
+    """Prepares a batch, calls the model, and takes the loss.
+
+    Images stay uint8 until a batch of them is prepared.
+
+    Attributes:
+        keeps_sparse: whether the model takes sparse batches, or needs them made dense.
+    """
+
+    def __init__(
+        self,
+        description: Description,
+        criterion: Callable[[Any, Any], Tensor],
+        precision: str,
+        channels_last: bool,
+        shift: int = 0,
+        flip: bool = False,
+    ) -> None:
+        self.description, self.criterion = description, criterion
+        double = precision == "64-true" or description.double
+        self.dtype = torch.float64 if double else torch.float32
+        self.device = torch.device("cpu")
+        self._autocast = precision == "bf16-mixed"
+        self.in_full_precision = not self._autocast
+        self.in_float32 = not (double or self._autocast)
+        self._channels_last, self._shift, self._flip = channels_last, shift, flip
+        self.standardiser: list[Tensor] = []
+        if description.kind == "images":
+            # In an image's full shape, which multiplies much faster than a broadcast of channels.
+            channels, *sides = description.input_shape
+            self.standardiser = [
+                torch.tensor(each, dtype=self.dtype).expand(*sides, channels).contiguous()
+                for each in (description.scale, description.shift)
+            ]
+        elif description.sparse and len(description.mean):
+            mean, deviation = map(torch.as_tensor, (description.mean, description.deviation))
+            self.standardiser = [
+                (1 / deviation).to(self.dtype),
+                (-mean / deviation).to(self.dtype),
+            ]
+        self.keeps_sparse = False
+        if isinstance(criterion, nn.Module):
+            criterion.to(self.dtype)
+
+    @property
+    def known_loss(self) -> losses.Loss | None:
+        """The loss with `auto` decided, unless it is a callable of which we know nothing."""
+        if self.criterion is losses.auto:
+            return losses.cross_entropy if self.description.classes else losses.squared
+        return self.criterion if isinstance(self.criterion, losses.Loss) else None
+
+    @property
+    def may_write(self) -> bool:
+        """A user's model may work in place. Those of our generated problems do not."""
+        description = self.description
+        return bool(description.classes) or description.from_file or description.kind == "own"
+
+    def chunk_size(self, usual: int = CHUNK_SIZE) -> int:
+        """Fewer samples at once, if they are wide and have to be made dense."""
+        if self.description.sparse and not self.keeps_sparse:
+            return min(usual, max(8, DENSE_CELLS // self.description.input_shape[0]))
+        return usual
+
+    def move_to(self, device: torch.device) -> None:
+        self.device = device
+        self.standardiser = [tensor.to(device) for tensor in self.standardiser]
+        if isinstance(self.criterion, nn.Module):
+            self.criterion.to(device)
+
+    def prepare(self, batch: Any) -> Batch:
+        """The batch on the device, in the run's dtype."""
+        description = self.description
+        if description.kind != "own":
+            targets = batch[1] if description.classes else batch[1].to(self.dtype)
+            return self.prepare_inputs(batch[0]), send(targets, self.device)
+        inputs, targets = inputs_and_targets(batch)
+        if description.classes:
+            targets = (targets[:, 0] if targets.shape[1:] == (1,) else targets).long()
+        elif not description.other_task:
+            targets = targets.to(self.dtype)
+        return self.prepare_inputs(inputs), self._converted(targets)
+
+    def prepare_inputs(self, inputs: Any) -> Any:
+        if self.description.kind == "own":
+            return self._converted(inputs)
+        if isinstance(inputs, SparseRows):
+            inputs = inputs.to(self.device, self.dtype)
+            inputs = inputs.standardised(*self.standardiser) if self.standardiser else inputs
+            return inputs if self.keeps_sparse else inputs.dense()
+        inputs = send(inputs, self.device).to(self.dtype, copy=self.may_write)
+        if self.standardiser:
+            scale, shift = self.standardiser
+            inputs = inputs.mul_(scale).add_(shift).permute(0, 3, 1, 2)
+            if not self._channels_last:  # many models call `view`, which needs the usual layout
+                inputs = inputs.clone(memory_format=torch.contiguous_format)
+        return inputs
+
+    def outputs(self, model: Callable[..., Any], inputs: Any) -> Any:
+        if self.description.call == "whole":
+            return model(inputs)
+        if self.description.call == "value":
+            return model(*inputs.values())
+        return model(**inputs) if isinstance(inputs, Mapping) else model(*inputs)
+
+    def training_loss(self, model: nn.Module, batch: Batch) -> Tensor:
+        """The batch's mean loss, with the run's augmentation and precision."""
+        inputs, targets = batch
+        if self._shift or self._flip:
+            inputs = augment(inputs, self._shift, self._flip)
+        with torch.autocast(self.device.type, torch.bfloat16) if self._autocast else nullcontext():
+            outputs = self.outputs(model, inputs)
+        if self._autocast:
+            outputs = self._converted(outputs)
+        return self.loss(outputs, targets) + penalty(model)
+
+    def loss(self, outputs: Any, targets: Any) -> Tensor:
+        numbers = isinstance(outputs, Tensor) and isinstance(targets, Tensor)
+        if numbers and not self.description.classes and outputs.numel() == targets.numel():
+            outputs = outputs.reshape(targets.shape)  # or (n, 1) against (n,) would broadcast
+        loss = self.criterion(outputs, targets)
+        return loss.mean() if loss.dim() else loss
+
+    def each_loss(self, outputs: Any, targets: Any, count: int) -> Tensor:
+        """A loss that gives a batch's mean is asked about batches of one."""
+
+        def of_one(*sample: Any) -> Tensor:
+            return self.loss(*apply_to_collection(sample, Tensor, lambda tensor: tensor[None]))
+
+        with suppress(RuntimeError, ValueError):  # such as a branch on a value
+            return torch.vmap(of_one)(outputs, targets)
+        batch = outputs, targets
+        rows = (apply_to_collection(batch, Tensor, Tensor.__getitem__, n) for n in range(count))
+        return torch.stack([of_one(*row) for row in rows])
+
+    def _converted(self, tensors: Any) -> Any:
+        """Token ids and masks keep their dtype."""
+
+        def convert(tensor: Any) -> Any:
+            if not isinstance(tensor, Tensor):
+                return tensor.to(self.device)
+            return send(
+                tensor.to(self.dtype) if tensor.is_floating_point() else tensor, self.device
+            )
+
+        return apply_to_collection(tensors, Movable, convert, allow_frozen=True)
+
+
+@runtime_checkable
+class Movable(Protocol):
+    """A tensor, or a batch of a user's own class, such as a graph."""
+
+    def to(self, device: Any) -> Any: ...
+
+
+def augment(images: Tensor, shift: int, flip: bool) -> Tensor:
+    """Move each image by up to `shift` pixels, repeating its edge, and mirror about half.
+
+    torch's global generator is rewound between a step's two points, so both see the same images.
+    """
+    count, _, height, width = images.shape
+    device = images.device
+
+    def source(length: int) -> Tensor:
+        offsets = torch.randint(-shift, shift + 1, (count, 1), device=device)
+        return (torch.arange(length, device=device) + offsets).clamp(0, length - 1)
+
+    rows, columns = source(height), source(width)
+    if flip:
+        columns = torch.where(torch.rand(count, 1, device=device) < 0.5, columns.flip(1), columns)
+    samples = torch.arange(count, device=device)[:, None, None]
+    moved = images[samples, :, rows[:, :, None], columns[:, None, :]]
+    return torch.empty_like(images).copy_(moved.permute(0, 3, 1, 2))

@@ -1,0 +1,173 @@
+"""Batches by their indices, from a user's dataset, arrays or a stream, and threads for them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from snvrg.data.dataset import Dataset, Split
+from snvrg.data.user_dataset import UserDataset, UserSplit
+from snvrg.optim.randomness import Purpose, derived_seed
+from snvrg.optim.sparse import SparseRows
+from snvrg.optim.vectors import send
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+
+class Workers:
+    """The calling thread and `threads` − 1 others, which each run one operator at a time."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._pool = ThreadPoolExecutor(max(1, threads - 1), "snvrg", torch.set_num_threads, (1,))
+
+    def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> Iterator[Value]:
+        """The results in order, with no more than one for each thread waiting in memory."""
+        for start in range(0, len(items), self._threads):
+            first, *others = items[start : start + self._threads]
+            futures = [self._pool.submit(function, item) for item in others]
+            yield from [function(first), *(future.result() for future in futures)]
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+
+class Chunk(list[int]):
+    """The indices that a `DataLoader` asks for at once, and the step that they belong to."""
+
+    step = 0
+
+
+def unchanged(batch: Any) -> Any:
+    return batch
+
+
+class Reader(torch.utils.data.Dataset[Any]):
+    """A map-style dataset whose items are whole batches. Loaders take `unchanged` to collate."""
+
+    samples: Any
+    seed: int | None = None
+    """Of the random numbers that loading draws, if it draws any."""
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def read(self, indices: Tensor, step: int = 0) -> Any:
+        """The same batch whenever and wherever it is read for this step."""
+        raise NotImplementedError
+
+    def __getitems__(self, chunk: list[int]) -> Any:
+        return self.read(torch.tensor(chunk), getattr(chunk, "step", 0))
+
+
+class LazyReader(Reader):
+    """Any map-style dataset. Its random transforms are seeded by the step and the chunk."""
+
+    seed: int
+
+    def __init__(self, samples: UserSplit, seed: int, num_workers: int = 0) -> None:
+        self.samples, self.seed, self.num_workers = samples, seed, num_workers
+
+    def read(self, indices: Tensor, step: int = 0) -> Any:
+        seed = derived_seed(self.seed, Purpose.LOADING, step, int(indices[0]))
+        return self.samples.seeded_batch(indices.tolist(), seed)
+
+    def map(
+        self, function: Callable[[Any], Value], parts: Sequence[range], _: Workers
+    ) -> Iterator[Value]:
+        """The function of each part's batch, in order."""
+        loader = DataLoader(
+            self,
+            batch_sampler=[list(part) for part in parts],
+            collate_fn=unchanged,
+            num_workers=min(self.num_workers, len(parts) - 1) if parts else 0,
+            generator=torch.Generator(),
+        )
+        return map(function, loader)
+
+
+class ArrayReader(Reader):
+    """Samples in memory, gathered in one operation. A batch may be a view of them."""
+
+    def __init__(self, split: Split) -> None:
+        self.samples = split
+        self._inputs, self._targets = map(torch.from_numpy, (split.inputs, split.targets))
+
+    def move_to(self, device: torch.device) -> None:
+        self._inputs, self._targets = self._inputs.to(device), self._targets.to(device)
+
+    def read(self, indices: Tensor, step: int = 0) -> Any:
+        inputs, targets = self._inputs, self._targets
+        if len(indices) == len(targets) and bool((indices.diff() == 1).all()):
+            return inputs, targets  # a full gradient needs no gathering
+        indices = send(indices, inputs.device)
+        return inputs.index_select(0, indices), targets.index_select(0, indices)
+
+    def map(
+        self, function: Callable[[Any], Value], parts: Sequence[range], workers: Workers
+    ) -> Iterator[Value]:
+        rows = [slice(part.start, part.stop) for part in parts]
+        return workers.map(lambda each: function((self._inputs[each], self._targets[each])), rows)
+
+
+class SparseReader(Reader):
+    """The same for sparse samples, which stay on the host."""
+
+    def __init__(self, split: Split) -> None:
+        self.samples = split
+
+    def read(self, indices: Tensor, step: int = 0) -> Any:
+        return self._batch(indices.numpy())
+
+    def map(
+        self, function: Callable[[Any], Value], parts: Sequence[range], workers: Workers
+    ) -> Iterator[Value]:
+        return workers.map(lambda part: function(self._batch(slice(part.start, part.stop))), parts)
+
+    def _batch(self, rows: Any) -> Any:
+        part = self.samples[rows]
+        return SparseRows.of(part.inputs), torch.from_numpy(part.targets)
+
+
+class StreamReader(Reader):
+    """Fresh samples, which their indices name."""
+
+    def __init__(self, data: Dataset) -> None:
+        self.samples, self._data = data.train, data
+
+    def read(self, indices: Tensor, step: int = 0) -> Any:
+        fresh = self._data.fresh_samples(indices.numpy())
+        return torch.from_numpy(fresh.inputs), torch.from_numpy(fresh.targets)
+
+
+class Readers:
+    """The `splits` that a run measures, and where its `training` batches come from."""
+
+    def __init__(self, data: Dataset, seed: int) -> None:
+        splits: dict[str, Any] = data.splits
+        self.num_workers = data.num_workers if isinstance(data, UserDataset) else 0
+        self.splits: dict[str, LazyReader | ArrayReader | SparseReader] = {
+            name: LazyReader(split, 0, self.num_workers)
+            if isinstance(split, UserSplit)
+            else (SparseReader if data.is_sparse else ArrayReader)(split)
+            for name, split in splits.items()
+        }
+        self.in_memory = not isinstance(data, UserDataset)
+        dense = self.in_memory and not data.is_sparse
+        self._bytes = sum(split.inputs.nbytes for split in splits.values()) if dense else 0
+        self.training: Reader = self.splits["train"]
+        if not self.in_memory:
+            self.training = LazyReader(splits["train"], seed)
+        elif data.size is None:
+            self.training = StreamReader(data)
+
+    def move_to(self, device: torch.device) -> None:
+        """Keep arrays on a GPU if they take under half of its free memory."""
+        if device.type == "cuda" and self._bytes < torch.cuda.mem_get_info(device)[0] / 2:
+            for reader in self.splits.values():
+                if isinstance(reader, ArrayReader):
+                    reader.move_to(device)

@@ -1,0 +1,375 @@
+"""A user's map-style Dataset or LightningDataModule, whose samples are read only when needed."""
+
+import hashlib
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from filelock import FileLock
+
+from snvrg.components import Config, Objects, Target, validate
+from snvrg.data.dataset import Dataset, Source
+from snvrg.data.description import Description
+from snvrg.errors import UserError, first_line, warn
+from snvrg.options import Count, Proportion, Role, Whole
+
+TARGET_KEYS = ("target", "targets", "label", "labels", "y")
+FINGERPRINTED = 64
+"""How many evenly spaced samples of each split go into the fingerprint."""
+MOST_SAMPLES, MOST_BYTES = 200_000, 2**28
+"""The bounds for each split in `checksum_of_all`, by which a sweep notices changed data."""
+
+
+@dataclass(frozen=True)
+class UserSplit:
+    """One split, and how a list of its samples becomes a batch."""
+
+    dataset: Any
+    collate: Callable[[list[Any]], Any] | None = None
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def batch(self, indices: list[int]) -> Any:
+        from torch.utils.data import default_collate
+
+        several = getattr(self.dataset, "__getitems__", None)
+        samples = several(indices) if several else [self.dataset[index] for index in indices]
+        return (self.collate or default_collate)(samples)
+
+    def seeded_batch(self, indices: list[int], seed: int = 0) -> Any:
+        """The same batch whenever it is read, if the dataset uses the global generators."""
+        from snvrg.optim.isolation import rewinding_randomness, seed_generators
+
+        with rewinding_randomness(()):
+            seed_generators(seed)
+            return self.batch(indices)
+
+    def subset(self, indices: Any) -> "UserSplit":
+        from torch.utils.data import Subset
+
+        return replace(self, dataset=Subset(self.dataset, [int(index) for index in indices]))
+
+
+def inputs_and_targets(batch: Any) -> tuple[Any, Any]:
+    """The target is the last of a tuple, or under one of `TARGET_KEYS`. The rest is the input."""
+    if isinstance(batch, Mapping):
+        if len(keys := [key for key in TARGET_KEYS if key in batch]) == 1 < len(batch):
+            return {key: value for key, value in batch.items() if key != keys[0]}, batch[keys[0]]
+    elif isinstance(batch, tuple | list) and len(batch) > 1:
+        return batch[0] if len(batch) == 2 else tuple(batch[:-1]), batch[-1]
+    raise UserError(
+        "A sample of this dataset must be (input, target), (input, ..., target), or a dict with "
+        f"inputs and one of {', '.join(TARGET_KEYS)}. Without a target, return (input, input)."
+    )
+
+
+@dataclass(frozen=True)
+class UserDataset(Dataset):
+    """Its splits are `UserSplit`."""
+
+    description: Description = field(kw_only=True)
+    num_workers: int = field(kw_only=True)
+
+    @property
+    def has_images(self) -> bool:
+        return False
+
+    @property
+    def input_shape(self) -> Any:
+        return self.description.input_shape
+
+    def describe(self) -> Description:
+        return self.description
+
+    def fingerprint(self) -> str:
+        """Of the splits' own `fingerprint()`, or else of a few samples: all would take long."""
+        first, second = self._digest(values=True), self._digest(values=True)
+        if first == second:
+            return first
+        warn(
+            "the dataset's samples change from one reading to the next, whatever the "
+            "seeds of torch, NumPy and Python, so this run cannot be repeated bit for bit."
+        )
+        return self._digest(values=False)
+
+    def checksum_of_all(self) -> str:
+        """Of all samples, or of as many as are quick to read."""
+        if (few := self._digest(values=True)) != self._digest(values=True):
+            return self._digest(values=False)
+        digest = hashlib.sha256()
+        splits: dict[str, Any] = self.splits
+        for split in splits.values():
+            if callable(getattr(split.dataset, "fingerprint", None)):
+                continue
+            size = sum(map(len, _contents(split.seeded_batch([0, 0])))) // 2
+            count = min(len(split), MOST_SAMPLES, max(2, MOST_BYTES // max(1, size)))
+            indices = np.linspace(0, len(split) - 1, count).round().astype(int)
+            for part in np.array_split(indices, -(-count // 64)):
+                digest.update(b"".join(_contents(split.seeded_batch(part.tolist()))))
+        return few + digest.hexdigest()
+
+    def _digest(self, values: bool) -> str:
+        digest = hashlib.sha256()
+        splits: dict[str, Any] = self.splits
+        for name, split in splits.items():
+            digest.update(f"{name} {len(split)}".encode())
+            if callable(own := getattr(split.dataset, "fingerprint", None)):
+                digest.update(str(own()).encode())
+            elif values:
+                digest.update(b"".join(_contents(split.seeded_batch(_spread(len(split))))))
+        return digest.hexdigest()
+
+
+def _contents(batch: Any) -> list[bytes]:
+    """The values of each of its tensors."""
+    from lightning_utilities import apply_to_collection
+    from torch import Tensor
+
+    found = []
+
+    def add(tensor: Tensor) -> Tensor:
+        found.append(tensor.detach().to_dense().cpu().double().numpy().tobytes())
+        return tensor
+
+    apply_to_collection(batch, Tensor, add, allow_frozen=True)
+    return found
+
+
+class UserSource(Source):
+    """The settings that are ours. The fractions are held out only of a dataset without them."""
+
+    target: Any
+    task: Literal["auto", "classification", "regression", "other"] = "auto"
+    num_classes: Count | None = None
+    val_fraction: Proportion = 0.0
+    test_fraction: Proportion = 0.0
+    num_workers: Annotated[Whole, Role.RECORD] = 0
+
+    def load(self, data_dir: Path, seed: int) -> Dataset:
+        from snvrg.optim.isolation import seed_generators
+
+        title = f"dataset._target_={self.target.path}"
+        seed_generators(0)  # so that every run of a comparison has the same samples and splits
+        try:
+            made = self.target(data_dir=str(data_dir))
+            splits: dict[str, Any] = _splits(title, made)
+            description = self._describe(made, splits)
+        except UserError:
+            raise
+        except Exception as error:
+            cause = error.__cause__ or error
+            raise UserError(
+                f"{title} failed: {type(cause).__name__}: {first_line(cause)}."
+            ) from error
+        splits |= self._held_out(splits)
+        return UserDataset(
+            **splits,
+            classes=description.classes,
+            description=description,
+            num_workers=self.num_workers,
+        )
+
+    def _held_out(self, splits: dict[str, UserSplit]) -> dict[str, UserSplit]:
+        train, parts = splits["train"], {}
+        order = np.random.RandomState(0).permutation(len(train))
+        for name, fraction in (("test", self.test_fraction), ("val", self.val_fraction)):
+            if name not in splits and (count := round(fraction * len(train))):
+                if count >= len(order):
+                    raise UserError(
+                        f"dataset.{name}_fraction={fraction} leaves none of the {len(train)} "
+                        "samples for training. Lower it."
+                    )
+                parts[name], order = train.subset(np.sort(order[-count:])), order[:-count]
+        return parts | {"train": train.subset(np.sort(order))} if parts else {}
+
+    def _describe(self, made: Any, splits: dict[str, UserSplit]) -> Description:
+        import torch
+
+        train = splits["train"]
+        inputs, targets = inputs_and_targets(train.seeded_batch(_spread(len(train))))
+        task = self.task
+        if not isinstance(targets, torch.Tensor):
+            if task != "other":
+                raise UserError(
+                    f"The dataset's targets are not numbers, but {str(targets)[:60]}. Number the "
+                    "classes from 0, or set dataset.task=other and give a loss of your own."
+                )
+        elif task == "auto":
+            task = "regression" if targets.is_floating_point() else "classification"
+        classes, outputs = None, 1
+        if task == "classification":
+            classes = outputs = self.num_classes or _declared_classes(made, train.dataset) or 0
+            largest = _largest_label(splits, everywhere=not classes)
+            if classes and largest >= classes:
+                raise UserError(
+                    f"The dataset has the label {largest}, and {classes} classes. Number them "
+                    "from 0, or set dataset.num_classes."
+                )
+            classes = outputs = classes or max(2, largest + 1)
+        elif task == "regression":
+            outputs = targets[0].numel()
+        return Description(
+            "own",
+            _shape(inputs),
+            classes,
+            outputs=outputs,
+            other_task=task == "other",
+            floating=isinstance(inputs, torch.Tensor) and inputs.is_floating_point(),
+            own_batches=train.collate is not None,
+        )
+
+
+def source_of(target: Target) -> Source:
+    """The settings of one of our readers or of a subclass, or else of whatever `target` gives."""
+    if target.is_a(Source):
+        return target.validated(Source)
+    ours = [key for key in UserSource.model_fields if key != "target"]
+    settings = target.take(ours, share=ours)
+    if "task" in target.parameters:  # the word is common, and then means something else
+        settings.pop("task", None)
+    target.check_keys(also=ours)
+    return validate(UserSource, {**settings, "target": target}, "dataset.")
+
+
+def stored_source(section: Config, objects: Objects | None = None) -> Source:
+    """That of a run's `dataset` section, for a look at the run, which downloads nothing."""
+    section = section | {"download": False} if "download" in section else section
+    return source_of(Target.of("dataset", {"dataset": section}, objects))
+
+
+def _spread(size: int) -> list[int]:
+    return np.unique(np.linspace(0, size - 1, FINGERPRINTED).round()).astype(int).tolist()
+
+
+def _shape(inputs: Any) -> Any:
+    if isinstance(inputs, Mapping):
+        shapes = {key: _shape(value) for key, value in inputs.items()}
+        return shapes if len(shapes) > 1 else next(iter(shapes.values()))
+    if isinstance(inputs, tuple | list) and not isinstance(inputs[0], str):
+        return tuple(map(_shape, inputs))
+    return tuple(getattr(inputs, "shape", ())[1:])
+
+
+def _declared_classes(*owners: Any) -> int | None:
+    for owner in owners:
+        while owner is not None:
+            if type(count := getattr(owner, "num_classes", None)) is int:
+                return count
+            if isinstance(names := getattr(owner, "classes", None), list | tuple):
+                return len(names)
+            owner = owner.dataset if hasattr(owner, "indices") else None  # a Subset's
+    return None
+
+
+def _largest_label(splits: dict[str, UserSplit], everywhere: bool) -> int:
+    def batches(size: int) -> Iterator[list[int]]:
+        if not everywhere:
+            return iter([_spread(size)])
+        return (list(range(start, min(size, start + 256))) for start in range(0, size, 256))
+
+    largest = 0
+    for split in splits.values():
+        for indices in batches(len(split)):
+            labels = inputs_and_targets(split.seeded_batch(indices))[1].double()
+            if len(odd := labels[(labels % 1 != 0) | ((labels < 0) & (labels != -100))]):
+                raise UserError(
+                    f"The dataset has the label {odd[0]:g}, which is not a class. Number the "
+                    "classes from 0, or set dataset.task=regression."
+                )
+            largest = max(largest, int(labels.max()))
+    return largest
+
+
+def _splits(title: str, made: Any) -> dict[str, UserSplit]:
+    from torch.utils.data import IterableDataset
+
+    if hasattr(made, "train_dataloader"):
+        splits = _from_data_module(title, made)
+    else:
+        named = made if isinstance(made, Mapping) else {"train": made}
+        if "train" not in named or named.keys() - {"train", "val", "test"}:
+            raise UserError(
+                f"{title} gave the splits {', '.join(map(str, named))}. Name them train, and "
+                "optionally val and test."
+            )
+        splits = {
+            name: UserSplit(each, getattr(each, "collate_fn", None))
+            for name, each in named.items()
+            if each is not None
+        }
+    for split in splits.values():
+        sized = hasattr(split.dataset, "__len__") and hasattr(split.dataset, "__getitem__")
+        if not sized or isinstance(split.dataset, IterableDataset):
+            raise UserError(
+                f"{title} gave a {type(split.dataset).__name__}. Batches are drawn by index, so "
+                "it needs __len__ and __getitem__."
+            )
+    if not splits.get("train"):
+        raise UserError(f"{title} has no training samples.")
+    return {name: split for name, split in splits.items() if split}
+
+
+def _from_data_module(title: str, module: Any) -> dict[str, UserSplit]:
+    """Its loaders' datasets and collation. Their batch sizes and order give way to the run's."""
+    from torch.utils import data
+
+    def defines(hook: str) -> bool:
+        function = getattr(module, hook, None)
+        owner = getattr(function, "__module__", None) or ""
+        return function is not None and not owner.endswith("core.hooks")
+
+    kind = hashlib.sha256(f"{Path.home()} {title}".encode()).hexdigest()[:16]
+    with FileLock(Path(tempfile.gettempdir(), f"snvrg-{kind}.lock")):  # ranks, and parallel jobs
+        module.prepare_data()
+    hooks = [h for h in ("on_before_batch_transfer", "on_after_batch_transfer") if defines(h)]
+    splits = {}
+    module.setup("fit")
+    for name in ("train", "val", "test"):
+        if not defines(f"{name}_dataloader"):
+            continue
+        if name == "test":
+            module.setup("test")
+        loader = getattr(module, f"{name}_dataloader")()
+        if isinstance(loader, list | tuple) and len(loader) < 2:
+            loader = loader[0] if loader else None
+        if loader is None:
+            continue
+        order = type(getattr(getattr(loader, "batch_sampler", None), "sampler", None))
+        whole = order in (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
+        if not whole and order is not data.SubsetRandomSampler:
+            raise UserError(
+                f"{title}: {name}_dataloader must give one DataLoader with a batch_size, over a "
+                "map-style dataset in order or shuffled. The run draws the batches itself, and "
+                "would ignore any other sampler."
+            )
+        collate = None if loader.collate_fn is data.default_collate else loader.collate_fn
+        split = UserSplit(
+            loader.dataset, _Hooked(module, hooks, collate, name) if hooks else collate
+        )
+        splits[name] = split if whole else split.subset(loader.batch_sampler.sampler.indices)
+    return splits
+
+
+@dataclass(frozen=True)
+class _Hooked:
+    """Collation, and then a data module's batch hooks, which ask the trainer for the stage."""
+
+    module: Any
+    hooks: list[str]
+    collate: Callable[[list[Any]], Any] | None
+    split: str
+
+    def __call__(self, samples: list[Any]) -> Any:
+        from torch.utils.data import default_collate
+
+        stages = {"training": "train", "validating": "val", "testing": "test", "predicting": ""}
+        self.module.trainer = SimpleNamespace(**{k: v == self.split for k, v in stages.items()})
+        batch = (self.collate or default_collate)(samples)
+        for hook in self.hooks:
+            batch = getattr(self.module, hook)(batch, 0)
+        return batch

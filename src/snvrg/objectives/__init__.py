@@ -1,0 +1,1 @@
+"""`Objective`, which counts the cost, and the back ends that compute its gradients."""

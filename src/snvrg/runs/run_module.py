@@ -1,0 +1,54 @@
+"""A run's model as a LightningModule, which Lightning can load from any of its checkpoints."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from snvrg.batches.pipeline import Batch, Pipeline
+from snvrg.components import Config
+from snvrg.data.description import Description
+from snvrg.errors import UserError
+from snvrg.lightning.standalone import NestedModule
+from snvrg.runs.formats import FORMAT_VERSION
+from snvrg.runs.model import build
+
+
+class RunModule(NestedModule):
+    """`RunModule.load_from_checkpoint(path)` gives the trained network as `model`.
+
+    Calling it calls that network, on inputs that are already standardised. For raw samples, use
+    `snvrg.load_run`.
+    """
+
+    def __init__(
+        self,
+        config: Config | None = None,
+        description: dict[str, Any] | None = None,
+        built: tuple[nn.Module, Pipeline] | None = None,
+    ) -> None:
+        super().__init__()
+        if config is None or description is None:
+            raise UserError("This checkpoint is of format 1. Open its run with snvrg.load_run.")
+        self.config, self.description = config, description
+        self.model, self.pipeline = built or build(config, Description(**description))
+
+    def forward(self, inputs: Any) -> Any:
+        return self.pipeline.outputs(self.model, inputs)
+
+    def loss(self, batch: Batch) -> Tensor:
+        return self.pipeline.training_loss(self.model, batch)
+
+    def identity(self) -> dict[str, Any]:
+        """What a checkpoint needs besides the weights, for Lightning and for `load_run` alike."""
+        arguments = {"config": self.config, "description": self.description}
+        return {"format_version": FORMAT_VERSION, **arguments, "hyper_parameters": arguments}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Every checkpoint of a run has the weights under the network's own names."""
+        weights = checkpoint["state_dict"].items()
+        checkpoint["state_dict"] = {name.removeprefix("model."): value for name, value in weights}
+        checkpoint.update(self.identity())
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        weights = checkpoint["state_dict"].items()
+        checkpoint["state_dict"] = {f"model.{name}": value for name, value in weights}

@@ -1,0 +1,274 @@
+"""Variance reduction that needs no tuning."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from snvrg.optim.randomness import Purpose, generator
+from snvrg.optim.schedule import NestedSchedule
+from snvrg.optim.stepping import stepper_for
+from snvrg.optim.vectors import Vector
+from snvrg.solvers.constants import AutoConstants
+from snvrg.solvers.inner_loop import Estimator, InnerLoop, Reference, Smoothness
+from snvrg.solvers.preconditioner import Preconditioner, Secants, remembered, sketches_of
+from snvrg.solvers.snapshot import Curvature, Snapshot, take_snapshot
+from snvrg.solvers.solver import Record, Solver, SolverStepper, Status
+
+PATIENCE = 10
+"""Full snapshots in a row without any progress, after which it has stalled."""
+
+
+@dataclass
+class Attempt:
+    """All that is learnt on the way from the start.
+
+    Attributes:
+        count: the samples of the next snapshot.
+        history: the passes, the loss and the gradient's norm of each full snapshot that was kept.
+        snapshot_smoothness: as it was when `snapshot` was taken. It sets the loops' length.
+        trust, damping: factors on the step size and on the preconditioner's damping.
+        idle: full snapshots since the last progress.
+    """
+
+    count: int
+    smoothness: Smoothness
+    history: list[list[float]]
+    snapshot: Snapshot | None = None
+    loop: InnerLoop | None = None
+    preconditioner: Preconditioner | None = None
+    secants: Secants | None = None
+    snapshot_smoothness: float = 0.0
+    trust: float = 1.0
+    damping: float = 1.0
+    idle: int = 0
+
+    def adapt(self, better: bool) -> None:
+        """Damping slows the flattest directions, so it goes while the steps meet no surprise."""
+        if not better:
+            self.trust, self.damping = self.trust / 2, min(4 * self.damping, 1e6)
+        elif self.snapshot:
+            self.trust = min(1, 1.5 * self.trust)
+            if self.smoothness.value < 2 or self.damping > 1:
+                self.damping /= 10
+            if self.smoothness.value > 4 and self.damping < 1:
+                self.damping = min(1, 10 * self.damping)
+
+
+class Auto(Solver):
+    """SNVRG's estimator, with a preconditioner, importance sampling and a measured step size.
+
+    A step of level 0 takes a snapshot. It is kept if the loss has not risen, and otherwise the loop
+    is run again from the last one, more carefully. The first snapshots see only a part of the data,
+    so the start's own loss is measured last.
+    """
+
+    _saved = (*Solver._saved, "attempt", "start", "_at_start", "_snapshots")
+    _kinds: ClassVar[tuple[type, ...]] = (*Solver._kinds, Attempt, InnerLoop, Reference, Smoothness)
+
+    def __init__(self, *arguments: Any, constants: AutoConstants | None = None) -> None:
+        super().__init__(*arguments)
+        self.constants, self._snapshots = constants or AutoConstants(), 0
+        self.observer: Callable[[Vector], None] | None = None  # sees each estimate before its use
+        self.attempt = Attempt(self.constants.first_count(self.size), Smoothness(), [])
+        self._at_start: Snapshot | None = None
+        self._derived: tuple[Estimator, NestedSchedule] | None = None
+
+    @property
+    def schedule(self) -> NestedSchedule:
+        """That of the latest outer loop."""
+        return self._of_snapshot()[1]
+
+    def solve(self, max_evaluations: float) -> None:
+        """Step until it stops, or until the cost left is just enough to judge the last point."""
+        size = self.size
+        if max_evaluations < 4 * size:
+            self.attempt.count = size
+        self.advance()
+        while not self.status:
+            attempt = self.attempt
+            left = max_evaluations - self.objective.gradient_evaluations
+            left -= 0 if self._at_start else size
+            cost = 2 * self.schedule.batch_sizes[1] if attempt.loop else attempt.count
+            if left >= cost + (size if attempt.loop or cost < size else 0):
+                self.advance()
+                continue
+            if left >= size:
+                self.x, attempt.count = attempt.loop.mean(self.x) if attempt.loop else self.x, size
+                self._judge(last=True)
+            self._stop("budget", last=True)
+            self.layout.load(self.x)
+
+    @property
+    def history(self) -> list[Record]:
+        return [Record(*row) for row in self.attempt.history]
+
+    def _start_loss(self) -> float:
+        return self._at_start.loss if self._at_start else -math.inf
+
+    def _advance(self) -> float:
+        if not self.attempt.loop:
+            self._judge()
+        attempt, constants = self.attempt, self.constants
+        if self.status or not (snapshot := attempt.snapshot):
+            return math.nan if self.status == "non_finite" else self.best.loss if self.best else 0.0
+        if loop := attempt.loop:
+            here = self._corrected(loop)
+        else:
+            here = Reference(snapshot.x, snapshot.gradient, self._solve(snapshot.gradient))
+            loop = attempt.loop = InnerLoop([here] * constants.levels)
+            attempt.smoothness.begin_loop()
+        if self.observer:
+            self.layout.load(here.x)
+            self.observer(self.layout.parts(here.estimate - self.weight_decay * here.x))
+        loop.position, length = loop.position + 1, self.schedule.steps_per_loop
+        lr = min(constants.step * attempt.trust / attempt.smoothness.value, 1e30)
+        whole = attempt.preconditioner and attempt.preconditioner.is_whole
+        counts = loop.position > (1 - constants.averaged) * length
+        self.x = loop.move(here, lr, 0 if whole else constants.momentum, counts)
+        if loop.position == length:
+            self.x, attempt.loop = loop.mean(self.x), None
+        return snapshot.loss
+
+    def _corrected(self, loop: InnerLoop) -> Reference:
+        """The estimate at x, or if the loop is diverging, that at the snapshot."""
+        (estimator, schedule), smoothness = self._of_snapshot(), self.attempt.smoothness
+        level = schedule.level(loop.position)
+        outer, random = loop.references[level - 1], generator(self.seed, Purpose.BATCH, self.steps)
+        batch = estimator.draw(schedule.batch_sizes[level], random)
+        change, diverging = estimator.correction(self.x, outer.x if level > 1 else None, batch)
+        direction = self._solve(change)
+        top, bottom = torch.stack([change @ direction, change @ (self.x - outer.x)]).cpu().tolist()
+        if diverging or not math.isfinite(top + bottom):
+            smoothness.back_off()
+            return loop.restart()
+        smoothness.observe(top, bottom)
+        return loop.store(
+            level, Reference(self.x, change + outer.estimate, direction + outer.direction)
+        )
+
+    def _judge(self, last: bool = False) -> None:
+        """Take a snapshot, and go on from it or from the one before."""
+        attempt, size = self.attempt, self.size
+        self.x, attempt.smoothness = self._agreed((self.x, attempt.smoothness))
+        old, (new, curvature) = attempt.snapshot, self._take(self.x, attempt.count)
+        if old is None and attempt.count == size:
+            self._at_start = replace(new, output_grads=None, importance=None)
+        if self.best:
+            attempt.secants = remembered(attempt.secants, self.best, new, self.constants.memory)
+            _, loss, norm = map(min, zip(*attempt.history, strict=True))
+            # Changes that rounding hides must not add up to more than that.
+            better = self.best.rise_to(new) <= 0 and new.loss <= loss + new.rounding
+            gained = better and (new.loss < loss - new.rounding or new.grad_norm < 0.9 * norm)
+            attempt.idle = 0 if gained else attempt.idle + 1
+        elif not new.finite:  # at this point, or for some samples at any
+            return (
+                self._stop("budget", last=True) if self._at_start or last else self._begin_again()
+            )
+        else:  # after several failures, those few samples have nothing more to give
+            better = old is None or attempt.trust < 0.1 or _holds_on_its_samples(old, new)
+        attempt.adapt(better)
+        if better:
+            self._keep(new, curvature)
+        self.x = (attempt.snapshot or new).x
+        if self.best and self.best.grad_norm <= self.tolerance:
+            return self._stop("converged", last)
+        return self._stop("stalled", last) if attempt.idle >= PATIENCE else None
+
+    def _keep(self, new: Snapshot, curvature: Curvature) -> None:
+        attempt, size = self.attempt, self.size
+        attempt.snapshot, attempt.snapshot_smoothness = new, attempt.smoothness.value
+        if attempt.count == size:
+            self.best = replace(new, output_grads=None, importance=None)
+            attempt.history.append([self.passes, new.loss, new.grad_norm])
+        attempt.count = self.constants.next_count(attempt.count, size)
+        if self.constants.precondition and not (self.best and new.grad_norm <= self.tolerance):
+            attempt.preconditioner = Preconditioner.of(
+                self.layout, curvature, self.weight_decay, attempt.damping, attempt.preconditioner
+            )
+
+    def _stop(self, status: Status, last: bool) -> None:
+        """Unless the start is lower, and there is time to descend from it."""
+        if self.status:
+            return
+        if not self._at_start:
+            order = np.arange(self.size)
+            self._at_start = take_snapshot(self.objective, self.start, order, self.weight_decay)[0]
+        first = self._at_start
+        if not self.best or first.loss < self.best.loss - first.rounding:
+            self._begin_again()
+            if not last:
+                return
+            self.best = first if first.finite else None
+            status = "converged" if first.grad_norm <= self.tolerance else "budget"
+        self.status, self.x = (status, self.best.x) if self.best else ("non_finite", self.start)
+
+    def _begin_again(self) -> None:
+        """From the start, on all samples, so that the loss can only fall."""
+        self.x, self.best = self.start, None
+        self.attempt = Attempt(self.size, Smoothness(), [])
+
+    def _take(self, x: Tensor, count: int) -> tuple[Snapshot, Curvature]:
+        self._snapshots += 1
+        random = partial(generator, self.seed, Purpose.CURVATURE, self._snapshots)
+        sketches = sketches_of(self.layout, self.attempt.preconditioner, random())
+        indices = self._order[:count]
+        return take_snapshot(self.objective, x, indices, self.weight_decay, sketches, random)
+
+    def _solve(self, vector: Tensor) -> Tensor:
+        inverse, secants = self.attempt.preconditioner, self.attempt.secants
+        initial = partial(inverse.solve, self.layout) if inverse else torch.clone
+        return secants.solve(vector, initial) if secants else initial(vector)
+
+    def _of_snapshot(self) -> tuple[Estimator, NestedSchedule]:
+        snapshot = self.attempt.snapshot
+        assert snapshot is not None
+        if self._derived is None or self._derived[0].snapshot is not snapshot:
+            objective, constants = self.objective, self.constants
+            count, smoothness = len(snapshot.losses), self.attempt.snapshot_smoothness
+            estimator = Estimator(objective, snapshot, self._order, self.weight_decay, constants)
+            schedule = constants.schedule(count, smoothness, objective.chunk_size or count)
+            self._derived = estimator, schedule
+        return self._derived
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return generator(self.seed, Purpose.SHUFFLE).permutation(self.size)
+
+
+@stepper_for.register(Auto)
+class AutoStepper(SolverStepper):
+    optimizer: Auto
+    has_estimate = recovers = True
+
+    def next_loop(self, step: Callable[[], object]) -> dict[int, tuple[int, int]]:
+        """It knows a loop only once it has begun it."""
+        solver = self.optimizer
+        step()
+        while not (solver.status or (solver.attempt.loop and solver.attempt.loop.position == 1)):
+            step()
+        if solver.status or not (snapshot := solver.attempt.snapshot):
+            return {}
+        schedule, single = solver.schedule, int(bool(snapshot.output_grads))
+        levels = map(schedule.level, range(schedule.steps_per_loop))
+        return {
+            number: (level, schedule.batch_sizes[level] * (2 if level > single else 1))
+            for number, level in enumerate(levels, solver.steps - 1)
+        }
+
+    def adopt_result(self, loss: float, start_loss: float) -> dict[str, Any]:
+        """A budget may end in a loop that the next snapshot would have refused."""
+        fell_back = not self.status and self.optimizer.fall_back(loss, start_loss)
+        return {"fell_back": True} if fell_back else {}
+
+
+def _holds_on_its_samples(old: Snapshot, new: Snapshot) -> bool:
+    """Whether the loss has not risen on the old snapshot's samples, the new one's first."""
+    losses = new.losses.cpu().double()
+    loss = new.loss + float(losses[: len(old.losses)].mean() - losses.mean())
+    return loss <= old.loss + old.rounding

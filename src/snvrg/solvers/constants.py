@@ -1,0 +1,61 @@
+"""The constants of `Auto`, and the batches that follow from them."""
+
+from dataclasses import dataclass
+
+from snvrg.optim.schedule import NestedSchedule
+
+LEAST_STEPS, USUAL_STEPS, MOST_STEPS = 16, 24, 1024
+USUAL_BATCH, LARGEST_BATCH = 256, 2048
+
+
+@dataclass(frozen=True)
+class AutoConstants:
+    """One setting for all problems. scripts/benchmark_auto.py measures what each part adds.
+
+    Attributes:
+        levels: the depth K. Each inner level has batches `ratio` times those of the next.
+        inner: the most samples of a loop's deepest level, as a share of its snapshot's.
+        finer: divides those among so many times as many steps.
+        step: the step size is this over the measured smoothness.
+        averaged: the last share of a loop, whose iterates' mean is the next snapshot's point.
+        memory: how many pairs of snapshots correct the preconditioner.
+        momentum: only where the preconditioner is rough: on wide inputs, and in networks.
+        grows: whether the first snapshots see only a part of the data.
+        reuse: whether a snapshot's output gradients are kept, if they give any batch's gradient.
+    """
+
+    levels: int = 1
+    ratio: int = 4
+    inner: float = 0.4
+    finer: int = 1
+    step: float = 0.5
+    averaged: float = 0.75
+    memory: int = 6
+    momentum: float = 0.8
+    precondition: bool = True
+    importance: bool = True
+    grows: bool = True
+    reuse: bool = True
+
+    def first_count(self, size: int) -> int:
+        return _or_all(max(2048, size // 32), size) if self.grows else size
+
+    def next_count(self, count: int, size: int) -> int:
+        return _or_all(2 * count, size)
+
+    def schedule(
+        self, count: int, smoothness: float, chunk_size: int = LARGEST_BATCH
+    ) -> NestedSchedule:
+        """For a snapshot of `count` samples. Short steps call for more of them."""
+        samples, deeper = int(self.inner * count), self.levels - 1
+        most = min(MOST_STEPS, max(LEAST_STEPS, samples // USUAL_BATCH), max(4, samples // 8))
+        steps = int(min(most, max(USUAL_STEPS, 12 * smoothness, count / 20 / LARGEST_BATCH)))
+        batch = min(count, max(8, samples // steps), LARGEST_BATCH, chunk_size)
+        steps, batch = steps * self.finer, max(1, batch // self.finer)
+        sizes = [min(count, batch * self.ratio**level) for level in range(deeper, -1, -1)]
+        lengths = [max(2, steps // self.ratio**deeper), *[self.ratio] * deeper]
+        return NestedSchedule([count, *sizes], lengths)
+
+
+def _or_all(count: int, size: int) -> int:
+    return size if 2 * count > size else count

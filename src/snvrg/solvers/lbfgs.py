@@ -1,0 +1,126 @@
+"""L-BFGS on all samples, alone or under the preconditioner of `Auto`."""
+
+import math
+import warnings
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from snvrg.optim.randomness import Purpose, generator
+from snvrg.solvers.preconditioner import Preconditioner, Secants, remembered, sketches_of
+from snvrg.solvers.snapshot import Curvature, Snapshot, take_snapshot
+from snvrg.solvers.solver import Record, Solver
+
+
+class _OutOfBudget(Exception):
+    """Ends a line search."""
+
+
+class LBFGS(Solver):
+    """A step is one iteration of Liu and Nocedal's method, with SciPy's strong Wolfe line search.
+
+    With `precondition`, the updates start from a preconditioner that each iteration renews.
+    """
+
+    _saved = (*Solver._saved, "_secants", "_preconditioner", "_damping", "_failures", "_passes")
+
+    def __init__(self, *arguments: Any, memory: int = 20, precondition: bool = False) -> None:
+        super().__init__(*arguments)
+        self.memory, self.precondition = memory, precondition
+        self._secants: Secants | None = None
+        self._preconditioner: Preconditioner | None = None
+        self._damping, self._failures, self._passes = 1.0, 0.0, 0
+        self.history: list[Record] = []
+        self._max_evaluations = math.inf
+        everything = np.arange(self.size)
+        random = generator(self.seed, Purpose.SHUFFLE)  # the curvature is learnt chunk by chunk
+        self._order = random.permutation(everything) if precondition else everything
+
+    def solve(self, max_evaluations: float) -> None:
+        """Step until it stops, or until the cost left is less than a pass."""
+        self._max_evaluations = max_evaluations
+        self.advance()
+        while not self.status and self._affords_a_pass():
+            self.advance()
+        self.status = self.status or "budget"
+
+    def _affords_a_pass(self) -> bool:
+        return self.objective.gradient_evaluations + self.size <= self._max_evaluations
+
+    def _advance(self) -> float:
+        if self.best is None:
+            start, curvature = self._take(self.x)
+            if not start.finite:
+                self.status = "non_finite"
+                return math.nan
+            self._keep(start, curvature)
+        else:
+            self._search(self.best, self.direction(self.best))
+        assert self.best is not None
+        if self.best.grad_norm <= self.tolerance:
+            self.status = "converged"
+        elif self._failures >= 4 and self._affords_a_pass():
+            self.status = "stalled"
+        return self.best.loss
+
+    def direction(self, here: Snapshot) -> Tensor:
+        inverse, secants = self._preconditioner, self._secants
+        initial = partial(inverse.solve, self.layout) if inverse else torch.clone
+        if secants is None:
+            length = 1e-3**self._failures / (1 if inverse else here.grad_norm)
+            return initial(here.gradient) * -length
+        scale = 1 / float(secants.changes[-1] @ initial(secants.changes[-1]))
+        return -secants.solve(here.gradient, lambda vector: initial(vector).mul_(scale))
+
+    def _search(self, here: Snapshot, direction: Tensor) -> None:
+        from scipy.optimize import line_search
+
+        known, lowest = {0.0: (0.0, float(here.gradient @ direction))}, None
+
+        def at(point: np.ndarray) -> tuple[float, float]:
+            nonlocal lowest
+            if (length := float(point[0])) not in known:
+                if not self._affords_a_pass():
+                    raise _OutOfBudget
+                there, curvature = self._take(here.x + length * direction)
+                rise = min(here.rise_to(there), 1e100)
+                known[length] = rise, float(there.gradient @ direction) if there.finite else 1e100
+                if rise < (lowest[0] if lowest else 0):
+                    lowest = rise, there, curvature
+            return known[length]
+
+        if known[0.0][1] < 0:
+            with warnings.catch_warnings(), np.errstate(all="ignore"), suppress(_OutOfBudget):
+                warnings.filterwarnings("ignore", ".*(line search|Rounding errors)")
+                rise, derivative = lambda t: at(t)[0], lambda t: np.array([at(t)[1]])
+                line_search(rise, derivative, np.zeros(1), np.ones(1), maxiter=40)
+        if lowest is None:
+            self._secants, self._failures = None, self._failures + 1
+            return
+        _, there, curvature = lowest
+        idle = there.loss >= here.loss - here.rounding and there.grad_norm >= here.grad_norm
+        self._failures = self._failures + 0.25 if idle else 0  # a quarter of a failure
+        self._secants = remembered(self._secants, here, there, self.memory)
+        self._damping = self._damping * 0.3 if len(known) == 2 else min(1, self._damping * 10)
+        self._keep(there, curvature)
+
+    def _take(self, x: Tensor) -> tuple[Snapshot, Curvature]:
+        self._passes += 1
+        random = partial(generator, self.seed, Purpose.CURVATURE, self._passes)
+        sketches = None
+        if self.precondition:
+            sketches = sketches_of(self.layout, self._preconditioner, random())
+        x = self._agreed(x)
+        return take_snapshot(self.objective, x, self._order, self.weight_decay, sketches, random)
+
+    def _keep(self, snapshot: Snapshot, curvature: Curvature) -> None:
+        self.best, self.x = snapshot, snapshot.x
+        self.history.append(Record(self.passes, snapshot.loss, snapshot.grad_norm))
+        if self.precondition:
+            self._preconditioner = Preconditioner.of(
+                self.layout, curvature, self.weight_decay, self._damping, self._preconditioner
+            )

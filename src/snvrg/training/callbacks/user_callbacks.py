@@ -1,0 +1,133 @@
+"""A user's callbacks and loggers: built, given a place in the run's folder, or refused."""
+
+from collections.abc import Collection, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, ModelSummary
+
+from snvrg.compat import saves_between_rows, saves_by_time
+from snvrg.components import Target
+from snvrg.errors import UserError, blamed_on
+from snvrg.lightning.hooks import without_effect
+from snvrg.runs.folder import RunFolder
+
+_OWN_WEIGHTS = "it replaces the weights, which the optimizer's state and a resume rely on"
+_REFUSED = {
+    "StochasticWeightAveraging": _OWN_WEIGHTS,
+    "BackboneFinetuning": "it adds parameter groups, and a run's module has no backbone",
+    "GradientAccumulationScheduler": "a batch is a step here. Raise optimizer.batch_size",
+    "BatchSizeFinder": "the optimizer decides the batches. chunk_size= bounds the memory",
+    "LearningRateFinder": "its trial steps would go uncounted. Tune with sweep=fair",
+}
+_LEFT_OUT = {
+    "WeightAveraging": _OWN_WEIGHTS,
+    "ModelPruning": _OWN_WEIGHTS,
+    "BasePredictionWriter": "a run does not predict. Use snvrg.load_run afterwards",
+}
+"""Version 0.1 accepted these, to no effect on its results, so runs may have stored them."""
+_COUNTERS = ("epoch", "step", "grad_evals", "passes", "train_seconds", "lr")
+
+
+class Briefing(pl.Callback):
+    """Goes before a user's callbacks, so that what they read between two rows is up to date."""
+
+    def on_train_epoch_start(self, _: Any, module: Any) -> None:
+        module.decay()
+
+    def on_train_batch_start(self, _: Any, module: Any, *__: Any) -> None:
+        module.decay()
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any) -> None:
+        progress = module.progress
+        counters = {
+            "step": progress.step,
+            "grad_evals": progress.grad_evals,
+            "epoch": progress.amount("epochs"),
+        }
+        trainer.callback_metrics.update({k: torch.tensor(v) for k, v in counters.items()})
+
+
+def callbacks(given: Any, folder: Path, measured: Collection[str]) -> tuple[list[Any], list[str]]:
+    """The callbacks that the Trainer gets, and warnings about them."""
+    built, warnings = [], []
+    for target in _targets("trainer.callbacks", given):
+        # Lightning's default place would be that of the run's own last.ckpt.
+        kept = {"dirpath": str(folder / "checkpoints" / "kept")}
+        callback = _built(target, pl.Callback, kept if target.is_a(ModelCheckpoint) else {})
+        if reason := _objection(callback, folder):
+            raise UserError(
+                f"trainer.callbacks: {type(callback).__name__} cannot work here: {reason}."
+            )
+        if reason := _reason(_LEFT_OUT, callback):
+            warnings.append(f"trainer.callbacks: {type(callback).__name__} is left out: {reason}.")
+        else:
+            built.append(callback)
+    if any(map(freezes_layers, built)):
+        warnings.append("A run cannot be resumed once fine-tuning has added a parameter group.")
+    if all(type(each).__module__.startswith("pytorch_lightning.") for each in built):
+        for callback in built:  # none of them logs a metric worth monitoring
+            strict = getattr(callback, "strict", True)
+            monitor = getattr(callback, "monitor", None) if strict else None
+            if monitor is not None and monitor not in {*measured, *_COUNTERS}:
+                raise UserError(
+                    f"trainer.callbacks: {type(callback).__name__} monitors {monitor}, which is "
+                    f"not measured. There are: {', '.join(sorted(measured))}. Validation metrics "
+                    "need dataset.val_fraction."
+                )
+    return [Briefing(), *built] if built else [], [*warnings, *without_effect(built, pl)]
+
+
+def loggers(given: Any, folder: Path) -> list[Any]:
+    place = {"save_dir": str(folder)}
+    return [_built(each, pl.loggers.Logger, place) for each in _targets("trainer.logger", given)]
+
+
+def freezes_layers(callback: Any) -> bool:
+    """The fast paths settle once which parameters they train, so they cannot follow it."""
+    return isinstance(callback, pl.callbacks.BaseFinetuning)
+
+
+def observes_batches(callback: Any) -> bool:
+    """Only Lightning's own callbacks are known to look at nothing but the rows."""
+    if type(callback) is ModelCheckpoint:
+        return saves_between_rows(callback)
+    return type(callback) not in (Briefing, EarlyStopping, ModelSummary)
+
+
+def _targets(setting: str, given: Any) -> Iterator[Target]:
+    """One `_target_`, a list of them, or a dict of them by names of the user's choice."""
+    if isinstance(given, Mapping):
+        given = [given] if "_target_" in given else list(given.values())
+    for section in filter(None, given or ()):
+        target = Target(setting, section)
+        if str(target.path).startswith("lightning.pytorch."):  # the same classes, packaged twice
+            target.path = target.path.replace("lightning.pytorch", "pytorch_lightning", 1)
+        yield target
+
+
+def _built(target: Target, base: type, offered: Mapping[str, Any]) -> Any:
+    with blamed_on(f"{target.group}: {target.path} failed"):
+        built = target(**offered)
+    if not isinstance(built, base):
+        raise UserError(
+            f"{target.group}: {target.path} must be a {base.__name__} of the package "
+            "pytorch_lightning, which runs use."
+        )
+    return built
+
+
+def _reason(reasons: Mapping[str, str], callback: Any) -> str | None:
+    kinds = (k for k in type(callback).__mro__ if k.__module__.startswith("pytorch_lightning."))
+    return next((reasons[kind.__name__] for kind in kinds if kind.__name__ in reasons), None)
+
+
+def _objection(callback: Any, folder: Path) -> str | None:
+    if isinstance(callback, ModelCheckpoint):
+        if saves_by_time(callback):
+            return "train_time_interval saves nothing under manual optimization. Leave it out"
+        if callback.dirpath == str(RunFolder(folder).checkpoint.parent.resolve()):
+            return "its dirpath is that of the run's own last.ckpt. Choose another, or leave it out"
+    return _reason(_REFUSED, callback)

@@ -1,0 +1,231 @@
+"""train.py's `NestedModule` and `NestedDataModule`: a budget, a decay, and rows of metrics."""
+
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from snvrg import compat
+from snvrg.batches.pipeline import Batch
+from snvrg.batches.readers import Workers
+from snvrg.lightning.loader import InOrder, NestedLoader
+from snvrg.lightning.standalone import NestedDataModule
+from snvrg.models.linear import linear_layer
+from snvrg.objectives.threaded import Threaded, has_hooks
+from snvrg.optim.conventions import Modes
+from snvrg.optim.stepping import Stepper, stepper_for
+from snvrg.runs.run_module import RunModule
+from snvrg.training.budget import Budget, Progress
+from snvrg.training.build import CheckedParts, for_a_solver
+from snvrg.training.launch import cluster
+from snvrg.training.measurer import Measurer
+from snvrg.training.methods.base import BaseMethod, Setup
+from snvrg.training.settings import Settings
+
+SPAN_STEPS, SPAN_GRAD_EVALS = 64, 4096
+"""Bounds on a span: the steps of one Lightning batch, while nothing observes single batches.
+Lightning's hooks cost several small steps, so a linear model's spans are longer still."""
+
+
+class TrainingModule(RunModule):
+    """Its validation measures a row of metrics.csv, whenever the `Driver` asks for one.
+
+    The batch, the step size and the model's random numbers are all functions of `progress`, so
+    the weights, the optimizer's state and the counters are all that a resume needs.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        method: BaseMethod,
+        parts: CheckedParts,
+        workers: Workers | None,
+        spans: bool,
+    ) -> None:
+        built = parts.model, parts.pipeline
+        super().__init__(settings.config, parts.pipeline.description.plain(), built)
+        self.settings, self.method, self.parts = settings, method, parts
+        # Ranks agree on the time only between spans, and the step size may follow from it.
+        spans = spans and not (settings.unit == "seconds" and cluster.world_size() > 1)
+        self.workers, self._spans = workers, spans
+        self.stop_requested: Callable[[], bool] = lambda: False
+        size, solves = parts.data.size, method.is_a_solver
+        self.objective = parts.objective(settings.chunk_size, self._load)
+        self.sampler = method.sampler(size, settings.seed)
+        self.needs_loader = self.sampler is not None and not (spans and workers)
+        # Only a user's optimizer can draw from the global generators when the model does not.
+        self._needs_seeds = not solves and (workers is None or not method.is_ours)
+        decay = method.weight_decay_in_loss
+        self.measurer = Measurer(settings, parts, decay, workers or Workers(1))
+        self.row: dict[str, Any] = {}
+        self._span_factor = 16 if (workers or solves) and linear_layer(self.model) else 1
+        self._drawn: dict[int, Tensor] = {}
+        self.progress = Progress(self.objective, method.steps_per_epoch(size))
+        distances = {"grad_evals": size or settings.amount / 100, "seconds": settings.amount / 10}
+        limits = settings.trainer.max_steps, method.total_steps(size)
+        self.budget = Budget(
+            self.progress,
+            settings.unit,
+            settings.amount,
+            settings.log_every or distances.get(settings.unit) or 1,
+            min((n for n in limits if n is not None and n >= 0), default=None),
+            settings.is_a_races_final,
+        )
+
+    @property
+    def outcome(self) -> str | None:
+        """The status with which the run has ended of its own accord, if it has."""
+        return self.stepper.status or ("finished" if self.budget.exhausted else None)
+
+    @property
+    def modes(self) -> Modes:
+        return self._nested_modes
+
+    def optimizer_setup(self) -> Setup:
+        settings, clip = self.settings, self.settings.trainer.gradient_clip_val or None
+        whole = partial(for_a_solver, settings, self.parts, self.objective)
+        return Setup(self.model, self.objective.size, settings.seed, clip, whole)
+
+    def configure_optimizers(self) -> Any:
+        self.pipeline.move_to(self.device)
+        self.parts.readers.move_to(self.device)
+        self.optimizer = self.method.build(setup := self.optimizer_setup())
+        self._stepper = self.stepper = stepper_for(
+            self.optimizer, self.objective, setup.max_grad_norm, self._is_watched()
+        )
+        self._step_sizes = self.settings.decay.step_sizes(self.optimizer)
+        return self.optimizer
+
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        """Take the batch's step, and in a span go on until a row is due or the run should stop."""
+        budget, progress = self.budget, self.progress
+        intervals, first = budget.intervals, progress.step
+        last = first + SPAN_STEPS * self._span_factor if self._spans else first
+        enough = progress.grad_evals + SPAN_GRAD_EVALS * self._span_factor
+        alone = self.trainer.world_size == 1  # ranks can only stop together, between spans
+        stepper, wrapper = self._nested_ready(), self.optimizers()
+        indices, supply = self._nested_supply(stepper, batch) if self.needs_loader else (None, None)
+        with supply or nullcontext():
+            loss = self.take_step(indices, wrapper)
+        while progress.step < last and progress.step % progress.steps_per_epoch:
+            due = self.outcome or budget.intervals > intervals or progress.grad_evals >= enough
+            if due or (alone and self.stop_requested()):
+                break
+            loss = self.take_step()
+        compat.count_steps(self.trainer, progress.step - first - 1)
+        return loss
+
+    def take_step(self, indices: Tensor | None = None, wrapper: Any = None) -> Tensor:
+        """By default on the sampler's batch. Lightning sees only a step through its `wrapper`."""
+        self.decay()
+        self.method.adjust(self.optimizer, self.budget.fraction)
+        if self._needs_seeds:
+            self._nested_seed(self.settings.seed)
+        indices = self._next_batch() if indices is None else indices
+        loss = self.stepper.step(indices, wrapper and wrapper.step)
+        self.progress.step += 1
+        if self.budget.is_timed:
+            self.progress.charge_time()
+        return loss
+
+    def validation_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
+        self.row = self.measure()
+        values = {name: value for name, value in self.row.items() if value is not None}
+        shown = values.keys() & {"train_loss", "val_loss", "val_error"}
+        self._log_exactly({k: v for k, v in values.items() if k in shown}, prog_bar=True)
+        self._log_exactly({k: v for k, v in values.items() if k not in shown})
+        return self.row
+
+    def measure(self) -> dict[str, Any]:
+        """A row of metrics.csv."""
+        progress, lr = self.progress, self.optimizer.param_groups[0].get("lr")
+        with self.modes.evaluating():
+            return {
+                "epoch": progress.amount("epochs"),
+                "step": progress.step,
+                "grad_evals": progress.grad_evals,
+                "passes": progress.amount("passes") if progress.size else None,
+                "train_seconds": progress.train_seconds,
+                "lr": None if lr is None else float(lr),
+                **self.measurer.row(self.stepper.columns()),
+            }
+
+    def decay(self) -> None:
+        """Set the next step's size."""
+        self._step_sizes.set(self.progress, self.budget)
+
+    def _next_batch(self) -> Tensor | None:
+        """Drawn many at a time, because the generator's code is then in the processor's cache."""
+        if self.sampler is None:
+            return None
+        if (step := self.progress.step) not in self._drawn:
+            self._drawn.clear()
+            samples = 0
+            while samples < 2**14 and (ahead := len(self._drawn)) < SPAN_STEPS:
+                samples += len(indices := self.sampler.batch(step + ahead))
+                self._drawn[step + ahead] = torch.as_tensor(indices)
+        return self._drawn[step]
+
+    def _load(self, indices: Tensor) -> Batch:
+        return self.parts.batch(indices, self.progress.step)
+
+    def _nested_stepper(self, optimizer: Any) -> Stepper:
+        if self.workers and not has_hooks(self.model):  # an optimizer may have added some
+            threaded = Threaded(self.parts, self.settings.chunk_size, self.workers)
+            self.objective.backend = threaded
+            self.measurer.forward = threaded.evaluator.forward
+        return self.stepper
+
+    def _nested_position(self) -> int:
+        return self.progress.step
+
+    def _log_cost(self) -> None:
+        """The rows have it."""
+
+
+@dataclass(frozen=True)
+class StepNumbers:
+    """What Lightning iterates over where the steps fetch their own samples."""
+
+    progress: Progress
+
+    def __len__(self) -> int:
+        return self.progress.steps_per_epoch
+
+    def __iter__(self) -> Iterator[Tensor]:
+        step = self.progress.step
+        end = step - step % len(self) + len(self)
+        while step < end:
+            yield torch.tensor([step])
+            step = max(step + 1, self.progress.step)
+
+
+class TrainingData(NestedDataModule):
+    def __init__(self, module: TrainingModule) -> None:
+        readers = module.parts.readers
+        workers: dict[str, Any] = {"num_workers": readers.num_workers, "persistent_workers": True}
+        super().__init__(
+            readers.training,
+            module.sampler,  # type: ignore[arg-type]
+            module.settings.seed,
+            val=readers.splits.get("val", readers.splits["train"]),
+            chunk_size=module.objective.chunk_size or 1,
+            **(workers if readers.num_workers else {}),
+        )
+        self._module = module
+
+    def transfer_batch_to_device(self, batch: Any, *_: Any, **__: Any) -> Any:
+        return batch if isinstance(batch, Tensor) else self._module.pipeline.prepare(batch)
+
+    def train_dataloader(self) -> Any:
+        module = self._module
+        return super().train_dataloader() if module.needs_loader else StepNumbers(module.progress)
+
+    def val_dataloader(self) -> NestedLoader:
+        """A row is measured in one `validation_step`, whose batch is just a few samples."""
+        count = min(len(self._val), 16)
+        return NestedLoader(self._val, InOrder(count, count), None, 0, count)

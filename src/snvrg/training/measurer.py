@@ -1,0 +1,139 @@
+"""The objective over the whole training set, and the held-out metrics, at the current point."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from snvrg.batches.pipeline import CHUNK_SIZE
+from snvrg.batches.readers import Workers
+from snvrg.compat import tensor_float_32
+from snvrg.errors import first_line
+from snvrg.models.losses import SKIPPED
+from snvrg.models.penalty import penalty
+from snvrg.objectives.objective import Objective
+from snvrg.optim.isolation import evaluation_mode
+from snvrg.optim.ranks import own_rank, ranks
+from snvrg.optim.stationarity import check_stationarity
+from snvrg.optim.vectors import entries, flatten
+from snvrg.training.build import CheckedParts, measures_errors
+from snvrg.training.settings import Settings
+
+SMALL_PARAMETERS, SMALL_WORK = 20_000, 2 * 10**7
+"""`check=auto` checks up to so many parameters, and so many parameters times samples."""
+
+
+class Measurer:
+    """It measures in evaluation mode and full precision, and without `augment`."""
+
+    def __init__(
+        self, settings: Settings, parts: CheckedParts, weight_decay: float, workers: Workers
+    ) -> None:
+        self._settings, self._parts, self._workers = settings, parts, workers
+        self._model, self._pipeline = parts.model, parts.pipeline
+        self.weight_decay = weight_decay
+        self.forward: Callable[..., Any] = parts.model.__call__
+
+    def row(self, of_the_optimizer: dict[str, Any]) -> dict[str, Any]:
+        """The measured columns. Their order is that in which releases added them."""
+        model, data = self._model, self._parts.data
+        if ranks() > 1:
+            for buffer in model.buffers():  # measure the model that rank 0 saves
+                dist.broadcast(buffer, src=0)
+        with evaluation_mode(model), torch.no_grad():
+            found = {split: self._loss_and_error(split) for split in data.splits}
+            row: dict[str, Any] = {
+                "train_loss": found["train"][0] + float(penalty(model, self.weight_decay))
+            }
+        held_out = [split for split in ("test", "val") if split in found]
+        if measures_errors(self._pipeline.description):
+            row |= dict.fromkeys(("test_error", "val_error"))
+            row |= {f"{split}_error": found[split][1] for split in held_out}
+        if self._parts.knows_solution:
+            weights = {name: p.detach().cpu().numpy() for name, p in model.named_parameters()}
+            row |= data.known_metrics(weights)
+        if self._parts.minimum:
+            row["suboptimality"] = self._parts.minimum.gap()
+        row |= of_the_optimizer
+        if self._settings.logs_gradient:
+            row["grad_norm"] = float(self.gradient(None, self.weight_decay).norm())
+        return row | {f"{split}_loss": found[split][0] for split in held_out}
+
+    def check(self, tolerances: tuple[float, float] | None) -> dict[str, Any]:
+        """What the summary says about the objective that `train_loss` measures."""
+        objective, wanted = self.objective(self.weight_decay), self._settings.check
+        dimension, size = sum(p.numel() for p in objective.parameters), objective.size or 0
+        small = dimension <= SMALL_PARAMETERS and dimension * size <= SMALL_WORK
+        if not (small if wanted == "auto" else wanted):
+            return {}
+        try:
+            with evaluation_mode(self._model):
+                found = check_stationarity(objective)
+        except RuntimeError as error:  # an operator without a second derivative, or no convergence
+            return {"check_error": first_line(error)}
+        verdict = {"local_minimum": found.is_local_minimum(*tolerances)} if tolerances else {}
+        return {**found._asdict(), **verdict}
+
+    def objective(self, weight_decay: float) -> Objective:
+        """The training set's loss. For a stream, that of the fixed samples that measure it."""
+        model, pipeline, reader = self._model, self._pipeline, self._parts.readers.splits["train"]
+
+        def loss(indices: Tensor) -> Tensor:
+            inputs, targets = pipeline.prepare(reader.read(indices))
+            outputs = pipeline.outputs(model, inputs)
+            return pipeline.loss(outputs, targets) + penalty(model, weight_decay)
+
+        return Objective(model, loss, len(reader), chunk_size=self._chunk_size)
+
+    def gradient(self, batch: np.ndarray | None, weight_decay: float = 0) -> Tensor:
+        """That objective's gradient on a batch, or on all samples."""
+        objective = self.objective(weight_decay)
+        with evaluation_mode(self._model), tensor_float_32(False):
+            found = objective.gradients(np.arange(objective.size or 0) if batch is None else batch)
+        return flatten(entries(found.current, objective.parameters))
+
+    @property
+    def _chunk_size(self) -> int:
+        return self._settings.chunk_size or self._pipeline.chunk_size(
+            256 if self._pipeline.device.type == "cpu" else CHUNK_SIZE
+        )
+
+    def _loss_and_error(self, split: str) -> tuple[float, float]:
+        """Ranks divide the chunks, so no sample counts twice."""
+        pipeline, reader = self._pipeline, self._parts.readers.splits[split]
+        description = pipeline.description
+        counts_errors = measures_errors(description) and split != "train"
+
+        @torch.no_grad()
+        def measure(batch: Any) -> Tensor:
+            inputs, targets = pipeline.prepare(batch)
+            outputs = pipeline.outputs(self.forward, inputs)
+            values = [pipeline.loss(outputs, targets)]
+            if counts_errors and not description.classes:
+                residuals = outputs.cpu().double().flatten() - batch[1].cpu().flatten()
+                values += [residuals.square().sum(), torch.tensor(len(residuals))]
+            elif counts_errors:
+                counted = targets != SKIPPED
+                wrong = outputs.argmax(description.class_axis) != targets
+                values += [(wrong & counted).sum(), counted.sum()]
+            return torch.stack([value.cpu().double() for value in values])
+
+        size, step = len(reader), self._chunk_size
+        starts = range(0, size, step)[own_rank() :: ranks()]
+        parts = [range(start, min(size, start + step)) for start in starts]
+        totals = torch.zeros(3 if counts_errors else 1, dtype=torch.float64)
+        for part, values in zip(parts, reader.map(measure, parts, self._workers), strict=True):
+            values[0] *= len(part)
+            totals += values
+        if ranks() > 1:
+            totals = totals.to(pipeline.device)
+            dist.all_reduce(totals)
+        loss, *errors = totals.tolist()
+        error = errors[0] / max(1, errors[1]) if errors else math.nan
+        if not description.classes:
+            error = math.sqrt(error) * description.target_deviation
+        return loss / size, error

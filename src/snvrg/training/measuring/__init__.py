@@ -1,1 +1,0 @@
-"""A closer look at a run than its rows give, outside its counted cost and time."""

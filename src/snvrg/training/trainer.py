@@ -1,0 +1,197 @@
+"""Sets up Lightning's Trainer for one run, and runs it."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.plugins import environments
+from pytorch_lightning.utilities.warnings import PossibleUserWarning
+from torch.backends import cudnn
+
+from snvrg.batches.readers import Workers
+from snvrg.compat import switched_off, tensor_float_32
+from snvrg.data.dataset import Dataset
+from snvrg.errors import UserError
+from snvrg.lightning.hooks import WithoutEffect
+from snvrg.runs.checkpoint import Checkpoint
+from snvrg.runs.folder import RunFolder
+from snvrg.training.build import build_parts, uses_parallel_gradients
+from snvrg.training.callbacks import user_callbacks
+from snvrg.training.callbacks.driver import Driver
+from snvrg.training.callbacks.terminal import Events, ProgressBar
+from snvrg.training.decay import Decay
+from snvrg.training.launch import cluster
+from snvrg.training.launch.hardware import choose_accelerator, choose_devices
+from snvrg.training.launch.signals import StopSignals
+from snvrg.training.loop import TrainingData, TrainingModule
+from snvrg.training.methods.base import BaseMethod
+from snvrg.training.outcome import Outcome
+from snvrg.training.recording.recorder import Recorder
+from snvrg.training.recording.tracking import Tracker
+from snvrg.training.settings import Settings, WandbOptions
+
+_APPLIED_BY_THE_MODULE = {
+    *("precision", "tf32", "gradient_clip_val", "gradient_clip_algorithm", "max_steps", "max_time"),
+    *("enable_progress_bar", "callbacks", "logger"),
+}
+"""Lightning would refuse these under manual optimization, or apply them to whole spans of steps."""
+
+
+class Fit:
+    """Creating it checks the model and the hardware, and writes nothing."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        method: BaseMethod,
+        data: Dataset,
+        saved: Checkpoint | None,
+        slot: int,
+    ) -> None:
+        self._settings, self._saved = settings, saved
+        smallest = method.smallest_batch(data.size) // cluster.world_size()
+        parts = self._parts = build_parts(settings, data, smallest, method.weight_decay_in_loss)
+        self.measured = parts.measured - (set() if settings.logs_gradient else {"grad_norm"})
+        self._callbacks, self._callback_warnings = user_callbacks.callbacks(
+            settings.trainer.callbacks, settings.folder, self.measured
+        )
+        self._loggers = user_callbacks.loggers(settings.trainer.logger, settings.folder)
+        self.accelerator = choose_accelerator(settings.trainer, self._parts.pipeline.dtype)
+        self._devices = choose_devices(settings.trainer, self.accelerator, slot)
+        self._avoids_onednn = self.accelerator == "cpu" and parts.hazards.narrow_convolution
+        threads = settings.threads or torch.get_num_threads()
+        parallel = (
+            not method.is_a_solver
+            and not any(map(user_callbacks.freezes_layers, self._callbacks))
+            and uses_parallel_gradients(settings, parts, self.accelerator)
+        )
+        observed = any(map(user_callbacks.observes_batches, self._callbacks))
+        spans = parts.readers.in_memory and not (observed or settings.trainer.profiler)
+        self._module = TrainingModule(
+            settings, method, parts, Workers(threads) if parallel else None, spans
+        )
+        setup = self._module.optimizer_setup()
+        decays = type(settings.decay) is not Decay or settings.decay.spans_budget
+        self.note = method.examine(setup, decays)
+        settings.decay.examine(partial(method.build, setup))
+        self._operator_threads = 1 if parallel else threads
+        if saved and not parallel and self.accelerator == "cpu":
+            self._operator_threads = saved["operator_threads"]
+            if settings.threads not in (None, self._operator_threads):
+                raise UserError(
+                    f"threads={settings.threads} would change this run's rounding. Keep "
+                    f"threads={self._operator_threads}."
+                )
+
+    def warnings(self) -> Iterator[str]:
+        """What the user should know about this model under these settings."""
+        title, kinks = f"model={self._settings.name_of('model')}", self._parts.hazards.kinks
+        yield from self._callback_warnings
+        if self._avoids_onednn:
+            yield (
+                f"{title} has a strided, channels-last 1×1 convolution of fewer than 16 channels, "
+                "whose gradient corrupts memory in oneDNN. This run does without oneDNN, which is "
+                "slower. To keep it, use the usual layout, or slice the input instead of striding."
+            )
+        if not self._parts.separable:
+            yield (
+                f"loss={self._settings.name_of('loss')} is not the mean of its samples' losses, so "
+                "it depends on the batch size and on chunk_size, and a nested estimate is biased."
+            )
+        in_float32 = self._parts.pipeline.dtype == torch.float32
+        if self._module.method.uses_neon2 and kinks and in_float32:
+            yield (
+                f"{title} has kinks ({', '.join(sorted(kinks))}). In float32, Neon2's difference "
+                "of gradients crosses them, so the curvature that it reports is unreliable. "
+                "Use optimizer.search=oja."
+            )
+
+    def run(self, folder: RunFolder | None, fingerprint: str, wandb: WandbOptions) -> Outcome:
+        module, signals = self._module, StopSignals()
+        with ExitStack() as stack:
+            stack.enter_context(_quiet_lightning())
+            stack.callback(signals.release)
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(self._operator_threads)
+            stack.callback(setattr, cudnn, "deterministic", cudnn.deterministic)
+            cudnn.deterministic = not self._settings.trainer.benchmark
+            stack.enter_context(tensor_float_32(self._settings.trainer.tf32))
+            if self._avoids_onednn:
+                stack.enter_context(switched_off(torch.backends.mkldnn))
+            if module.workers:
+                stack.callback(module.workers.close)
+
+            # A resume has to find the same W&B run, whatever the environment says by then.
+            self._settings.config["wandb"] |= wandb.model_dump(exclude={"mode", "timeout"})
+            tracker = Tracker(self._settings, wandb, signals)
+            stack.callback(tracker.finish, {})  # if an error keeps the recorder from it
+            recorder = Recorder(module, folder, tracker, fingerprint, self._operator_threads)
+            driver = Driver(module, recorder, signals, self._saved)
+            shows = folder and not self._settings.quiet
+            callbacks = [*self._callbacks, *(self._displays(module) if shows else ()), driver]
+            trainer = self._trainer(callbacks, [*self._loggers, tracker])
+            trainer.fit(module, TrainingData(module))
+        signals.pass_on()
+        return Outcome(driver.summary, signals.received, tracker.advice)
+
+    @property
+    def _has_lightnings_bar(self) -> bool:
+        return any(isinstance(each, pl.callbacks.ProgressBar) for each in self._callbacks)
+
+    def _displays(self, module: TrainingModule) -> Iterator[pl.Callback]:
+        if self._settings.trainer.enable_progress_bar and not self._has_lightnings_bar:
+            yield ProgressBar(module)
+        yield Events()
+
+    def _trainer(self, callbacks: list[Any], loggers: list[Any]) -> pl.Trainer:
+        arguments = self._settings.trainer.model_dump(exclude=_APPLIED_BY_THE_MODULE)
+        arguments |= {"accelerator": self.accelerator, "devices": self._devices}
+        environment: Any = environments.LightningEnvironment()
+        if cluster.world_size() > 1:
+            if cluster.by_srun():
+                environment = environments.SLURMEnvironment(auto_requeue=False)
+            else:
+                environment = environments.TorchElasticEnvironment()
+        arguments["strategy"] = "ddp" if cluster.world_size() > 1 else "auto"
+        return pl.Trainer(
+            **arguments,
+            plugins=[environment],
+            callbacks=callbacks,
+            default_root_dir=self._settings.folder,
+            max_epochs=-1,
+            logger=loggers,
+            enable_progress_bar=self._has_lightnings_bar,
+            # The driver switches validation on whenever a row is due.
+            val_check_interval=1,
+            check_val_every_n_epoch=None,
+            num_sanity_val_steps=0,
+            inference_mode=False,  # a row may take a gradient
+        )
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Silence start-up chatter, advice about data loaders, and Lightning's own deprecations."""
+    os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")
+    for name in (
+        "pytorch_lightning.utilities.rank_zero",
+        "pytorch_lightning.accelerators",
+        "lightning_fabric",
+        "lightning.pytorch.utilities.rank_zero",  # both packages log here, if this came last
+        "lightning.fabric",
+    ):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.simplefilter("ignore", WithoutEffect)  # `Fit.warnings` has told them
+        for category in (DeprecationWarning, FutureWarning):
+            warnings.filterwarnings("ignore", category=category, module="pytorch_lightning")
+        for message in (".*LeafSpec", ".*no pre-optimization state", "Checkpoint directory"):
+            warnings.filterwarnings("ignore", message=message)
+        yield

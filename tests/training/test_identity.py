@@ -1,0 +1,64 @@
+"""When two runs are the same."""
+
+import json
+import shutil
+from typing import Annotated
+
+import pytest
+
+from snvrg.components import flatten_config
+from snvrg.options import ADDED, Role
+from snvrg.training import identity
+from snvrg.training.methods.baselines import SGD
+
+from helpers import ROOT, config_of, resume, settings_of, summary_of, timeless
+
+FIXTURES = ROOT / "tests" / "fixtures"
+HALFWAY = json.loads((FIXTURES / "format_2_halfway.json").read_text())
+
+
+def test_each_job_of_the_second_release_keeps_its_folder():
+    """If this fails after a setting was added, annotate its field with `ADDED` or a `Role`."""
+    stored = json.loads((FIXTURES / "job_hashes_2.json").read_text())
+    now = {job: identity.job_hash(config_of(*job.split(), "data_dir=/tmp/data")) for job in stored}
+    assert now == stored
+
+
+def test_a_new_field_needs_only_its_annotation():
+    config = config_of("optimizer=sgd")
+    before = identity.job_hash(config)
+
+    class Newer(SGD):
+        __module__ = "snvrg.newer"
+        dampening: Annotated[float, ADDED] = 0.0
+        chatty: Annotated[bool, Role.RECORD] = False
+
+    def same(**settings):
+        return identity.job_hash(config | {"optimizer": config["optimizer"] | settings}) == before
+
+    identity._annotations.cache_clear()
+    identity.role_of.cache_clear()
+    assert same(dampening=0.0, chatty=True)
+    assert not same(dampening=0.5)
+    assert not same(unannotated=0.0)
+
+
+def test_what_a_resume_may_not_change_also_tells_jobs_apart():
+    settings = settings_of("optimizer=sgd", "dataset=mnist")
+    fixed, listed = identity.trajectory(settings), flatten_config(settings.config)
+    assert (fixed.keys() & listed.keys()) - identity.defining(listed).keys() == {
+        *("trainer.tf32", "loss.name", "loss._target_")  # added since, and at their defaults
+    }
+    assert {"seed", "optimizer.lr", "optimizer.reshuffle", "trainer.precision"} <= fixed.keys()
+    assert not {"epochs", "data_dir", "dataset.download", "wandb.mode", "threads"} & fixed.keys()
+
+
+@pytest.mark.parametrize("name", HALFWAY)
+def test_a_half_finished_run_of_the_second_release_ends_as_it_did_there(tmp_path, name):
+    old = shutil.copytree(FIXTURES / "format_2_halfway" / name, tmp_path / "old")
+    stored = timeless(old)
+    assert summary_of(old)["step"] == HALFWAY[name]["stopped_at"]
+    summary, end = resume(old), HALFWAY[name]["end"]
+    near = {"train_loss": pytest.approx(end["train_loss"], rel=1e-8)}
+    assert {key: summary[key] for key in end} == end | near
+    assert timeless(old)[: len(stored)] == stored
