@@ -11,7 +11,6 @@ import pytorch_lightning as pl
 import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from snvrg import compat
 from snvrg.training import trainer as fit
@@ -62,21 +61,35 @@ class Remote(torch.Tensor):
     @classmethod
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        mixed = any(type(t) is torch.Tensor and t.dim() for t in tree_leaves((args, kwargs)))
+        on_the_host = []
+
+        def local(tensor):
+            if type(tensor) is Remote:
+                return tensor.local
+            on_the_host.append(tensor.dim())
+            return tensor
+
+        positional, named = mapped(local, args), {k: mapped(local, v) for k, v in kwargs.items()}
+        mixed = any(on_the_host)
         copying, fetching = operator is aten.copy_.default, kwargs.get("device") == HOST
         if mixed and not copying and operator is not aten.index.Tensor:
             raise RuntimeError(f"Expected all tensors to be on the same device: {operator}")
         blocking = mixed and not (copying and args[2:] == (True,))
         reading = operator in (aten._local_scalar_dense.default, aten.equal.default)
         Remote.waits += blocking or fetching or reading
-        positional, named = tree_map_only(Remote, lambda t: t.local, (args, kwargs))
         result = operator(*positional, **(named | {"device": HOST} if "device" in named else named))
         if copying:
             return args[0]
         if fetching or result is None:
             return result
-        wrapped = tree_map_only(torch.Tensor, Remote, result)
-        return return_and_correct_aliasing(operator, args, kwargs, wrapped)
+        return return_and_correct_aliasing(operator, args, kwargs, mapped(Remote, result))
+
+
+def mapped(function, value):
+    """torch's `tree_map_only` would take a third of the time."""
+    if isinstance(value, tuple | list):
+        return (list if isinstance(value, list) else tuple)(mapped(function, v) for v in value)
+    return function(value) if isinstance(value, torch.Tensor) else value
 
 
 def create(operator, *args, **kwargs):

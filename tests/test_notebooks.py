@@ -2,7 +2,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from helpers import ROOT
+from helpers import ROOT, warm_python
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
@@ -10,6 +10,8 @@ def test_a_notebook_is_stored_without_outputs_and_draws_figures(path, tmp_path, 
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
+    if any("%matplotlib" in cell.source for cell in notebook.cells):  # or it is chosen at import
+        monkeypatch.setattr("sys.executable", warm_python())
     for cell in notebook.cells:  # the comparison, with less work
         cell.source = cell.source.replace("passes=3,", "passes=1, seeds=[1, 2],")
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()

@@ -46,7 +46,7 @@ def only_comparison(folder):
     return problem
 
 
-def test_the_median_and_the_range_are_over_seeds(tmp_path, figures):
+def test_the_median_and_the_range_are_over_seeds(tmp_path):
     for seed, end in enumerate((1, 2, 7)):
         write_run(tmp_path / str(seed), [9, end], seed=seed)
     write_run(tmp_path / "killed", [9, 0.001], seed=3, status=None)
@@ -57,14 +57,14 @@ def test_the_median_and_the_range_are_over_seeds(tmp_path, figures):
     assert [median[-1], low[-1], high[-1]] == pytest.approx([2, 1, 7])
 
 
-def test_seeds_with_rows_at_other_costs_are_interpolated(tmp_path, figures):
+def test_seeds_with_rows_at_other_costs_are_interpolated(tmp_path):
     write_run(tmp_path / "a", [1, 0.1], step=100)
     write_run(tmp_path / "b", [1, 0.0001], step=200, seed=1)
     x, _, low, high = curve(only_comparison(tmp_path).runs, "grad_evals", "train_loss")
     assert [x[-1], low[-1], high[-1]] == pytest.approx([100, 0.01, 0.1])
 
 
-def test_runs_that_differ_in_more_than_the_seed_stay_apart(tmp_path, figures):
+def test_runs_that_differ_in_more_than_the_seed_stay_apart(tmp_path):
     write_run(tmp_path / "a", [9, 1])
     write_run(tmp_path / "b", [9, 2], seed=1, lr=0.2)
     write_run(tmp_path / "c", [9, 1])  # the same seed again is no second sample
@@ -78,7 +78,7 @@ def test_runs_that_differ_in_more_than_the_seed_stay_apart(tmp_path, figures):
     assert len({problem.title for problem in by_problem(find_runs([tmp_path])[0])}) == 3
 
 
-def test_misses_and_divergence_count_against_an_optimizer(tmp_path, figures):
+def test_misses_and_divergence_count_against_an_optimizer(tmp_path):
     write_run(tmp_path / "a", [9, 5, 1, 0.5])
     write_run(tmp_path / "b", [9, 5, 4, 1], seed=1)
     write_run(tmp_path / "c", [9, math.nan], seed=2, status="diverged")
@@ -156,7 +156,7 @@ def test_real_runs_give_a_self_contained_page_and_every_figure(tmp_path, figures
         ("config.yaml", "["),
     ],
 )
-def test_an_unreadable_run_is_named_and_the_others_are_read(tmp_path, name, content, figures):
+def test_an_unreadable_run_is_named_and_the_others_are_read(tmp_path, name, content):
     for each in ("good", "bad"):
         write_run(tmp_path / each, [9, 1])
     (tmp_path / "bad" / name).write_text(content)

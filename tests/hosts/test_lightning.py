@@ -120,6 +120,16 @@ def test_it_serves_lightning_pytorch_and_the_names_follow_the_import():
     assert ours.NestedModule is standalone.NestedModule
 
 
+class Exported(NestedModule):
+    def forward(self, inputs):
+        return 2 * inputs
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated")
+def test_torchscript_compiles_it():
+    assert Exported().to_torchscript()(torch.ones(1)).item() == 2
+
+
 def test_each_sample_is_read_once_for_both_points_and_only_a_chunk_at_a_time():
     class Watching(Classifier):
         def loss(self, batch):

@@ -7,6 +7,7 @@ from typing import Annotated
 import pytest
 
 from snvrg.components import flatten_config
+from snvrg.composition import PATHS
 from snvrg.options import ADDED, Role
 from snvrg.training import identity
 from snvrg.training.methods.baselines import SGD
@@ -24,6 +25,10 @@ def test_each_job_of_the_second_release_keeps_its_folder():
     assert now == stored
 
 
+def test_every_place_of_data_is_made_absolute():
+    assert set(PATHS) == {*identity.keys_with(Role.PLACE), "output_dir", "resume"}
+
+
 def test_a_new_field_needs_only_its_annotation():
     config = config_of("optimizer=sgd")
     before = identity.job_hash(config)
@@ -32,6 +37,7 @@ def test_a_new_field_needs_only_its_annotation():
         __module__ = "snvrg.newer"
         dampening: Annotated[float, ADDED] = 0.0
         chatty: Annotated[bool, Role.RECORD] = False
+        table: Annotated[str | None, Role.PLACE, ADDED] = None
 
     def same(**settings):
         return identity.job_hash(config | {"optimizer": config["optimizer"] | settings}) == before
@@ -40,6 +46,7 @@ def test_a_new_field_needs_only_its_annotation():
     identity.role_of.cache_clear()
     assert same(dampening=0.0, chatty=True)
     assert not same(dampening=0.5)
+    assert not same(table="/elsewhere")
     assert not same(unannotated=0.0)
 
 

@@ -19,6 +19,7 @@ from snvrg.solvers.constants import AutoConstants
 from snvrg.solvers.inner_loop import Estimator, InnerLoop
 from snvrg.solvers.lbfgs import LBFGS
 from snvrg.training.build import build_parts
+from snvrg.training.run import load_data
 
 from helpers import checkpoint_of, rows, settings_of, train, weights_of
 from user_parts import BatchesSeen
@@ -237,11 +238,13 @@ def test_it_has_no_step_size_and_is_given_no_batch(tmp_path, optimizer):
 
 @pytest.mark.parametrize("method", ["auto", "lbfgs"])
 def test_a_run_and_minimize_are_the_same_solver_with_the_same_count(tmp_path, files, method):
-    run = ("dataset=libsvm", f"dataset.path={files / 'two'}", "model=binary", "parallel=operators")
-    summary = train(tmp_path, *run, *EXACT, f"optimizer={method}")
     inputs, labels = load_svmlight_file(str(files / "two"))
-    inputs, labels = torch.tensor(inputs.toarray()), torch.tensor(labels).long()
-    model = BinaryLogistic((9,), 2).double()
+    np.savez(files / "dense.npz", X=inputs.toarray(), y=labels.astype(int))
+    data = ("dataset=table", f"dataset.path={files / 'dense.npz'}", "dataset.standardize=false")
+    run = (*data, "dataset.test_fraction=0", "model=binary", "parallel=operators")
+    summary = train(tmp_path, *run, *EXACT, f"optimizer={method}")
+    model, samples = BinaryLogistic((9,), 2).double(), load_data(settings_of(*run)).train
+    inputs, labels = torch.tensor(samples.inputs).double(), torch.tensor(samples.targets)
 
     def losses(i):
         return nn.functional.cross_entropy(model(inputs[i]), labels[i], reduction="none")
@@ -249,3 +252,10 @@ def test_a_run_and_minimize_are_the_same_solver_with_the_same_count(tmp_path, fi
     result = snvrg.minimize(model, losses, 300, method=method, weight_decay=0.01)
     assert result.gradient_evaluations == summary["grad_evals"]
     assert torch.allclose(model[1].weight[0], weights_of(tmp_path), rtol=0, atol=1e-10)
+
+
+def test_a_search_that_stalls_is_not_taken_for_the_minimum(tmp_path, files, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("scipy.optimize.line_search", lambda *_, **__: None)
+    with pytest.raises(UserError, match="did not find this problem's minimum"):
+        train(tmp_path / "run", "dataset=libsvm", f"dataset.path={files / 'two'}", "minimum=true")

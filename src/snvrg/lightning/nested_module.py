@@ -43,6 +43,7 @@ class Stepping(Base):
         self._stepper: Stepper | None = None
         self.gradient_evaluations = 0
 
+    @torch.jit.unused  # type: ignore[prop-decorator]
     @property
     def gradient_evaluations(self) -> int:
         """The cost so far, over all ranks. The objective of a fit counts it."""

@@ -39,7 +39,7 @@ class Loss:
         """The loss of one output and its target, and the derivative in that output.
 
         With `of_classes` it gets p and log p instead, and gives the derivative in log p. Numba
-        compiles it for the linear models, so it can use only arithmetic and `math`.
+        compiles it for the linear models, so it can use only arithmetic and `math`, and no `:=`.
         """
         raise NotImplementedError
 

@@ -47,7 +47,7 @@ class Objective:
         (3.0, 3)
     """
 
-    # The back ends compute, and only this class counts. They are no part of the public interface.
+    # The back ends compute, and never count. They are no part of the public interface.
     backend: Backend
     per_sample: SampleBackend  # only an objective that a solver takes has one
 

@@ -59,7 +59,7 @@ class LBFGS(Solver):
                 return math.nan
             self._keep(start, curvature)
         else:
-            self._search(self.best, self.direction(self.best))
+            self._search(self.best, self.direction(self.best, 1e-3**self._failures))
         assert self.best is not None
         if self.best.grad_norm <= self.tolerance:
             self.status = "converged"
@@ -67,11 +67,11 @@ class LBFGS(Solver):
             self.status = "stalled"
         return self.best.loss
 
-    def direction(self, here: Snapshot) -> Tensor:
+    def direction(self, here: Snapshot, trust: float = 1.0) -> Tensor:
         inverse, secants = self._preconditioner, self._secants
         initial = partial(inverse.solve, self.layout) if inverse else torch.clone
         if secants is None:
-            length = 1e-3**self._failures / (1 if inverse else here.grad_norm)
+            length = trust / (1 if inverse else here.grad_norm)
             return initial(here.gradient) * -length
         scale = 1 / float(secants.changes[-1] @ initial(secants.changes[-1]))
         return -secants.solve(here.gradient, lambda vector: initial(vector).mul_(scale))

@@ -24,8 +24,8 @@ from snvrg.solvers.snapshot import take_snapshot
 
 SMALL_WORK = 5 * 10**6
 """`minimum=auto` solves problems of up to so many stored inputs times outputs."""
-ACCURACY, MOST_PASSES = 1e-18, 3000
-"""It is solved once a step promises less than this share of the loss at zero."""
+ACCURACY, AT_A_STALL, MOST_PASSES = 1e-18, 1e-13, 3000
+"""It is solved once a step promises less than such a share of the loss at zero."""
 
 
 class Minimum:
@@ -57,8 +57,11 @@ class Minimum:
         solver = LBFGS(self._objective, self._decay, 0.0, precondition=True)
         unit = solver.advance()
         while (best := solver.best) and solver.passes < MOST_PASSES:
-            if solver.status or -(best.gradient @ solver.direction(best)) <= ACCURACY * unit:
+            promised = -(best.gradient @ solver.direction(best))
+            if promised <= (AT_A_STALL if solver.status else ACCURACY) * unit:
                 return best.loss
+            if solver.status:
+                break
             solver.advance()
         return None
 

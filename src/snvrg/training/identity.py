@@ -28,6 +28,10 @@ def role_of(key: str) -> Role | None:
     return next((roles[each] for each in (key, *sections) if each in roles), None)
 
 
+def keys_with(role: Role) -> set[str]:
+    return {key for key, each in _annotations()[0].items() if each is role and key[-1] != "."}
+
+
 def is_incidental(override: str) -> bool:
     key = key_of(override)
     return role_of(key) in (Role.PLACE, Role.RECORD) or key.startswith(("hydra", "launcher"))
@@ -35,12 +39,7 @@ def is_incidental(override: str) -> bool:
 
 def defining(flat: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that decide a run's result, the same whichever release stored them."""
-    added = _annotations()[1]
-    return {
-        key: value
-        for key, value in flat.items()
-        if role_of(key) in (None, Role.EXTENT) and (key not in added or value != added[key])
-    }
+    return _as_released({key: flat[key] for key in flat if role_of(key) in (None, Role.EXTENT)})
 
 
 def trajectory(settings: Settings) -> dict[str, Any]:
@@ -55,7 +54,7 @@ def trajectory(settings: Settings) -> dict[str, Any]:
 def job_hash(config: Config) -> str:
     """What ends the name of a sweep's folder for this job. Stored sweeps rely on each value."""
     flat = flatten_config(config)
-    places = {key: flat.get(key) for key in ("data_dir", "dataset.path", "dataset.test_path")}
+    places = _as_released({key: flat.get(key) for key in keys_with(Role.PLACE)})
     measured = [flat["diagnose"], flat["log_every"] if config["stop_at"] else None]
     parts = [defining(flat), places, measured, flat["sweep.stage"]]
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:8]
@@ -67,6 +66,12 @@ def is_generated(target: str) -> bool:
     ours = {f"{kind.__module__}.{kind.__name__}": kind for kind in _ours(Options)}
     load = getattr(ours.get(target), "load", None)
     return load is not None and get_type_hints(load)["return"] is Generated
+
+
+def _as_released(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the added settings that are at their defaults."""
+    added = _annotations()[1]
+    return {key: value for key, value in flat.items() if key not in added or value != added[key]}
 
 
 def _values(component: Options) -> dict[str, Any]:
