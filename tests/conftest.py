@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 import pytorch_lightning  # noqa: F401 (first, so that snvrg.lightning serves this package)
 import torch
+import warm_python
 from hypothesis import settings
 
 from snvrg.cli.train import main
@@ -22,6 +23,7 @@ collect_ignore = ["stand_in_device.py", "on_device.py"]  # they register a devic
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+warm_python.remember_plugins()
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 
 
@@ -79,8 +81,9 @@ def pytest_collection_finish():
 def no_figures(request, monkeypatch):
     """Drawing takes longer than most of these runs. A test may ask for `figures`."""
     if "figures" not in request.fixturenames:
-        monkeypatch.setattr("snvrg.runs.curves.draw_curves", lambda folder: None)
-        monkeypatch.setattr("snvrg.analysis.report._draw", lambda *_: {})
+        monkeypatch.setenv("NO_FIGURES", "1")  # for the forks
+        for name, nothing in warm_python.NO_FIGURES.items():
+            monkeypatch.setattr(name, nothing)
 
 
 @pytest.fixture

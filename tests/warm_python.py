@@ -17,6 +17,21 @@ LIBRARIES = (
     *("torch._dynamo", "torch.distributed.launcher", "sklearn.datasets", "scipy.sparse.linalg"),
     *("matplotlib.backends.backend_agg", "matplotlib.backends.backend_pdf", "wandb"),
 )
+NO_FIGURES = {
+    "snvrg.runs.curves.draw_curves": lambda folder: None,
+    "snvrg.analysis.report._draw": lambda *_: {},
+}
+
+
+def remember_plugins():
+    """Each new `Trainer` would read the entry points of all installed packages."""
+    from functools import cache
+
+    from lightning_fabric.utilities import registry
+
+    if hasattr(registry, "entry_points"):
+        registry.entry_points = cache(registry.entry_points)
+        registry.entry_points(group="lightning.pytorch.callbacks_factory")
 
 
 def serve(address):
@@ -31,7 +46,9 @@ def serve(address):
     gc.disable()
     for name in LIBRARIES:
         importlib.import_module(name)
+    remember_plugins()
     gc.freeze()
+    gc.set_threshold(50_000)
     gc.enable()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     while select.select([listener, 0], [], [])[0] == [listener]:
@@ -71,6 +88,7 @@ def _watch(connection):
 def _run(files, numbers, arguments, environment, folder):
     import atexit
     import fcntl
+    import importlib
     import runpy
     import tempfile
     import threading
@@ -85,6 +103,9 @@ def _run(files, numbers, arguments, environment, folder):
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
+    for name, nothing in NO_FIGURES.items() if "NO_FIGURES" in environment else ():
+        module, _, function = name.rpartition(".")
+        setattr(importlib.import_module(module), function, nothing)
     signal.signal(signal.SIGINT, signal.default_int_handler)
     tempfile.tempdir, sys.executable, sys.orig_argv, status = None, arguments[0], arguments, 0
     first, *rest = (each for n, each in enumerate(arguments[1:]) if (n, each) != (0, "-u"))

@@ -31,7 +31,7 @@ SENSING = ["dataset=matrix_sensing", "dataset.dim=6", "log_every=20", "passes=60
 THEORY = [f"optimizer.{key}=0.5" for key in ("smoothness", "variance", "gap", "tolerance")]
 CASES = {
     **{
-        path.stem: [f"optimizer={path.stem}", "passes=8"]
+        path.stem: [f"optimizer={path.stem}", "passes=5", "model.hidden=[16]"]
         for path in (ROOT / "conf" / "optimizer").iterdir()
         if path.stem != "muon" or hasattr(torch.optim, "Muon")
     },
@@ -41,6 +41,7 @@ CASES = {
         "optimizer=auto",
         "optimizer.levels=2",
         "model=logistic",
+        "dataset.train_size=400",
         "passes=8",
         "diagnose=true",
     ],

@@ -68,7 +68,7 @@ def test_every_optimizer_trains_on_every_dataset(tmp_path, data_dir, optimizer, 
     assert summary["train_loss"] < rows(tmp_path)[0]["train_loss"]
 
 
-def test_the_bare_command_learns_the_digits_quietly(tmp_path):
+def test_the_bare_command_learns_the_digits_quietly(tmp_path, figures):
     result = command(cwd=tmp_path, cold=True)
     (folder,) = tmp_path.glob("outputs/*")
     assert result.returncode == 0
