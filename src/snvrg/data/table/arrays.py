@@ -55,10 +55,9 @@ def read_npz_inputs(path: Path) -> np.ndarray:
 def _array(path: Path, archive: zipfile.ZipFile, name: str) -> np.ndarray:
     with archive.open(name) as stream:
         npy = np.lib.format
-        first = npy.read_magic(stream)[0] == 1
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            stream
-        )
+        major, _ = npy.read_magic(stream)
+        read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+        shape, _, dtype = read(stream)
     if dtype.hasobject:
         raise UserError(
             f"{path}: {name} holds pickled objects, which can run code. Save it with "
