@@ -345,3 +345,14 @@ def test_signals_stop_a_real_process_and_nothing_is_lost(tmp_path, unbroken):
     assert {path.name.rpartition("-")[2] for path in folder.glob("wandb/offline-*")} == {
         summary_of(folder)["wandb_id"]
     }
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "mars"])
+def test_it_resumes_where_torch_has_no_fused_step(tmp_path, monkeypatch, optimizer):
+    run = (f"optimizer={optimizer}", "passes=1", "trainer.precision=64")
+    train(tmp_path / "pieces", *run, "trainer.max_steps=3")
+    whole = train(tmp_path / "whole", *run)
+    monkeypatch.delattr(torch, "_fused_adam_")
+    monkeypatch.delattr(torch, "_fused_adamw_")
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.3.0"))
+    assert resume(tmp_path / "pieces")["train_loss"] == pytest.approx(whole["train_loss"], rel=1e-9)

@@ -1,4 +1,5 @@
 import functools
+import inspect
 import math
 import re
 
@@ -11,6 +12,7 @@ from hydra.core.global_hydra import GlobalHydra
 import snvrg
 from snvrg.errors import UserError
 
+from helpers import compose
 from user_parts import Points, arrays, quantile
 
 SMALL = {"lr": [1e-6, 0.3], "batch_size": [16]}
@@ -159,3 +161,8 @@ def test_it_takes_seconds_and_a_torch_scheduler(tmp_path):
     assert (run.config["seconds"], run.config["passes"], run.summary["lr"]) == (60, None, 0.25)
     assert "time in seconds to training loss" in comparison.verdict
     assert 0 < comparison.table["cost_to_target"]["sgd"] <= run.summary["train_seconds"]
+
+
+def test_its_seeds_are_those_of_the_fair_sweep():
+    usual = inspect.signature(snvrg.compare).parameters["seeds"].default
+    assert list(usual) == list(compose("sweep=fair").sweep.seeds)

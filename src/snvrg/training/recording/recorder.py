@@ -59,6 +59,7 @@ class Recorder:
     def restore(self, saved: Checkpoint) -> None:
         """Bring the module, the callbacks and the record back to a checkpoint."""
         module, progress = self._module, self._module.progress
+        can_fuse = any(group.get("fused") for group in module.optimizer.param_groups)
         try:
             module.model.load_state_dict(saved["state_dict"])
             module.optimizer.load_state_dict(saved["optimizer_state"])
@@ -67,6 +68,9 @@ class Recorder:
                 f"The checkpoint does not fit the model or the optimizer ({first_line(error)})."
                 " Restore the code with which the run began."
             ) from error
+        for group in module.optimizer.param_groups:
+            if group.get("fused") and not can_fuse:  # it was saved on another torch or device
+                group["fused"] = None
         progress.step, module.gradient_evaluations = saved["global_step"], saved["grad_evals"]
         progress.train_seconds = saved["train_seconds"]
         progress.charge_time()
