@@ -75,9 +75,9 @@ def _products(
 
 
 @compiled
-def _through_relu(slopes: Array, outputs: Array, size: int) -> None:
+def _through_relu(grads: Array, outputs: Array, size: int) -> None:
     for at in range(0, size, LANES):
-        store(slopes, at, if_greater(load(outputs, at), splat(0), load(slopes, at), splat(0)))
+        store(grads, at, if_greater(load(outputs, at), splat(0), load(grads, at), splat(0)))
 
 
 class ConvolutionBlock(NamedTuple):
@@ -155,48 +155,48 @@ def _block_forward(block: ConvolutionBlock, image: Array, lane: int) -> None:
 
 @compiled
 def _block_backward(
-    block: ConvolutionBlock, image: Array, lane: int, slopes: Array, totals: Any
+    block: ConvolutionBlock, image: Array, lane: int, grads: Array, totals: Any
 ) -> None:
-    """Each output adds its slope times the one window that produced it to its filter's total."""
+    """Each output adds its gradient times the one window that produced it to its filter's total."""
     total, bias_total = totals
     winners, pitch, positions = block.winners[lane], block.pitch, block.rows * block.columns
-    _through_relu(slopes, block.outputs[lane], positions * block.filters)
+    _through_relu(grads, block.outputs[lane], positions * block.filters)
     for f in range(block.filters):
         for part in range(0, block.span, LANES):
             s0 = s1 = s2 = s3 = s4 = splat(0)
             for position in range(positions):
                 output = position * block.filters + f
-                slope, at = splat(item(slopes, output)), int(item(winners, output)) + part
-                s0 = multiply_add(slope, load(image, at), s0)
-                s1 = multiply_add(slope, load(image, at + pitch), s1)
-                s2 = multiply_add(slope, load(image, at + 2 * pitch), s2)
-                s3 = multiply_add(slope, load(image, at + 3 * pitch), s3)
-                s4 = multiply_add(slope, load(image, at + 4 * pitch), s4)
+                grad, at = splat(item(grads, output)), int(item(winners, output)) + part
+                s0 = multiply_add(grad, load(image, at), s0)
+                s1 = multiply_add(grad, load(image, at + pitch), s1)
+                s2 = multiply_add(grad, load(image, at + 2 * pitch), s2)
+                s3 = multiply_add(grad, load(image, at + 3 * pitch), s3)
+                s4 = multiply_add(grad, load(image, at + 4 * pitch), s4)
             for row, term in enumerate((s0, s1, s2, s3, s4)):
                 _add(total, (f * 5 + row) * block.span + part, term)
     bias = splat(0)
     for position in range(positions):
-        bias = multiply_add(splat(1), load(slopes, position * block.filters), bias)
+        bias = multiply_add(splat(1), load(grads, position * block.filters), bias)
     _add(bias_total, 0, bias)
 
 
 @compiled
-def _input_slopes(
-    block: ConvolutionBlock, weights: Array, lane: int, slopes: Array, out: Array
+def _input_grads(
+    block: ConvolutionBlock, weights: Array, lane: int, grads: Array, out: Array
 ) -> None:
-    """Each output adds its slope times its filter to the window that produced it."""
+    """Each output adds its gradient times its filter to the window that produced it."""
     winners = block.winners[lane]
     out[:] = 0
     for f in range(block.filters):
         for position in range(block.rows * block.columns):
             output = position * block.filters + f
-            if item(slopes, output) != 0:
-                slope, window = splat(item(slopes, output)), int(item(winners, output))
+            if item(grads, output) != 0:
+                grad, window = splat(item(grads, output)), int(item(winners, output))
                 for part in range(0, block.span, LANES):
                     for row in range(5):
                         at = window + row * block.pitch + part
                         filter_row = load(weights, (f * 5 + row) * block.span + part)
-                        store(out, at, multiply_add(slope, filter_row, load(out, at)))
+                        store(out, at, multiply_add(grad, filter_row, load(out, at)))
 
 
 @compiled
@@ -209,8 +209,8 @@ def _dense_forward(weight: Array, bias: Array, inputs: Array, out: Array, relu: 
 
 
 @compiled
-def _dense_backward(weight: Array, inputs: Array, slopes: Array, count: int, totals: Any) -> Array:
-    """Add to the layer's totals, and return the slopes of its inputs, which came from a ReLU."""
+def _dense_backward(weight: Array, inputs: Array, grads: Array, count: int, totals: Any) -> Array:
+    """Add to the layer's totals, and return the gradients of its inputs, which came from a ReLU."""
     total, bias_total = totals
     units, width = weight.shape
     block, starts, lanes = _buffer(LANES * LANES), np.arange(units) * LANES, np.arange(count)
@@ -220,14 +220,12 @@ def _dense_backward(weight: Array, inputs: Array, slopes: Array, count: int, tot
                 inside = first + column < width
                 value = item(inputs, (first + column) * LANES + lane) if inside else np.float32(0)
                 block[np.uintp(lane * LANES + column)] = value
-        _products(slopes, starts, lanes, block, LANES, total[first:], width, True)
+        _products(grads, starts, lanes, block, LANES, total[first:], width, True)
     for unit in range(units):
         for lane in range(count):
-            bias_total[unit] += item(slopes, unit * LANES + lane)
+            bias_total[unit] += item(grads, unit * LANES + lane)
     below = _buffer(width * LANES)
-    _products(
-        weight, np.arange(width), np.arange(units) * width, slopes, LANES, below, LANES, False
-    )
+    _products(weight, np.arange(width), np.arange(units) * width, grads, LANES, below, LANES, False)
     _through_relu(below, inputs, width * LANES)
     return below
 
@@ -308,26 +306,26 @@ def gradient(images: Array, filters: Any, matrices: Any, biases: Any, labels: Ar
     for number, row in enumerate(filters[1].reshape(two.filters * 5, -1)):
         _copy(padded_filters[number * two.span :], row)
     image = _buffer(images[0].size)
-    slopes_one, slopes_two = _buffer(one.outputs.shape[1]), _buffer(two.outputs.shape[1])
+    grads_one, grads_two = _buffer(one.outputs.shape[1]), _buffer(two.outputs.shape[1])
 
     loss, positions = 0.0, two.rows * two.columns
     for first in range(0, len(images), LANES):
-        group, slopes = images[first : first + LANES], hidden[3]
+        group, grads = images[first : first + LANES], hidden[3]
         _forward(group, one, two, matrices, biases, hidden)
-        loss += _cross_entropy(slopes, len(biases[4]), labels[first : first + LANES], len(images))
+        loss += _cross_entropy(grads, len(biases[4]), labels[first : first + LANES], len(images))
         for layer in range(2, -1, -1):
-            slopes = _dense_backward(
-                matrices[layer], hidden[layer], slopes, len(group), totals[layer + 2]
+            grads = _dense_backward(
+                matrices[layer], hidden[layer], grads, len(group), totals[layer + 2]
             )
         for lane in range(len(group)):
             for f in range(two.filters):
                 for position in range(positions):
-                    slope = item(slopes, (f * positions + position) * LANES + lane)
-                    slopes_two[np.uintp(position * two.filters + f)] = slope
-            _block_backward(two, one.outputs[lane], lane, slopes_two, totals[1])
-            _input_slopes(two, padded_filters, lane, slopes_two, slopes_one)
+                    grad = item(grads, (f * positions + position) * LANES + lane)
+                    grads_two[np.uintp(position * two.filters + f)] = grad
+            _block_backward(two, one.outputs[lane], lane, grads_two, totals[1])
+            _input_grads(two, padded_filters, lane, grads_two, grads_one)
             _copy(image, group[lane].reshape(-1))
-            _block_backward(one, image, lane, slopes_one, totals[0])
+            _block_backward(one, image, lane, grads_one, totals[0])
     return (
         loss,
         [_unpadded(block, totals[layer][0]) for layer, block in enumerate((one, two))],
