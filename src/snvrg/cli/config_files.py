@@ -15,7 +15,7 @@ from omegaconf import OmegaConf
 from yaml import YAMLError
 
 from snvrg.encoding import decode
-from snvrg.errors import UserError, first_line
+from snvrg.errors import UserError, first_line, warn
 from snvrg.runs.formats import FIRST_CHOICES
 
 
@@ -81,7 +81,8 @@ class FileConfigSource(file_config_source.FileConfigSource):
             if hidden in self.told or not hidden.is_file() or hidden.samefile(used):
                 continue
             self.told.add(hidden)
-            message = f"Warning: {hidden} is ignored, because {used} has its name. Rename yours."
             if provider == "main":
-                message = f"Note: {used} is used in place of snvrg's own {name.as_posix()}."
-            print(message, file=sys.stderr)
+                note = f"Note: {used} is used in place of snvrg's own {name.as_posix()}."
+                print(note, file=sys.stderr)
+            else:
+                warn(f"{hidden} is ignored, because {used} has its name. Rename yours.")

@@ -88,9 +88,8 @@ class UserDataset(Dataset):
 
     def fingerprint(self) -> str:
         """Of the splits' own `fingerprint()`, or else of a few samples: all would take long."""
-        first, second = self._digest(values=True), self._digest(values=True)
-        if first == second:
-            return first
+        if few := self._repeatable_digest():
+            return few
         warn(
             "the dataset's samples change from one reading to the next, whatever the "
             "seeds of torch, NumPy and Python, so this run cannot be repeated bit for bit."
@@ -99,7 +98,7 @@ class UserDataset(Dataset):
 
     def checksum_of_all(self) -> str:
         """Of all samples, or of as many as are quick to read."""
-        if (few := self._digest(values=True)) != self._digest(values=True):
+        if not (few := self._repeatable_digest()):
             return self._digest(values=False)
         digest = hashlib.sha256()
         splits: dict[str, Any] = self.splits
@@ -112,6 +111,11 @@ class UserDataset(Dataset):
             for part in np.array_split(indices, -(-count // 64)):
                 digest.update(b"".join(_contents(split.seeded_batch(part.tolist()))))
         return few + digest.hexdigest()
+
+    def _repeatable_digest(self) -> str | None:
+        """`None` if two readings differ."""
+        first, second = self._digest(values=True), self._digest(values=True)
+        return first if first == second else None
 
     def _digest(self, values: bool) -> str:
         digest = hashlib.sha256()
