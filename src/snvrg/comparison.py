@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import functools
-import inspect
 import os
 import tempfile
 import weakref
@@ -16,6 +15,7 @@ import hydra
 import matplotlib
 import numpy as np
 import pandas as pd
+import torch
 from hydra.core.global_hydra import GlobalHydra
 from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
@@ -29,6 +29,7 @@ from snvrg.composition import conf_dir, resolve
 from snvrg.errors import UserError
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.plot_style import RC
+from snvrg.runs.folder import JOB_FOLDERS, RunFolder
 from snvrg.runs.loading import Run
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult, run_job
@@ -124,8 +125,7 @@ def compare(
             result = run_job(config.copy, job, folder, own)
             if result.signal:
                 raise KeyboardInterrupt
-            # A later trial may fail by itself, for a step size that its optimizer refuses.
-            if result.status == "failed" and (sweep.selections or not sweep.results):
+            if result.status == "failed" and sweep.selections:  # a trial may fail, but no final run
                 raise UserError(result.error)
             yield result
 
@@ -183,6 +183,8 @@ def _tuning(
 
 
 def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
+    if not any(RunFolder(each).metrics.exists() for each in sweep.folder.glob(JOB_FOLDERS)):
+        raise UserError(sweep.results[0][1].error)
     whole = Report([sweep.folder])
     report, problems = whole.write(sweep.folder / "report"), whole.problems
     if len(problems) > 1:
@@ -200,7 +202,8 @@ def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
                 Run(run.path, objects={k: objects[k] for k in ("model", "dataset")})
                 for run in group.runs
             ]
-    rows |= {name: {"note": "no trial finished"} for name in names if name not in rows}
+    failed = {each["job"].removeprefix("optimizer="): each["warning"] for each in sweep.failures}
+    rows |= {n: {"note": failed.get(n, "no trial finished.")} for n in names if n not in rows}
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="optimizer"))
     if verdict and verdict.ranked.is_a_race:
         costs = {each.group.optimizer: each.median for each in verdict.standings}
@@ -264,16 +267,27 @@ def _template(
     for group, section in sections.items():
         cfg[group] = section
     if not isinstance(optimizer, str):
-        lr = Target("optimizer", {"_target_": name}, optimizer).parameters.get("lr")
-        default = None if lr is None or lr.default is inspect.Parameter.empty else lr.default
         cfg.optimizer = {**_section(optimizer), "batch_size": 32}
-        if lr is not None:
-            cfg.optimizer.lr = default if isinstance(default, int | float) else 1e-3
+        if (lr := _first_lr(Target("optimizer", {"_target_": name}, optimizer))) is not None:
+            cfg.optimizer.lr = lr
     cfg.optimizer.name = name
     for key, value in values.items():
         if key != "decay":
             OmegaConf.update(cfg, key, value)
     return cfg
+
+
+def _first_lr(target: Target) -> float | None:
+    """Where the search starts. A wrapper such as SAM takes its `lr` among `**kwargs`."""
+    if lr := target.parameters.get("lr"):
+        return lr.default if isinstance(lr.default, int | float) else 1e-3
+    with contextlib.suppress(Exception), rewinding_randomness(()):  # it may well have none
+        if (
+            target.callable([nn.Parameter(torch.ones(2, 2))], lr=0.125).param_groups[0]["lr"]
+            == 0.125
+        ):
+            return getattr(target.callable, "keywords", {}).get("lr", 1e-3)
+    return None
 
 
 @contextlib.contextmanager

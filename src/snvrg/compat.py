@@ -73,6 +73,11 @@ def may_have_gradient_hooks(parameters: Iterable[Tensor]) -> bool:
     return any(getattr(parameter, "_backward_hooks", True) for parameter in parameters)
 
 
+def steps_in_backward(parameters: Iterable[Tensor]) -> bool:
+    """Whether any has a hook for when `backward` has filled its `.grad`."""
+    return any(getattr(each, "_post_accumulate_grad_hooks", None) for each in parameters)
+
+
 def without_profiling(optimizer: Any) -> Callable[..., Any]:
     """Its `step`, without torch's wrapper for profilers and hooks unless there may be hooks."""
     step, shared = type(optimizer).step, sys.modules.get("torch.optim.optimizer")

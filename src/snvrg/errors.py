@@ -1,8 +1,12 @@
 """The errors that the command line shows without a traceback, and its warnings."""
 
 import sys
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+
+_LIBRARIES = {"snvrg", "torch", "hydra", "pytorch_lightning", "lightning", "contextlib"}
 
 
 class UserError(Exception):
@@ -24,6 +28,16 @@ def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote in one of ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:300].rstrip(". ") if lines else type(error).__name__
+
+
+def told(error: BaseException) -> str:
+    """An error of the user's own code, with its kind and its place, in place of a traceback."""
+    kind, text = type(error).__name__, first_line(error)
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
+            place = f" ({Path(frame.f_code.co_filename).name}, line {line})"
+    return (kind if text == kind else f"{kind}: {text}") + place
 
 
 def warn(message: str) -> None:

@@ -103,7 +103,7 @@ class Stepping(Base):
         stepper = self._stepper = self._nested_stepper(optimizer)
         if trainer.world_size > 1:
             stepper.objective.backend = Sharded(stepper.objective.backend)
-        self._nested_modes = Modes(optimizer, training_point)
+        self._nested_modes = Modes(optimizer, self._nested_position, training_point)
         self._nested_modes.train()
 
     def _nested_stepper(self, optimizer: Any) -> Stepper:

@@ -114,7 +114,9 @@ class Backend:
                 if not isinstance(loss, Tensor) or loss.numel() != 1:
                     shape = getattr(loss, "shape", type(loss).__name__)
                     raise TypeError(f"loss must return the batch's mean as a scalar, not {shape}.")
-                return loss.detach(), differentiate(loss, objective.parameters)
+                return loss.detach(), differentiate(
+                    loss, objective.parameters, objective.create_graph
+                )
 
         return at_both_points(
             evaluate, objective.parameters, reference, objective.restoring_buffers

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -50,6 +50,7 @@ class Objective:
     # The back ends compute, and never count. They are no part of the public interface.
     backend: Backend
     per_sample: SampleBackend  # only an objective that a solver takes has one
+    create_graph = False  # whether its gradients can be differentiated, on the general back end
 
     def __init__(
         self,
@@ -89,8 +90,11 @@ class Objective:
     def gradients(self, indices: Indices, reference: Vector | None = None) -> Gradients:
         """The batch's loss and gradient, and its gradient at `reference` if that is given."""
         indices = indices if isinstance(indices, Tensor) else torch.as_tensor(indices)
-        with without_cudnn(not all(layer.training for layer in self._recurrent)):
-            result = self.backend.gradients(self, indices, reference)
+        if self.create_graph:
+            result = self._differentiable_gradients(indices, reference)
+        else:
+            with without_cudnn(not all(layer.training for layer in self._recurrent)):
+                result = self.backend.gradients(self, indices, reference)
         self.gradient_evaluations += indices.shape[0] * (1 if reference is None else 2)
         return result
 
@@ -138,6 +142,31 @@ class Objective:
             yield
         finally:
             self.gradient_evaluations = before
+
+    def _differentiable_gradients(self, indices: Tensor, reference: Vector | None) -> Gradients:
+        """Each backward pass through them is a Hessian-vector product, and is counted as one."""
+
+        def count() -> None:
+            self.gradient_evaluations += 2 * len(indices)
+
+        with torch.enable_grad(), without_cudnn(bool(self._recurrent)), plain_attention():
+            found = self.backend.gradients(self, indices, reference)
+            values = _Counted.apply(count, *found.current.values())
+        return found._replace(current=dict(zip(found.current, values, strict=True)))
+
+
+class _Counted(torch.autograd.Function):
+    """The identity, which calls `count` in each backward pass through it."""
+
+    @staticmethod
+    def forward(context: Any, count: Callable[[], None], *values: Tensor) -> tuple[Tensor, ...]:
+        context.count = count
+        return values
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        context.count()
+        return None, *gradients
 
 
 def of_losses(

@@ -1,7 +1,7 @@
 """Undoing what a forward pass does to buffers, such as BatchNorm's running statistics."""
 
 import gc
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
@@ -60,8 +60,18 @@ def _have_buffers(parameters: Sequence[Tensor]) -> bool:
     )
 
 
-def restoring_buffers(module: nn.Module | None) -> AbstractContextManager[None]:
-    """On exit, undo changes to the module's buffers, and to the attributes that describe them.
+@contextmanager
+def restoring_buffers(module: nn.Module | None) -> Iterator[None]:
+    """On exit, undo changes to the module's buffers, and to the attributes that describe them."""
+    restore = saved_buffers(module)
+    try:
+        yield
+    finally:
+        restore()
+
+
+def saved_buffers(module: nn.Module | None) -> Callable[[], None]:
+    """What undoes those changes, from now until it is called.
 
     A layer whose buffer has changed gets its attributes back too. If a buffer has another shape,
     so do the whole numbers of all layers, because a cache's length may be kept anywhere.
@@ -70,18 +80,14 @@ def restoring_buffers(module: nn.Module | None) -> AbstractContextManager[None]:
     for layer in layers:
         if callable(reshard := getattr(type(layer), "reshard", None)):
             reshard(layer)  # after a validation FSDP2 keeps gathered weights, and would use them
-    return _restoring(layers) if any(layer._buffers for layer in layers) else nullcontext()
+    saved = list(map(_Layer, layers)) if any(layer._buffers for layer in layers) else []
 
-
-@contextmanager
-def _restoring(layers: Sequence[nn.Module]) -> Iterator[None]:
-    saved = [_Layer(layer) for layer in layers]
-    try:
-        yield
-    finally:
+    def restore() -> None:
         reshaped = any(each.reshaped() for each in saved)
         for each in saved:
             each.restore(whole_numbers=reshaped)
+
+    return restore
 
 
 class _Layer:

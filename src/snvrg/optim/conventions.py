@@ -1,7 +1,7 @@
 """What torch leaves to convention in an optimizer: its closure, its modes, and its parts."""
 
 import inspect
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -40,6 +40,17 @@ class Combined(torch.optim.Optimizer):
         self.param_groups = [group for part in self.parts for group in part.param_groups]
 
 
+class Adapter(Combined):
+    """A torch optimizer around an object that only acts as one, as many wrappers do."""
+
+    def __init__(self, optimizer: Any) -> None:
+        super().__init__([optimizer])
+
+    def step(self, closure: Closure | None = None) -> Any:
+        (part,) = self.parts
+        return part.step(closure=closure) if takes_closure(part) else super().step(closure)
+
+
 def takes_closure(optimizer: Any) -> bool:
     parameters = inspect.signature(optimizer.step).parameters
     return "closure" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
@@ -56,22 +67,30 @@ class Modes:
 
     Its `train()` returns there only up to rounding, so that measuring would change the run. Here
     the way back is a copy, the `training_point`. For other optimizers all this does nothing.
+    Nor is there another point before the first of the `steps`, when `eval()` may well fail.
     """
 
-    def __init__(self, optimizer: Any, training_point: list[Tensor] | None = None) -> None:
-        self._parts = _with_modes(optimizer)
+    def __init__(
+        self, optimizer: Any, steps: Callable[[], int], training_point: list[Tensor] | None = None
+    ) -> None:
+        self._parts, self._steps = _with_modes(optimizer), steps
         self._parameters = [p for group in optimizer.param_groups for p in group["params"]]
         self.training_point = training_point
 
     def eval(self) -> None:
-        if self._parts and self.training_point is None:
+        if self._parts and self.training_point is None and self._steps():
             self.training_point = [p.detach().clone() for p in self._parameters]
             for part in self._parts:
                 part.eval()
 
     def train(self) -> None:
-        for part in self._parts:
-            part.train()
+        for part in list(self._parts):
+            try:
+                part.train()
+            except AttributeError:  # a wrapper that passes the call on to one without modes
+                if self.training_point is not None:
+                    raise
+                self._parts.remove(part)
         if self.training_point is not None:
             with torch.no_grad():
                 pairs = zip(self._parameters, self.training_point, strict=True)

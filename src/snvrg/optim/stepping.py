@@ -1,6 +1,7 @@
 """All that a training loop asks of an optimizer, with the answers of each kind."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property, partial, singledispatch
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +9,10 @@ import torch
 from torch import Tensor
 
 from snvrg.compat import without_profiling
+from snvrg.optim.any_step import AnyStep
 from snvrg.optim.base import VarianceReducedOptimizer
 from snvrg.optim.closures import Descent
-from snvrg.optim.conventions import needs_closure, takes_closure
-from snvrg.optim.isolation import rewinding_randomness
+from snvrg.optim.conventions import Adapter, needs_closure, takes_closure
 from snvrg.optim.neon import SNVRGNeon
 from snvrg.optim.random_output import SNVRGPL, SNVRGRandomOutput
 from snvrg.optim.vectors import Vector
@@ -49,11 +50,12 @@ class Stepper:
     ) -> None:
         self.optimizer, self.objective = optimizer, objective
         self._max_grad_norm, self._announce = max_grad_norm, announce
-        self._takes_closure = takes_closure(optimizer)
+        self._takes_closure, self._expects_gradient = takes_closure(optimizer), True
 
     @cached_property
     def evaluates_once(self) -> bool:
         known = type(self.optimizer).__module__.startswith(("torch.optim.", "snvrg."))
+        known &= not isinstance(self.optimizer, Adapter)
         return self.follows_schedule or (known and not needs_closure(self.optimizer))
 
     @property
@@ -113,38 +115,18 @@ class Stepper:
         return without_profiling(self.optimizer) if self.evaluates_once else self.optimizer.step
 
     def _any_step(self, evaluate: Callable[[], Tensor], step: Step) -> Tensor:
-        """An optimizer may call the closure first, later, often or never. Each way is served.
-
-        The gradient is there before the step, and a first call at that same point is free. Any
-        other call sees the same random numbers, and leaves the buffers alone.
-        """
-        parameters = self.objective.parameters
-        with rewinding_randomness(parameters):
-            loss = evaluate()
-        start = [(p, p.detach().clone(), p.grad is not None and p.grad.clone()) for p in parameters]
-
-        def closure() -> Tensor:
-            kept = [start.pop() for _ in range(len(start))]
-            if kept and all(torch.equal(p, value) for p, value, _ in kept):
-                for p, _, gradient in kept:
-                    p.grad = gradient if isinstance(gradient, Tensor) else None
-                return loss
-            with rewinding_randomness(parameters), self.objective.restoring_buffers():
-                return evaluate()
-
         def without_closure(_: Any, arguments: Any, keywords: Any) -> Any:
             if "closure" in keywords:  # torch calls this again for a `super().step()`
                 keywords["closure"]()
             return arguments[:1], {}
 
-        handle = (
-            None if self._takes_closure else self.optimizer.register_step_pre_hook(without_closure)
-        )
-        try:
-            step(closure=closure)
-        finally:
-            if handle:
-                handle.remove()
+        with (
+            nullcontext()
+            if self._takes_closure
+            else self.optimizer.register_step_pre_hook(without_closure)
+        ):
+            loss = (served := AnyStep(self.objective, evaluate)).take(step, self._expects_gradient)
+        self._expects_gradient = served.expected_gradient
         return loss
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import io
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -22,7 +22,7 @@ class Checkpoint(TypedDict):
     config: dict[str, Any]
     data_fingerprint: str
     state_dict: dict[str, Tensor]  # the model's
-    optimizer_state: dict[str, Any]
+    optimizer_state: dict[str, Any] | None  # `None` if it could not be saved safely
     global_step: int
     grad_evals: int
     train_seconds: float
@@ -36,19 +36,39 @@ class Checkpoint(TypedDict):
     training_point: list[Tensor] | None  # where the optimizer trains, if not at `state_dict`
     callback_states: dict[str, dict[str, Any]]
     stopped_by_callback: bool
+    # Since format 3:
+    optimizer_attributes: dict[str, Any]  # of a user's optimizer, beside its `state_dict`
+    step_sizes: list[float | None] | None  # as scheduled; the optimizer may have changed its own
 
 
 def save(path: Path, content: Mapping[str, Any]) -> None:
     write_atomically(path, _serialised(content).getvalue())
 
 
-def is_loadable(content: Any) -> bool:
-    """Whether it is only what torch loads without running code: tensors and plain values."""
-    try:
-        load_plain(_serialised(content))
-    except Exception:
-        return False
-    return True
+class LoadableCheck:
+    """Whether a state is only what torch loads without running code: tensors and plain values.
+
+    Asking torch takes as long as saving, so it is asked again only about new types.
+    """
+
+    def __init__(self) -> None:
+        self._answers: dict[frozenset[type], bool] = {}
+
+    def __call__(self, state: Any) -> bool:
+        if (types := frozenset(_types_in(state))) not in self._answers:
+            try:
+                load_plain(_serialised(state))
+                self._answers[types] = True
+            except Exception:
+                self._answers[types] = False
+        return self._answers[types]
+
+
+def _types_in(value: Any) -> Iterator[type]:
+    yield type(value)
+    inner = [*value, *value.values()] if isinstance(value, Mapping) else value
+    for each in inner if isinstance(inner, list | tuple | set) else ():
+        yield from _types_in(each)
 
 
 def _serialised(content: Any) -> io.BytesIO:

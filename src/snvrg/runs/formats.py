@@ -6,7 +6,7 @@ from typing import Any
 from snvrg.components import DEFAULT_LOSS, Config
 from snvrg.errors import UserError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Of checkpoints and summaries. Raise it only together with a migration and a new fixture."""
 
 ADDED_ARGUMENTS = {
@@ -52,7 +52,9 @@ def migrated(config: Config) -> Config:
 
 
 def migrated_checkpoint(content: dict[str, Any]) -> Any:
-    if content["format_version"] > 1:
-        return content
-    added: dict[str, Any] = {"description": None, "training_point": None, "callback_states": {}}
-    return {**content, **added, "stopped_by_callback": False}
+    if content["format_version"] < 2:
+        content = content | {"description": None, "training_point": None, "callback_states": {}}
+        content["stopped_by_callback"] = False
+    if content["format_version"] < 3:
+        content = content | {"step_sizes": None, "optimizer_attributes": {}}
+    return content

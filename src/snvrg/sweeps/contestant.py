@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -99,6 +100,13 @@ class Contestant:
                 if self.retunings
             ],
         }
+
+    def failure(self) -> dict[str, Any]:
+        """Its entry in tuning.json if it has no winner."""
+        trials = self.search.trials.values()
+        errors = Counter(trial.error for trial in trials if trial.error).most_common(1)
+        reason = f"no trial finished{': ' + errors[0][0] if errors else '.'}"
+        return {"job": self.title, "trials": len(trials), "winner": {}, "warning": reason}
 
     def _search_for(self, seed: int) -> Search:
         again = self.retunings.get(seed)

@@ -151,8 +151,9 @@ class Planner:
         return {0: {}} if first is None else {rung - first: each for rung, each in found.items()}
 
     def _examine(self, settings: Settings, data: Dataset, metric: str) -> str:
-        """Refuse a model, a loss or a callback that does not fit. Returns the metric to rank by."""
+        """Refuse any part that does not fit the others. Returns the metric to rank by."""
         fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
+        fit.rehearse()
         self.notes |= dict.fromkeys(f"Warning: {each}" for each in fit.warnings())
         if metric == "val_error" and metric not in fit.measured:
             metric = "val_loss"

@@ -24,6 +24,7 @@ from snvrg.sweeps.search import Search
 from snvrg.sweeps.trials import Trial
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training.launch import cluster
+from snvrg.training.resume import UNSAVED
 
 FORMAT = "{percentage:3.0f}%|{bar}| {n} of about {total} runs [{elapsed}, {remaining} left]"
 
@@ -46,7 +47,9 @@ class Sweep:
         self._planner, self._command = Planner(tuning, compose), command
         self.results: list[tuple[Job, JobResult]] = []
         self.selections: list[dict[str, Any]] = []
+        self.failures: list[dict[str, Any]] = []  # the same, for those without a winner
         self._marks: Job = []
+        self._unsaved: set[str] = set()
         forget_signals()
         forget_sources()
 
@@ -120,7 +123,8 @@ class Sweep:
         finals = []
         for plan in plans:
             if (record := plan.record()) is None:
-                warn(f"{plan.title}: no trial finished.")
+                self.failures.append(plan.failure())
+                warn(f"{plan.title}: {self.failures[-1]['warning']}")
                 continue
             winner, choices = [*plan.base, *overrides_of(record["winner"])], plan.choices()
             record["command"] = self._command and self._command(winner)
@@ -148,7 +152,8 @@ class Sweep:
         return overrides
 
     def _write_selections(self) -> None:
-        write_atomically(self.folder / SELECTION_FILE, json.dumps(self.selections, indent=2) + "\n")
+        entries = [*self.selections, *self.failures]
+        write_atomically(self.folder / SELECTION_FILE, json.dumps(entries, indent=2) + "\n")
 
     def _launch(self, runs: Sequence[tuple[Contestant, Job, Job]]) -> list[JobResult]:
         """Each run's plan, the overrides that are its own, and those of its stage."""
@@ -156,6 +161,9 @@ class Sweep:
         for (plan, own, _), job, result in zip(runs, jobs, self._launcher(jobs), strict=True):
             results.append(result)
             self.results.append((job, result))
+            if not result.summary.get("resumable", True) and plan.optimizer not in self._unsaved:
+                self._unsaved.add(plan.optimizer)
+                warn(f"{UNSAVED.format(plan.title)} An interrupted trial starts again.")
             if result.status != "not started":
                 words = f"{plan.title} {title_of(own)}".replace("optimizer.", "")
                 self._progress.ended(

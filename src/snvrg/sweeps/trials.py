@@ -27,13 +27,14 @@ class Trial:
     summary: dict[str, Any]
     blew_up: bool = False
     weights: tuple[str, ...] = ()  # their hash, for each seed
+    error: str = ""
 
     @classmethod
     def over_seeds(cls, point: Point, results: Sequence[JobResult]) -> "Trial":
         """The means. It has finished, or reached a target, only if all its seeds have."""
         for result in results:
             if not result.complete:
-                return cls(point, result.status, {})
+                return cls(point, result.status, {}, error=result.error)
         seeds = list(map(_values, results))
         shared = (key for key in seeds[0] if all(key in each for each in seeds))
         return cls(

@@ -1,5 +1,6 @@
 """Builds the model for the data, and refuses parts that do not fit before any training."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,7 +20,7 @@ from snvrg.objectives.objective import Objective
 from snvrg.objectives.parts import Parts
 from snvrg.objectives.threaded import gains_from_parallel_gradients, impurity
 from snvrg.optim.buffers import restoring_buffers
-from snvrg.optim.isolation import seed_generators
+from snvrg.optim.isolation import rewinding_randomness, seed_generators
 from snvrg.runs.model import build, misfit
 from snvrg.solvers.minimum import Minimum, find_minimum, why_not_convex
 from snvrg.training.hazards import Hazards
@@ -97,6 +98,16 @@ def build_parts(
     return CheckedParts(
         model, pipeline, data, readers, pure, hazards, measured, minimum, bool(known), separable
     )
+
+
+def spare_parts(settings: Settings, parts: Parts) -> Parts:
+    """With another such model. Merely building an optimizer may change weights, or add hooks."""
+    try:
+        model = copy.deepcopy(parts.model)
+    except (TypeError, RuntimeError):  # such as a weight that is computed from others
+        with rewinding_randomness(()):
+            model = build(settings.config, parts.pipeline.description, settings.objects)[0]
+    return replace(parts, model=model.to(parts.pipeline.device))
 
 
 def uses_parallel_gradients(settings: Settings, parts: CheckedParts, accelerator: str) -> bool:

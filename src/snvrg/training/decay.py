@@ -18,6 +18,8 @@ LENGTHS = ("T_max", "total_steps", "total_iters")
 """What torch's schedulers call the number of steps that they span."""
 LENGTH = 1000
 _OURS = ("unit", "warmup")
+Sizes = list[float | None]
+"""Each parameter group's `lr`, if it has one."""
 
 
 class Decay(Options):
@@ -77,11 +79,18 @@ class CosineDecay(Decay):
 
 
 class StepSizes:
-    """A decay at work on one optimizer."""
+    """A decay at work on one optimizer.
+
+    An optimizer may write its own `lr`. So, as torch's schedulers do, this multiplies the value
+    that it finds by the change in the schedule.
+
+    Attributes:
+        scheduled: each group's step size as it would be without that. A resume needs it.
+    """
 
     def __init__(self, decay: Decay, optimizer: Any) -> None:
         self._decay, self._optimizer = decay, optimizer
-        self._lrs = [group.get("lr") for group in optimizer.param_groups]
+        self._lrs, self.scheduled = self._read(), self._read()
         self._warmup = decay.warmup_share
 
     def set(self, progress: Progress, budget: Budget) -> None:
@@ -89,14 +98,34 @@ class StepSizes:
         factor = self._decay.factor(progress, budget)
         if self._warmup:  # the first step is not of size 0, which some optimizers divide by
             factor *= min(1.0, (budget.spent + 1) / (self._warmup * budget.limit or 1))
-        self._write(factor)
+        before = self._with_added_groups(self.scheduled)
+        self._lrs = self._with_added_groups(self._lrs)
+        self.scheduled = [lr and lr * factor for lr in self._lrs]
+        for group, old, new in zip(
+            self._optimizer.param_groups, before, self.scheduled, strict=True
+        ):
+            if new is not None and new != old:
+                _resize(group, new * (float(group["lr"]) / old if old else 1))
 
-    def _write(self, factor: float) -> None:
-        groups = self._optimizer.param_groups  # a callback may have added some
-        self._lrs += [group.get("lr") for group in groups[len(self._lrs) :]]
-        for group, lr in zip(groups, self._lrs, strict=True):
-            if lr is not None:
-                group["lr"] = lr * factor
+    def restore(self, scheduled: Sizes | None) -> None:
+        """Once the optimizer has its stored state. Without `scheduled`, it wrote no `lr`."""
+        self.scheduled = scheduled or self._read()
+
+    def _read(self) -> Sizes:
+        sizes = (group.get("lr") for group in self._optimizer.param_groups)
+        return [None if lr is None else float(lr) for lr in sizes]
+
+    def _with_added_groups(self, sizes: Sizes) -> Sizes:
+        """A callback may have added some."""
+        added = len(self._optimizer.param_groups) > len(sizes)
+        return sizes + self._read()[len(sizes) :] if added else sizes
+
+
+def _resize(group: dict[str, Any], lr: float | None) -> None:
+    if hasattr(group["lr"], "fill_"):
+        group["lr"].fill_(lr)
+    else:
+        group["lr"] = lr
 
 
 def decay_of(target: Target) -> Decay:
@@ -169,14 +198,19 @@ class _SchedulerStepSizes(StepSizes):
             self._scheduler.load_state_dict(state)
             self._steps = 0
         if wanted > self._steps:
-            self._write(1.0)  # many compute the next size from the last, without our warm-up
+            held = self._read()
+            self._write(self._with_added_groups(self._lrs))  # many go on from their last size
             with warnings.catch_warnings():  # it cannot see every step of the optimizer
                 warnings.filterwarnings("ignore", r".*`optimizer\.step\(\)`")
                 for _ in range(self._steps, wanted):
                     self._scheduler.step()
-            self._steps = wanted
-            self._lrs = [group["lr"] for group in self._optimizer.param_groups]
+            self._steps, self._lrs = wanted, self._read()
+            self._write(held)
         super().set(progress, budget)
+
+    def _write(self, sizes: Sizes) -> None:
+        for group, lr in zip(self._optimizer.param_groups, sizes, strict=True):
+            _resize(group, lr)
 
     def _wanted(self, progress: Progress, budget: Budget) -> int:
         scheduler = self._scheduler

@@ -70,7 +70,7 @@ def _undone(module: TrainingModule) -> Iterator[None]:
     """Restore what a checkpoint would."""
     module.modes.train()
     weights, state = copy.deepcopy((module.model.state_dict(), module.optimizer.state_dict()))
-    counters = dict(vars(module.progress))
+    counters, scheduled = dict(vars(module.progress)), module.step_sizes.scheduled
     try:
         with module.objective.uncounted():
             yield
@@ -78,4 +78,5 @@ def _undone(module: TrainingModule) -> Iterator[None]:
         module.optimizer.observer = None
         module.model.load_state_dict(weights)
         module.optimizer.load_state_dict(state)
+        module.step_sizes.restore(scheduled)
         vars(module.progress).update(counters)

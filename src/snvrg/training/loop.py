@@ -1,5 +1,6 @@
 """train.py's `NestedModule` and `NestedDataModule`: a budget, a decay, and rows of metrics."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from torch import Tensor
 from snvrg import compat
 from snvrg.batches.pipeline import Batch
 from snvrg.batches.readers import Workers
+from snvrg.errors import UserError, told
 from snvrg.lightning.loader import InOrder, NestedLoader
 from snvrg.lightning.standalone import NestedDataModule
 from snvrg.models.linear import linear_layer
@@ -20,10 +22,11 @@ from snvrg.optim.conventions import Modes
 from snvrg.optim.stepping import Stepper, stepper_for
 from snvrg.runs.run_module import RunModule
 from snvrg.training.budget import Budget, Progress
-from snvrg.training.build import CheckedParts, for_a_solver
+from snvrg.training.build import CheckedParts, for_a_solver, spare_parts
 from snvrg.training.launch import cluster
 from snvrg.training.measurer import Measurer
 from snvrg.training.methods.base import BaseMethod, Setup
+from snvrg.training.rehearsal import Rehearsal, is_the_optimizers
 from snvrg.training.settings import Settings
 
 SPAN_STEPS, SPAN_GRAD_EVALS = 64, 4096
@@ -55,6 +58,7 @@ class TrainingModule(RunModule):
         self.stop_requested: Callable[[], bool] = lambda: False
         size, solves = parts.data.size, method.is_a_solver
         self.objective = parts.objective(settings.chunk_size, self._load)
+        self.objective.create_graph = method.differentiates_gradients
         self.sampler = method.sampler(size, settings.seed)
         self.needs_loader = self.sampler is not None and not (spans and workers)
         # Only a user's optimizer can draw from the global generators when the model does not.
@@ -90,6 +94,14 @@ class TrainingModule(RunModule):
         whole = partial(for_a_solver, settings, self.parts, self.objective)
         return Setup(self.model, self.objective.size, settings.seed, clip, whole)
 
+    def rehearse(self) -> None:
+        title = f"optimizer={self.settings.name_of('optimizer')}"
+        self.method.rehearse(
+            Rehearsal(
+                title, partial(spare_parts, self.settings, self.parts), self.optimizer_setup()
+            )
+        )
+
     def configure_optimizers(self) -> Any:
         self.pipeline.move_to(self.device)
         self.parts.readers.move_to(self.device)
@@ -97,7 +109,7 @@ class TrainingModule(RunModule):
         self._stepper = self.stepper = stepper_for(
             self.optimizer, self.objective, setup.max_grad_norm, self._is_watched()
         )
-        self._step_sizes = self.settings.decay.step_sizes(self.optimizer)
+        self.step_sizes = self.settings.decay.step_sizes(self.optimizer)
         return self.optimizer
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
@@ -126,7 +138,12 @@ class TrainingModule(RunModule):
         if self._needs_seeds:
             self._nested_seed(self.settings.seed)
         indices = self._next_batch() if indices is None else indices
-        loss = self.stepper.step(indices, wrapper and wrapper.step)
+        try:
+            loss = self.stepper.step(indices, wrapper and wrapper.step)
+        except Exception as error:
+            if self.method.is_ours or not is_the_optimizers(error):
+                raise
+            loss = self._failed_step(error)
         self.progress.step += 1
         if self.budget.is_timed:
             self.progress.charge_time()
@@ -156,7 +173,19 @@ class TrainingModule(RunModule):
 
     def decay(self) -> None:
         """Set the next step's size."""
-        self._step_sizes.set(self.progress, self.budget)
+        self.step_sizes.set(self.progress, self.budget)
+
+    def _failed_step(self, error: Exception) -> Tensor:
+        """Numbers that are not finite make many a factorisation raise. The run has diverged."""
+        tensors = (each for p in self.objective.parameters for each in (p, p.grad))
+        if not all(each is None or each.isfinite().all() for each in tensors):
+            return torch.tensor(math.nan)
+        if not self.progress.step:
+            self.rehearse()  # which may know the cause
+        title = f"optimizer={self.settings.name_of('optimizer')}"
+        raise UserError(
+            f"{title} failed in step {self.progress.step + 1:,}: {told(error)}."
+        ) from error
 
     def _next_batch(self) -> Tensor | None:
         """Drawn many at a time, because the generator's code is then in the processor's cache."""

@@ -73,7 +73,7 @@ def closing_words(outcome: Outcome, settings: Settings) -> str:
     lines.append(f"  Results: {folder}")
     if outcome.wandb:
         lines.append(f"  {outcome.wandb}")
-    if summary["status"] == "interrupted":
+    if summary["status"] == "interrupted" and summary.get("resumable", True):
         lines.append(f"  To continue: {command(f'resume={folder}')}")
     if summary["status"] == "diverged" and "stop_message" not in summary:
         kept = " The last good checkpoint is kept." if RunFolder(folder).checkpoint.exists() else ""

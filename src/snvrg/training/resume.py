@@ -15,15 +15,25 @@ from snvrg.training.settings import to_settings
 if TYPE_CHECKING:
     from snvrg.runs.checkpoint import Checkpoint
 
+UNSAVED = (
+    "the state of {} is more than tensors and plain values, which torch cannot load safely. "
+    "Checkpoints leave it out, so the run cannot be resumed."
+)
 
-def load(path: Path) -> tuple[Config, "Checkpoint | None"]:
+
+def load(path: Path, may_start_again: bool = False) -> tuple[Config, "Checkpoint | None"]:
     """A run's settings, and its checkpoint unless it was killed before the first one."""
     folder = RunFolder(path)
     if folder.checkpoint.exists():
         from snvrg.runs import checkpoint
 
         saved = checkpoint.load(folder.checkpoint)
-        return saved["config"], saved
+        if saved["optimizer_state"] is not None or not saved["global_step"]:
+            return saved["config"], saved
+        if may_start_again:
+            return saved["config"], None
+        reason = UNSAVED.format(f"optimizer={saved['config']['optimizer']['name']}")
+        raise UserError(f"resume={path}: {reason} Start a new run; load_run still opens this one.")
     if folder.config.exists() and not folder.metrics.exists():
         return folder.read_config(), None
     raise UserError(f"resume={path} has no checkpoints/last.ckpt. Give the folder of a run.")

@@ -48,7 +48,7 @@ def train(
         source, saved = None, None
         if config["resume"] is not None:
             source = Path(str(config["resume"])).absolute()
-            stored, saved = resume.load(source)
+            stored, saved = resume.load(source, may_start_again="sweep" in given)
             config = resume.merge(stored, config, given, source)
             resume.check_unchanged(stored, config)
         settings = to_settings(config, objects)
@@ -73,6 +73,8 @@ def train(
         if saved and saved["data_fingerprint"] != fingerprint:
             _check_samples(settings, data, saved["data_fingerprint"], source)
         fit, wandb = build(settings, method, data, saved, slot), settings.wandb
+        if config["optimizer"].get("nested") and not (saved or settings.quiet):
+            fit.rehearse()  # some would take other steps without a closure, and not fail
         if folder:
             wandb = stack.enter_context(wandb_client.session(wandb))
             stack.enter_context(folder.locked())

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,9 +20,10 @@ from snvrg.compat import switched_off, tensor_float_32
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError
 from snvrg.lightning.hooks import WithoutEffect
+from snvrg.optim.isolation import rewinding_randomness
 from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import RunFolder
-from snvrg.training.build import build_parts, uses_parallel_gradients
+from snvrg.training.build import build_parts, spare_parts, uses_parallel_gradients
 from snvrg.training.callbacks import user_callbacks
 from snvrg.training.callbacks.driver import Driver
 from snvrg.training.callbacks.terminal import Events, ProgressBar
@@ -42,6 +44,8 @@ _APPLIED_BY_THE_MODULE = {
 }
 """Lightning would refuse these under manual optimization, or apply them to whole spans of steps."""
 
+_WARNING = "Warning: "
+
 
 class Fit:
     """Creating it checks the model and the hardware, and writes nothing."""
@@ -58,7 +62,7 @@ class Fit:
         smallest = method.smallest_batch(data.size) // cluster.world_size()
         parts = self._parts = build_parts(settings, data, smallest, method.weight_decay_in_loss)
         self.measured = parts.measured - (set() if settings.logs_gradient else {"grad_norm"})
-        self._callbacks, self._callback_warnings = user_callbacks.callbacks(
+        self._callbacks, self._warnings = user_callbacks.callbacks(
             settings.trainer.callbacks, settings.folder, self.measured
         )
         self._loggers = user_callbacks.loggers(settings.trainer.logger, settings.folder)
@@ -67,7 +71,7 @@ class Fit:
         self._avoids_onednn = self.accelerator == "cpu" and parts.hazards.narrow_convolution
         threads = settings.threads or torch.get_num_threads()
         parallel = (
-            not method.is_a_solver
+            not (method.is_a_solver or method.differentiates_gradients)
             and not any(map(user_callbacks.freezes_layers, self._callbacks))
             and uses_parallel_gradients(settings, parts, self.accelerator)
         )
@@ -76,10 +80,7 @@ class Fit:
         self._module = TrainingModule(
             settings, method, parts, Workers(threads) if parallel else None, spans
         )
-        setup = self._module.optimizer_setup()
-        decays = type(settings.decay) is not Decay or settings.decay.spans_budget
-        self.note = method.examine(setup, decays)
-        settings.decay.examine(partial(method.build, setup))
+        self._examine(method)
         self._operator_threads = 1 if parallel else threads
         if saved and not parallel and self.accelerator == "cpu":
             self._operator_threads = saved["operator_threads"]
@@ -89,10 +90,30 @@ class Fit:
                     f"threads={self._operator_threads}."
                 )
 
+    def rehearse(self) -> None:
+        """Refuse an optimizer that cannot take a step."""
+        self._module.rehearse()
+
+    def _examine(self, method: BaseMethod) -> None:
+        settings, setup = self._settings, self._module.optimizer_setup()
+        if method.differentiates_gradients and cluster.world_size() > 1:
+            raise UserError(
+                "optimizer.create_graph=true needs the whole gradient's graph in one process. "
+                "Leave trainer.devices at 1."
+            )
+        if not (method.is_ours or method.is_a_solver):
+            setup = replace(setup, model=spare_parts(settings, self._parts).model)
+        decays = type(settings.decay) is not Decay or settings.decay.spans_budget
+        with rewinding_randomness(()):
+            lines = method.examine(setup, decays).splitlines()
+            settings.decay.examine(partial(method.build, setup))
+        self.note = "\n".join(line for line in lines if not line.startswith(_WARNING))
+        self._warnings += [x.removeprefix(_WARNING) for x in lines if x.startswith(_WARNING)]
+
     def warnings(self) -> Iterator[str]:
         """What the user should know about this model under these settings."""
         title, kinks = f"model={self._settings.name_of('model')}", self._parts.hazards.kinks
-        yield from self._callback_warnings
+        yield from self._warnings
         if self._avoids_onednn:
             yield (
                 f"{title} has a strided, channels-last 1×1 convolution of fewer than 16 channels, "

@@ -14,6 +14,8 @@ from snvrg.options import Count, NonNegative, Options, Positive
 if TYPE_CHECKING:
     from torch import nn
 
+    from snvrg.training.rehearsal import Rehearsal
+
 BatchSize = Count | Literal["full"]
 
 
@@ -69,6 +71,11 @@ class BaseMethod(Recipe):
         """Whether it takes differences of gradients that are too fine for rounding and kinks."""
         return False
 
+    @property
+    def differentiates_gradients(self) -> bool:
+        """Whether `.grad` must keep its graph."""
+        return False
+
     def method(self, size: int | None) -> "tuple[BaseMethod, str]":
         return self, ""
 
@@ -77,8 +84,14 @@ class BaseMethod(Recipe):
         return {"weight_decay": self.weight_decay, "max_grad_norm": setup.max_grad_norm}
 
     def examine(self, setup: Setup, decays: bool) -> str:
-        """Refuse a model before anything is written, or say what the user should know of it."""
+        """Refuse a model before anything is written, or say what the user should know of it.
+
+        A line that begins with "Warning: " is shown in sweeps too.
+        """
         return ""
+
+    def rehearse(self, rehearsal: "Rehearsal") -> None:
+        """Refuse an optimizer that fails in a step on a copy of the model."""
 
     def adjust(self, optimizer: Any, fraction: float) -> None:
         """Set whatever follows a schedule, before a step at this fraction of the budget."""

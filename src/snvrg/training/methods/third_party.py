@@ -1,17 +1,20 @@
 """Any torch optimizer that a `_target_` names, alone or under the nested estimator."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
 from snvrg.components import Target, validate
 from snvrg.errors import UserError, blamed_on
-from snvrg.options import Count, NonNegative, Whole
+from snvrg.options import ADDED, Count, NonNegative, Whole
 from snvrg.training.methods.base import BaseMethod, BatchSize, Recipe, Setup
 from snvrg.training.methods.baselines import Minibatch
 from snvrg.training.methods.beyond import Wrapped
 
-_OURS = ("batch_size", "nested", "rest", "reshuffle")
+if TYPE_CHECKING:
+    from snvrg.training.rehearsal import Rehearsal
+
+_OURS = ("batch_size", "nested", "rest", "reshuffle", "create_graph")
 REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
 """For the parameters that an optimizer refuses, as Muon does all but matrices."""
 
@@ -19,13 +22,18 @@ REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
 def recipe_of(target: Target) -> Recipe:
     if target.is_a(Recipe):
         return target.validated(Recipe)
-    ours = target.take(_OURS, share=("batch_size", "reshuffle"))
+    ours = target.take(_OURS, share=("batch_size", "reshuffle", "create_graph"))
     target.check_keys(also=_OURS, hidden=list(target.parameters)[:1])
     nested, lr = ours.pop("nested", None), target.arguments.get("lr")
     common = {**ours, "target": target, "lr": lr}
     alone = validate(ThirdParty, common, "optimizer.")
     if nested is None or nested is False:
         return alone
+    if alone.create_graph:
+        raise UserError(
+            "optimizer.create_graph=true needs a batch's own gradient, and not the nested "
+            "estimate. Leave optimizer.nested out."
+        )
     if nested is not True and not isinstance(nested, dict):
         raise UserError(f"optimizer.nested={nested} is not valid. Expected: true, or a schedule.")
     schedule = {} if nested is True else nested
@@ -40,27 +48,50 @@ class _BuiltFromTarget(BaseMethod):
     target: Any
     lr: NonNegative | None = None
     rest: dict[str, Any] | None = None
+    create_graph: Annotated[bool, ADDED] = False
 
     @property
     def is_ours(self) -> bool:
         return False
 
+    @property
+    def differentiates_gradients(self) -> bool:
+        return self.create_graph
+
     def examine(self, setup: Setup, decays: bool) -> str:
-        optimizer = self.build(setup)
+        from snvrg.compat import steps_in_backward
+
+        optimizer, lines = self._alone(setup), []
+        parts = getattr(optimizer, "parts", [optimizer])
+        own, *rest = (type(part).__name__ for part in parts)
+        if steps_in_backward(setup.model.parameters()):
+            raise UserError(
+                f"{own} takes its steps in hooks of `backward`, which a run never calls: it has "
+                "to have a whole gradient first, to count and to correct it."
+            )
+        if rest:
+            lines += [
+                f"{own} takes only the matrices, so {rest[0]} steps the rest (optimizer.rest)."
+            ]
         if decays and any(group.get("lr") is None for group in optimizer.param_groups):
-            raise UserError(f"{self.target.path} has no lr to decay. Use decay=none.")
-        if parts := getattr(getattr(optimizer, "base", optimizer), "parts", None):
-            own, rest = (type(part).__name__ for part in parts)
-            return f"{own} takes only the matrices, so {rest} steps the rest (optimizer.rest)."
-        return ""
+            lines += [f"Warning: {own} has no lr, so it runs without the decay."]
+        return "\n".join(lines)
+
+    def rehearse(self, rehearsal: "Rehearsal") -> None:
+        rehearsal.check(self._alone, self.create_graph, nested=isinstance(self, Wrapped))
 
     def build(self, setup: Setup) -> Any:
+        return self._alone(setup)
+
+    def _alone(self, setup: Setup) -> Any:
         from snvrg.optim.conventions import Combined
 
         trained = [p for p in setup.model.parameters() if p.requires_grad]
         first = next(iter(self.target.parameters), None)
         try:
-            return _built(self.target, setup.model if first in ("model", "module") else trained)
+            if first in ("model", "module"):
+                return _built(self.target, setup.model, params=trained)
+            return _built(self.target, trained)
         except UserError as error:
             refusal = error
         for accepts in (lambda p: p.dim() >= 2, lambda p: p.dim() == 2):
@@ -70,7 +101,11 @@ class _BuiltFromTarget(BaseMethod):
             except UserError:
                 continue
             rest = self.rest or {}
-            rest = {"lr": own.param_groups[0]["lr"], **({} if "_target_" in rest else REST), **rest}
+            rest = {
+                "lr": own.param_groups[0].get("lr", 1e-3),
+                **({} if "_target_" in rest else REST),
+                **rest,
+            }
             return Combined([own, _built(Target("optimizer.rest", rest), left)])
         raise refusal
 
@@ -86,22 +121,17 @@ class ThirdPartyNested(_BuiltFromTarget, Wrapped):  # type: ignore[misc]
     levels: Annotated[Whole, Field(le=32)] = 2
 
     def build(self, setup: Setup) -> Any:
-        from snvrg.optim.conventions import needs_closure
-
-        if needs_closure(base := super().build(setup)):
-            raise UserError(
-                f"optimizer.nested: {self.target.path} evaluates the loss at points of its own, "
-                "where there is no nested estimate. Leave optimizer.nested out."
-            )
-        return self._around(base, setup)
+        return self._around(self._alone(setup), setup)
 
 
-def _built(target: Target, parameters: Any) -> Any:
+def _built(target: Target, first: Any, **offered: Any) -> Any:
     import torch
+
+    from snvrg.optim.conventions import Adapter
 
     title = f"{target.group}._target_={target.path}"
     with blamed_on(f"{title} refuses its settings"):
-        optimizer = target(parameters)
-    if not isinstance(optimizer, torch.optim.Optimizer):
+        optimizer = target(first, **offered)
+    if not all(hasattr(optimizer, name) for name in ("step", "param_groups", "state_dict")):
         raise UserError(f"{title} gave a {type(optimizer).__name__}, not a torch optimizer.")
-    return optimizer
+    return optimizer if isinstance(optimizer, torch.optim.Optimizer) else Adapter(optimizer)

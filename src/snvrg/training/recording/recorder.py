@@ -25,8 +25,10 @@ from snvrg.runs.folder import (
 )
 from snvrg.runs.formats import FORMAT_VERSION
 from snvrg.training.loop import TrainingModule
+from snvrg.training.recording import optimizer_state
 from snvrg.training.recording.tracking import Tracker
 from snvrg.training.recording.wandb_client import agent_run
+from snvrg.training.resume import UNSAVED
 
 
 class Recorder:
@@ -47,7 +49,7 @@ class Recorder:
         self._module, self._folder, self._tracker = module, folder, tracker
         self._fingerprint, self._threads = fingerprint, threads
         self._csv, self._diagnostics, self._wandb_id = "", "", secrets.token_hex(5)
-        self._state_checked = False
+        self._loadable, self._resumable = checkpoint.LoadableCheck(), True
         self._unsaved: set[str] = set()  # callbacks whose state a checkpoint cannot hold
         self.last_row: dict[str, Any] = {}
         self.stopped_by_callback = False
@@ -62,8 +64,9 @@ class Recorder:
         can_fuse = any(group.get("fused") for group in module.optimizer.param_groups)
         try:
             module.model.load_state_dict(saved["state_dict"])
-            module.optimizer.load_state_dict(saved["optimizer_state"])
-        except (RuntimeError, ValueError, KeyError) as error:
+            if saved["optimizer_state"] is not None:  # or else it has taken no step
+                module.optimizer.load_state_dict(saved["optimizer_state"])
+        except Exception as error:
             raise UserError(
                 f"The checkpoint does not fit the model or the optimizer ({first_line(error)})."
                 " Restore the code with which the run began."
@@ -71,6 +74,9 @@ class Recorder:
         for group in module.optimizer.param_groups:
             if group.get("fused") and not can_fuse:  # it was saved on another torch or device
                 group["fused"] = None
+        if saved["optimizer_state"] is not None and not module.method.is_ours:
+            self._restore_the_rest(saved)
+        module.step_sizes.restore(saved["step_sizes"])
         progress.step, module.gradient_evaluations = saved["global_step"], saved["grad_evals"]
         progress.train_seconds = saved["train_seconds"]
         progress.charge_time()
@@ -127,6 +133,10 @@ class Recorder:
                 data_fingerprint=self._fingerprint,
                 state_dict=dict(module.model.state_dict()),
                 optimizer_state=self._optimizer_state(),
+                optimizer_attributes={}
+                if module.method.is_ours
+                else optimizer_state.attributes_of(module.optimizer),
+                step_sizes=module.step_sizes.scheduled,
                 training_point=module.modes.training_point,
                 callback_states=self._callback_states(),
                 stopped_by_callback=self.stopped_by_callback,
@@ -154,6 +164,7 @@ class Recorder:
             **row,
             "status": status,
             **extras,
+            **({} if self._resumable else {"resumable": False}),
             "weights_sha256": checkpoint.weights_sha256(module.model.state_dict()),
             "data_fingerprint": self._fingerprint,
             "train_size": module.progress.size,
@@ -191,26 +202,33 @@ class Recorder:
         if self._diagnostics:
             extend(folder.diagnostics, before[1], self._diagnostics)
 
-    def _optimizer_state(self) -> dict[str, Any]:
-        """Checked after the first steps, so that the last good checkpoint stays readable."""
-        optimizer = self._module.optimizer
-        state = optimizer.state_dict()
-        if not self._state_checked:
-            self._state_checked = self._module.progress.step > 0
-            if not checkpoint.is_loadable(state):
-                raise UserError(
-                    f"The state_dict of optimizer={self._module.settings.name_of('optimizer')} "
-                    "holds objects that torch cannot load safely, so the run could not be resumed. "
-                    "Keep only tensors, Python numbers, lists and dicts in it."
-                )
-        return state
+    def _restore_the_rest(self, saved: Checkpoint) -> None:
+        optimizer, name = self._module.optimizer, self._module.settings.name_of("optimizer")
+        optimizer_state.restore_dtypes(optimizer.state_dict(), saved["optimizer_state"])
+        lost = optimizer_state.restore_attributes(optimizer, saved["optimizer_attributes"])
+        if lost and self._folder:
+            warn(
+                f"optimizer={name} keeps tensors outside its state_dict ({', '.join(lost)}). If it "
+                "needs them, this resume is not exact."
+            )
+
+    def _optimizer_state(self) -> dict[str, Any] | None:
+        """`None` if it is more than tensors and plain values, which it may become at any step."""
+        try:
+            state = self._module.optimizer.state_dict()
+        except Exception:  # the run can do without
+            state = None
+        could, self._resumable = self._resumable, state is not None and self._loadable(state)
+        if could and not self._resumable and not self._module.settings.quiet:
+            warn(UNSAVED.format(f"optimizer={self._module.settings.name_of('optimizer')}"))
+        return state if self._resumable else None
 
     def _callback_states(self) -> dict[str, dict[str, Any]]:
         states = {}
         for callback in self._callbacks:
             if (key := callback.state_key) in self._unsaved or not (state := callback.state_dict()):
                 continue
-            if checkpoint.is_loadable(state):
+            if self._loadable(state):
                 states[key] = state
             else:
                 self._unsaved.add(key)
