@@ -162,11 +162,6 @@ class Extragradient(Careless):
         super().step()
 
 
-class Hoarding(Careless):
-    def step(self, closure=None):
-        self.state[self.param_groups[0]["params"][0]]["generator"] = np.random.default_rng(0)
-
-
 class Batches(pl.Callback):
     """Notes what Lightning shows of each step, and logs a metric of its own."""
 

@@ -8,7 +8,7 @@ from torch import nn
 
 from snvrg import Neon2, Objective, Oja, check_stationarity
 from snvrg.models.resnet import ResNet
-from snvrg.training.hazards import Hazards
+from snvrg.training.checks.hazards import Hazards
 
 import user_models
 from helpers import ROOT, rows, train, warm_python

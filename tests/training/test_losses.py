@@ -49,7 +49,9 @@ def test_a_sequence_is_one_sample_however_many_of_its_tokens_are_skipped():
         assert losses.cross_entropy(layout, labels).item() == pytest.approx(sum(each).item() / 2)
 
 
-@pytest.mark.parametrize("name", sorted({p.stem for p in ROOT.glob("conf/loss/*")} - {"auto"}))
+@pytest.mark.parametrize(
+    "name", sorted({p.stem for p in ROOT.glob("conf/loss/*")} - {"auto", "model"})
+)
 def test_a_kernel_and_the_declared_properties_are_those_of_the_mean(name):
     given = Target.of("loss", config_of(f"loss={name}"))
     kind = given.callable if isinstance(given.callable, type) else type(given.callable)

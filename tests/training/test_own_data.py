@@ -145,7 +145,7 @@ def test_token_ids_of_unequal_lengths_take_the_datasets_collation(tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ("dataset.form=bare", r"must be \(input, target\)"),
+        ("dataset.form=bare dataset.task=classification", "needs labels"),
         ("dataset.form=named", "targets are not numbers"),
         ("dataset.form=negative", "label -1, which is not a class"),
         ("dataset.form=nothing", "Points failed: KeyError"),

@@ -155,7 +155,6 @@ def test_its_weight_decay_is_its_own_business(tmp_path):
         ("optimizer=rmsprop optimizer.batch_size=null", "optimizer.batch_size needs a value"),
         ("optimizer=rmsprop optimizer.nested.ratio=5", "batch_size=32 is not divisible"),
         ("optimizer=rmsprop optimizer.nested.lr=5", "Did you mean optimizer.lr"),
-        ("optimizer=rmsprop optimizer._target_=user_parts.Hoarding", "cannot load safely"),
     ],
 )
 def test_what_cannot_work_is_refused(tmp_path, overrides, message):

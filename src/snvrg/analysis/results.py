@@ -166,9 +166,15 @@ def by_problem(
     # An unfinished run has no fingerprint yet. It goes with the runs that read the same files.
     known = {_source(run): run.summary.get("data_fingerprint") for run in runs if run.summary}
 
+    own_losses = {_model(run): run.summary.get("own_loss") for run in runs if run.summary}
+
     def objective(run: RunResult) -> dict[str, Any]:
         keys = [key for key in run.settings if key.startswith(("dataset.", "model.", "loss."))]
         found = {key: run.config[key] for key in keys if key != "model.compiled"}
+        # `auto` takes a LightningModule's own loss, but did not in version 0.2.
+        found["own_loss"] = (
+            run.summary.get("own_loss") if run.summary else own_losses.get(_model(run))
+        )
         if run.path.parent not in any_decay:  # there it is tuned, and judged on validation data
             found["weight_decay"] = run.summary.get(
                 "weight_decay_in_loss", run.config.get("optimizer.weight_decay") or 0
@@ -254,6 +260,10 @@ def differing(settings: Sequence[dict[str, Any]]) -> list[str]:
 
 def _source(run: RunResult) -> str:
     return _text({k: v for k, v in run.config.items() if k.startswith(("dataset.", "data_dir"))})
+
+
+def _model(run: RunResult) -> str:
+    return _text({k: v for k, v in run.config.items() if k.startswith(("model.", "loss."))})
 
 
 def _text(settings: dict[str, Any]) -> str:

@@ -1,6 +1,6 @@
 """From a batch as it was read to the model's outputs and their loss."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import Any, Protocol, runtime_checkable
 
@@ -8,15 +8,18 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
+from snvrg.batches.own_loss import OwnLoss, call
 from snvrg.data.description import Description
-from snvrg.data.user_dataset import inputs_and_targets
+from snvrg.data.samples import inputs_and_targets, joined, to_reconstruct
+from snvrg.errors import UserError
 from snvrg.models import losses
 from snvrg.models.penalty import penalty
 from snvrg.optim.sparse import SparseRows
 from snvrg.optim.vectors import send
 
 Batch = tuple[Any, Any]
-"""Inputs and targets, as the model and the loss take them."""
+"""Inputs and targets, as the model and the loss take them. If the model has its own loss, the first
+is a user's whole batch."""
 Load = Callable[[Tensor], Batch]
 """From some indices to their batch."""
 CHUNK_SIZE = 2048
@@ -69,8 +72,14 @@ class Pipeline:
             criterion.to(self.dtype)
 
     @property
+    def own_loss(self) -> OwnLoss | None:
+        return OwnLoss(**fields) if (fields := self.description.own_loss) else None
+
+    @property
     def known_loss(self) -> losses.Loss | None:
         """The loss with `auto` decided, unless it is a callable of which we know nothing."""
+        if self.description.own_loss:
+            return None
         if self.criterion is losses.auto:
             return losses.cross_entropy if self.description.classes else losses.squared
         return self.criterion if isinstance(self.criterion, losses.Loss) else None
@@ -100,9 +109,13 @@ class Pipeline:
             targets = batch[1] if description.classes else batch[1].to(self.dtype)
             return self.prepare_inputs(batch[0]), send(targets, self.device)
         inputs, targets = inputs_and_targets(batch)
+        if description.own_loss:
+            inputs = batch
+        elif targets is None:  # a copy, as the model may work in place
+            targets = apply_to_collection(to_reconstruct(inputs), Tensor, Tensor.clone)
         if description.classes:
             targets = (targets[:, 0] if targets.shape[1:] == (1,) else targets).long()
-        elif not description.other_task:
+        elif not description.other_task and targets is not None:
             targets = targets.to(self.dtype)
         return self.prepare_inputs(inputs), self._converted(targets)
 
@@ -122,22 +135,57 @@ class Pipeline:
         return inputs
 
     def outputs(self, model: Callable[..., Any], inputs: Any) -> Any:
-        if self.description.call == "whole":
-            return model(inputs)
-        if self.description.call == "value":
-            return model(*inputs.values())
-        return model(**inputs) if isinstance(inputs, Mapping) else model(*inputs)
+        """From the inputs alone."""
+        if self.description.call:
+            return call(model, inputs, self.description.call)
+        if not ((own := self.own_loss) and own.blank):
+            raise UserError(
+                "Without the targets, the model gives no logits. Call run.model yourself."
+            )
+        key, shape = own.blank
+        dtype = torch.long if self.description.classes else self.dtype
+        zeros = torch.zeros(size_of(inputs), *shape, dtype=dtype, device=self.device)
+        return own(model, joined(inputs, zeros, key))[1]
+
+    def whole(self, batch: Batch) -> Any:
+        """What a model with its own loss gets."""
+        return batch[0] if self.description.kind == "own" else batch
+
+    def evaluate(
+        self, model: Callable[..., Any], batch: Batch, autocast: bool = False
+    ) -> tuple[Tensor, Any]:
+        """The batch's mean loss, and the model's outputs, which an own loss may come without."""
+        with torch.autocast(self.device.type, torch.bfloat16) if autocast else nullcontext():
+            if own := self.own_loss:
+                loss, logits = own(model, self.whole(batch))
+                return loss.to(self.dtype).mean(), logits
+            outputs = self.outputs(model, batch[0])
+        if autocast:
+            outputs = self._converted(outputs)
+        return self.loss(outputs, batch[1]), outputs
+
+    def predictions(self, model: Callable[..., Any], batch: Batch, outputs: Any) -> Batch:
+        """An evaluated batch's scores or values, and the targets that they are for."""
+        if outputs is None:
+            outputs = self.outputs(model, inputs_and_targets(self.whole(batch))[0])
+        logits: Any = losses.logits_in(outputs)
+        if (own := self.own_loss) and own.shifted:
+            return logits[:, :-1], batch[1][:, 1:]
+        return logits, batch[1]
+
+    def measuring(self) -> Any:
+        """A context without autograd, unless the model or the loss takes derivatives."""
+        return torch.set_grad_enabled(self.description.needs_grad)
 
     def training_loss(self, model: nn.Module, batch: Batch) -> Tensor:
         """The batch's mean loss, with the run's augmentation and precision."""
-        inputs, targets = batch
         if self._shift or self._flip:
-            inputs = augment(inputs, self._shift, self._flip)
-        with torch.autocast(self.device.type, torch.bfloat16) if self._autocast else nullcontext():
-            outputs = self.outputs(model, inputs)
-        if self._autocast:
-            outputs = self._converted(outputs)
-        return self.loss(outputs, targets) + penalty(model)
+            batch = augment(batch[0], self._shift, self._flip), batch[1]
+        return self.evaluate(model, batch, self._autocast)[0] + self.penalty(model)
+
+    def penalty(self, model: nn.Module, weight_decay: float = 0.0) -> Tensor | float:
+        own = self.own_loss
+        return penalty(model, weight_decay, of_model=not (own and own.has_penalty))
 
     def loss(self, outputs: Any, targets: Any) -> Tensor:
         numbers = isinstance(outputs, Tensor) and isinstance(targets, Tensor)
@@ -176,6 +224,13 @@ class Movable(Protocol):
     """A tensor, or a batch of a user's own class, such as a graph."""
 
     def to(self, device: Any) -> Any: ...
+
+
+def size_of(inputs: Any) -> int:
+    """The number of samples in a batch."""
+    sizes: list[int] = []
+    apply_to_collection(inputs, Tensor, lambda x: sizes.extend(x.shape[:1]), allow_frozen=True)
+    return sizes[0] if sizes else len(inputs)
 
 
 def augment(images: Tensor, shift: int, flip: bool) -> Tensor:

@@ -32,8 +32,13 @@ class Description:
         first_index: of a LIBSVM file's features.
         target_mean, target_deviation: standardised a table's numeric targets.
         call: whether a tuple or a dict of inputs is `spread` over the model's parameters, is its
-            one argument as a `whole`, or has only one `value`, which is that argument.
+            one argument as a `whole`, or has only one `value`, which is that argument. It is
+            `None` if a model with its own loss cannot be called without the targets.
         own_batches: the dataset has its own way to make a batch of samples.
+        has_targets: without them, a sample's input is its target too.
+        own_loss: the fields of an `OwnLoss`, if the model computes its loss itself.
+        predicts_targets: whether the outputs are the classes' scores or the targets' values.
+        needs_grad: whether the model or the loss takes derivatives, even to be measured.
     """
 
     kind: Literal["images", "array", "own"]
@@ -50,7 +55,7 @@ class Description:
     mean: Any = field(default_factory=list)
     deviation: Any = field(default_factory=list)
     columns: tuple[str, ...] = ()
-    call: Literal["spread", "whole", "value"] = "whole"
+    call: Literal["spread", "whole", "value"] | None = "whole"
     own_batches: bool = False
     offsets: list[float] = field(default_factory=list)
     categories: dict[str, list[str]] = field(default_factory=dict)
@@ -60,6 +65,10 @@ class Description:
     first_index: int = 1
     target_mean: float = 0.0
     target_deviation: float = 1.0
+    has_targets: bool = True
+    own_loss: dict[str, Any] | None = None
+    predicts_targets: bool = True
+    needs_grad: bool = False
 
     def plain(self) -> dict[str, Any]:
         """Arrays become tensors, which a checkpoint can hold."""
@@ -80,6 +89,7 @@ def record_of(data: "Dataset", description: Description) -> dict[str, Any]:
         **({"nonzeros": data.train.inputs.nnz} if description.sparse else {}),
         "task": "other" if description.other_task else task,
         "classes": description.classes,
+        **({} if description.has_targets else {"targets": False}),
         "warnings": [*data.warnings, *data.doubts],
     }
 
@@ -98,7 +108,7 @@ def in_words(record: Mapping[str, Any], class_names: tuple[str, ...]) -> str:
         text += f", and dropped {record['dropped']:,} with missing values"
     if "label" in record:
         text += f". The label is column {record['label']}"
-    text += f". Task: {record['task']}"
+    text += f". Task: {record['task']}" if record.get("targets", True) else ". They have no targets"
     if record["classes"]:
         shown = [*class_names[:10], *["…"] * (len(class_names) > 10)]
         text += f", {record['classes']:,} classes" + f" ({', '.join(shown)})" * bool(shown)

@@ -14,10 +14,10 @@ from filelock import FileLock
 from snvrg.components import Config, Objects, Target, validate
 from snvrg.data.dataset import Dataset, Source
 from snvrg.data.description import Description
+from snvrg.data.samples import WHERE_TARGETS_ARE, inputs_and_targets, to_reconstruct
 from snvrg.errors import UserError, first_line, warn
 from snvrg.options import Count, Proportion, Role, Whole
 
-TARGET_KEYS = ("target", "targets", "label", "labels", "y")
 FINGERPRINTED = 64
 """How many evenly spaced samples of each split go into the fingerprint."""
 MOST_SAMPLES, MOST_BYTES = 200_000, 2**28
@@ -49,23 +49,17 @@ class UserSplit:
             seed_generators(seed)
             return self.batch(indices)
 
+    def as_read(self, indices: list[int]) -> "UserSplit":
+        """These samples, read once, so that no random transform changes them."""
+        from snvrg.optim.isolation import rewinding_randomness
+
+        with rewinding_randomness(()):
+            return replace(self, dataset=[self.dataset[index] for index in indices])
+
     def subset(self, indices: Any) -> "UserSplit":
         from torch.utils.data import Subset
 
         return replace(self, dataset=Subset(self.dataset, [int(index) for index in indices]))
-
-
-def inputs_and_targets(batch: Any) -> tuple[Any, Any]:
-    """The target is the last of a tuple, or under one of `TARGET_KEYS`. The rest is the input."""
-    if isinstance(batch, Mapping):
-        if len(keys := [key for key in TARGET_KEYS if key in batch]) == 1 < len(batch):
-            return {key: value for key, value in batch.items() if key != keys[0]}, batch[keys[0]]
-    elif isinstance(batch, tuple | list) and len(batch) > 1:
-        return batch[0] if len(batch) == 2 else tuple(batch[:-1]), batch[-1]
-    raise UserError(
-        "A sample of this dataset must be (input, target), (input, ..., target), or a dict with "
-        f"inputs and one of {', '.join(TARGET_KEYS)}. Without a target, return (input, input)."
-    )
 
 
 @dataclass(frozen=True)
@@ -196,8 +190,14 @@ class UserSource(Source):
 
         train = splits["train"]
         inputs, targets = inputs_and_targets(train.seeded_batch(_spread(len(train))))
-        task = self.task
-        if not isinstance(targets, torch.Tensor):
+        task, has_targets = self.task, targets is not None
+        if not has_targets:
+            if task == "classification":
+                raise UserError(f"dataset.task=classification needs labels. {WHERE_TARGETS_ARE}")
+            targets = to_reconstruct(inputs)
+            numbers = isinstance(targets, torch.Tensor) and targets.is_floating_point()
+            task = "regression" if numbers and task != "other" else "other"
+        elif not isinstance(targets, torch.Tensor):
             if task != "other":
                 raise UserError(
                     f"The dataset's targets are not numbers, but {str(targets)[:60]}. Number the "
@@ -225,6 +225,7 @@ class UserSource(Source):
             other_task=task == "other",
             floating=isinstance(inputs, torch.Tensor) and inputs.is_floating_point(),
             own_batches=train.collate is not None,
+            has_targets=has_targets,
         )
 
 
@@ -283,7 +284,7 @@ def _largest_label(splits: dict[str, UserSplit], everywhere: bool) -> int:
             if len(odd := labels[(labels % 1 != 0) | ((labels < 0) & (labels != -100))]):
                 raise UserError(
                     f"The dataset has the label {odd[0]:g}, which is not a class. Number the "
-                    "classes from 0, or set dataset.task=regression."
+                    "classes from 0, or set dataset.task=regression or other."
                 )
             largest = max(largest, int(labels.max()))
     return largest

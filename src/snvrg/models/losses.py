@@ -4,8 +4,9 @@ Whole-number targets are classes, with their scores along the outputs' last axis
 the second as in torch. A sample may have many, such as one for each token; −100 marks one to skip.
 """
 
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -136,6 +137,32 @@ huber, tukey = Huber(), Tukey()
 def auto(outputs: Tensor, targets: Tensor) -> Tensor:
     """Cross-entropy for classes, and the squared loss for numbers."""
     return (squared if targets.is_floating_point() else cross_entropy).mean(outputs, targets)
+
+
+def of_model(outputs: Any, targets: Any) -> Tensor:
+    """The loss that the model has returned: alone, first in a tuple, or under the name `loss`."""
+    loss = _part(outputs, "loss", 0)
+    if not isinstance(loss, Tensor):
+        kind = type(outputs).__name__
+        raise ValueError(f"it returns {'None' if outputs is None else f'a {kind} without a loss'}")
+    if loss.dim() > 1:
+        raise ValueError(f"it returns the shape {tuple(loss.shape)}, and not a loss")
+    return loss
+
+
+def logits_in(outputs: Any, place: int = 0) -> Tensor | None:
+    """What a model predicts: its outputs, those at that `place` of a tuple, or those so named."""
+    logits = _part(outputs, "logits", place)
+    return logits if isinstance(logits, Tensor) and logits.dim() else None
+
+
+def _part(outputs: Any, name: str, place: int) -> Any:
+    if isinstance(outputs, Mapping):
+        return outputs.get(name)
+    if not isinstance(outputs, Tensor) and hasattr(outputs, name):
+        return getattr(outputs, name)
+    parts = outputs if isinstance(outputs, tuple | list) else [outputs]
+    return parts[place] if place < len(parts) else None
 
 
 def class_axis(outputs: Tensor, targets: Tensor) -> int | None:

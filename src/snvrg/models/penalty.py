@@ -57,10 +57,10 @@ def known_penalty(model: nn.Module) -> NonconvexPenalty | None:
     return None if hasattr(model, "penalty") else NonconvexPenalty()
 
 
-def penalty(model: nn.Module, weight_decay: float = 0.0) -> Tensor | float:
+def penalty(model: nn.Module, weight_decay: float = 0.0, of_model: bool = True) -> Tensor | float:
     """The model's `penalty()`, if it has one, plus weight_decay/2·‖x‖²."""
     own = getattr(model, "penalty", None)
-    total = own() if inspect.ismethod(own) else 0.0
+    total = own() if of_model and inspect.ismethod(own) else 0.0
     if weight_decay:
         squares = sum(p.square().sum() for p in model.parameters() if p.requires_grad)
         total = total + weight_decay / 2 * squares

@@ -35,7 +35,7 @@ class Evaluator:
     def __init__(self, model: nn.Module, load: Load) -> None:
         self.parameters: list[Tensor] = list(model.parameters())
         self.load: Callable[[Tensor], Any] = load
-        self.forward: Callable[..., Tensor] = model.__call__
+        self.forward: Callable[..., Tensor] = model
 
     def at(self, point: Vector | None) -> Evaluation:
         """What evaluates loaded batches at `point`, or at the current point."""

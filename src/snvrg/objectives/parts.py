@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor, nn
 
 from snvrg.batches.pipeline import Batch, Load, Pipeline
 from snvrg.batches.readers import Readers
 from snvrg.data.dataset import Dataset
-from snvrg.models.penalty import penalty
 from snvrg.objectives.backend import Backend
 from snvrg.objectives.objective import Objective
 
@@ -26,9 +26,16 @@ class Parts:
         return self.pipeline.prepare(self.readers.training.read(indices, step))
 
     def losses(self, indices: Tensor) -> Tensor:
-        inputs, targets = self.batch(indices)
-        outputs = self.pipeline.outputs(self.model, inputs)
-        return self.pipeline.each_loss(outputs, targets, len(indices)) + penalty(self.model)
+        model, pipeline = self.model, self.pipeline
+        if own := pipeline.own_loss:
+            each = own(model, pipeline.whole(self.batch(indices)))[0]
+            if each.shape != indices.shape:  # it gives a batch's mean, and so gets batches of one
+                alone = map(self.batch, indices[:, None])
+                each = torch.stack([pipeline.evaluate(model, one)[0] for one in alone])
+        else:
+            inputs, targets = self.batch(indices)
+            each = pipeline.each_loss(pipeline.outputs(model, inputs), targets, len(indices))
+        return each + pipeline.penalty(model)
 
     def objective(self, chunk_size: int | None = None, load: Load | None = None) -> Objective:
         """With the general back end."""

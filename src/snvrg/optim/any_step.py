@@ -35,12 +35,12 @@ class AnyStep:
         self._parameters = objective.parameters
         self._start = {p: p.detach().clone() for p in self._parameters}
         self._loss: Tensor | None = None
-        self._as_offered: list[Tensor | None] | None = None
-        self._called = False
+        self._at_start: list[Tensor | None] = []
+        self._looked = self._called = False
 
     @property
     def expected_gradient(self) -> bool:
-        return self._as_offered is not None or not self._called
+        return self._looked or not self._called
 
     def take(self, step: Callable[..., Any], expects_gradient: bool) -> Tensor:
         """Returns the first loss. If it `expects_gradient`, that is computed ahead of the step.
@@ -50,20 +50,27 @@ class AnyStep:
         if expects_gradient:
             self._cost = self._objective.gradient_evaluations
             self._restore_buffers = saved_buffers(self._objective.module)
-            self._evaluation()
-        _Watched.begin(self._parameters, self._offer)
+            self._offer()
+        _Watched.begin(self._parameters, self._before_a_look)
         try:
             step(closure=self._closure)
         finally:
             _Watched.end(self._parameters)
-        return self._loss_at_start()
+        return self._offer()  # a step that took no gradient still has a loss, and costs one
 
-    def _offer(self) -> None:
-        self._loss_at_start()
-        with torch.enable_grad():  # the optimizer may change them in place
-            self._as_offered = [
-                None if p.grad is None else p.grad.clone() for p in self._parameters
-            ]
+    def _before_a_look(self) -> None:
+        self._looked = True
+        self._offer()
+
+    def _offer(self) -> Tensor:
+        """Put the gradient at the starting point into `.grad`, unless there has been one."""
+        if self._loss is not None:
+            return self._loss
+        with moved_to(self._start) if self._has_moved() else nullcontext():
+            loss = self._evaluation()
+        with torch.enable_grad():  # copies, as the optimizer may change or clear them
+            self._at_start = [None if p.grad is None else p.grad.clone() for p in self._parameters]
+        return loss
 
     @uncompiled
     def _closure(self) -> Tensor:
@@ -71,19 +78,13 @@ class AnyStep:
         _Watched.end(self._parameters)
         if first and self._loss is not None:
             if not self._has_moved():
-                for p, gradient in zip(self._parameters, self._as_offered or (), strict=False):
+                for p, gradient in zip(self._parameters, self._at_start, strict=True):
                     p.grad = gradient
                 return self._loss
-            if self._as_offered is None:  # nobody has read that evaluation, so it is undone
+            if not self._looked:  # that evaluation was in vain, so it is undone
                 self._objective.gradient_evaluations, self._loss = self._cost, None
                 self._restore_buffers()
         return self._evaluation()
-
-    def _loss_at_start(self) -> Tensor:
-        if self._loss is not None:
-            return self._loss
-        with moved_to(self._start) if self._has_moved() else nullcontext():
-            return self._evaluation()
 
     def _evaluation(self) -> Tensor:
         buffers = nullcontext() if self._loss is None else self._objective.restoring_buffers()
@@ -115,14 +116,15 @@ class _Watched(nn.Parameter):
                 p.__class__ = nn.Parameter
 
     def __getattribute__(self, name: str) -> Any:
-        # `zero_grad` looks only to throw away.
-        if name == "grad" and sys._getframe(1).f_code.co_name != "zero_grad":
-            _tell(self)
+        if name == "grad":
+            _end_watch(self, discards=sys._getframe(1).f_code.co_name == "zero_grad")
         return nn.Parameter.__getattribute__(self, name)
 
 
 @uncompiled
-def _tell(parameter: Tensor) -> None:
+def _end_watch(parameter: Tensor, discards: bool) -> None:
     if watch := _Watched._watches.get(id(parameter)):
-        _Watched.end(watch[0])
-        watch[1]()
+        parameters, before_a_look = watch
+        _Watched.end(parameters)
+        if not discards:
+            before_a_look()

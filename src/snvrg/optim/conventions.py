@@ -48,7 +48,9 @@ class Adapter(Combined):
 
     def step(self, closure: Closure | None = None) -> Any:
         (part,) = self.parts
-        return part.step(closure=closure) if takes_closure(part) else super().step(closure)
+        return (
+            part.step(closure=closure) if closure and takes_closure(part) else super().step(closure)
+        )
 
 
 def takes_closure(optimizer: Any) -> bool:

@@ -21,7 +21,9 @@ def accumulate(total: Vector, term: Vector, weight: float) -> None:
     """total += weight · term."""
     for parameter in term.keys() - total.keys():
         total[parameter] = torch.zeros_like(parameter)
-    if term:
+    if any(value.requires_grad for value in term.values()):  # torch 2.0's foreach drops a graph
+        total.update({p: total[p].add(value, alpha=weight) for p, value in term.items()})
+    elif term:
         torch._foreach_add_([total[p] for p in term], list(term.values()), alpha=weight)
 
 

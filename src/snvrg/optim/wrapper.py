@@ -83,6 +83,9 @@ class NestedOptimizer(SNVRG):
         for index, state in base.get("state", {}).items():
             if isinstance(index, int) and state:
                 ours["state"].setdefault(index, {})["base"] = state
+        for group, saved in zip(ours["param_groups"], base.get("param_groups", ()), strict=False):
+            for key in group.keys() - saved.keys() - {saving.EXTRAS}:  # what `base` leaves out
+                del group[key]
         return {**ours, "base": base}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

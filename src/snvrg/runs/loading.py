@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import nn
 
 from snvrg.batches.pipeline import Pipeline
@@ -70,9 +69,9 @@ class Run:
         """
         model, pipeline = self._built
         pipeline.move_to(next(model.parameters()).device)
-        with evaluation_mode(model), torch.no_grad():
+        with evaluation_mode(model), pipeline.measuring():
             batches = prediction.batches(samples, pipeline, self._source, self._load_data)
-            results = [prediction.decide(pipeline.outputs(model, x), pipeline) for x in batches]
+            results = [prediction.decide(model, inputs, pipeline) for inputs in batches]
         if not results:
             raise UserError("There are no samples to predict.")
         return prediction.named(np.concatenate(results), pipeline.description)

@@ -11,7 +11,7 @@ from torch import nn
 from snvrg.batches.pipeline import Pipeline
 from snvrg.components import Config, Objects, Target
 from snvrg.data.description import Description
-from snvrg.errors import UserError, blamed_on, first_line
+from snvrg.errors import UserError, blamed_on, told
 from snvrg.models.linear import linear_layer
 from snvrg.models.losses import Loss
 from snvrg.options import spelled_precision
@@ -23,7 +23,7 @@ def build(
     """A model with fresh weights, and what prepares its batches and gives their loss."""
     title = f"model={config['model']['name']}"
     try:
-        model = Target.of("model", config, objects)(
+        model = _with_classes(Target.of("model", config, objects), description)(
             input_shape=description.input_shape,
             num_classes=description.classes,
             num_outputs=description.outputs,
@@ -31,7 +31,7 @@ def build(
     except UserError:
         raise
     except Exception as error:
-        raise misfit(title, description, error.__cause__ or error) from error
+        raise misfit(title, description, told(error.__cause__ or error)) from error
     if not isinstance(model, nn.Module):
         raise UserError(
             f"{title} gave a {type(model).__name__}. Its _target_ must be an nn.Module."
@@ -47,13 +47,23 @@ def build(
     return model, pipeline
 
 
-def misfit(title: str, description: Description, error: BaseException) -> UserError:
+def misfit(title: str, description: Description, cause: str) -> UserError:
     count = description.classes or description.outputs
     targets = f"{count} classes" if description.classes else f"{count} target{'s' * (count > 1)}"
+    targets = f"with {targets}" if description.has_targets else "without targets"
     return UserError(
-        f"{title} does not work on inputs of shape {description.input_shape} with {targets}: "
-        f"{first_line(error)}. Change its settings, or try model=mlp."
+        f"{title} does not work on inputs of shape {description.input_shape} {targets}: {cause}."
     )
+
+
+def _with_classes(target: Target, description: Description) -> Target:
+    """torchvision's builders take `num_classes` among their `**kwargs`, and default to 1,000."""
+    builder = inspect.unwrap(target.callable)
+    given = {**getattr(builder, "keywords", {}), **target.arguments}
+    module = str(getattr(getattr(builder, "func", builder), "__module__", ""))
+    if module.startswith("torchvision.models") and description.classes:
+        target.arguments["num_classes"] = given.get("num_classes", description.classes)
+    return target
 
 
 def _criterion(target: Target) -> Callable[[Any, Any], Any]:

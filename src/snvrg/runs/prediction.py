@@ -17,11 +17,13 @@ from torch.utils.data import default_collate
 from snvrg.batches.pipeline import Pipeline
 from snvrg.data import files
 from snvrg.data.description import Description
+from snvrg.data.samples import inputs_and_targets
 from snvrg.data.table import preparation
 from snvrg.data.table.columns import features_as_in_training
 from snvrg.data.table.sheet import Sheet, select
 from snvrg.data.user_dataset import UserSplit
-from snvrg.errors import UserError, first_line
+from snvrg.errors import UserError, blamed_on, first_line
+from snvrg.models.losses import logits_in
 from snvrg.optim.sparse import SparseRows
 
 CHUNK_SIZE = 256
@@ -49,18 +51,24 @@ def batches(
         yield pipeline.prepare_inputs(as_batch(array[start : start + size]))
 
 
-def decide(outputs: Any, pipeline: Pipeline) -> np.ndarray:
+def decide(model: Callable[..., Any], inputs: Any, pipeline: Pipeline) -> np.ndarray:
     description = pipeline.description
-    if not isinstance(outputs, Tensor):
-        raise UserError(f"The model gives a {type(outputs).__name__}. Call run.model yourself.")
-    if description.classes:
-        outputs = outputs.argmax(description.class_axis)
-    elif outputs.shape[1:] == (1,):
-        outputs = outputs[:, 0]
-    return outputs.cpu().numpy()
+    with blamed_on("The model fails on these samples, which must have the form of its own"):
+        outputs = pipeline.outputs(model, inputs)
+    if (values := logits_in(outputs)) is None:
+        raise UserError(
+            f"The model gives a {type(outputs).__name__} without logits. Call run.model yourself."
+        )
+    if description.classes and description.predicts_targets:
+        values = values.argmax(description.class_axis)
+    elif values.shape[1:] == (1,):
+        values = values[:, 0]
+    return values.detach().cpu().numpy()
 
 
 def named(predictions: np.ndarray, description: Description) -> np.ndarray:
+    if not description.predicts_targets:
+        return predictions
     if not (names := description.class_names):
         if (description.target_mean, description.target_deviation) == (0, 1):
             return predictions
@@ -156,7 +164,7 @@ def _own(samples: Any, pipeline: Pipeline, data: Callable[[], Any]) -> Iterator[
         split = UserSplit(samples, collate)
         for start in range(0, len(split), CHUNK_SIZE):
             indices = list(range(start, min(len(split), start + CHUNK_SIZE)))
-            yield pipeline.prepare(split.seeded_batch(indices))[0]
+            yield pipeline.prepare_inputs(inputs_and_targets(split.seeded_batch(indices))[0])
     elif isinstance(samples, list):
         for start in range(0, len(samples), CHUNK_SIZE):
             inputs = [_one_input(each, pipeline) for each in samples[start : start + CHUNK_SIZE]]

@@ -14,7 +14,7 @@ from typing import Any
 from tqdm import tqdm
 
 from snvrg.components import key_of
-from snvrg.errors import warn
+from snvrg.errors import UserError, warn
 from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, locked, write_atomically
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
@@ -50,6 +50,7 @@ class Sweep:
         self.failures: list[dict[str, Any]] = []  # the same, for those without a winner
         self._marks: Job = []
         self._unsaved: set[str] = set()
+        self._own_losses: dict[str, str | None] = {}
         forget_signals()
         forget_sources()
 
@@ -161,15 +162,24 @@ class Sweep:
         for (plan, own, _), job, result in zip(runs, jobs, self._launcher(jobs), strict=True):
             results.append(result)
             self.results.append((job, result))
-            if not result.summary.get("resumable", True) and plan.optimizer not in self._unsaved:
-                self._unsaved.add(plan.optimizer)
-                warn(f"{UNSAVED.format(plan.title)} An interrupted trial starts again.")
+            self._inspect(plan, result.summary)
             if result.status != "not started":
                 words = f"{plan.title} {title_of(own)}".replace("optimizer.", "")
                 self._progress.ended(
                     words.replace("optimizer=", "").strip(), result, plan.search.metric
                 )
         return results
+
+    def _inspect(self, plan: Contestant, summary: dict[str, Any]) -> None:
+        if not summary.get("resumable", True) and plan.optimizer not in self._unsaved:
+            self._unsaved.add(plan.optimizer)
+            warn(f"{UNSAVED.format(plan.title)} An interrupted trial starts again.")
+        loss = summary.get("own_loss")
+        if summary and self._own_losses.setdefault(plan.title, loss) != loss:
+            raise UserError(
+                f"Version 0.2 trained the runs in {self.folder} without the model's own loss, so "
+                "new ones cannot be ranked among them. Choose a new output_dir."
+            )
 
 
 def _differ_in_weight_decay(plans: Sequence[Contestant]) -> bool:

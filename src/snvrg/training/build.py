@@ -1,29 +1,29 @@
 """Builds the model for the data, and refuses parts that do not fit before any training."""
 
 import copy
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from snvrg.batches.pipeline import Batch, Pipeline
+from snvrg.batches.pipeline import Pipeline
 from snvrg.batches.readers import Readers
 from snvrg.data.dataset import Dataset
 from snvrg.data.description import Description
-from snvrg.errors import UserError, blamed_on, first_line
-from snvrg.models.losses import Squared, class_axis
+from snvrg.errors import UserError, first_line
+from snvrg.models import losses
 from snvrg.objectives.linear_samples import with_sample_gradients
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.parts import Parts
 from snvrg.objectives.threaded import gains_from_parallel_gradients, impurity
-from snvrg.optim.buffers import restoring_buffers
 from snvrg.optim.isolation import rewinding_randomness, seed_generators
-from snvrg.runs.model import build, misfit
+from snvrg.runs.checkpoint import Checkpoint
+from snvrg.runs.model import build
 from snvrg.solvers.minimum import Minimum, find_minimum, why_not_convex
-from snvrg.training.hazards import Hazards
+from snvrg.training.checks.hazards import Hazards
+from snvrg.training.checks.loss import check_loss
+from snvrg.training.checks.model_loss import check_own_loss, lightning_method
+from snvrg.training.checks.outputs import check_outputs
+from snvrg.training.checks.probe import Probe
 from snvrg.training.settings import Settings
 
 
@@ -40,46 +40,48 @@ class CheckedParts(Parts):
 
 
 def build_parts(
-    settings: Settings, data: Dataset, smallest_batch: int, weight_decay: float = 0.0
+    settings: Settings,
+    data: Dataset,
+    smallest_batch: int,
+    weight_decay: float = 0.0,
+    saved: Checkpoint | None = None,
 ) -> CheckedParts:
-    title = f"model={settings.name_of('model')}"
+    title, loss, dataset = (
+        f"{each}={settings.name_of(each)}" for each in ("model", "loss", "dataset")
+    )
     if (settings.augment.shift or settings.augment.flip) and not data.has_images:
-        raise UserError(
-            f"augment.* needs images, and dataset={settings.name_of('dataset')} has none."
-        )
-    description = data.describe()
+        raise UserError(f"augment.* needs images, and {dataset} has none.")
     seed_generators(settings.seed)
-    model, pipeline = build(settings.config, description, settings.objects)
-    parts = Parts(model, pipeline, data, readers := Readers(data, settings.seed))
-
-    def batch(*indices: int) -> Batch:
-        return parts.batch(torch.tensor(indices) % len(data.train))
-
-    # Two samples show the output's shape. One shows whether BatchNorm can bear the least batch.
-    outputs = _find_the_call(title, model, pipeline, batch(0, 1))
-    _check_outputs(title, pipeline, outputs, batch(0, 1)[1])
+    model, pipeline = build(settings.config, data.describe(), settings.objects)
+    readers = Readers(data, settings.seed)
+    if own := _has_own_loss(model, pipeline, saved):
+        loss = "the model's own loss" if pipeline.criterion is losses.auto else loss
+    parts = Probe(model, pipeline, data, readers, title, loss)
+    (check_own_loss if own else check_outputs)(parts)
+    if not any(p.requires_grad for p in model.parameters()):
+        raise UserError(f"{title} has no trainable parameters. Choose another model.")
+    separable = check_loss(parts, dataset)
     if min(smallest_batch, settings.chunk_size or 2) < 2:
         try:
-            _outputs(model, pipeline, batch(0))
+            with parts.trying():
+                pipeline.evaluate(model, parts.samples(1))
         except Exception as error:
             raise UserError(
                 f"{title} fails on a batch of one sample ({first_line(error)}), which this "
                 "schedule has. Change optimizer.batch_size."
             ) from error
-    if not any(p.requires_grad for p in model.parameters()):
-        raise UserError(f"{title} has no trainable parameters. Choose another model.")
-    several = batch(*range(max(2, min(8, settings.chunk_size or 8))))
-    separable = _check_loss(settings, pipeline, _outputs(model, pipeline, several), several[1])
 
     known = data.known_metrics({name: p.detach().numpy() for name, p in model.named_parameters()})
-    if "suboptimality" in known and (weight_decay or type(pipeline.known_loss) is not Squared):
+    if "suboptimality" in known and (
+        weight_decay or type(pipeline.known_loss) is not losses.Squared
+    ):
         known = {}
     minimum, required = None, settings.minimum is True or "suboptimality" in settings.stop_at
     if settings.minimum is True and not known and (why := why_not_convex(parts)):
         raise UserError(f"minimum=true needs a convex problem, but {why}.")
     if not known and (required or settings.minimum):
         minimum = find_minimum(parts, weight_decay, required)
-    kinds = ("loss", "error") if measures_errors(description) else ("loss",)
+    kinds = ("loss", "error") if measures_errors(pipeline.description) else ("loss",)
     measured = {f"{split}_{kind}" for split in data.splits.keys() - {"train"} for kind in kinds}
     measured |= {"train_loss", "grad_norm", *known, *(["suboptimality"] if minimum else [])}
     for metric in settings.stop_at.keys() - measured:
@@ -87,13 +89,15 @@ def build_parts(
             f"stop_at.{metric} is not measured. There are: {', '.join(sorted(measured))}."
         )
     reason: str | None = "is fed by a dataset of your own"
-    if readers.in_memory:
-        reason = impurity(model, lambda: pipeline.training_loss(model, batch(0, 1)).item())
+    if own and lightning_method(model):
+        reason = "is a LightningModule"
+    elif readers.in_memory:
+        reason = impurity(model, lambda: pipeline.training_loss(model, parts.samples(2)).item())
     if reason and settings.parallel == "gradients":
         raise UserError(f"parallel=gradients is unsafe: {title} {reason}. Use parallel=operators.")
-    inputs = batch(0, 1)
-    with Hazards() as hazards:
-        _outputs(model, pipeline, inputs)
+    batch = parts.samples(2)
+    with parts.trying(), Hazards() as hazards:
+        pipeline.evaluate(model, batch) if own else pipeline.outputs(model, batch[0])
     pure = reason is None
     return CheckedParts(
         model, pipeline, data, readers, pure, hazards, measured, minimum, bool(known), separable
@@ -118,66 +122,15 @@ def uses_parallel_gradients(settings: Settings, parts: CheckedParts, accelerator
 
 def measures_errors(description: Description) -> bool:
     """A rate for classes, and for a table's numbers the root of the mean squared error."""
-    return bool(description.classes) or description.from_file
+    return description.predicts_targets and (bool(description.classes) or description.from_file)
 
 
-def _outputs(model: nn.Module, pipeline: Pipeline, batch: Batch) -> Any:
-    lazy = any(map(nn.parameter.is_lazy, model.buffers()))
-    with torch.no_grad(), restoring_buffers(None if lazy else model):
-        return pipeline.outputs(model, batch[0])
-
-
-def _find_the_call(title: str, model: nn.Module, pipeline: Pipeline, batch: Batch) -> Any:
-    """Settle how the model takes a tuple or a dict of inputs, and return its outputs."""
-    inputs, errors = batch[0], []
-    calls: list[Any] = ["whole"]
-    if isinstance(inputs, Mapping | tuple | list):
-        single = isinstance(inputs, Mapping) and len(inputs) == 1
-        calls = ["spread", *(["value"] if single else []), "whole"]
-    for call in calls:
-        pipeline.description = replace(pipeline.description, call=call)
-        try:
-            return _outputs(model, pipeline, batch)
-        except Exception as error:
-            errors.append(error)
-    telling = next((each for each in errors if not isinstance(each, TypeError)), errors[0])
-    raise misfit(title, pipeline.description, telling) from telling
-
-
-def _check_outputs(title: str, pipeline: Pipeline, outputs: Any, targets: Any) -> None:
-    """Classes need a score each. For other targets, the loss has the last word."""
-    if classes := pipeline.description.classes:
-        axis = class_axis(outputs, targets) if isinstance(outputs, Tensor) else None
-        if axis is None or outputs.shape[axis] != classes:
-            shape = tuple(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
-            wrong = f"for 2 samples it gives {shape}, not {(*targets.shape, classes)}"
-            raise misfit(title, pipeline.description, ValueError(wrong))
-        pipeline.description = replace(pipeline.description, class_axis=axis)
-
-
-def _check_loss(settings: Settings, pipeline: Pipeline, outputs: Any, targets: Any) -> bool:
-    """Refuse a loss that fails or sums. Say whether it is the mean of the samples' own."""
-    title = f"loss={settings.name_of('loss')}"
-    tensors = isinstance(outputs, Tensor) and isinstance(targets, Tensor)
-    model, dataset = map(settings.name_of, ("model", "dataset"))
-    failure = f"{title} does not work with model={model} on dataset={dataset}"
-    with blamed_on(failure), torch.enable_grad():
-        loss = pipeline.loss(outputs.clone().requires_grad_() if tensors else outputs, targets)
-    if not tensors:
-        return True
-    if not loss.requires_grad:
-        raise UserError(f"{title} has no gradient. Compute it with torch's operators.")
-    try:
-        each = [pipeline.loss(outputs[[n]].clone(), targets[[n]]) for n in range(len(targets))]
-    except Exception:  # it compares the samples of a batch
-        return False
-    whole, total = loss.item(), float(sum(each))
-    if total and math.isclose(whole, total, rel_tol=1e-4):
-        raise UserError(
-            f"{title} is a sum over the batch, so that each batch size would have its own scale. "
-            "Return the mean, or one loss for each sample."
-        )
-    return math.isclose(whole, total / len(each), rel_tol=1e-4) or not math.isfinite(whole)
+def _has_own_loss(model: nn.Module, pipeline: Pipeline, saved: Checkpoint | None) -> bool:
+    """A stored run keeps its loss. Before format 3, `auto` never took a LightningModule's."""
+    if saved:
+        return bool((saved["description"] or {}).get("own_loss"))
+    auto = pipeline.criterion is losses.auto and lightning_method(model) is not None
+    return auto or pipeline.criterion is losses.of_model
 
 
 def for_a_solver(settings: Settings, parts: CheckedParts, objective: Objective) -> Objective:
@@ -195,5 +148,5 @@ def for_a_solver(settings: Settings, parts: CheckedParts, objective: Objective) 
         return with_sample_gradients(
             objective, parts, settings.chunk_size, fast=settings.parallel != "operators"
         )
-    except (ValueError, IndexError) as error:
+    except (ValueError, IndexError, RuntimeError) as error:
         raise UserError(f"{title} cannot solve this problem. {first_line(error)}.") from error

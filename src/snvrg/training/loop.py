@@ -23,10 +23,10 @@ from snvrg.optim.stepping import Stepper, stepper_for
 from snvrg.runs.run_module import RunModule
 from snvrg.training.budget import Budget, Progress
 from snvrg.training.build import CheckedParts, for_a_solver, spare_parts
+from snvrg.training.checks.rehearsal import Rehearsal, is_the_optimizers
 from snvrg.training.launch import cluster
 from snvrg.training.measurer import Measurer
 from snvrg.training.methods.base import BaseMethod, Setup
-from snvrg.training.rehearsal import Rehearsal, is_the_optimizers
 from snvrg.training.settings import Settings
 
 SPAN_STEPS, SPAN_GRAD_EVALS = 64, 4096
@@ -103,6 +103,7 @@ class TrainingModule(RunModule):
         )
 
     def configure_optimizers(self) -> Any:
+        self.model.to(self.device)  # a module of Lightning's other package has to be told
         self.pipeline.move_to(self.device)
         self.parts.readers.move_to(self.device)
         self.optimizer = self.method.build(setup := self.optimizer_setup())
@@ -248,7 +249,8 @@ class TrainingData(NestedDataModule):
         self._module = module
 
     def transfer_batch_to_device(self, batch: Any, *_: Any, **__: Any) -> Any:
-        return batch if isinstance(batch, Tensor) else self._module.pipeline.prepare(batch)
+        is_a_number = isinstance(batch, Tensor) and not self._module.needs_loader
+        return batch if is_a_number else self._module.pipeline.prepare(batch)
 
     def train_dataloader(self) -> Any:
         module = self._module

@@ -14,7 +14,6 @@ from snvrg.batches.readers import Workers
 from snvrg.compat import tensor_float_32
 from snvrg.errors import first_line
 from snvrg.models.losses import SKIPPED
-from snvrg.models.penalty import penalty
 from snvrg.objectives.objective import Objective
 from snvrg.optim.isolation import evaluation_mode
 from snvrg.optim.ranks import own_rank, ranks
@@ -36,7 +35,7 @@ class Measurer:
         self._settings, self._parts, self._workers = settings, parts, workers
         self._model, self._pipeline = parts.model, parts.pipeline
         self.weight_decay = weight_decay
-        self.forward: Callable[..., Any] = parts.model.__call__
+        self.forward: Callable[..., Any] = parts.model
 
     def row(self, of_the_optimizer: dict[str, Any]) -> dict[str, Any]:
         """The measured columns. Their order is that in which releases added them."""
@@ -47,7 +46,8 @@ class Measurer:
         with evaluation_mode(model), torch.no_grad():
             found = {split: self._loss_and_error(split) for split in data.splits}
             row: dict[str, Any] = {
-                "train_loss": found["train"][0] + float(penalty(model, self.weight_decay))
+                "train_loss": found["train"][0]
+                + float(self._pipeline.penalty(model, self.weight_decay))
             }
         held_out = [split for split in ("test", "val") if split in found]
         if measures_errors(self._pipeline.description):
@@ -83,9 +83,8 @@ class Measurer:
         model, pipeline, reader = self._model, self._pipeline, self._parts.readers.splits["train"]
 
         def loss(indices: Tensor) -> Tensor:
-            inputs, targets = pipeline.prepare(reader.read(indices))
-            outputs = pipeline.outputs(model, inputs)
-            return pipeline.loss(outputs, targets) + penalty(model, weight_decay)
+            batch = pipeline.prepare(reader.read(indices))
+            return pipeline.evaluate(model, batch)[0] + pipeline.penalty(model, weight_decay)
 
         return Objective(model, loss, len(reader), chunk_size=self._chunk_size)
 
@@ -108,11 +107,12 @@ class Measurer:
         description = pipeline.description
         counts_errors = measures_errors(description) and split != "train"
 
-        @torch.no_grad()
         def measure(batch: Any) -> Tensor:
-            inputs, targets = pipeline.prepare(batch)
-            outputs = pipeline.outputs(self.forward, inputs)
-            values = [pipeline.loss(outputs, targets)]
+            with pipeline.measuring():
+                loss, outputs = pipeline.evaluate(self.forward, ready := pipeline.prepare(batch))
+                values = [loss]
+                if counts_errors:
+                    outputs, targets = pipeline.predictions(self.forward, ready, outputs)
             if counts_errors and not description.classes:
                 residuals = outputs.cpu().double().flatten() - batch[1].cpu().flatten()
                 values += [residuals.square().sum(), torch.tensor(len(residuals))]
@@ -120,7 +120,7 @@ class Measurer:
                 counted = targets != SKIPPED
                 wrong = outputs.argmax(description.class_axis) != targets
                 values += [(wrong & counted).sum(), counted.sum()]
-            return torch.stack([value.cpu().double() for value in values])
+            return torch.stack([value.detach().cpu().double() for value in values])
 
         size, step = len(reader), self._chunk_size
         starts = range(0, size, step)[own_rank() :: ranks()]

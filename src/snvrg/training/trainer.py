@@ -27,6 +27,7 @@ from snvrg.training.build import build_parts, spare_parts, uses_parallel_gradien
 from snvrg.training.callbacks import user_callbacks
 from snvrg.training.callbacks.driver import Driver
 from snvrg.training.callbacks.terminal import Events, ProgressBar
+from snvrg.training.checks.model_loss import hooks_without_effect
 from snvrg.training.decay import Decay
 from snvrg.training.launch import cluster
 from snvrg.training.launch.hardware import choose_accelerator, choose_devices
@@ -60,7 +61,9 @@ class Fit:
     ) -> None:
         self._settings, self._saved = settings, saved
         smallest = method.smallest_batch(data.size) // cluster.world_size()
-        parts = self._parts = build_parts(settings, data, smallest, method.weight_decay_in_loss)
+        parts = self._parts = build_parts(
+            settings, data, smallest, method.weight_decay_in_loss, saved
+        )
         self.measured = parts.measured - (set() if settings.logs_gradient else {"grad_norm"})
         self._callbacks, self._warnings = user_callbacks.callbacks(
             settings.trainer.callbacks, settings.folder, self.measured
@@ -107,6 +110,8 @@ class Fit:
         with rewinding_randomness(()):
             lines = method.examine(setup, decays).splitlines()
             settings.decay.examine(partial(method.build, setup))
+        if own := self._parts.pipeline.own_loss:
+            lines.append(f"The loss is what the model's {own.method} returns.")
         self.note = "\n".join(line for line in lines if not line.startswith(_WARNING))
         self._warnings += [x.removeprefix(_WARNING) for x in lines if x.startswith(_WARNING)]
 
@@ -120,9 +125,18 @@ class Fit:
                 "whose gradient corrupts memory in oneDNN. This run does without oneDNN, which is "
                 "slower. To keep it, use the usual layout, or slice the input instead of striding."
             )
-        if not self._parts.separable:
+        description, own = self._parts.pipeline.description, self._parts.pipeline.own_loss
+        if own and (hooks := hooks_without_effect(self._parts.model)):
+            yield f"a run calls only the {own.method} of {title}, and not its {', '.join(hooks)}."
+        if description.classes and not description.predicts_targets:
             yield (
-                f"loss={self._settings.name_of('loss')} is not the mean of its samples' losses, so "
+                f"{title} predicts no score for each of the {description.classes} classes, so only "
+                "its loss is measured, and no error rate."
+            )
+        if not self._parts.separable:
+            loss = f"the loss of {title}" if own else f"loss={self._settings.name_of('loss')}"
+            yield (
+                f"{loss} is not the mean of its samples' losses, so "
                 "it depends on the batch size and on chunk_size, and a nested estimate is biased."
             )
         in_float32 = self._parts.pipeline.dtype == torch.float32

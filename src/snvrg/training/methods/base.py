@@ -14,7 +14,7 @@ from snvrg.options import Count, NonNegative, Options, Positive
 if TYPE_CHECKING:
     from torch import nn
 
-    from snvrg.training.rehearsal import Rehearsal
+    from snvrg.training.checks.rehearsal import Rehearsal
 
 BatchSize = Count | Literal["full"]
 

@@ -12,7 +12,7 @@ from snvrg.training.methods.baselines import Minibatch
 from snvrg.training.methods.beyond import Wrapped
 
 if TYPE_CHECKING:
-    from snvrg.training.rehearsal import Rehearsal
+    from snvrg.training.checks.rehearsal import Rehearsal
 
 _OURS = ("batch_size", "nested", "rest", "reshuffle", "create_graph")
 REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
@@ -134,4 +134,6 @@ def _built(target: Target, first: Any, **offered: Any) -> Any:
         optimizer = target(first, **offered)
     if not all(hasattr(optimizer, name) for name in ("step", "param_groups", "state_dict")):
         raise UserError(f"{title} gave a {type(optimizer).__name__}, not a torch optimizer.")
-    return optimizer if isinstance(optimizer, torch.optim.Optimizer) else Adapter(optimizer)
+    if isinstance(optimizer, torch.optim.Optimizer):
+        return optimizer
+    return Adapter(optimizer)

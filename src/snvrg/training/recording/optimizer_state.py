@@ -4,22 +4,25 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from snvrg.optim.wrapper import NestedOptimizer
 from snvrg.runs.checkpoint import weights_sha256
 
 _TORCHS = ("state", "param_groups", "defaults")
+_NUMBERS = (bool, int, float)
 
 
 def attributes_of(optimizer: Any) -> dict[str, Any]:
     """Those that are numbers, such as a count of steps, and a hash of those that hold tensors."""
     found: dict[str, Any] = {}
-    for path, owner, name in _attributes(optimizer):
-        if type(value := vars(owner)[name]) in (bool, int, float):
-            found[path] = value
-        elif tensors := {str(n): t for n, t in enumerate(_tensors_in(value))}:
-            found[path] = weights_sha256(tensors)
+    weights = {_memory(p) for group in optimizer.param_groups for p in group["params"]}
+    for prefix, part in _parts(optimizer):
+        for name, value in vars(part).items():
+            tensors = [] if name in _TORCHS else list(_tensors_in(value))
+            if type(value) in _NUMBERS:
+                found[prefix + name] = value
+            elif own := [each for each in tensors if _memory(each) not in weights]:
+                found[prefix + name] = weights_sha256({str(n): each for n, each in enumerate(own)})
     return found
 
 
@@ -28,9 +31,11 @@ def restore_attributes(optimizer: Any, stored: Mapping[str, Any]) -> list[str]:
 
     Those are left alone, because a tensor may be a view that must stay one.
     """
-    for path, owner, name in _attributes(optimizer):
-        if type(stored.get(path)) in (bool, int, float):
-            vars(owner)[name] = stored[path]
+    parts = dict(_parts(optimizer))
+    for path, value in stored.items():
+        prefix, dot, name = path.rpartition(".")
+        if type(value) in _NUMBERS and prefix + dot in parts:
+            vars(parts[prefix + dot])[name] = value
     now = attributes_of(optimizer)
     return [path for path, value in stored.items() if repr(now.get(path)) != repr(value)]
 
@@ -48,21 +53,26 @@ def restore_dtypes(loaded: Any, stored: Any) -> None:
             restore_dtypes(*pair)
 
 
-def _attributes(optimizer: Any, prefix: str = "", depth: int = 4) -> Iterator[tuple[str, Any, str]]:
-    """Each one's path, owner and name, also within the optimizers that it wraps."""
-    for name, value in vars(optimizer).items():
-        inner = enumerate(value) if isinstance(value, list) else [("", value)]
-        wrapped = [(n, each) for n, each in inner if hasattr(each, "param_groups") and depth]
-        for number, each in wrapped:
-            yield from _attributes(each, f"{prefix}{name}{number}.", depth - 1)
-        if not (wrapped or name in _TORCHS or isinstance(optimizer, NestedOptimizer)):
-            yield prefix + name, optimizer, name
+def _parts(optimizer: Any, prefix: str = "", depth: int = 4) -> Iterator[tuple[str, Any]]:
+    """It and the optimizers that it wraps, each after the path to it."""
+    yield prefix, optimizer
+    for name, value in vars(optimizer).items() if depth else ():
+        for number, each in enumerate(value if isinstance(value, list) else [value]):
+            if hasattr(each, "param_groups"):
+                yield from _parts(each, f"{prefix}{name}{number or ''}.", depth - 1)
 
 
 def _tensors_in(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
-        if not isinstance(value, nn.Parameter) and value.layout == torch.strided:
+        if value.layout == torch.strided:
             yield value
     elif isinstance(value, Mapping | list | tuple):
         for each in value.values() if isinstance(value, Mapping) else value:
             yield from _tensors_in(each)
+
+
+def _memory(tensor: Tensor) -> int:
+    try:
+        return tensor.untyped_storage().data_ptr()
+    except RuntimeError:  # a subclass that wraps other tensors
+        return id(tensor)

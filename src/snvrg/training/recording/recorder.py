@@ -172,6 +172,7 @@ class Recorder:
             "data": self._record_of_data(),
             "minimum": module.parts.minimum and module.parts.minimum.value,
             "weight_decay_in_loss": module.method.weight_decay_in_loss,
+            **({"own_loss": own.method} if (own := module.pipeline.own_loss) else {}),
             "device": module.device.type,
             "wandb_id": self._wandb_id,
             "versions": _versions(),

@@ -1,0 +1,1 @@
+"""Trying the model, the loss and the optimizer on a few samples, before any training."""

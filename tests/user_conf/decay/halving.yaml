@@ -1,0 +1,4 @@
+name: halving
+_target_: snvrg.training.decay.StepDecay
+every: 1
+gamma: 0.5
