@@ -28,8 +28,11 @@ class Blind(pl.LightningModule):
     def training_step(self, batch, batch_idx):
         loss = smoothed(self.net(batch[0]), batch[1])
         self.log("train_loss", loss)
+        self.logger.experiment.add_scalar("epoch", self.current_epoch)
         return {
             "epoch": lambda: loss * (1 + self.current_epoch),
+            "cyclic": lambda: loss * (1 + self.training * (self.global_step % 1000)),
+            "average": lambda: loss + 0 * self.net.bias.data.mul_(0.9).sum(),
             "turns": lambda: loss * (batch_idx % 2),
             "trainer": lambda: loss / self.trainer.max_epochs,
             "nothing": lambda: None,
@@ -40,6 +43,18 @@ class Blind(pl.LightningModule):
 class Lit(Blind):
     def forward(self, x):
         return self.net(x)
+
+
+class Scaling(Lit):
+    """Its `forward` alone lacks what the step does first."""
+
+    def training_step(self, batch, batch_idx):
+        return cross_entropy(self(3 - batch[0]), batch[1])
+
+
+class Skipping(Lit):
+    def training_step(self, batch, batch_idx):
+        return cross_entropy(self(batch[0]) / 0.5, batch[1], ignore_index=0)
 
 
 class Hooked(Lit):
@@ -67,6 +82,16 @@ class Labelled(nn.Linear):
 
     def forward(self, x, y):
         return {"loss": smoothed(scores := super().forward(x), y), "logits": scores}
+
+
+class LogitsFirst(Labelled):
+    def forward(self, x, y):
+        return tuple(reversed(super().forward(x, y).values()))
+
+
+class OnlyInTraining(Labelled):
+    def forward(self, x, y):
+        return super().forward(x, y) if self.training else nn.Linear.forward(self, x)[:, 0]
 
 
 class ByName(Labelled):
@@ -168,6 +193,7 @@ def tokens(form):
         "classes": [{"input_ids": r, "attention_mask": 1 + 0 * r, "label": r[0]} for r in rows],
         "language": [{"input_ids": r, "labels": r} for r in rows],
         "next": TensorDataset(rows[:, :-1], rows[:, 1:]),
+        "next by name": [{"input_ids": r[:-1], "labels": r[1:]} for r in rows],
         "unlabelled": [{"input_ids": r} for r in rows],
     }[form]
     return {"train": samples, "val": samples}

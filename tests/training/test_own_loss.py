@@ -45,6 +45,7 @@ def by_hand(loss):
         ("Nested", "", smoothed),
         ("Lit", "loss=model", smoothed),
         ("Labelled", "loss=model", smoothed),
+        ("LogitsFirst", "loss=model", smoothed),
         ("ByName", "loss=model dataset.form=single", smoothed),
         ("Lit", "loss=cross_entropy", cross_entropy),
     ],
@@ -106,9 +107,16 @@ def test_a_penalty_counts_once(tmp_path, itself):
     assert summary["train_loss"] == pytest.approx(smoothed(by_hand(smoothed)(X), LABELS).item() + 1)
 
 
-def test_outputs_that_are_not_trained_on_the_labels_get_no_error_rate(tmp_path):
-    assert "val_error" not in run(tmp_path, "Embedding", SPLITS)
+@pytest.mark.parametrize("model", ["Embedding", "Scaling"])
+def test_outputs_that_are_not_trained_on_the_labels_get_no_error_rate(tmp_path, model):
+    assert "val_error" not in run(tmp_path, model, SPLITS)
     assert snvrg.load_run(tmp_path).predict(X).shape == (96, 3)
+
+
+def test_a_label_that_the_loss_ignores_is_no_error(tmp_path):
+    summary, (x, labels) = run(tmp_path, "Skipping", SPLITS), splits()["val"].tensors
+    wrong = snvrg.load_run(tmp_path).predict(x) != labels.numpy()
+    assert summary["val_error"] == wrong[labels != 0].mean() < wrong.mean()
 
 
 def test_hooks_that_are_never_called_are_named(tmp_path, capsys):
@@ -121,11 +129,15 @@ def test_hooks_that_are_never_called_are_named(tmp_path, capsys):
     [
         ("Lit", "model.quirk=manual", "steps its own optimizers"),
         ("Lit", "model.quirk=epoch", "depends on current_epoch"),
+        ("Lit", "model.quirk=cyclic", "depends on current_epoch"),
+        ("Lit", "model.quirk=average", "measuring would alter the run"),
+        ("OnlyInTraining", "loss=model", "as a prediction would"),
+        ("Labelled", "loss=model dataset.num_classes=4", "3 scores, and the data has 4 classes"),
         ("Lit", "model.quirk=turns", "depends on batch_idx"),
-        ("Lit", "model.quirk=trainer", r"not attached to a `Trainer`.*user_losses.py, line"),
+        ("Lit", "model.quirk=trainer", r"needs trainer.max_epochs.*user_losses.py, line"),
         ("Lit", "model.quirk=nothing", "it returns None"),
         ("Lit", "model.quirk=sum", "is a sum"),
-        ("Autoencoder", "loss=model dataset.form=bare", r"the shape \(3, 4\), and not a loss"),
+        ("Autoencoder", "loss=model dataset.form=bare", r"the shape \(5, 4\), and not a loss"),
         ("Variational", "loss=model dataset.form=bare model.reduction=sum", "is a sum"),
         ("Shaped", "model.shape=tuple", "gives a tuple, and loss=auto needs a tensor"),
         ("Slope", "", r"shapes cannot be multiplied.*user_losses.py, line \d+\)\.$"),
@@ -183,7 +195,7 @@ def test_a_torchvision_builder_gets_the_number_of_classes(tmp_path, data_dir):
 
 
 @pytest.mark.xdist_group("transformers")
-@pytest.mark.parametrize("form", ["classes", "language", "next", "unlabelled"])
+@pytest.mark.parametrize("form", ["classes", "language", "next", "next by name", "unlabelled"])
 def test_hugging_faces_models_work_as_they_are(tmp_path, capsys, form):
     pytest.importorskip("transformers")
     sizes = (
@@ -193,7 +205,7 @@ def test_hugging_faces_models_work_as_they_are(tmp_path, capsys, form):
     settings = [*RUN[:2], "optimizer=adam", "optimizer.lr=0.02", "optimizer.batch_size=16"]
     settings += [f"model._target_=transformers.{kind}For{task}", "loss=model", "epochs=15"]
     settings += [f"model.config={{_target_:transformers.{kind}Config,num_labels:4,{sizes}}}"]
-    settings += ["dataset._target_=user_losses.tokens", f"dataset.form={form}"]
+    settings += ["dataset._target_=user_losses.tokens", f"dataset.form='{form}'"]
     if form == "unlabelled":
         with pytest.raises(UserError, match=r"without a loss.*must include any labels"):
             train(tmp_path, *settings)
@@ -201,7 +213,7 @@ def test_hugging_faces_models_work_as_they_are(tmp_path, capsys, form):
     summary, stored = train(tmp_path, *settings), snvrg.load_run(tmp_path)
     assert "Warning" not in capsys.readouterr().err
     assert rows(tmp_path)[0]["val_error"] > 0.5 and summary["val_error"] == 0
-    tokens = ((torch.arange(4)[:, None] + torch.arange(6)) % 4)[:, : 5 if form == "next" else 6]
+    tokens = ((torch.arange(4)[:, None] + torch.arange(6)) % 4)[:, : 5 if "next" in form else 6]
     labels = tokens[:, 0] if form == "classes" else tokens
     assert summary["val_loss"] == pytest.approx(
         stored.model(tokens, labels=labels).loss.item(), 1e-3
@@ -209,3 +221,34 @@ def test_hugging_faces_models_work_as_they_are(tmp_path, capsys, form):
     expected = labels if form == "classes" else (tokens + 1) % 4
     predicted = stored.predict(tokens if form == "next" else {"input_ids": tokens})
     assert (predicted[..., :4] == expected.numpy()[..., :4]).all()
+
+
+@pytest.mark.xdist_group("transformers")
+def test_a_pretrained_masked_model_trains_with_dropout_and_past_batches_without_a_mask(tmp_path):
+    transformers = pytest.importorskip("transformers")
+    sizes = dict.fromkeys(("vocab_size", "hidden_size", "intermediate_size"), 8)
+    config = transformers.BertConfig(**sizes, num_hidden_layers=1, num_attention_heads=1)
+    transformers.BertForMaskedLM(config).save_pretrained(tmp_path / "bert")
+    modes, rows = set(), torch.randint(8, (12, 3))
+
+    def pretrained():
+        model = transformers.BertForMaskedLM.from_pretrained(tmp_path / "bert")
+        model.cls.register_full_backward_hook(lambda layer, *_: modes.add(layer.training))
+        return model
+
+    samples = [
+        {"input_ids": r, "labels": r if n % 4 == 0 else 0 * r - 100} for n, r in enumerate(rows)
+    ]
+    grids = {"adam": {"lr": [0.01], "batch_size": [2]}}
+    data = dict.fromkeys(("train", "val"), samples)
+    found = snvrg.compare(
+        pretrained,
+        data,
+        ["adam"],
+        2,
+        loss="model",
+        seeds=[1],
+        grids=grids,
+        output_dir=tmp_path / "out",
+    )
+    assert (found.runs["adam"][0].summary["status"], modes) == ("finished", {True})

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from snvrg.data.samples import inputs_and_targets
-from snvrg.models.losses import logits_in, of_model
+from snvrg.models.losses import SKIPPED, loss_and_logits
 
 METHODS = ("training_step", "loss")
 """Those of a LightningModule that give a batch's loss."""
@@ -31,15 +31,17 @@ class OwnLoss:
 
     Attributes:
         how: one of `METHODS`, or how `forward` takes the whole batch. With `labels` it takes the
-            targets under that name, as Hugging Face's models do, and with `inputs_as_labels` the
-            inputs again.
+            targets under that name, as Hugging Face's models do. `next_labels` first moves them one
+            place on, because the dataset has shifted them, and the model would again.
         shifted: whether the logits at a position are for the next position's label.
+        skipped: the label that its loss ignores.
         has_penalty: whether the loss includes the model's `penalty()`.
         blank: the key and the shape of a target, if zeros may stand in for it in a prediction.
     """
 
-    how: Literal["training_step", "loss", "spread", "whole", "value", "labels", "inputs_as_labels"]
+    how: Literal["training_step", "loss", "spread", "whole", "value", "labels", "next_labels"]
     shifted: bool = False
+    skipped: int = SKIPPED
     has_penalty: bool = False
     blank: tuple[str | int | None, tuple[int, ...]] | None = None
 
@@ -47,21 +49,62 @@ class OwnLoss:
     def method(self) -> str:
         return self.how if self.how in METHODS else "forward"
 
-    def __call__(self, model: Any, batch: Any, batch_idx: int = 1) -> tuple[Tensor, Tensor | None]:
-        """The loss, and any logits. `batch_idx` is not 0, at which many modules log pictures."""
+    def __call__(
+        self, model: Any, batch: Any, trainer: "StandInTrainer | None" = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """The loss, and any logits."""
         if self.how in METHODS:
-            method = getattr(model, self.how)
-            numbered = self.how != "loss" and len(inspect.signature(method).parameters) > 1
-            # Lightning allows `self.log` only to the module that it trains.
-            with shadowing(getattr(method, "__self__", model), log=_ignore, log_dict=_ignore):
-                returned = method(batch, batch_idx) if numbered else method(batch)
-        elif self.how in ("labels", "inputs_as_labels"):
-            inputs, targets = inputs_and_targets(batch)
-            labels = targets if self.how == "labels" else inputs
-            returned = call(model, inputs, "spread", labels=labels)
-        else:
-            returned = call(model, batch, self.how)
-        return of_model(returned, None), logits_in(returned, place=1)
+            return loss_and_logits((trainer or StandInTrainer()).call(model, self.how, batch))
+        if self.how not in ("labels", "next_labels"):
+            return loss_and_logits(call(model, batch, self.how))
+        inputs, labels = inputs_and_targets(batch)
+        labels = labels if self.how == "labels" else labels.roll(1, 1)  # the first is ignored
+        return loss_and_logits(call(model, inputs, "spread", labels=labels))
+
+    def aligned(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Each position's scores, with the label that they are trained on."""
+        if self.skipped != SKIPPED:
+            targets = targets.masked_fill(targets == self.skipped, SKIPPED)
+        return (logits[:, :-1], targets[:, 1:]) if self.shifted else (logits, targets)
+
+
+class _Sink:
+    """Takes any call, as a logger that records nothing."""
+
+    def __getattr__(self, name: str) -> "_Sink":
+        return self
+
+    def __call__(self, *_: Any, **__: Any) -> "_Sink":
+        return self
+
+
+@dataclass
+class StandInTrainer:
+    """All that a LightningModule sees of a trainer: counters that stand still, and a mute logger.
+
+    `batch_idx` is not 0, at which many modules draw pictures.
+    """
+
+    batch_idx: int = 1
+    current_epoch: int = 0
+    global_step: int = 0
+    logger, loggers, global_rank, is_global_zero = _Sink(), (), 0, True
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise RuntimeError(f"it needs trainer.{name}, and a run gives it no Trainer")
+
+    def call(self, model: Any, name: str, batch: Any) -> Any:
+        method = getattr(model, name)
+        module = getattr(method, "__self__", model)  # within a compiled one
+        numbered = name != "loss" and len(inspect.signature(method).parameters) > 1
+        module.trainer = self
+        try:
+            with shadowing(module, log=self.logger, log_dict=self.logger, print=self.logger):
+                return method(batch, self.batch_idx) if numbered else method(batch)
+        finally:
+            module.trainer = None
 
 
 @contextmanager
@@ -75,7 +118,3 @@ def shadowing(module: Any, **methods: Callable[..., Any]) -> Iterator[None]:
         for name in methods:
             del vars(module)[name]
         vars(module).update(before)
-
-
-def _ignore(*_: Any, **__: Any) -> None:
-    pass

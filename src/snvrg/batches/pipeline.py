@@ -169,9 +169,7 @@ class Pipeline:
         if outputs is None:
             outputs = self.outputs(model, inputs_and_targets(self.whole(batch))[0])
         logits: Any = losses.logits_in(outputs)
-        if (own := self.own_loss) and own.shifted:
-            return logits[:, :-1], batch[1][:, 1:]
-        return logits, batch[1]
+        return own.aligned(logits, batch[1]) if (own := self.own_loss) else (logits, batch[1])
 
     def measuring(self) -> Any:
         """A context without autograd, unless the model or the loss takes derivatives."""

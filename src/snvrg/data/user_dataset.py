@@ -201,7 +201,7 @@ class UserSource(Source):
             if task != "other":
                 raise UserError(
                     f"The dataset's targets are not numbers, but {str(targets)[:60]}. Number the "
-                    "classes from 0, or set dataset.task=other and give a loss of your own."
+                    "classes from 0, or set dataset.task=other to give them to the loss."
                 )
         elif task == "auto":
             task = "regression" if targets.is_floating_point() else "classification"

@@ -140,19 +140,30 @@ def auto(outputs: Tensor, targets: Tensor) -> Tensor:
 
 
 def of_model(outputs: Any, targets: Any) -> Tensor:
-    """The loss that the model has returned: alone, first in a tuple, or under the name `loss`."""
-    loss = _part(outputs, "loss", 0)
+    """The loss that the model has returned."""
+    return loss_and_logits(outputs)[0]
+
+
+def loss_and_logits(outputs: Any) -> tuple[Tensor, Tensor | None]:
+    """By their names, or from a tuple, whose loss is first unless only the second is a scalar."""
+    loss, logits = _part(outputs, "loss", 0), _part(outputs, "logits", 1)
+    if getattr(logits, "ndim", 1) == 0 < getattr(loss, "ndim", 0):
+        loss, logits = logits, loss
     if not isinstance(loss, Tensor):
         kind = type(outputs).__name__
-        raise ValueError(f"it returns {'None' if outputs is None else f'a {kind} without a loss'}")
+        raise NoLoss(f"it returns {'None' if outputs is None else f'a {kind} without a loss'}")
     if loss.dim() > 1:
-        raise ValueError(f"it returns the shape {tuple(loss.shape)}, and not a loss")
-    return loss
+        raise NoLoss(f"it returns the shape {tuple(loss.shape)}, and not a loss")
+    return loss, logits_in(logits)
 
 
-def logits_in(outputs: Any, place: int = 0) -> Tensor | None:
-    """What a model predicts: its outputs, those at that `place` of a tuple, or those so named."""
-    logits = _part(outputs, "logits", place)
+class NoLoss(ValueError):
+    pass
+
+
+def logits_in(outputs: Any) -> Tensor | None:
+    """What a model predicts: its outputs, the first of their tuple, or those so named."""
+    logits = _part(outputs, "logits", 0)
     return logits if isinstance(logits, Tensor) and logits.dim() else None
 
 

@@ -1,5 +1,6 @@
 """A model on a dataset, and the objective that they make."""
 
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -27,14 +28,16 @@ class Parts:
 
     def losses(self, indices: Tensor) -> Tensor:
         model, pipeline = self.model, self.pipeline
+        batch, each = self.batch(indices), None
         if own := pipeline.own_loss:
-            each = own(model, pipeline.whole(self.batch(indices)))[0]
-            if each.shape != indices.shape:  # it gives a batch's mean, and so gets batches of one
-                alone = map(self.batch, indices[:, None])
-                each = torch.stack([pipeline.evaluate(model, one)[0] for one in alone])
+            each = own(model, pipeline.whole(batch))[0]
         else:
-            inputs, targets = self.batch(indices)
-            each = pipeline.each_loss(pipeline.outputs(model, inputs), targets, len(indices))
+            # A loss that differentiates the outputs cannot do so with a slice of them.
+            with suppress(RuntimeError) if pipeline.description.needs_grad else nullcontext():
+                each = pipeline.each_loss(pipeline.outputs(model, batch[0]), batch[1], len(indices))
+        if each is None or each.shape != indices.shape:
+            alone = map(self.batch, indices[:, None])
+            each = torch.stack([pipeline.evaluate(model, one)[0] for one in alone])
         return each + pipeline.penalty(model)
 
     def objective(self, chunk_size: int | None = None, load: Load | None = None) -> Objective:

@@ -74,7 +74,7 @@ class Run:
             results = [prediction.decide(model, inputs, pipeline) for inputs in batches]
         if not results:
             raise UserError("There are no samples to predict.")
-        return prediction.named(np.concatenate(results), pipeline.description)
+        return prediction.named(prediction.joined(results), pipeline.description)
 
     def __repr__(self) -> str:
         return f"Run({str(self.folder)!r})"

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from scipy import sparse
 from torch import Tensor
 from torch.utils.data import default_collate
 
-from snvrg.batches.pipeline import Pipeline
+from snvrg.batches.pipeline import Batch, Pipeline
 from snvrg.data import files
 from snvrg.data.description import Description
 from snvrg.data.samples import inputs_and_targets
@@ -23,10 +23,16 @@ from snvrg.data.table.columns import features_as_in_training
 from snvrg.data.table.sheet import Sheet, select
 from snvrg.data.user_dataset import UserSplit
 from snvrg.errors import UserError, blamed_on, first_line
-from snvrg.models.losses import logits_in
+from snvrg.models.losses import SKIPPED, logits_in
 from snvrg.optim.sparse import SparseRows
 
 CHUNK_SIZE = 256
+
+
+class _Labelled(NamedTuple):
+    """For a model whose logits need the labels, as a sequence-to-sequence model's do."""
+
+    batch: Batch
 
 
 def batches(
@@ -54,7 +60,10 @@ def batches(
 def decide(model: Callable[..., Any], inputs: Any, pipeline: Pipeline) -> np.ndarray:
     description = pipeline.description
     with blamed_on("The model fails on these samples, which must have the form of its own"):
-        outputs = pipeline.outputs(model, inputs)
+        if isinstance(inputs, _Labelled):
+            outputs = pipeline.evaluate(model, inputs.batch)[1]
+        else:
+            outputs = pipeline.outputs(model, inputs)
     if (values := logits_in(outputs)) is None:
         raise UserError(
             f"The model gives a {type(outputs).__name__} without logits. Call run.model yourself."
@@ -64,6 +73,16 @@ def decide(model: Callable[..., Any], inputs: Any, pipeline: Pipeline) -> np.nda
     elif values.shape[1:] == (1,):
         values = values[:, 0]
     return values.detach().cpu().numpy()
+
+
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    """Batches of sequences may be padded to different lengths. −100 or NaN fills the shorter."""
+    shape = np.max([part.shape for part in parts], axis=0)
+    fill = SKIPPED if parts[0].dtype.kind == "i" else np.nan
+    gaps = ([(0, 0), *((0, n) for n in (shape - part.shape)[1:])] for part in parts)
+    return np.concatenate(
+        [np.pad(part, gap, constant_values=fill) for part, gap in zip(parts, gaps, strict=True)]
+    )
 
 
 def named(predictions: np.ndarray, description: Description) -> np.ndarray:
@@ -154,7 +173,9 @@ def _own(samples: Any, pipeline: Pipeline, data: Callable[[], Any]) -> Iterator[
     if isinstance(samples, str | bytes | os.PathLike):
         raise UserError("Give a list of inputs, a batch of them, or a Dataset.")
     whole_samples = not isinstance(samples, list | tuple | Mapping | Tensor | np.ndarray)
-    if whole_samples or pipeline.description.own_batches:
+    own = pipeline.own_loss
+    collated = own and isinstance(samples, Mapping)  # and so spared a collator's masking
+    if whole_samples or (pipeline.description.own_batches and not collated):
         collate = None
         if pipeline.description.own_batches:
             splits = data().splits  # as for evaluation, which may differ from training
@@ -164,7 +185,11 @@ def _own(samples: Any, pipeline: Pipeline, data: Callable[[], Any]) -> Iterator[
         split = UserSplit(samples, collate)
         for start in range(0, len(split), CHUNK_SIZE):
             indices = list(range(start, min(len(split), start + CHUNK_SIZE)))
-            yield pipeline.prepare_inputs(inputs_and_targets(split.seeded_batch(indices))[0])
+            inputs, targets = inputs_and_targets(batch := split.seeded_batch(indices))
+            if own and not (own.blank or pipeline.description.call or targets is None):
+                yield _Labelled(pipeline.prepare(batch))
+            else:
+                yield pipeline.prepare_inputs(inputs)
     elif isinstance(samples, list):
         for start in range(0, len(samples), CHUNK_SIZE):
             inputs = [_one_input(each, pipeline) for each in samples[start : start + CHUNK_SIZE]]

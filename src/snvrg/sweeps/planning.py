@@ -50,6 +50,8 @@ class Planner:
             try:
                 plans.append(self._plan(job, title_of(own)))
             except UserError as error:
+                if str(error).startswith(f"{title_of(own)} "):
+                    raise
                 raise UserError(f"{title_of(own)}: {error}") from error
         self._loaded = None
         if self._tuning.equal_trials:

@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from snvrg.components import Target, validate
-from snvrg.errors import UserError, blamed_on
+from snvrg.errors import UserError, blamed_on, warn
 from snvrg.options import NonNegative, Options, Positive
 from snvrg.training.budget import Budget, Progress
 
@@ -18,6 +18,10 @@ LENGTHS = ("T_max", "total_steps", "total_iters")
 """What torch's schedulers call the number of steps that they span."""
 LENGTH = 1000
 _OURS = ("unit", "warmup")
+_WRITTEN_IN_WARMUP = (
+    "the optimizer has written its own lr during the warm-up, which goes on to enlarge that value. "
+    "If it was meant as a final size, set decay.warmup=0."
+)
 Sizes = list[float | None]
 """Each parameter group's `lr`, if it has one."""
 
@@ -91,13 +95,14 @@ class StepSizes:
     def __init__(self, decay: Decay, optimizer: Any) -> None:
         self._decay, self._optimizer = decay, optimizer
         self._lrs, self.scheduled = self._read(), self._read()
-        self._warmup = decay.warmup_share
+        self._warmup, self._warned = decay.warmup_share, False
 
     def set(self, progress: Progress, budget: Budget) -> None:
         """Give the optimizer the next step's size."""
         factor = self._decay.factor(progress, budget)
         if self._warmup:  # the first step is not of size 0, which some optimizers divide by
             factor *= min(1.0, (budget.spent + 1) / (self._warmup * budget.limit or 1))
+        warming = budget.fraction < self._warmup
         before = self._with_added_groups(self.scheduled)
         self._lrs = self._with_added_groups(self._lrs)
         self.scheduled = [lr and lr * factor for lr in self._lrs]
@@ -105,7 +110,11 @@ class StepSizes:
             self._optimizer.param_groups, before, self.scheduled, strict=True
         ):
             if new is not None and new != old:
-                _resize(group, new * (float(group["lr"]) / old if old else 1))
+                own = float(group["lr"]) / old if old else 1
+                if warming and not (self._warned or math.isclose(own, 1, rel_tol=1e-5)):
+                    self._warned = True
+                    warn(_WRITTEN_IN_WARMUP)
+                _resize(group, new * own)
 
     def restore(self, scheduled: Sizes | None) -> None:
         """Once the optimizer has its stored state. Without `scheduled`, it wrote no `lr`."""

@@ -123,8 +123,10 @@ class Measurer:
             return torch.stack([value.detach().cpu().double() for value in values])
 
         size, step = len(reader), self._chunk_size
-        starts = range(0, size, step)[own_rank() :: ranks()]
-        parts = [range(start, min(size, start + step)) for start in starts]
+        ends = [*range(step, size, step), size]
+        if pipeline.own_loss:  # whose metrics or masks may fail on a tiny remainder
+            ends = [size * (n + 1) // len(ends) for n in range(len(ends))]
+        parts = list(map(range, [0, *ends], ends))[own_rank() :: ranks()]
         totals = torch.zeros(3 if counts_errors else 1, dtype=torch.float64)
         for part, values in zip(parts, reader.map(measure, parts, self._workers), strict=True):
             values[0] *= len(part)

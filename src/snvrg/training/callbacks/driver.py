@@ -66,6 +66,8 @@ class Driver(pl.callbacks.Checkpoint):
         module = self._module
         # Reading the loss also waits for a GPU, so that the clock is right.
         finite = math.isfinite(outputs["loss"].item())
+        if not finite and module.pipeline.own_loss:  # a mean over no masked token is harmless
+            finite = self._weights_are_finite()
         self._interrupted = self._agree_on_stopping(trainer)
         module.progress.stop_clock()
         if module.budget.is_timed:

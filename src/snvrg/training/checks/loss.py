@@ -79,11 +79,12 @@ def _is_a_mean(probe: Probe) -> bool:
     except Exception:  # its samples cannot be collated one by one
         return True
     try:
-        groups, copies = [loss(group) for group in GROUPS], loss(GROUPS[0] * COPIES)
+        times = COPIES * (COPIES if whole.variance else 1)  # so that a sum stands out from noise
+        groups, copies = [loss(group) for group in GROUPS], loss(GROUPS[0] * times)
     except Exception:  # it needs a batch of a certain size
         return False
     pair = groups[0]
-    if copies.differs_from(pair) and not copies.differs_from(MeanLoss.weighted([(COPIES, pair)])):
+    if copies.differs_from(pair) and not copies.differs_from(MeanLoss.weighted([(times, pair)])):
         raise UserError(
             f"{probe.loss_title} is a sum over the batch, so that each batch size would have its "
             "own scale. Return the mean, or one loss for each sample."

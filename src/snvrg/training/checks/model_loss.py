@@ -1,32 +1,27 @@
-"""Finds out how a model that computes its own loss is called, and what it predicts."""
+"""Finds out how a model that computes its own loss is called, or why it cannot be trained."""
 
 import inspect
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
-from snvrg.batches.own_loss import METHODS, shadowing
-from snvrg.data.samples import inputs_and_targets, target_key, with_targets
+from snvrg.batches.own_loss import METHODS, StandInTrainer, shadowing
+from snvrg.data.samples import target_key
 from snvrg.errors import UserError, told
-from snvrg.models.losses import logits_in
-from snvrg.optim.isolation import evaluation_mode, rewinding_randomness
-from snvrg.training.checks.outputs import settle_predictions
-from snvrg.training.checks.probe import Probe, calls_for
+from snvrg.models.losses import NoLoss
+from snvrg.optim.isolation import evaluation_mode
+from snvrg.runs.checkpoint import weights_sha256
+from snvrg.training.checks.own_predictions import find_predictions
+from snvrg.training.checks.probe import FEW, Probe, calls_for, same
 
-COUNT = 3
-"""Not 2, or a batch of inputs could be unpacked as an input and a target."""
-_INSTEAD = "To train its forward on one of our losses, name it, as in loss=cross_entropy."
+_INSTEAD = "To train its forward on one of our losses instead, name that, as in loss=cross_entropy."
+_BUILDING = ("setup", "configure_model")
 _HOOKS = (
-    "setup",
-    "configure_model",
-    "backward",
-    "on_fit_start",
-    "on_train_",
-    "on_before_",
-    "on_after_",
+    *_BUILDING,
+    *("backward", "optimizer_", "configure_gradient_clipping", "transfer_batch_to_device"),
+    *("on_fit_start", "on_train_", "on_before_", "on_after_"),
 )
 
 
@@ -45,148 +40,104 @@ def hooks_without_effect(model: nn.Module) -> list[str]:
 
 def check_own_loss(probe: Probe) -> None:
     """Settle the description's `own_loss`, or refuse the model with the reason."""
-    model, pipeline, title = probe.model, probe.pipeline, probe.model_title
-    method = lightning_method(model)
+    model, method = probe.model, lightning_method(probe.model)
     if method == "training_step" and not model.automatic_optimization:
         raise UserError(
-            f"{title} steps its own optimizers in training_step. Give it a method "
+            f"{probe.model_title} steps its own optimizers in training_step. Give it a method "
             f"loss(self, batch) that only returns the batch's loss. {_INSTEAD}"
         )
-    probe.settle(own_loss={"how": "whole"})  # so that batches stay whole
-    ways = [{"own_loss": {"how": how}} for how in ([method] if method else _ways(probe))]
-    try:
-        probe.first_that_works(ways, lambda: pipeline.evaluate(model, probe.samples(COUNT)))
-    except Exception as error:
-        if method:
-            raise UserError(
-                f"{title} has its own {method}, which gives no loss from a batch alone: "
-                f"{told(error)}. {_INSTEAD}"
-            ) from error
-        raise UserError(
-            f"{title} gives no loss, which {probe.loss_title} needs: {told(error)}. Its forward "
-            "gets the whole sample, which must include any labels."
-        ) from error
+    if hasattr(model, "from_pretrained"):  # which leaves it in evaluation mode
+        model.train()
+    _find_the_call(probe, method)
+    if method:
+        _refuse_a_schedule(probe, method)
+    probe.settle_own(has_penalty=_calls_penalty(probe))
     with evaluation_mode(model):
-        _Study(probe).run(method)
+        _check_measuring(probe)
+        find_predictions(probe, has_own_forward=method is not None)
 
 
 def _defines(model: nn.Module, name: str) -> bool:
     found = getattr(model, name, None)
     inherited = ("pytorch_lightning.", "lightning.", "snvrg.lightning.")
-    return callable(found) and not str(getattr(found, "__module__", "")).startswith(inherited)
+    return inspect.ismethod(found) and not found.__module__.startswith(inherited)
+
+
+def _find_the_call(probe: Probe, method: str | None) -> None:
+    model, title = probe.model, probe.model_title
+    probe.settle_own(how="whole")  # so that batches stay whole
+    ways = [{"own_loss": {"how": how}} for how in ([method] if method else _ways(probe))]
+    try:
+        probe.first_that_works(ways, lambda: probe.pipeline.evaluate(model, probe.samples(FEW)))
+    except Exception as error:
+        if not method:
+            advice = " Its forward gets the whole sample, which must include any labels."
+            raise UserError(
+                f"{title} gives no loss, which {probe.loss_title} needs: {told(error)}."
+                + advice * isinstance(error, NoLoss | TypeError)
+            ) from error
+        hooks = " or ".join(name for name in _BUILDING if _defines(model, name))
+        advice = f"A run does not call its {hooks}: build it in __init__." if hooks else _INSTEAD
+        raise UserError(f"The {method} of {title} fails: {told(error)}. {advice}") from error
 
 
 def _ways(probe: Probe) -> Iterator[str]:
-    whole = probe.pipeline.whole(probe.samples(COUNT))
-    if target_key(whole) and "labels" in inspect.signature(probe.model.forward).parameters:
+    if target_key(probe.whole()) and "labels" in inspect.signature(probe.model.forward).parameters:
         yield "labels"
-    yield from calls_for(whole)
+    yield from calls_for(probe.whole())
 
 
-class _LateTrainer:
-    current_epoch = global_step = 10**6
-    logger, loggers = None, ()
-
-
-class _Study:
-    """It changes one thing at a time, under the same random numbers, and sees what follows."""
-
-    def __init__(self, probe: Probe) -> None:
-        self._probe, self._model, self._pipeline = probe, probe.model, probe.pipeline
-        self._inputs, self._targets = inputs_and_targets(self._batch())
-
-    def run(self, method: str | None) -> None:
-        loss, logits = self._evaluate()
-        if method:
-            self._refuse_a_schedule(method, loss)
-        self._settle(has_penalty=self._calls_penalty())
-        alone = self._outputs_without_targets(logits)
-        targets = self._probe.samples(COUNT)[1]
-        # Logits may be for a whole vocabulary, but a mere `forward` may give an embedding.
-        spare = logits is not None or getattr(targets, "ndim", 0) > 1
-        if settle_predictions(self._probe, alone if logits is None else logits, targets, spare):
-            with suppress(Exception):  # its loss may need several classes in a batch
-                self._study_targets(has_logits=logits is not None)
-
-    def _settle(self, **facts: Any) -> None:
-        self._probe.settle(own_loss={**(self._pipeline.description.own_loss or {}), **facts})
-
-    def _batch(self) -> Any:
-        return self._pipeline.whole(self._probe.samples(COUNT))
-
-    def _evaluate(self, targets: Tensor | None = None, batch_idx: int = 1) -> tuple[Tensor, Any]:
-        batch = self._batch() if targets is None else with_targets(self._batch(), targets)
-        own: Any = self._pipeline.own_loss
-        with rewinding_randomness(()), self._probe.trying():
-            return own(self._model, batch, batch_idx)
-
-    def _refuse_a_schedule(self, method: str, loss: Tensor) -> None:
-        module, cause = getattr(getattr(self._model, method), "__self__", self._model), None
-        with suppress(Exception):  # such as from logging at certain steps
-            cause = None if _same(loss, self._evaluate(batch_idx=2)[0]) else "batch_idx"
-        module.trainer = _late = _LateTrainer()  # Lightning may keep only a weak reference
+def _refuse_a_schedule(probe: Probe, method: str) -> None:
+    loss, causes = probe.own_loss()[0], []
+    for number in (0, 2, 1001):
+        with suppress(Exception):  # as from drawing a picture, which a run never asks for
+            if not same(loss, probe.own_loss(trainer=StandInTrainer(batch_idx=number))[0]):
+                causes.append("batch_idx")
+    for number in (1, 37, 1_000_003):
         with suppress(Exception):
-            cause = cause if _same(loss, self._evaluate()[0]) else "current_epoch or global_step"
-        module.trainer = None
-        if cause and _same(loss, self._evaluate()[0]):
-            raise UserError(
-                f"The {method} of {self._probe.model_title} depends on {cause}, which each "
-                "optimizer counts differently, and a run needs one objective. Make it constant."
-            )
-
-    def _calls_penalty(self) -> bool:
-        if not inspect.ismethod(own := getattr(self._model, "penalty", None)):
-            return False
-        calls = []
-
-        def watched(*arguments: Any, **keywords: Any) -> Any:
-            calls.append(arguments)
-            return own(*arguments, **keywords)
-
-        with shadowing(own.__self__, penalty=watched):
-            self._evaluate()
-        return bool(calls)
-
-    def _outputs_without_targets(self, logits: Tensor | None) -> Tensor | None:
-        """From `forward`, or else with zeros as targets. They must agree with any logits."""
-        ways: list[tuple[str | None, Any]] = []
-        if self._targets is not None or lightning_method(self._model):  # or it gives the loss again
-            ways += [(how, None) for how in calls_for(self._inputs)]
-        if logits is not None:
-            keys = [None, 0] if self._targets is None else [target_key(self._batch())]
-            ways += [(None, (key, tuple(getattr(self._targets, "shape", ())[1:]))) for key in keys]
-        for how, blank in ways:
-            self._probe.settle(call=how)
-            self._settle(blank=blank)
-            with suppress(Exception), rewinding_randomness(()), self._probe.trying():
-                inputs = inputs_and_targets(self._batch())[0]
-                found: Any = logits_in(self._pipeline.outputs(self._model, inputs))
-                if len(found) == COUNT and (logits is None or _same(logits, found)):
-                    return found
-        self._probe.settle(call=None)
-        self._settle(blank=None)
-        return None
-
-    def _study_targets(self, has_logits: bool) -> None:
-        inputs, targets, ones = self._inputs, self._targets, torch.ones_like(self._targets)
-        loss = self._evaluate(ones)[0]
-        if not has_logits and _same(loss, self._evaluate(0 * ones)[0]):
-            self._probe.settle(predicts_targets=False)  # as an autoencoder of labelled images
-        elif self._pipeline.description.classes and ones.dim() == 2 and ones.shape[1] > 1:
-            ones[:, 0] = 0
-            if _same(loss, self._evaluate(ones)[0]):  # as a causal language model
-                own = self._pipeline.own_loss
-                if own and own.how == "labels" and _are_next_tokens(targets, inputs):
-                    self._settle(how="inputs_as_labels")  # or they would be shifted twice
-                else:
-                    self._settle(shifted=True)
+            if same(loss, probe.own_loss(trainer=StandInTrainer(1, number, number))[0]):
+                continue
+        causes.append("current_epoch or global_step")
+    if causes and same(loss, probe.own_loss()[0]):
+        raise UserError(
+            f"The {method} of {probe.model_title} depends on {causes[0]}, which each optimizer "
+            "counts differently, and a run needs one objective. Make it constant."
+        )
 
 
-def _are_next_tokens(targets: Tensor, inputs: Any) -> bool:
-    if not isinstance(inputs, Tensor) or inputs.shape != targets.shape:
+def _calls_penalty(probe: Probe) -> bool:
+    if not inspect.ismethod(own := getattr(probe.model, "penalty", None)):
         return False
-    return inputs[:, 1:].equal(targets[:, :-1]) and not inputs.equal(targets)
+    calls = []
+
+    def watched(*arguments: Any, **keywords: Any) -> Any:
+        calls.append(arguments)
+        return own(*arguments, **keywords)
+
+    with shadowing(own.__self__, penalty=watched):
+        probe.own_loss()
+    return bool(calls)
 
 
-def _same(first: Tensor, second: Tensor) -> bool:
-    return first.shape == second.shape and torch.allclose(first, second, 1e-7, 0, equal_nan=True)
+def _check_measuring(probe: Probe) -> None:
+    """In evaluation mode it must give a loss too, and leave the model as it is."""
+    model, title = probe.model, probe.model_title
+    before = weights_sha256(model.state_dict())
+    try:
+        with probe.trying():
+            probe.pipeline.evaluate(model, probe.samples(FEW))
+            changed = weights_sha256(model.state_dict()) != before
+    except Exception as error:
+        raise UserError(
+            f"{title} gives no loss in evaluation mode, in which it is measured: {told(error)}."
+        ) from error
+    if changed:
+        raise UserError(
+            f"The loss of {title} changes its weights or buffers even in evaluation mode, so that "
+            "measuring would alter the run. Do that only `if self.training`."
+        )
+    if probe.own_loss()[0].dim() and probe.ignores_targets():
+        raise UserError(
+            f"{title} returns a value for each sample that ignores the targets, as a prediction "
+            "would. If it is a loss, return its mean."
+        )

@@ -7,13 +7,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
+from snvrg.batches.own_loss import StandInTrainer
 from snvrg.batches.pipeline import Batch
+from snvrg.data.samples import inputs_and_targets, with_targets
 from snvrg.objectives.parts import Parts
 from snvrg.optim.buffers import restoring_buffers
+from snvrg.optim.isolation import rewinding_randomness
 
 Value = TypeVar("Value")
+FEW = 5
+"""More than 2, or a batch of inputs could be unpacked as an input and a target."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,29 @@ class Probe(Parts):
     def settle(self, **facts: Any) -> None:
         self.pipeline.description = replace(self.pipeline.description, **facts)
 
+    def settle_own(self, **facts: Any) -> None:
+        self.settle(own_loss={**(self.pipeline.description.own_loss or {}), **facts})
+
+    def whole(self) -> Any:
+        """A few samples, as a model with its own loss gets them."""
+        return self.pipeline.whole(self.samples(FEW))
+
+    def own_loss(
+        self, targets: Tensor | None = None, trainer: StandInTrainer | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        """Its loss and logits on those, perhaps with other targets. Its random numbers repeat."""
+        batch = self.whole() if targets is None else with_targets(self.whole(), targets)
+        own: Any = self.pipeline.own_loss
+        with rewinding_randomness(()), self.trying():
+            return own(self.model, batch, trainer)
+
+    def ignores_targets(self) -> bool:
+        targets = inputs_and_targets(self.whole())[1]
+        try:
+            return same(*(self.own_loss(torch.full_like(targets, n))[0] for n in (0, 1)))
+        except Exception:
+            return False
+
     def first_that_works(
         self, ways: Sequence[dict[str, Any]], attempt: Callable[[], Value]
     ) -> Value:
@@ -62,3 +90,7 @@ def calls_for(inputs: Any) -> list[str]:
     if not isinstance(inputs, Mapping | tuple | list):
         return ["whole"]
     return ["spread", *["value"] * (isinstance(inputs, Mapping) and len(inputs) == 1), "whole"]
+
+
+def same(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and torch.allclose(first, second, 1e-7, 0, equal_nan=True)

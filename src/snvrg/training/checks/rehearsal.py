@@ -38,7 +38,8 @@ class Rehearsal:
         cost = self._step(build, create_graph)
         if isinstance(cost, Exception):
             if not create_graph and not self._fails(build, create_graph=True):
-                advice = "Add optimizer.create_graph=true" + ", without optimizer.nested" * nested
+                advice = "Add optimizer.create_graph=true, or in `compare` give it that in its grid"
+                advice += ", and leave optimizer.nested out" * nested
                 raise UserError(f"{self.title} differentiates the gradient again. {advice}.")
             if self._fails(build, create_graph, gently=True):
                 raise UserError(f"{self.title} fails in its first step: {told(cost)}.") from cost

@@ -1,0 +1,139 @@
+"""What a model with its own loss predicts, and which labels its scores are for."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from snvrg.data.samples import inputs_and_targets, target_key
+from snvrg.errors import UserError
+from snvrg.models.losses import SKIPPED, logits_in
+from snvrg.optim.isolation import rewinding_randomness
+from snvrg.training.checks.outputs import settle_predictions
+from snvrg.training.checks.probe import FEW, Probe, calls_for, same
+
+
+def find_predictions(probe: Probe, has_own_forward: bool) -> None:
+    """`has_own_forward` says that `forward` is not what gives the loss."""
+    with _ClassLosses() as seen:
+        logits = probe.own_loss()[1]
+    alone = _outputs_without_targets(probe, logits, has_own_forward)
+    scores, targets = alone if logits is None else logits, probe.samples(FEW)[1]
+    if probe.pipeline.description.classes:
+        _refuse_too_few_classes(probe, scores)
+    # Logits may be for a whole vocabulary, but a mere `forward` may give an embedding.
+    several = getattr(targets, "ndim", 0) > 1
+    if scores is None or not settle_predictions(
+        probe, scores, targets, logits is not None or several
+    ):
+        probe.settle(predicts_targets=False)
+        return
+    if logits is None and probe.ignores_targets():  # as an autoencoder of labelled images does
+        probe.settle(predicts_targets=False)
+    elif probe.pipeline.description.classes and (logits is None or several):
+        with suppress(Exception):  # its loss may need several classes in a batch
+            _find_the_shift(probe)
+        if seen.calls and not any(_is_of(probe, scores, *each) for each in seen.calls):
+            probe.settle_own(skipped=SKIPPED)
+            probe.settle(predicts_targets=False)
+
+
+def _outputs_without_targets(
+    probe: Probe, logits: Tensor | None, has_own_forward: bool
+) -> Tensor | None:
+    """From `forward`, or else with zeros as targets. They must agree with any logits."""
+    inputs, targets = inputs_and_targets(whole := probe.whole())
+    ways: list[tuple[str | None, Any]] = []
+    if targets is not None or has_own_forward:  # or it would give the loss again
+        ways += [(how, None) for how in calls_for(inputs)]
+    if logits is not None:
+        keys: list[Any] = [None, 0] if targets is None else [target_key(whole)]
+        ways += [(None, (key, tuple(getattr(targets, "shape", ())[1:]))) for key in keys]
+    for how, blank in ways:
+        probe.settle(call=how)
+        probe.settle_own(blank=blank)
+        with suppress(Exception), rewinding_randomness(()), probe.trying():
+            inputs = inputs_and_targets(probe.whole())[0]
+            found: Any = logits_in(probe.pipeline.outputs(probe.model, inputs))
+            if len(found) == FEW and (logits is None or same(logits, found)):
+                return found
+    probe.settle(call=None)
+    probe.settle_own(blank=None)
+    return None
+
+
+def _refuse_too_few_classes(probe: Probe, scores: Tensor | None) -> None:
+    classes, targets = probe.pipeline.description.classes or 0, inputs_and_targets(probe.whole())[1]
+    try:
+        probe.own_loss(torch.full_like(targets, classes - 1))
+    except IndexError as error:
+        given = "too few" if scores is None else scores.shape[-1]
+        raise UserError(
+            f"{probe.model_title} gives {given} scores, and the data has {classes} classes."
+        ) from error
+    except Exception:  # its loss may need several classes in a batch
+        return
+
+
+def _find_the_shift(probe: Probe) -> None:
+    """A causal language model's loss ignores the first label."""
+    (inputs, targets), own = inputs_and_targets(probe.whole()), probe.pipeline.own_loss
+    if own is None or targets.dim() != 2 or targets.shape[1] < 2:
+        return
+    ones, other = torch.ones_like(targets), torch.ones_like(targets)
+    other[:, 0] = 0
+    if same(probe.own_loss(ones)[0], probe.own_loss(other)[0]):
+        if own.how == "labels" and _are_next_tokens(targets, inputs):
+            probe.settle_own(how="next_labels")
+        else:
+            probe.settle_own(shifted=True)
+
+
+def _are_next_tokens(targets: Tensor, inputs: Any) -> bool:
+    tokens = inputs if isinstance(inputs, Tensor | tuple) else inputs["input_ids"]
+    tokens = tokens[0] if isinstance(tokens, tuple) else tokens
+
+    def agree(labels: Tensor, tokens: Tensor) -> bool:
+        return bool(((labels == tokens) | (labels == SKIPPED)).all())
+
+    return agree(targets[:, :-1], tokens[:, 1:]) and not agree(targets, tokens)
+
+
+def _is_of(probe: Probe, scores: Tensor, theirs: Tensor, labels: Tensor, skipped: int) -> bool:
+    """Whether that loss of classes was taken of the scores that an error rate would count."""
+    probe.settle_own(skipped=skipped)
+    own, axis = probe.pipeline.own_loss, probe.pipeline.description.class_axis
+    if own is None or own.how == "next_labels":
+        return True
+    scores, targets = own.aligned(scores, probe.samples(FEW)[1])
+    ours = _margins(scores.movedim(axis, -1), targets, SKIPPED)
+    found = _margins(theirs.movedim(1, -1), labels, skipped)
+    return ours.shape == found.shape and torch.allclose(ours, found, 0, 1e-3, equal_nan=True)
+
+
+def _margins(scores: Tensor, labels: Tensor, skipped: int) -> Tensor:
+    """The right classes' scores, in a form that no order, softmax or temperature changes."""
+    counted = labels.flatten() != skipped
+    rows = scores.detach().flatten(0, -2)[counted].double().clamp(min=-1e4)
+    rows = rows - rows.mean(1, keepdim=True)
+    return rows.gather(1, labels.flatten()[counted, None]).flatten().sort().values / rows.std()
+
+
+class _ClassLosses(TorchFunctionMode):
+    """Notes the scores, the labels and the ignored label of each of torch's losses of classes."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.calls: list[tuple[Tensor, Tensor, int]] = []
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        given = dict(zip(("input", "target"), args, strict=False)) | (kwargs or {})
+        of_classes = getattr(func, "__name__", "") in ("cross_entropy", "nll_loss")
+        if of_classes and not given["target"].is_floating_point():
+            self.calls.append((given["input"], given["target"], given.get("ignore_index", SKIPPED)))
+        return func(*args, **(kwargs or {}))
