@@ -104,12 +104,15 @@ def peak_memory() -> None:
     print(f"Peak memory at K = 2, beyond the weights and a gradient: {copies:.1f} copies")
 
 
-def race(title: str, top: Callable[[], float], bottom: Callable[[], float], rounds: int) -> None:
+def race(
+    title: str, top: Callable[[], float], bottom: Callable[[], float], rounds: int, unit: str = "µs"
+) -> None:
     times = [(top(), bottom()) if n % 2 else (bottom(), top())[::-1] for n in range(rounds)]
     ratios = sorted(a / b for a, b in times)
-    each = " / ".join(f"{1e6 * statistics.median(side):.3g}" for side in zip(*times, strict=True))
+    scale = 1e6 if unit == "µs" else 1
+    each = " / ".join(f"{scale * statistics.median(side):.3g}" for side in zip(*times, strict=True))
     spread = f"({ratios[0]:.2f} to {ratios[-1]:.2f})"
-    print(f"{title:<36}{statistics.median(ratios):6.2f} {spread:<18}{each} µs", flush=True)
+    print(f"{title:<36}{statistics.median(ratios):6.2f} {spread:<18}{each} {unit}", flush=True)
 
 
 def main() -> None:

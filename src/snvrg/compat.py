@@ -87,7 +87,8 @@ def without_profiling(optimizer: Any) -> Callable[..., Any]:
         or getattr(shared, "_global_optimizer_pre_hooks", True)
         or getattr(shared, "_global_optimizer_post_hooks", True)
     )
-    if hooked or "step" in vars(optimizer) or not vars(step).get("hooked"):
+    is_torchs = shared and getattr(step, "__globals__", None) is vars(shared)
+    if hooked or "step" in vars(optimizer) or not (is_torchs and vars(step).get("hooked")):
         return optimizer.step
     return MethodType(step.__wrapped__, optimizer)
 

@@ -179,7 +179,8 @@ class Pipeline:
         """The batch's mean loss, with the run's augmentation and precision."""
         if self._shift or self._flip:
             batch = augment(batch[0], self._shift, self._flip), batch[1]
-        return self.evaluate(model, batch, self._autocast)[0] + self.penalty(model)
+        loss, added = self.evaluate(model, batch, self._autocast)[0], self.penalty(model)
+        return loss + added if isinstance(added, Tensor) or added else loss
 
     def penalty(self, model: nn.Module, weight_decay: float = 0.0) -> Tensor | float:
         own = self.own_loss
@@ -214,6 +215,8 @@ class Pipeline:
                 tensor.to(self.dtype) if tensor.is_floating_point() else tensor, self.device
             )
 
+        if isinstance(tensors, Tensor):  # a test for a protocol is slow
+            return convert(tensors)
         return apply_to_collection(tensors, Movable, convert, allow_frozen=True)
 
 

@@ -1,6 +1,6 @@
 """Batches by their indices, from a user's dataset, arrays or a stream, and threads for them."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 from snvrg.data.dataset import Dataset, Split
 from snvrg.data.user_dataset import UserDataset, UserSplit
+from snvrg.optim.isolation import rewinding_randomness
 from snvrg.optim.randomness import Purpose, derived_seed
 from snvrg.optim.sparse import SparseRows
 from snvrg.optim.vectors import send
@@ -60,6 +61,10 @@ class Reader(torch.utils.data.Dataset[Any]):
         """The same batch whenever and wherever it is read for this step."""
         raise NotImplementedError
 
+    def read_many(self, indices: Mapping[int, Tensor]) -> list[Any]:
+        """The batches of these steps."""
+        return [self.read(each, step) for step, each in indices.items()]
+
     def __getitems__(self, chunk: list[int]) -> Any:
         return self.read(torch.tensor(chunk), getattr(chunk, "step", 0))
 
@@ -71,20 +76,37 @@ class LazyReader(Reader):
 
     def __init__(self, samples: UserSplit, seed: int, num_workers: int = 0) -> None:
         self.samples, self.seed, self.num_workers = samples, seed, num_workers
+        self._is_random = False
 
     def read(self, indices: Tensor, step: int = 0) -> Any:
-        seed = derived_seed(self.seed, Purpose.LOADING, step, int(indices[0]))
-        return self.samples.seeded_batch(indices.tolist(), seed)
+        return self.read_many({step: indices})[0]
+
+    def read_many(self, indices: Mapping[int, Tensor]) -> list[Any]:
+        if not self._is_random:  # seeding costs as much as a small batch, so it waits for the need
+            with rewinding_randomness(()) as generators:
+                batches = [self.samples.batch(each.tolist()) for each in indices.values()]
+                self._is_random = generators.was_drawn_from()
+            if not self._is_random:
+                return batches
+        return [
+            self.samples.seeded_batch(
+                each.tolist(), derived_seed(self.seed, Purpose.LOADING, step, int(each[0]))
+            )
+            for step, each in indices.items()
+        ]
 
     def map(
         self, function: Callable[[Any], Value], parts: Sequence[range], _: Workers
     ) -> Iterator[Value]:
         """The function of each part's batch, in order."""
+        workers = min(self.num_workers, len(parts) - 1)
+        if workers < 1:
+            return (function(self.read(torch.tensor(part))) for part in parts)
         loader = DataLoader(
             self,
             batch_sampler=[list(part) for part in parts],
             collate_fn=unchanged,
-            num_workers=min(self.num_workers, len(parts) - 1) if parts else 0,
+            num_workers=workers,
             generator=torch.Generator(),
         )
         return map(function, loader)

@@ -37,6 +37,8 @@ class UserSplit:
     def batch(self, indices: list[int]) -> Any:
         from torch.utils.data import default_collate
 
+        if self.collate is None and (tensors := _tensors_of(self.dataset, indices)):
+            return tensors
         several = getattr(self.dataset, "__getitems__", None)
         samples = several(indices) if several else [self.dataset[index] for index in indices]
         return (self.collate or default_collate)(samples)
@@ -60,6 +62,21 @@ class UserSplit:
         from torch.utils.data import Subset
 
         return replace(self, dataset=Subset(self.dataset, [int(index) for index in indices]))
+
+
+def _tensors_of(dataset: Any, indices: list[int]) -> list[Any] | None:
+    """A `TensorDataset`'s batch, gathered at once. A subclass may read its samples otherwise."""
+    import torch
+    from torch.utils.data import Subset, TensorDataset
+
+    while type(dataset) is Subset:
+        dataset, indices = dataset.dataset, [dataset.indices[index] for index in indices]
+    if type(dataset) is not TensorDataset or any(
+        t.layout != torch.strided for t in dataset.tensors
+    ):
+        return None
+    rows = torch.as_tensor(np.asarray(indices, np.int64))
+    return [each[rows].contiguous() for each in dataset.tensors]
 
 
 @dataclass(frozen=True)

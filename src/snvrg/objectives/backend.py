@@ -103,7 +103,7 @@ class Backend:
         return chain([self._spare(self._first) if self._again else self._first], rest)
 
     def _spare(self, batch: Any) -> Any:
-        return _copied(batch) if self._may_write else batch
+        return copied(batch) if self._may_write else batch
 
     def _of_batch(self, objective: "Objective", batch: Any, reference: Vector | None) -> Gradients:
         batches = [batch] if reference is None else [batch, self._spare(batch)]
@@ -167,12 +167,12 @@ def _through_backward(loss: Tensor, parameters: Sequence[Tensor], create_graph: 
     return gradient
 
 
-def _copied(batch: Any) -> Any:
+def copied(batch: Any) -> Any:
     """`deepcopy`, which is slow for tensors, and copies all that a view was cut from."""
     if isinstance(batch, Tensor):
         return batch.clone()
     if type(batch) in (tuple, list):
-        return type(batch)(map(_copied, batch))
+        return type(batch)(map(copied, batch))
     if type(batch) is dict:
-        return {key: _copied(value) for key, value in batch.items()}
+        return {key: copied(value) for key, value in batch.items()}
     return copy.deepcopy(batch)

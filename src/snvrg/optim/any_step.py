@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from snvrg.compat import copy_into
 from snvrg.optim.buffers import saved_buffers
 from snvrg.optim.isolation import moved_to, rewinding_randomness
 from snvrg.optim.tracing import uncompiled
@@ -23,31 +24,22 @@ class AnyStep:
     and a first call at that same point is then free. All evaluations see the same random numbers,
     and only the first changes the model's buffers.
 
-    Args:
-        evaluate: puts the batch's gradient into `.grad`, and returns its loss.
-
-    Attributes:
-        expected_gradient: whether the optimizer did anything but call the closure first.
+    That gradient is computed ahead of the step, unless the last step called the closure first. The
+    result is the same either way, but an optimizer may also watch the model through hooks.
     """
 
-    def __init__(self, objective: "Objective", evaluate: Callable[[], Tensor]) -> None:
-        self._objective, self._evaluate = objective, evaluate
-        self._parameters = objective.parameters
-        self._start = {p: p.detach().clone() for p in self._parameters}
+    def __init__(self, objective: "Objective") -> None:
+        self._objective, self._looked, self._called = objective, False, False
+        self._parameters: list[Tensor] = []
+        self._start: list[Tensor] = []
+
+    def take(self, step: Callable[..., Any], evaluate: Callable[[], Tensor]) -> Tensor:
+        """`evaluate` puts the batch's gradient into `.grad`. Returns its first loss."""
+        ahead, self._looked, self._called = self._looked or not self._called, False, False
         self._loss: Tensor | None = None
-        self._at_start: list[Tensor | None] = []
-        self._looked = self._called = False
-
-    @property
-    def expected_gradient(self) -> bool:
-        return self._looked or not self._called
-
-    def take(self, step: Callable[..., Any], expects_gradient: bool) -> Tensor:
-        """Returns the first loss. If it `expects_gradient`, that is computed ahead of the step.
-
-        The result is the same either way, unless the optimizer watches the model through hooks.
-        """
-        if expects_gradient:
+        self._evaluate = evaluate
+        self._note_the_start()
+        if ahead:
             self._cost = self._objective.gradient_evaluations
             self._restore_buffers = saved_buffers(self._objective.module)
             self._offer()
@@ -58,6 +50,15 @@ class AnyStep:
             _Watched.end(self._parameters)
         return self._offer()  # a step that took no gradient still has a loss, and costs one
 
+    def _note_the_start(self) -> None:
+        parameters = self._objective.parameters
+        with torch.no_grad():
+            if list(map(id, parameters)) == list(map(id, self._parameters)):
+                copy_into(self._start, parameters)
+            else:
+                self._parameters, self._start = parameters, [p.clone() for p in parameters]
+                self._first_numbers = rewinding_randomness(parameters)
+
     def _before_a_look(self) -> None:
         self._looked = True
         self._offer()
@@ -66,7 +67,8 @@ class AnyStep:
         """Put the gradient at the starting point into `.grad`, unless there has been one."""
         if self._loss is not None:
             return self._loss
-        with moved_to(self._start) if self._has_moved() else nullcontext():
+        start = dict(zip(self._parameters, self._start, strict=True))
+        with moved_to(start) if self._has_moved() else nullcontext():
             loss = self._evaluation()
         with torch.enable_grad():  # copies, as the optimizer may change or clear them
             self._at_start = [None if p.grad is None else p.grad.clone() for p in self._parameters]
@@ -84,17 +86,21 @@ class AnyStep:
             if not self._looked:  # that evaluation was in vain, so it is undone
                 self._objective.gradient_evaluations, self._loss = self._cost, None
                 self._restore_buffers()
+                self._first_numbers.rewind()
         return self._evaluation()
 
     def _evaluation(self) -> Tensor:
-        buffers = nullcontext() if self._loss is None else self._objective.restoring_buffers()
-        with rewinding_randomness(self._parameters), buffers, torch.inference_mode(False):
-            loss = self._evaluate()
-        self._loss = loss if self._loss is None else self._loss
-        return loss
+        with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
+            if self._loss is None:
+                self._first_numbers.note()
+                self._loss = self._evaluate()
+                return self._loss
+            with rewinding_randomness(self._parameters), self._objective.restoring_buffers():
+                self._first_numbers.rewind()
+                return self._evaluate()
 
     def _has_moved(self) -> bool:
-        return not all(torch.equal(p, value) for p, value in self._start.items())
+        return not all(map(torch.equal, self._parameters, self._start))
 
 
 class _Watched(nn.Parameter):

@@ -56,8 +56,10 @@ class TwoPointClosure:
     def __call__(self) -> Tensor:
         loss, gradient, _ = self.gradients(None)
         # Copies, because autograd may return an expanded view, or one tensor for two parameters.
-        for p in self.objective.parameters:
-            p.grad = torch.empty_like(p).copy_(gradient[p]) if p in gradient else None
+        with torch.set_grad_enabled(self.objective.create_graph):
+            for p in self.objective.parameters:
+                value = gradient.get(p)
+                p.grad = None if value is None else torch.empty_like(p).copy_(value)
         return loss
 
 

@@ -4,6 +4,7 @@ import ctypes
 import random
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ def seed_generators(seed: int, device: torch.device | None = None) -> None:
     """Seed the global generators. `torch.manual_seed` is too slow to call at every step."""
     torch.default_generator.manual_seed(seed)
     np.random.seed(seed % 2**32)
+    _last_numpy_state[0] = _numpy_mark(), seed % 2**32
     random.seed(seed)
     if device is not None and device.type != "cpu":
         getattr(torch, device.type).manual_seed(seed)
@@ -32,7 +34,14 @@ class rewinding_randomness:
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self._devices = {p.device for p in parameters if not p.is_cpu}
 
-    def __enter__(self) -> None:
+    def __enter__(self) -> "rewinding_randomness":
+        self.note()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.rewind()
+
+    def note(self) -> None:
         self._on_devices = [(device, generator_state(device)) for device in self._devices]
         # cuDNN's RNNs have a dropout state of their own, which torch seeds from the generator
         # only after that has been set. So it is set before what is rewound, as well as after.
@@ -40,12 +49,18 @@ class rewinding_randomness:
         self._of_torch, self._of_python = torch.default_generator.get_state(), random.getstate()
         self._of_numpy = _numpy_state()
 
-    def __exit__(self, *_: object) -> None:
+    def was_drawn_from(self) -> bool:
+        """Whether anything so far has used the host's generators."""
+        mark, torchs = self._of_numpy[0], torch.default_generator.get_state()
+        same = mark and mark == _numpy_mark() and self._of_python == random.getstate()
+        return not (same and torchs.numpy().tobytes() == self._of_torch.numpy().tobytes())
+
+    def rewind(self) -> None:
         torch.default_generator.set_state(self._of_torch)
         random.setstate(self._of_python)
         mark, state = self._of_numpy
         if mark is None or mark != _numpy_mark():
-            np.random.set_state(state)
+            np.random.seed(state) if isinstance(state, int) else np.random.set_state(state)
         self._set_devices()
 
     def _set_devices(self) -> None:
@@ -59,7 +74,8 @@ _last_numpy_state: list[tuple[bytes | None, Any]] = [(None, None)]
 def _numpy_state() -> tuple[bytes | None, Any]:
     """Getting or setting it costs as much as a small gradient, and most closures leave it alone.
 
-    So it is kept for as long as its mark stays. Using up a spare normal number leaves no mark.
+    So it, or the seed that gave it, is kept for as long as its mark stays. Using up a spare normal
+    number leaves no mark.
     """
     if (mark := _numpy_mark()) is None or mark != _last_numpy_state[0][0]:
         state = np.random.get_state(legacy=False)
@@ -72,7 +88,12 @@ def _numpy_mark() -> bytes | None:
     generator = np.random.get_bit_generator()  # type: ignore[attr-defined]
     if type(generator) is not np.random.MT19937:
         return None
-    return ctypes.string_at(generator.ctypes.state_address, 4 * 625)
+    return _words_of(generator).raw
+
+
+@lru_cache(1)
+def _words_of(generator: Any) -> Any:
+    return (ctypes.c_char * (4 * 625)).from_address(generator.ctypes.state_address)
 
 
 @contextmanager

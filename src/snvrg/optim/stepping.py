@@ -50,7 +50,7 @@ class Stepper:
     ) -> None:
         self.optimizer, self.objective = optimizer, objective
         self._max_grad_norm, self._announce = max_grad_norm, announce
-        self._takes_closure, self._expects_gradient = takes_closure(optimizer), True
+        self._takes_closure, self._any = takes_closure(optimizer), AnyStep(objective)
 
     @cached_property
     def evaluates_once(self) -> bool:
@@ -85,7 +85,7 @@ class Stepper:
 
     def step(self, indices: Any, step: Step | None = None) -> Tensor:
         """Take a step, through a wrapper's `step` if one is given, and return the loss."""
-        step = step or self._own_step()
+        wrapped, step = step is not None, step or without_profiling(self.optimizer)
         closure = self.objective.closure(indices)
         if closure.can_descend and (descent := self._plain_sgd()):
             # The closure takes the step, and SGD finds no gradient to follow.
@@ -98,6 +98,10 @@ class Stepper:
                 torch.nn.utils.clip_grad_norm_(self.objective.parameters, self._max_grad_norm)
             return loss
 
+        if not (wrapped or self._takes_closure):
+            loss = evaluate()
+            step()
+            return loss
         return step(closure=evaluate) if self.evaluates_once else self._any_step(evaluate, step)
 
     def _plain_sgd(self) -> Descent | None:
@@ -111,9 +115,6 @@ class Stepper:
             parameter.grad = None
         return Descent(group["lr"], group["weight_decay"])
 
-    def _own_step(self) -> Step:
-        return without_profiling(self.optimizer) if self.evaluates_once else self.optimizer.step
-
     def _any_step(self, evaluate: Callable[[], Tensor], step: Step) -> Tensor:
         def without_closure(_: Any, arguments: Any, keywords: Any) -> Any:
             if "closure" in keywords:  # torch calls this again for a `super().step()`
@@ -125,9 +126,7 @@ class Stepper:
             if self._takes_closure
             else self.optimizer.register_step_pre_hook(without_closure)
         ):
-            loss = (served := AnyStep(self.objective, evaluate)).take(step, self._expects_gradient)
-        self._expects_gradient = served.expected_gradient
-        return loss
+            return self._any.take(step, evaluate)
 
 
 @singledispatch
@@ -143,7 +142,9 @@ class TwoPointStepper(Stepper):
 
     def step(self, indices: Any, step: Step | None = None) -> Tensor:
         ours = self.objective if self.draws_batches else self.objective.closure(indices)
-        return self._through_wrapper(ours, step) if step else self._own_step()(ours)
+        return (
+            self._through_wrapper(ours, step) if step else without_profiling(self.optimizer)(ours)
+        )
 
     def next_loop(self, step: Callable[[], object]) -> dict[int, tuple[int, int]]:
         schedule = self.optimizer.schedule

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from snvrg.compat import without_profiling
 from snvrg.objectives.backend import Value
 from snvrg.objectives.objective import Objective
 from snvrg.optim.checks import non_negative
@@ -142,7 +143,7 @@ class SolverStepper(Stepper):
         )
 
     def step(self, indices: Any, step: Step | None = None) -> Tensor:
-        return (step or self._own_step())()
+        return (step or without_profiling(self.optimizer))()
 
     def summary(self, diverged: bool, out_of_budget: bool) -> dict[str, Any]:
         solver = self.optimizer

@@ -19,6 +19,7 @@ from snvrg.lightning.standalone import NestedDataModule
 from snvrg.models.linear import linear_layer
 from snvrg.objectives.threaded import Threaded, has_hooks
 from snvrg.optim.conventions import Modes
+from snvrg.optim.isolation import seed_generators
 from snvrg.optim.stepping import Stepper, stepper_for
 from snvrg.runs.run_module import RunModule
 from snvrg.training.budget import Budget, Progress
@@ -28,6 +29,7 @@ from snvrg.training.launch import cluster
 from snvrg.training.measurer import Measurer
 from snvrg.training.methods.base import BaseMethod, Setup
 from snvrg.training.settings import Settings
+from snvrg.training.upcoming import Lookahead
 
 SPAN_STEPS, SPAN_GRAD_EVALS = 64, 4096
 """Bounds on a span: the steps of one Lightning batch, while nothing observes single batches.
@@ -60,14 +62,20 @@ class TrainingModule(RunModule):
         self.objective = parts.objective(settings.chunk_size, self._load)
         self.objective.create_graph = method.differentiates_gradients
         self.sampler = method.sampler(size, settings.seed)
-        self.needs_loader = self.sampler is not None and not (spans and workers)
+        self.needs_loader = self.sampler is not None and not spans
         # Only a user's optimizer can draw from the global generators when the model does not.
-        self._needs_seeds = not solves and (workers is None or not method.is_ours)
+        needs_seeds = not solves and (workers is None or not method.is_ours)
+        reads_ahead = spans and not solves and self.sampler and cluster.world_size() == 1
+        self._ahead = Lookahead(
+            parts,
+            self.sampler,
+            settings.seed if needs_seeds else None,
+            (self.objective.chunk_size or 0) if reads_ahead else 0,
+        )
         decay = method.weight_decay_in_loss
         self.measurer = Measurer(settings, parts, decay, workers or Workers(1))
         self.row: dict[str, Any] = {}
         self._span_factor = 16 if (workers or solves) and linear_layer(self.model) else 1
-        self._drawn: dict[int, Tensor] = {}
         self.progress = Progress(self.objective, method.steps_per_epoch(size))
         distances = {"grad_evals": size or settings.amount / 100, "seconds": settings.amount / 10}
         limits = settings.trainer.max_steps, method.total_steps(size)
@@ -136,11 +144,13 @@ class TrainingModule(RunModule):
         """By default on the sampler's batch. Lightning sees only a step through its `wrapper`."""
         self.decay()
         self.method.adjust(self.optimizer, self.budget.fraction)
-        if self._needs_seeds:
-            self._nested_seed(self.settings.seed)
-        indices = self._next_batch() if indices is None else indices
+        drawn, seed = self._ahead.take(self.progress.step)
+        if seed is not None:
+            seed_generators(seed, self.device)
         try:
-            loss = self.stepper.step(indices, wrapper and wrapper.step)
+            loss = self.stepper.step(
+                drawn if indices is None else indices, wrapper and wrapper.step
+            )
         except Exception as error:
             if self.method.is_ours or not is_the_optimizers(error):
                 raise
@@ -188,20 +198,8 @@ class TrainingModule(RunModule):
             f"{title} failed in step {self.progress.step + 1:,}: {told(error)}."
         ) from error
 
-    def _next_batch(self) -> Tensor | None:
-        """Drawn many at a time, because the generator's code is then in the processor's cache."""
-        if self.sampler is None:
-            return None
-        if (step := self.progress.step) not in self._drawn:
-            self._drawn.clear()
-            samples = 0
-            while samples < 2**14 and (ahead := len(self._drawn)) < SPAN_STEPS:
-                samples += len(indices := self.sampler.batch(step + ahead))
-                self._drawn[step + ahead] = torch.as_tensor(indices)
-        return self._drawn[step]
-
     def _load(self, indices: Tensor) -> Batch:
-        return self.parts.batch(indices, self.progress.step)
+        return self._ahead.load(indices, self.progress.step)
 
     def _nested_stepper(self, optimizer: Any) -> Stepper:
         if self.workers and not has_hooks(self.model):  # an optimizer may have added some

@@ -79,7 +79,7 @@ class Fit:
             and uses_parallel_gradients(settings, parts, self.accelerator)
         )
         observed = any(map(user_callbacks.observes_batches, self._callbacks))
-        spans = parts.readers.in_memory and not (observed or settings.trainer.profiler)
+        spans = not (observed or settings.trainer.profiler or parts.readers.num_workers)
         self._module = TrainingModule(
             settings, method, parts, Workers(threads) if parallel else None, spans
         )
