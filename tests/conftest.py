@@ -19,6 +19,7 @@ from snvrg.cli.train import main
 from helpers import QUIET, ROOT, USER_CONF, write_benchmark_files
 
 ENVIRONMENT = {"WANDB_ERROR_REPORTING": "false", "OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ""}
+ENVIRONMENT["LOKY_MAX_CPU_COUNT"] = "1"  # a tuning has workers only where a test asks for them
 collect_ignore = ["stand_in_device.py", "on_device.py"]  # they register a device with torch
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

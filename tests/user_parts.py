@@ -4,7 +4,9 @@ import math
 import os
 import random
 import signal
+import time
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +17,7 @@ from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler, T
 
 from snvrg.models import losses
 from snvrg.training.decay import Decay
+from snvrg.training.launch.signals import StopSignals
 
 
 def arrays(size=96):
@@ -271,3 +274,29 @@ class BatchesSeen(pl.Callback):
 
     def on_train_batch_start(self, trainer, module, batch, _):
         self.seen.append((batch, dict(trainer.optimizers[0].param_groups[0])))
+
+
+WIDTH = 5
+
+
+class OwnGenerator(Points):
+    def __init__(self):
+        super().__init__()
+        self.generator = np.random.default_rng(0)
+
+    def __getitem__(self, index):
+        return self.x[index] + self.generator.normal(), self.labels[index]
+
+
+def wide():
+    """With HOLD, its process notes itself in that folder, and waits for a signal within a step."""
+    model = nn.Sequential(nn.Linear(4, 64), nn.Linear(64, 3))
+
+    def hold(*_):
+        Path(os.environ["HOLD"], str(os.getpid())).touch()
+        while not StopSignals.last_received:
+            time.sleep(0.01)
+
+    if "HOLD" in os.environ:
+        model[1].weight.register_hook(hold)
+    return model

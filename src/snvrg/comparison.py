@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 import os
 import tempfile
 import weakref
@@ -12,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import hydra
-import matplotlib
 import numpy as np
 import pandas as pd
 import torch
@@ -21,18 +19,16 @@ from matplotlib.figure import Figure
 from omegaconf import DictConfig, OmegaConf
 from torch import nn
 
-from snvrg.analysis import figures, statistics
+from snvrg.analysis import statistics
 from snvrg.analysis.pairs import COLUMNS
 from snvrg.analysis.report import Report
 from snvrg.components import Config, Objects, Target, flatten_config, validate
 from snvrg.composition import conf_dir, resolve
 from snvrg.errors import UserError
 from snvrg.optim.isolation import rewinding_randomness
-from snvrg.plot_style import RC
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder
 from snvrg.runs.loading import Run
 from snvrg.sweeps.contestant import Job
-from snvrg.sweeps.job import JobResult, run_job
 from snvrg.sweeps.planning import overrides_of
 from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import USUAL_SEEDS, Tuning
@@ -100,7 +96,7 @@ def compare(
             name, or a torch scheduler's class or a `functools.partial` of it.
         output_dir: a new folder for the runs and the report, by default a temporary one.
     """
-    objects: dict[str, Any] = {"model": _fresh(make_model), "dataset": lambda: dataset}
+    objects: dict[str, Any] = {"model": _Fresh(make_model), "dataset": lambda: dataset}
     sections = {"model": _section(make_model), "dataset": _section(dataset)}
     if not isinstance(loss, str):
         objects["loss"], sections["loss"] = loss, _section(loss)
@@ -119,18 +115,8 @@ def compare(
         own = {} if isinstance(named[name], str) else {"optimizer": named[name]}
         return resolve(cfg), objects | own
 
-    def launch(jobs: list[Job]) -> Iterator[JobResult]:
-        for job in jobs:
-            config, own = compose(job)
-            result = run_job(config.copy, job, folder, own)
-            if result.signal:
-                raise KeyboardInterrupt
-            if result.status == "failed" and sweep.selections:  # a trial may fail, but no final run
-                raise UserError(result.error)
-            yield result
-
     tuning = _tuning(next(iter(templates.values())), named, grids or {}, seeds)
-    sweep = Sweep(folder, tuning, launch, compose)
+    sweep = Sweep(folder, tuning, None, compose)
     # In a job, where the search sees that they are given.
     fixed = overrides_of(
         {k.removeprefix("optimizer."): v for k, v in values.items() if k.startswith("optimizer.")}
@@ -143,26 +129,35 @@ def compare(
                 "judge them. Give all the same, or judge them on validation data."
             )
         sweep.tune(plans, lines=False)
+    if sweep.was_cut_short:
+        raise KeyboardInterrupt
+    for job, result in sweep.results:
+        if result.status == "failed" and "++sweep.stage=final" in job:  # as a trial may
+            raise UserError(result.error)
     return _gather(sweep, list(named), objects)
 
 
-def _fresh(make_model: Any) -> Callable[..., Any]:
+class _Fresh:
     """A network that is handed out twice would begin each trial where the last one ended."""
-    advice = "make_model must build a new network on each call, as a class does."
-    if isinstance(make_model, nn.Module) or not callable(make_model):
-        raise UserError(advice)
-    seen: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
-    @functools.wraps(make_model, updated=())
-    def make(**arguments: Any) -> Any:
-        model = make_model(**arguments)
+    ADVICE = "make_model must build a new network on each call, as a class does."
+
+    def __init__(self, make_model: Any) -> None:
+        if isinstance(make_model, nn.Module) or not callable(make_model):
+            raise UserError(self.ADVICE)
+        self.__wrapped__ = make_model  # which gives it that signature
+        self._seen: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+
+    def __call__(self, **arguments: Any) -> Any:
+        model = self.__wrapped__(**arguments)
         for parameter in model.parameters() if isinstance(model, nn.Module) else ():
-            if parameter.requires_grad and id(parameter) in seen:
-                raise UserError(advice)
-            seen[id(parameter)] = parameter
+            if parameter.requires_grad and id(parameter) in self._seen:
+                raise UserError(self.ADVICE)
+            self._seen[id(parameter)] = parameter
         return model
 
-    return make
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.__wrapped__,)
 
 
 def _tuning(
@@ -210,8 +205,7 @@ def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
         table["cost_to_target"] = pd.Series(costs)
     last = [column for column in ("cost_to_target", *metrics, "note") if column in table]
     table = table[[*table.columns.drop(last), *last]]
-    with matplotlib.rc_context(RC):
-        drawn = figures.all_figures(problem, statistics.default_targets(problem))
+    (drawn,) = whole.figures
     if verdict is None or not chosen:
         return Comparison(table, drawn, runs, report, "No trial finished.")
     name_of = {group.label: group.optimizer for group in problem.groups}

@@ -93,6 +93,12 @@ def without_profiling(optimizer: Any) -> Callable[..., Any]:
     return MethodType(step.__wrapped__, optimizer)
 
 
+def skip_capture_check(optimizer: Any) -> None:
+    """For parameters on a CPU. At each step torch would look for a GPU, which can be slow."""
+    if hasattr(optimizer, name := "_accelerator_graph_capture_health_check"):
+        vars(optimizer)[name] = tuple  # a call that does nothing, and can be pickled
+
+
 def generator_state(device: torch.device) -> Tensor:
     return getattr(torch, device.type).get_rng_state(*_which(device))
 

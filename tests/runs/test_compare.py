@@ -18,7 +18,7 @@ from user_parts import Points, arrays, quantile
 SMALL = {"lr": [1e-6, 0.3], "batch_size": [16]}
 
 
-def test_it_tunes_alike_on_python_objects_and_predicts(tmp_path):
+def test_it_tunes_alike_on_python_objects_and_predicts(figures, tmp_path):
     optimizers = {"snvrg": "snvrg", "mine": functools.partial(torch.optim.RMSprop, alpha=0.5)}
     state = torch.get_rng_state()
     with hydra.initialize(version_base=None):  # as in a Hydra application of the user's

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.special import softmax
+from torch.utils.data import TensorDataset
 
 import snvrg
 from snvrg import NestedBatchSampler, NestedSchedule
+from snvrg.data.user_dataset import UserSplit
 from snvrg.errors import UserError
 
 from helpers import resume, rows, settings_of, timeless, train, weights_of
@@ -201,3 +203,11 @@ def test_the_transformer_learns_a_text_and_sees_no_later_byte(tmp_path):
     path.write_bytes(path.read_bytes()[:11] + b"!" + path.read_bytes()[12:])
     with pytest.raises(UserError, match="now has other samples"):
         resume(tmp_path / "run", "passes=4")
+
+
+@pytest.mark.parametrize("kind", [TensorDataset, type("Subclass", (TensorDataset,), {})])
+def test_a_tensor_dataset_is_gathered_as_its_samples_would_be(kind):
+    images = torch.randn(9, 3, 2, 2).contiguous(memory_format=torch.channels_last)
+    split = UserSplit(kind(images, torch.arange(9))).subset([8, 6, 4, 2]).subset([3, 0, 1])
+    inputs, labels = split.batch([2, 0, 2])
+    assert labels.tolist() == [6, 2, 6] and inputs.equal(images[labels]) and inputs.is_contiguous()

@@ -4,7 +4,7 @@ import base64
 import io
 import json
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.resources import files
@@ -32,6 +32,7 @@ class Picture:
     kind: str
     stem: str
     base64: str
+    figure: Any
 
 
 class Report:
@@ -48,6 +49,7 @@ class Report:
         self.verdicts = [verdict(each, self.selections) for each in current]
         self.problems = list(map(_in_order, found, self.verdicts))
         self.current = current
+        self.figures: list[dict[str, Any]] = []  # each problem's, once it is written
 
     def ranking(self, runs: Collection[Path | None]) -> Iterator[str]:
         """For a terminal, the verdicts on the problems of these runs."""
@@ -90,6 +92,7 @@ class Report:
                 captioned[f"{problem.title}: each pair's {found.measure}."] = found.pairs_table
             stem = f"{number}_{safe_name(problem.title)[:60]}"
             pictures = _draw(partial(figures.all_figures, problem, own), out, stem)
+            self.figures.append({kind: each.figure for kind, each in pictures.items()})
             sections.append(
                 {
                     "problem": problem,
@@ -128,17 +131,22 @@ def _in_order(problem: Problem, found: Verdict | None) -> Problem:
     return replace(problem, groups=ranked + others)
 
 
-def _draw(draw: Callable[[], Mapping[str, Any]], out: Path, stem: str) -> dict[str, Picture]:
+def _draw(draw: Callable[[], dict[str, Any]], out: Path, stem: str) -> dict[str, Picture]:
     pictures = {}
     with matplotlib.rc_context(RC), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still have the name
         for kind, figure in draw().items():
-            for suffix in ("pdf", "png") if figure else ():
-                image = io.BytesIO()
-                figure.savefig(image, format=suffix, dpi=170)
+            if not figure:
+                continue
+            # Saving would lay it out, and so draw it, once more for each file.
+            figure.get_layout_engine().execute(figure)
+            figure.set_layout_engine(None)
+            for suffix in ("pdf", "png"):
+                figure.savefig(image := io.BytesIO(), format=suffix, dpi=170)
                 write_atomically(out / f"{stem}_{kind}.{suffix}", image.getvalue())
-                text = base64.b64encode(image.getvalue()).decode()
-                pictures[kind] = Picture(kind, f"{stem}_{kind}", text)
+            figure.set_layout_engine("constrained")
+            text = base64.b64encode(image.getvalue()).decode()
+            pictures[kind] = Picture(kind, f"{stem}_{kind}", text, figure)
     return pictures
 
 

@@ -1,6 +1,7 @@
 """Batches by their indices, from a user's dataset, arrays or a stream, and threads for them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from snvrg.batches.collated import bytes_in, copied
 from snvrg.data.dataset import Dataset, Split
 from snvrg.data.user_dataset import UserDataset, UserSplit
 from snvrg.optim.isolation import rewinding_randomness
@@ -15,6 +17,8 @@ from snvrg.optim.randomness import Purpose, derived_seed
 from snvrg.optim.sparse import SparseRows
 from snvrg.optim.vectors import send
 
+KEPT_BYTES = 2**27
+"""The most that the runs of a sweep keep of a user's split, to be measured on."""
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
@@ -74,9 +78,11 @@ class LazyReader(Reader):
 
     seed: int
 
-    def __init__(self, samples: UserSplit, seed: int, num_workers: int = 0) -> None:
+    def __init__(
+        self, samples: UserSplit, seed: int, num_workers: int = 0, is_random: bool = True
+    ) -> None:
         self.samples, self.seed, self.num_workers = samples, seed, num_workers
-        self._is_random = False
+        self._is_random = is_random  # if not, that is watched for
 
     def read(self, indices: Tensor, step: int = 0) -> Any:
         return self.read_many({step: indices})[0]
@@ -99,17 +105,28 @@ class LazyReader(Reader):
         self, function: Callable[[Any], Value], parts: Sequence[range], _: Workers
     ) -> Iterator[Value]:
         """The function of each part's batch, in order."""
-        workers = min(self.num_workers, len(parts) - 1)
-        if workers < 1:
-            return (function(self.read(torch.tensor(part))) for part in parts)
-        loader = DataLoader(
+        kept = self.samples.kept
+        if kept is not None and all(part in kept for part in parts):
+            yield from (function(copied(kept[part])) for part in parts)
+            return
+        for part, batch in zip(parts, self._read_all(parts), strict=True):
+            if (
+                kept is not None
+                and len(self) / len(part) * (bytes_in(batch) or math.inf) < KEPT_BYTES
+            ):
+                kept[part] = copied(batch)
+            yield function(batch)
+
+    def _read_all(self, parts: Sequence[range]) -> Iterable[Any]:
+        if (workers := min(self.num_workers, len(parts) - 1)) < 1:
+            return (self.read(torch.tensor(part)) for part in parts)
+        return DataLoader(
             self,
             batch_sampler=[list(part) for part in parts],
             collate_fn=unchanged,
             num_workers=workers,
             generator=torch.Generator(),
         )
-        return map(function, loader)
 
 
 class ArrayReader(Reader):
@@ -173,7 +190,7 @@ class Readers:
         splits: dict[str, Any] = data.splits
         self.num_workers = data.num_workers if isinstance(data, UserDataset) else 0
         self.splits: dict[str, LazyReader | ArrayReader | SparseReader] = {
-            name: LazyReader(split, 0, self.num_workers)
+            name: LazyReader(split, 0, self.num_workers, is_random=False)
             if isinstance(split, UserSplit)
             else (SparseReader if data.is_sparse else ArrayReader)(split)
             for name, split in splits.items()
@@ -183,7 +200,7 @@ class Readers:
         self._bytes = sum(split.inputs.nbytes for split in splits.values()) if dense else 0
         self.training: Reader = self.splits["train"]
         if not self.in_memory:
-            self.training = LazyReader(splits["train"], seed)
+            self.training = LazyReader(splits["train"], seed, is_random=False)
         elif data.size is None:
             self.training = StreamReader(data)
 

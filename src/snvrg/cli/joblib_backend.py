@@ -1,25 +1,15 @@
 """A back end for joblib in which the death of one worker leaves the others at work."""
 
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import joblib
-from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from joblib.parallel import BACKENDS, ThreadingBackend
 
-IDLE_SECONDS = 300
-
-_idle: list[ProcessPoolExecutor] = []
-"""Workers that have their imports behind them, for the sweep's next jobs."""
-
-
-def dismiss_idle() -> None:
-    while _idle:
-        _idle.pop().shutdown()
+from snvrg.sweeps.processes import THREAD_VARIABLES, Killed, WorkerProcess, result_of
 
 
 @contextmanager
@@ -34,17 +24,17 @@ def separate_workers(if_killed: Callable[[str], Any]) -> Iterator[None]:
 
 
 class SeparateWorkers(ThreadingBackend):
-    """A pool of loky's ends all its workers when one dies. Here each worker is a pool of one."""
+    """A pool of loky's would end all its workers when one dies."""
 
     def __init__(self, if_killed: Callable[[str], Any], **options: Any) -> None:
         super().__init__(**options)
         self._if_killed = if_killed
-        self._busy: set[ProcessPoolExecutor] = set()
+        self._busy: set[WorkerProcess] = set()
 
     def configure(self, n_jobs: int = 1, *arguments: Any, **options: Any) -> int:
         count = super().configure(n_jobs, *arguments, **options)
         share = str(max(1, joblib.cpu_count() // count))
-        self._threads = {name: os.environ.get(name, share) for name in self.MAX_NUM_THREADS_VARS}
+        self._threads = {name: os.environ.get(name, share) for name in THREAD_VARIABLES}
         return count
 
     def submit(self, func: Any, callback: Any = None) -> Any:
@@ -53,28 +43,15 @@ class SeparateWorkers(ThreadingBackend):
     def abort_everything(self, ensure_ready: bool = True) -> None:
         super().abort_everything(ensure_ready)
         for worker in list(self._busy):
-            worker.shutdown(kill_workers=True)
+            worker.kill()
 
     def _run(self, tasks: Any) -> list[Any]:
-        worker, future = self._hand_over(tasks)
-        self._busy.add(worker)
+        self._busy.add(worker := WorkerProcess.take(self._threads))
         try:
-            results = future.result()
-        except BrokenProcessPool as error:
-            how = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
-            return [self._if_killed(how[1] if how else "it gave no result")] * len(tasks)
+            results = result_of(worker.submit(tasks))
+        except Killed as error:
+            return [self._if_killed(str(error))] * len(tasks)
         finally:
             self._busy.discard(worker)
-        _idle.append(worker)
+        worker.put_back()
         return results
-
-    def _hand_over(self, tasks: Any) -> tuple[ProcessPoolExecutor, Any]:
-        while True:
-            try:
-                worker = _idle.pop()
-            except IndexError:
-                worker = ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=self._threads)
-            try:
-                return worker, worker.submit(tasks)
-            except BrokenProcessPool:  # it was killed while it waited
-                continue

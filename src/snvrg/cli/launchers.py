@@ -70,5 +70,5 @@ def _submitit_returning_failures() -> Iterator[None]:
 
 def dismiss_workers() -> None:
     """At a sweep's end: they have imported the user's code as it was then."""
-    if backend := sys.modules.get("snvrg.cli.joblib_backend"):
-        backend.dismiss_idle()
+    if processes := sys.modules.get("snvrg.sweeps.processes"):
+        processes.dismiss_idle()

@@ -32,7 +32,7 @@ from snvrg.training.identity import defining, is_incidental
 from snvrg.training.outcome import command
 from snvrg.training.recording.wandb_client import agent_run
 
-_VALUE = re.compile(r"\+\+(?!hydra)\w+(\.\w+)+=")
+_VALUE = re.compile(r"\+\+(?!hydra)\w+(\.\w+)+=|(seed|check|log_every|threads)=")
 _OF_A_SWEEP = re.compile(r"(sweep|launcher|hydra|wandb).*|output_dir")
 
 
@@ -53,13 +53,24 @@ class Sweeper(BasicSweeper):
         )
         self._composed: dict[tuple[str, ...], Any] = {}
         self._folder = _choose_folder(config, self._tuning.name)
-        self._sweep = Sweep(self._folder, self._tuning, self._launch, self._compose, self._command)
         with read_write(config), open_dict(config):  # before the launcher, which keeps logs there
             config.hydra.sweep.dir = str(self._folder).replace("${", r"\${")
             if self._tuning.tunes:  # the sweep has a line of its own for each job
                 for logger in config.hydra.hydra_logging.get("loggers", {}).values():
                     logger.level = "WARNING"
         super().setup(config=config, **context)
+        # A tuning runs its jobs itself, unless Hydra has been given something to do around each.
+        job, plugin = config.hydra.job, type(self.launcher).__module__
+        plain = not (config.hydra.callbacks or job.chdir or job.env_set)
+        by_itself = self._tuning.tunes and isinstance(self.launcher, BasicLauncher) and plain
+        self._sweep = Sweep(
+            self._folder,
+            self._tuning,
+            None if by_itself else self._launch,
+            self._compose,
+            self._command,
+            on_a_cluster=not isinstance(self.launcher, BasicLauncher) and "joblib" not in plugin,
+        )
 
     def sweep(self, arguments: list[str]) -> None:
         tuning, given = self._tuning, set(map(key_of, arguments))

@@ -1,5 +1,7 @@
 """`python train.py` and `snvrg-train`: the Hydra application."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -22,6 +24,7 @@ from snvrg.training.outcome import remember_program
 
 def main() -> None:
     remember_program()
+    atexit.register(gc.freeze)  # or the interpreter would search torch's objects for garbage
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     sys.path.append(str(Path.cwd()))  # so that a _target_ can name a module beside the user

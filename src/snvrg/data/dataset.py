@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -99,6 +100,10 @@ class Dataset:
 
     def fingerprint(self) -> str:
         """What tells its samples from others, whatever files they came from."""
+        return self._whole_checksum
+
+    @cached_property
+    def _whole_checksum(self) -> str:
         return self.checksum()
 
     def checksum(self, convert: Callable[[Any], np.ndarray] = np.asarray) -> str:

@@ -4,6 +4,7 @@ import hashlib
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Annotated, Any, Literal
@@ -26,10 +27,15 @@ MOST_SAMPLES, MOST_BYTES = 200_000, 2**28
 
 @dataclass(frozen=True)
 class UserSplit:
-    """One split, and how a list of its samples becomes a batch."""
+    """One split, and how a list of its samples becomes a batch.
+
+    Attributes:
+        kept: if runs share it, the batches on which they are measured, by their indices.
+    """
 
     dataset: Any
     collate: Callable[[list[Any]], Any] | None = None
+    kept: dict[range, Any] | None = None
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -97,9 +103,17 @@ class UserDataset(Dataset):
     def describe(self) -> Description:
         return self.description
 
+    @property
+    def is_repeatable(self) -> bool:
+        return self._repeatable_digest is not None
+
+    def for_many_runs(self) -> "UserDataset":
+        splits: dict[str, Any] = self.splits
+        return replace(self, **{name: replace(each, kept={}) for name, each in splits.items()})
+
     def fingerprint(self) -> str:
         """Of the splits' own `fingerprint()`, or else of a few samples: all would take long."""
-        if few := self._repeatable_digest():
+        if few := self._repeatable_digest:
             return few
         warn(
             "the dataset's samples change from one reading to the next, whatever the "
@@ -109,7 +123,7 @@ class UserDataset(Dataset):
 
     def checksum_of_all(self) -> str:
         """Of all samples, or of as many as are quick to read."""
-        if not (few := self._repeatable_digest()):
+        if not (few := self._repeatable_digest):
             return self._digest(values=False)
         digest = hashlib.sha256()
         splits: dict[str, Any] = self.splits
@@ -123,6 +137,7 @@ class UserDataset(Dataset):
                 digest.update(b"".join(_contents(split.seeded_batch(part.tolist()))))
         return few + digest.hexdigest()
 
+    @cached_property
     def _repeatable_digest(self) -> str | None:
         """`None` if two readings differ."""
         first, second = self._digest(values=True), self._digest(values=True)

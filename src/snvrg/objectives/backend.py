@@ -1,6 +1,5 @@
 """The general way to a batch's gradient, through autograd. Other back ends must match it."""
 
-import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from itertools import chain, starmap
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor
 
+from snvrg.batches.collated import copied
 from snvrg.compat import is_sharded
 from snvrg.optim.closures import Descent, Gradients, at_both_points, call
 from snvrg.optim.vectors import Vector, accumulate
@@ -60,13 +60,12 @@ class Backend:
     def hessian_product(self, objective: "Objective", indices: Tensor, vector: Vector) -> Vector:
         def of_chunk(number: int, chunk: Tensor) -> tuple[Tensor, Vector]:
             with torch.enable_grad(), objective.restoring_buffers() if number else nullcontext():
-                loss, parameters = objective.loss(self._load(chunk)), objective.parameters
-                gradient = differentiate(loss, parameters, create_graph=True)
+                loss, gradient = self._with_graph(objective, chunk)
                 terms = ((g.conj() * vector[p]).real.sum() for p, g in gradient.items())
                 inner = sum(terms, loss.new_zeros(()))
-                return loss.detach(), differentiate(
-                    inner, parameters
-                ) if inner.requires_grad else {}
+                if not inner.requires_grad:
+                    return loss, {}
+                return loss, differentiate(inner, objective.parameters, retain_graph=True)
 
         chunks = self._chunks(objective, indices)
         return weighted_mean(chunks, starmap(of_chunk, enumerate(chunks)))[1]
@@ -92,6 +91,10 @@ class Backend:
             yield
         finally:
             self._first = self._rest = None
+
+    def _with_graph(self, objective: "Objective", chunk: Tensor) -> tuple[Tensor, Vector]:
+        loss = objective.loss(self._load(chunk))
+        return loss.detach(), differentiate(loss, objective.parameters, create_graph=True)
 
     def _chunks(self, objective: "Objective", indices: Tensor) -> Sequence[Tensor]:
         return chunks_of(indices, objective.chunk_size)
@@ -123,6 +126,16 @@ class Backend:
         )
 
 
+class AtOnePoint(Backend):
+    """For many Hessian products on one chunk at one point, which can share the gradient's graph."""
+
+    _kept: tuple[Tensor, Vector] | None = None
+
+    def _with_graph(self, objective: "Objective", chunk: Tensor) -> tuple[Tensor, Vector]:
+        self._kept = self._kept or super()._with_graph(objective, chunk)
+        return self._kept
+
+
 def chunks_of(indices: Tensor, chunk_size: int | None) -> Sequence[Tensor]:
     """Nearly equal parts, so that BatchNorm never meets a tiny remainder."""
     if chunk_size is None or indices.shape[0] <= chunk_size:
@@ -144,11 +157,18 @@ def weighted_mean(
     return torch.stack(losses).sum(), total
 
 
-def differentiate(loss: Tensor, parameters: Sequence[Tensor], create_graph: bool = False) -> Vector:
+def differentiate(
+    loss: Tensor,
+    parameters: Sequence[Tensor],
+    create_graph: bool = False,
+    retain_graph: bool | None = None,
+) -> Vector:
     """The gradient of `loss`, leaving `.grad` alone."""
     if any(map(is_sharded, parameters)):
         return _through_backward(loss, parameters, create_graph)
-    values = torch.autograd.grad(loss, parameters, allow_unused=True, create_graph=create_graph)
+    values = torch.autograd.grad(
+        loss, parameters, None, retain_graph, create_graph, allow_unused=True
+    )
     return {
         p: value.to_dense() if value.is_sparse else value
         for p, value in zip(parameters, values, strict=True)
@@ -165,14 +185,3 @@ def _through_backward(loss: Tensor, parameters: Sequence[Tensor], create_graph: 
     for parameter, value in zip(parameters, before, strict=True):
         parameter.grad = value
     return gradient
-
-
-def copied(batch: Any) -> Any:
-    """`deepcopy`, which is slow for tensors, and copies all that a view was cut from."""
-    if isinstance(batch, Tensor):
-        return batch.clone()
-    if type(batch) in (tuple, list):
-        return type(batch)(map(copied, batch))
-    if type(batch) is dict:
-        return {key: copied(value) for key, value in batch.items()}
-    return copy.deepcopy(batch)

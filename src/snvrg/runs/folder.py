@@ -27,6 +27,8 @@ JOB_FOLDERS = "*_seed-*_" + "[0-9a-f]" * 8
 OUTDATED = "outdated"
 """In a sweep's folder: the runs whose data or code has changed since."""
 
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
@@ -53,7 +55,7 @@ class RunFolder:
         write_atomically(self.config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
 
     def read_config(self) -> dict[str, Any]:
-        config = _read_mapping(self.config, yaml.safe_load)
+        config = _read_mapping(self.config, lambda text: yaml.load(text, _LOADER))
         groups = ("dataset", "model", "optimizer", "decay")
         if not all(isinstance(config.get(g), dict) and "name" in config[g] for g in groups):
             raise UserError(f"{self.config} is not the settings of an snvrg run.")

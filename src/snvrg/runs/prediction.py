@@ -29,7 +29,7 @@ from snvrg.optim.sparse import SparseRows
 CHUNK_SIZE = 256
 
 
-class _Labelled(NamedTuple):
+class _WithLabels(NamedTuple):
     """For a model whose logits need the labels, as a sequence-to-sequence model's do."""
 
     batch: Batch
@@ -60,7 +60,7 @@ def batches(
 def decide(model: Callable[..., Any], inputs: Any, pipeline: Pipeline) -> np.ndarray:
     description = pipeline.description
     with blamed_on("The model fails on these samples, which must have the form of its own"):
-        if isinstance(inputs, _Labelled):
+        if isinstance(inputs, _WithLabels):
             outputs = pipeline.evaluate(model, inputs.batch)[1]
         else:
             outputs = pipeline.outputs(model, inputs)
@@ -187,7 +187,7 @@ def _own(samples: Any, pipeline: Pipeline, data: Callable[[], Any]) -> Iterator[
             indices = list(range(start, min(len(split), start + CHUNK_SIZE)))
             inputs, targets = inputs_and_targets(batch := split.seeded_batch(indices))
             if own and not (own.blank or pipeline.description.call or targets is None):
-                yield _Labelled(pipeline.prepare(batch))
+                yield _WithLabels(pipeline.prepare(batch))
             else:
                 yield pipeline.prepare_inputs(inputs)
     elif isinstance(samples, list):

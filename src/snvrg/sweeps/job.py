@@ -9,7 +9,7 @@ import sys
 import tempfile
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,12 +17,15 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from snvrg.components import COMPONENTS, Config, Objects, flatten_config, key_of
+from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import RunFolder, safe_name
 from snvrg.sweeps.outdated import set_aside_outdated, sources_of
 from snvrg.training import run
 from snvrg.training.identity import defining, job_hash
 from snvrg.training.launch import cluster
+from snvrg.training.launch.signals import StopSignals
+from snvrg.training.settings import Settings
 
 RANKED = ("val_error", "val_loss", "train_loss", "grad_norm")
 _RECORDED = ("name", "stage", "retuned", "any_weight_decay")
@@ -69,8 +72,6 @@ _NO_VALUE = (
     "There is no sweep.select_by={} of this {} run. Validation needs dataset.val_fraction, and "
     "grad_norm needs diagnose=gradient."
 )
-_stopped_by: list[int] = []
-"""The signal that stopped a job in this process. The jobs after it must not start."""
 
 
 def run_job(
@@ -79,10 +80,12 @@ def run_job(
     sweep_dir: Path,
     objects: Objects | None = None,
     checked: bool = True,
+    load: Callable[[Settings], Dataset] | None = None,
+    slot: int | None = None,
 ) -> JobResult:
-    """`checked` says that the sweep has already set its outdated runs aside."""
-    if _stopped_by:
-        return JobResult("not started", signal=_stopped_by[0])
+    """`checked` says that the sweep has set its outdated runs aside. The rest is for `train`."""
+    if StopSignals.last_received:  # it has stopped an earlier job of this process
+        return JobResult("not started", signal=StopSignals.last_received)
     path, speaks = None, True
     try:
         config = compose()
@@ -107,9 +110,9 @@ def run_job(
         wandb["group"] = wandb.get("group") or os.environ.get("WANDB_RUN_GROUP") or path.parent.name
         wandb["name"] = wandb.get("name") or os.environ.get("WANDB_NAME") or path.name
         renewed = [f"wandb.{key}" for key, value in wandb.items() if value is not None]
-        with claim_slot(path.parent) as slot:
+        with claim_slot(path.parent) if slot is None else nullcontext(slot) as number:
             given = [*renewed, "sweep", "trainer", "checkpoint_seconds"]
-            outcome = run.train(config, given, slot=slot, objects=objects)
+            outcome = run.train(config, given, slot=number, objects=objects, load=load)
     except Exception as error:
         if not isinstance(error, UserError):
             traceback.print_exc()
@@ -117,15 +120,14 @@ def run_job(
         if speaks:
             print(f"Error: {message}", file=sys.stderr)
         return JobResult("failed", path, error=message)
-    if outcome.signal:
-        _stopped_by.append(outcome.signal)
+    StopSignals.last_received = StopSignals.last_received or outcome.signal
     summary = outcome.summary
     return JobResult(summary["status"], path, summary, "", outcome.signal, metric, outcome.wandb)
 
 
 def forget_signals() -> None:
     """Let a new sweep start in a process where an earlier one was stopped."""
-    _stopped_by.clear()
+    StopSignals.last_received = None
 
 
 @contextmanager

@@ -2,18 +2,25 @@
 
 import copy
 import json
+import weakref
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 from snvrg.components import Config, Objects, Target, key_of
 from snvrg.data.dataset import Dataset, Source
 from snvrg.errors import UserError
+from snvrg.sweeps.capacity import can_share_the_machine
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.search import Search, usual_cost
+from snvrg.sweeps.shared_data import SharedData
 from snvrg.sweeps.trials import Point
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training import run
 from snvrg.training.identity import is_incidental
 from snvrg.training.settings import Settings, to_settings
+
+if TYPE_CHECKING:
+    from snvrg.training.trainer import Fit
 
 Compose = Callable[[Job], tuple[Config, Objects]]
 
@@ -38,9 +45,10 @@ def overrides_of(point: Point) -> Job:
 class Planner:
     """`notes` gathers what a single run would print of its data and warn of."""
 
-    def __init__(self, tuning: Tuning, compose: Compose) -> None:
-        self._tuning, self._compose = tuning, compose
-        self._loaded: tuple[str, Dataset] | None = None
+    def __init__(self, tuning: Tuning, compose: Compose, one_thread: bool = True) -> None:
+        self._tuning, self._compose, self._one_thread = tuning, compose, one_thread
+        self.load = SharedData()
+        self._described: weakref.ref[Dataset] | None = None
         self.notes: dict[str, None] = {}
 
     def plans(self, jobs: Sequence[Job]) -> list[Contestant]:
@@ -53,7 +61,6 @@ class Planner:
                 if str(error).startswith(f"{title_of(own)} "):
                     raise
                 raise UserError(f"{title_of(own)}: {error}") from error
-        self._loaded = None
         if self._tuning.equal_trials:
             _check_equal(plans, self._tuning.max_trials)
         return plans
@@ -86,7 +93,8 @@ class Planner:
             )
             settings = self._settings([*own, *overrides_of(batches[-1][0])])
             weight_decays.add(settings.optimizer.method(data.size)[0].weight_decay_in_loss)
-        metric = self._examine(settings, data, metric)
+        fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
+        metric = self._examine(fit, data, metric)
         if len(weight_decays) > 1 and not _is_held_out(metric, config):
             self.notes[
                 "Warning: weight_decay is a term of the training loss, which cannot judge it, so "
@@ -100,6 +108,10 @@ class Planner:
         watched = config["stop_at"] or config["trainer"].get("callbacks")
         quicker = ["check=false", *([] if watched else ["log_every=1e18"])]
         fresh = tuning.fresh_seeds(config["seed"])
+        shares = can_share_the_machine(config["trainer"])
+        timed = settings.unit == "seconds"
+        # The number of threads decides the rounding, so it must not follow from that of workers.
+        one_thread = self._one_thread and shares and not timed and settings.threads is None
         return Contestant(
             title,
             name,
@@ -112,6 +124,10 @@ class Planner:
             repeats=tuning.retune and lr is not None and len(fresh) > 1,
             weight_decays=weight_decays,
             held_out=_is_held_out(metric, config),
+            of_runs=["threads=1"] * one_thread,
+            depends_on_threads=fit.depends_on_threads,
+            shares_the_machine=shares,
+            is_timed=timed,
         )
 
     def _settings(self, job: Job, check: bool = True) -> Settings:
@@ -125,12 +141,11 @@ class Planner:
         return settings
 
     def _data(self, settings: Settings) -> Dataset:
-        key = json.dumps([settings.config[k] for k in ("dataset", "data_dir", "seed")], default=str)
-        if not self._loaded or self._loaded[0] != key:
-            self._loaded = None  # so that two are never in memory
-            self._loaded = key, run.load_data(settings)
-            self.notes |= dict.fromkeys(run.about_data(self._loaded[1]))
-        return self._loaded[1]
+        data = self.load(settings)
+        if not self._described or self._described() is not data:
+            self._described = weakref.ref(data)
+            self.notes |= dict.fromkeys(run.about_data(data))
+        return data
 
     def _ladder(self, job: Job, data: Dataset) -> dict[int, Point]:
         """Steps that cost up to 16 times less or more than usual, as far as the data allows."""
@@ -152,9 +167,8 @@ class Planner:
         first = min(found, key=abs, default=None)
         return {0: {}} if first is None else {rung - first: each for rung, each in found.items()}
 
-    def _examine(self, settings: Settings, data: Dataset, metric: str) -> str:
+    def _examine(self, fit: "Fit", data: Dataset, metric: str) -> str:
         """Refuse any part that does not fit the others. Returns the metric to rank by."""
-        fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
         fit.rehearse()
         self.notes |= dict.fromkeys(f"Warning: {each}" for each in fit.warnings())
         if metric == "val_error" and metric not in fit.measured:

@@ -1,17 +1,20 @@
 """A sweep's stages: its jobs, or its trials and then its winners on fresh seeds."""
 
 import json
-import math
 import sys
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    closing,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
-
-from tqdm import tqdm
 
 from snvrg.components import key_of
 from snvrg.errors import UserError, warn
@@ -20,18 +23,20 @@ from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
 from snvrg.sweeps.outdated import forget_sources, set_aside_outdated
 from snvrg.sweeps.planning import Compose, Planner, full_key, overrides_of, title_of
+from snvrg.sweeps.progress import SweepProgress
 from snvrg.sweeps.search import Search
 from snvrg.sweeps.trials import Trial
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training.launch import cluster
 from snvrg.training.resume import UNSAVED
 
-FORMAT = "{percentage:3.0f}%|{bar}| {n} of about {total} runs [{elapsed}, {remaining} left]"
+RunJobs = Callable[[Sequence[tuple[Contestant, Job]]], Iterable[JobResult]]
 
 
 class Sweep:
     """`launch` yields its jobs' results in order, and never raises for one that fails.
 
+    Without it, a tuning uses all of this machine. `on_a_cluster`, each job has cores of its own.
     `compose` gives a job's settings, and `command` the command that runs it without the sweep.
     """
 
@@ -39,12 +44,14 @@ class Sweep:
         self,
         folder: Path,
         tuning: Tuning,
-        launch: Callable[[list[Job]], Iterable[JobResult]],
+        launch: Callable[[list[Job]], Iterable[JobResult]] | None,
         compose: Compose,
         command: Callable[[Job], str] | None = None,
+        on_a_cluster: bool = False,
     ) -> None:
         self.folder, self._tuning, self._launcher = folder, tuning, launch
-        self._planner, self._command = Planner(tuning, compose), command
+        self._compose, self._command = compose, command
+        self._planner = Planner(tuning, compose, one_thread=not on_a_cluster)
         self.results: list[tuple[Job, JobResult]] = []
         self.selections: list[dict[str, Any]] = []
         self.failures: list[dict[str, Any]] = []  # the same, for those without a winner
@@ -55,7 +62,7 @@ class Sweep:
         forget_sources()
 
     def run(self, jobs: list[Job]) -> None:
-        if self._tuning.tunes:
+        if self._tuning.tunes or not self._launcher:
             self.tune(self.plan(jobs))
         else:
             with self._claiming_folder():
@@ -80,6 +87,7 @@ class Sweep:
         with (
             self._claiming_folder(),
             closing(SweepProgress(sum(plan.runs_left for plan in plans), lines)) as self._progress,
+            self._running(plans) as self._run,
         ):
             for note in self._planner.notes:
                 if note.startswith("Warning"):
@@ -103,6 +111,17 @@ class Sweep:
                 stack.callback(_remove, lock)
             set_aside_outdated(self.folder, sorted(self.folder.glob(JOB_FOLDERS)))
             yield
+
+    def _running(self, plans: Sequence[Contestant]) -> AbstractContextManager[RunJobs]:
+        if launch := self._launcher:
+            self._planner.load.clear()
+            return nullcontext(lambda jobs: launch([job for _, job in jobs]))
+        from snvrg.sweeps.local import LocalJobs
+
+        workers = None if self._tuning.workers == "auto" else self._tuning.workers
+        return LocalJobs(
+            self.folder, self._compose, self._planner.load, plans, workers, self._progress.runs_left
+        )
 
     def _round(self, searches: Sequence[tuple[Contestant, Search, Sequence[int]]]) -> None:
         wanted = [(*each, place) for each in searches for place in each[1].next_places()]
@@ -128,6 +147,7 @@ class Sweep:
                 warn(f"{plan.title}: {self.failures[-1]['warning']}")
                 continue
             winner, choices = [*plan.base, *overrides_of(record["winner"])], plan.choices()
+            winner += plan.of_runs * plan.depends_on_threads
             record["command"] = self._command and self._command(winner)
             self.selections.append(record)
             finals += [(n, plan, record, *each) for n, each in enumerate(choices.items())]
@@ -158,8 +178,9 @@ class Sweep:
 
     def _launch(self, runs: Sequence[tuple[Contestant, Job, Job]]) -> list[JobResult]:
         """Each run's plan, the overrides that are its own, and those of its stage."""
-        jobs, results = [[*plan.base, *own, *stage] for plan, own, stage in runs], []
-        for (plan, own, _), job, result in zip(runs, jobs, self._launcher(jobs), strict=True):
+        jobs = [(plan, [*plan.base, *own, *plan.of_runs, *stage]) for plan, own, stage in runs]
+        results = []
+        for (_, own, _), (plan, job), result in zip(runs, jobs, self._run(jobs), strict=True):
             results.append(result)
             self.results.append((job, result))
             self._inspect(plan, result.summary)
@@ -192,39 +213,3 @@ def _differ_in_weight_decay(plans: Sequence[Contestant]) -> bool:
 def _remove(path: Path) -> None:
     with suppress(OSError):
         path.unlink()
-
-
-class SweepProgress:
-    """The total is an estimate. Without a terminal, each line has the time left."""
-
-    def __init__(self, total: int, lines: bool) -> None:
-        self._bar = tqdm(total=total, bar_format=FORMAT, smoothing=0, disable=None, leave=False)
-        self._lines, self._done, self._total, self._start = lines, 0, total, time.monotonic()
-        self._trained = 0
-
-    def expect(self, more: int) -> None:
-        self._total = self._bar.total = self._done + more
-        self._bar.refresh()
-
-    def say(self, line: str) -> None:
-        if self._lines:
-            self._bar.write(line, sys.stdout)
-            sys.stdout.flush()
-
-    def ended(self, title: str, result: JobResult, metric: str) -> None:
-        self._done += 1
-        self._bar.update()
-        outcome = result.error or result.status
-        if result.complete and (value := result.summary.get(metric)) is not None:
-            outcome = f"{metric} {value:.4g}"
-            if metric == "val_error":
-                outcome += f", val_loss {result.summary.get('val_loss', math.nan):.4g}"
-        self._trained += not result.reused
-        each = (time.monotonic() - self._start) / max(1, self._trained)
-        left = each * max(0, self._total - self._done)
-        outcome += " (reused)" * result.reused
-        when = f" [{self._done}/{self._total}, {tqdm.format_interval(left)} left]"
-        self.say(f"{title}: {outcome}{when if self._bar.disable else ''}")
-
-    def close(self) -> None:
-        self._bar.close()

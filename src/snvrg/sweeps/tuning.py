@@ -23,6 +23,7 @@ class Tuning(Options):
         seeds: the fresh ones, on which the winners run.
         retune: whether a search for the step size is repeated for each of several `seeds`.
         trial_seeds: a trial is the mean over these. By default it has the run's seed.
+        workers: the processes that train side by side, unless a launcher is chosen.
         problems: each one's overrides. Every optimizer is tuned on each.
     """
 
@@ -39,6 +40,7 @@ class Tuning(Options):
     seeds: list[Whole] = Field(default_factory=list)
     retune: bool = True
     trial_seeds: list[Whole] = Field(default_factory=list)
+    workers: Count | Literal["auto"] = "auto"
     problems: dict[str, list[str] | None] = Field(default_factory=dict)
 
     @field_validator("grids", mode="before")

@@ -118,6 +118,8 @@ class TrainingModule(RunModule):
         self._stepper = self.stepper = stepper_for(
             self.optimizer, self.objective, setup.max_grad_norm, self._is_watched()
         )
+        if self.device.type == "cpu":
+            compat.skip_capture_check(self.optimizer)
         self.step_sizes = self.settings.decay.step_sizes(self.optimizer)
         return self.optimizer
 
@@ -162,6 +164,8 @@ class TrainingModule(RunModule):
 
     def validation_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Any]:
         self.row = self.measure()
+        if not (self.settings.trainer.callbacks or self.settings.trainer.logger):
+            return self.row  # nothing would read what is logged, which takes as long as measuring
         values = {name: value for name, value in self.row.items() if value is not None}
         shown = values.keys() & {"train_loss", "val_loss", "val_error"}
         self._log_exactly({k: v for k, v in values.items() if k in shown}, prog_bar=True)

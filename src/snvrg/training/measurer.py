@@ -14,6 +14,7 @@ from snvrg.batches.readers import Workers
 from snvrg.compat import tensor_float_32
 from snvrg.errors import first_line
 from snvrg.models.losses import SKIPPED
+from snvrg.objectives.backend import AtOnePoint
 from snvrg.objectives.objective import Objective
 from snvrg.optim.isolation import evaluation_mode
 from snvrg.optim.ranks import own_rank, ranks
@@ -70,6 +71,8 @@ class Measurer:
         small = dimension <= SMALL_PARAMETERS and dimension * size <= SMALL_WORK
         if not (small if wanted == "auto" else wanted):
             return {}
+        if small and size <= (self._settings.chunk_size or self._pipeline.chunk_size()):
+            objective.chunk_size, objective.backend = None, AtOnePoint()
         try:
             with evaluation_mode(self._model):
                 found = check_stationarity(objective)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from snvrg.components import COMPONENTS, Config
+from snvrg.components import COMPONENTS, Config, Objects
 from snvrg.errors import UserError
 from snvrg.runs.folder import RunFolder
 from snvrg.training.budget import UNITS
@@ -64,12 +64,12 @@ def merge(stored: Config, composed: Config, given: Iterable[str], path: Path) ->
     return config
 
 
-def check_unchanged(stored: Config, config: Config) -> None:
+def check_unchanged(stored: Config, config: Config, objects: Objects | None = None) -> None:
     for group in COMPONENTS:
         if stored[group]["name"] != config[group]["name"]:
             raise _refusal(group, stored[group]["name"], config[group]["name"])
-    settings = to_settings(config)
-    original = to_settings(config | stored)
+    settings = to_settings(config, objects)
+    original = to_settings(config | stored, objects)
     before, after = trajectory(original), trajectory(settings)
     for key in sorted(before.keys() | after.keys()):
         if before.get(key) != after.get(key):

@@ -7,7 +7,7 @@ import gc
 import secrets
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -36,10 +36,12 @@ def train(
     base: Path = Path(),
     slot: int = 0,
     objects: Objects | None = None,
+    load: Callable[[Settings], Dataset] | None = None,
 ) -> Outcome:
     """Run what `config` describes, by default in a new folder below `base`.
 
-    On a resume, only the `given` keys replace stored settings. `slot` picks the GPUs.
+    On a resume, only the `given` keys replace stored settings. `slot` picks the GPUs. With `load`,
+    the run is one of many in this process, which share their data and W&B's client.
     """
     if config["resume"] is None and config["output_dir"] is None:
         config |= _new_folder(config, base)
@@ -50,7 +52,7 @@ def train(
             source = Path(str(config["resume"])).absolute()
             stored, saved = resume.load(source, may_start_again="sweep" in given)
             config = resume.merge(stored, config, given, source)
-            resume.check_unchanged(stored, config)
+            resume.check_unchanged(stored, config, objects)
         settings = to_settings(config, objects)
         if "sweep" in given and config["sweep"]["stage"]:
             settings = settings.model_copy(update={"quiet": True})
@@ -65,7 +67,7 @@ def train(
         # Build.
         folder = RunFolder(settings.folder) if cluster.rank() == 0 else None
         _refuse_to_overwrite(folder, source)
-        data, speaks = load_data(settings), folder and not settings.quiet
+        data, speaks = (load or load_data)(settings), folder and not settings.quiet
         for line in about_data(data) if speaks else ():  # before a refusal that a guess causes
             print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
         method, words = plan(settings, data)
@@ -76,7 +78,7 @@ def train(
         if config["optimizer"].get("nested") and not (saved or settings.quiet):
             fit.rehearse()  # some would take other steps without a closure, and not fail
         if folder:
-            wandb = stack.enter_context(wandb_client.session(wandb))
+            wandb = stack.enter_context(wandb_client.session(wandb, lasting=load is not None))
             stack.enter_context(folder.locked())
         _refuse_to_overwrite(folder, source)  # another process may have been quicker
 
@@ -85,10 +87,6 @@ def train(
         if speaks:
             _announce(settings, data, fit, words, saved)
         outcome = fit.run(folder, fingerprint, wandb)
-    if folder and config.get("sweep", {}).get("stage") != "tuning":  # a trial has just two rows
-        from snvrg.runs.curves import draw_curves
-
-        draw_curves(folder)
     if speaks:
         print(closing_words(outcome, settings), flush=True)
     return outcome
@@ -181,10 +179,9 @@ def build(
     settings: Settings, method: BaseMethod, data: Dataset, saved: "Checkpoint | None", slot: int
 ) -> "Fit":
     with _importing():
-        from snvrg.training.trainer import Fit
-
         if settings.wandb.mode != "disabled":
             wandb_client.preload()
+        from snvrg.training.trainer import Fit
     return Fit(settings, method, data, saved, slot)
 
 

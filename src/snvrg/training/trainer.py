@@ -84,7 +84,7 @@ class Fit:
             settings, method, parts, Workers(threads) if parallel else None, spans
         )
         self._examine(method)
-        self._operator_threads = 1 if parallel else threads
+        self._operator_threads, self.depends_on_threads = 1 if parallel else threads, not parallel
         if saved and not parallel and self.accelerator == "cpu":
             self._operator_threads = saved["operator_threads"]
             if settings.threads not in (None, self._operator_threads):

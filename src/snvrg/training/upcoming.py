@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple
 
 import torch
-from lightning_utilities import apply_to_collection
 from torch import Tensor
 
+from snvrg.batches.collated import bytes_in, copied
 from snvrg.batches.pipeline import Batch
 from snvrg.batches.readers import LazyReader
-from snvrg.objectives.backend import copied
 from snvrg.objectives.parts import Parts
 from snvrg.optim.randomness import Purpose, derived_seed
 from snvrg.optim.ranks import own_rank
@@ -39,7 +38,7 @@ class Lookahead:
         self._steps: dict[int, Upcoming] = {}
         self._room = 0
         if reads_up_to and isinstance(parts.readers.training, LazyReader):
-            self._room = BYTES // (_bytes_in(parts.batch(torch.arange(1))) or BYTES)
+            self._room = BYTES // (bytes_in(parts.batch(torch.arange(1))) or 2 * BYTES)
         self._largest, self._was_read, self._evaluates_again = reads_up_to, False, False
         self._batch: Batch | None = None
 
@@ -74,11 +73,3 @@ class Lookahead:
         read = zip(wanted, self._parts.readers.training.read_many(wanted), strict=True)
         batches = {n: self._parts.pipeline.prepare(batch) for n, batch in read}
         return {n: Upcoming(drawn[n], seeds[n], batches.get(n)) for n in drawn}
-
-
-def _bytes_in(batch: Batch) -> int:
-    sizes: list[int] = []
-    apply_to_collection(
-        batch, Tensor, lambda x: sizes.append(x.numel() * x.element_size()), allow_frozen=True
-    )
-    return sum(sizes)

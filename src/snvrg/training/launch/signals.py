@@ -3,7 +3,7 @@
 import signal
 import threading
 from types import FrameType
-from typing import Any
+from typing import Any, ClassVar
 
 
 class StopSignals:
@@ -11,7 +11,12 @@ class StopSignals:
 
     Create it before Lightning installs its own handlers, and `catch` after: Lightning's would
     leave in the middle of a step, with exit status 0.
+
+    Attributes:
+        last_received: by any run of this process, for a sweep to stop its other jobs.
     """
+
+    last_received: ClassVar[int | None] = None
 
     def __init__(self) -> None:
         self.received: int | None = None
@@ -42,5 +47,5 @@ class StopSignals:
             signal.raise_signal(self.received)
 
     def _remember(self, number: int, _: FrameType | None) -> None:
-        self.received = self.received or number
+        self.received = StopSignals.last_received = self.received or number
         self.count += 1

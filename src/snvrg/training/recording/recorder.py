@@ -2,6 +2,7 @@
 
 import platform
 import secrets
+from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from importlib.metadata import version
 from typing import Any
@@ -185,8 +186,17 @@ class Recorder:
                     kept = kept[: kept.rstrip("\n").rindex("\n") + 1]
                 write_atomically(self._folder.metrics, with_row(kept, row))
             self._folder.write_summary(summary)
-            self._tracker.finish(summary)
+            with ThreadPoolExecutor(1) as beside:  # W&B mostly waits
+                drawn = beside.submit(self._draw, self._folder)
+                self._tracker.finish(summary)
+            drawn.result()
         return summary
+
+    def _draw(self, folder: RunFolder) -> None:
+        if self._module.config.get("sweep", {}).get("stage") != "tuning":  # a trial has two rows
+            from snvrg.runs.curves import draw_curves
+
+            draw_curves(folder)
 
     def _record_of_data(self) -> dict[str, Any]:
         return record_of(self._module.parts.data, self._module.pipeline.description)

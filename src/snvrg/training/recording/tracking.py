@@ -89,7 +89,7 @@ class Tracker(Logger):
             upload = f"wandb sync --include-online {files}"
             self.advice = f"W&B has not received all of this run. To upload: {upload}"
         with self._tolerating("the results are in the run's folder"):
-            run.summary.update(dict(summary))
+            run.summary.update(_with_values(summary))
             self._wait(lambda: run.finish(EXIT_CODES.get(summary.get("status", ""), 1)))
             self.advice = address
 
@@ -151,3 +151,11 @@ class Tracker(Logger):
         except Exception as error:
             warn(f"W&B failed ({first_line(error)}); {consequence}.")
             self._run = None
+
+
+def _with_values(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """Without empty entries, for which the client would import pandas."""
+    kept = {key: value for key, value in summary.items() if value is not None and value != []}
+    return {
+        key: _with_values(each) if isinstance(each, dict) else each for key, each in kept.items()
+    }

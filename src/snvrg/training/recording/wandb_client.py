@@ -3,7 +3,8 @@
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any
 
 from snvrg.errors import UnsupportedVersion, UserError, first_line
@@ -28,11 +29,13 @@ def agent_run() -> tuple[str, str] | None:
 
 
 def preload() -> Any:
-    """The client, whose import reads these variables."""
+    """The client, whose import reads these variables. It is a second quicker before torch's."""
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     os.environ.setdefault("WANDB_SILENT", "true")
     import wandb
 
+    with suppress(ImportError):  # every run needs it, and it searches all modules that are loaded
+        import_module("wandb.apis.public")
     for name in PRIVATE.keys() - wandb.Settings.model_fields.keys():
         raise UnsupportedVersion("wandb", f"Settings.{name}")
     return wandb
@@ -94,12 +97,12 @@ def completed(options: WandbOptions) -> WandbOptions:
 
 
 @contextmanager
-def session(options: WandbOptions) -> Iterator[WandbOptions]:
-    """The completed options. On exit the client forgets them, for the next job's sake."""
+def session(options: WandbOptions, lasting: bool = False) -> Iterator[WandbOptions]:
+    """The completed options. Unless it is `lasting`, the client then forgets them."""
     try:
         yield completed(options)
     finally:
-        if options.mode != "disabled":
+        if options.mode != "disabled" and not lasting:
             end_session()
 
 
