@@ -207,7 +207,13 @@ def main() -> None:
         print(
             f"The first compare of a process, {name}: {first / comparison.plain():.2f}", flush=True
         )
-        race(f"compare / plain, {name}", comparison.ours, comparison.plain, rounds, "s")
+        race(
+            f"compare / plain, {name}",
+            comparison.ours,
+            comparison.plain,
+            1 if name == "cnn" else rounds,
+            "s",
+        )
     commands = {
         "start": start_up,
         "sweep": each_run_of_a_sweep,

@@ -98,6 +98,11 @@ class Dataset:
         """Further metrics, for a problem whose solution is known."""
         return {}
 
+    @cached_property
+    def first_rows(self) -> dict[str, Any]:
+        """What the runs that share it have measured at their starting points."""
+        return {}
+
     def fingerprint(self) -> str:
         """What tells its samples from others, whatever files they came from."""
         return self._whole_checksum

@@ -183,7 +183,7 @@ class TrainingModule(RunModule):
                 "passes": progress.amount("passes") if progress.size else None,
                 "train_seconds": progress.train_seconds,
                 "lr": None if lr is None else float(lr),
-                **self.measurer.row(self.stepper.columns()),
+                **self.measurer.row(self.stepper.columns(), first=not progress.step),
             }
 
     def decay(self) -> None:

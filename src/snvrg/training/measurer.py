@@ -16,10 +16,11 @@ from snvrg.errors import first_line
 from snvrg.models.losses import SKIPPED
 from snvrg.objectives.backend import AtOnePoint
 from snvrg.objectives.objective import Objective
-from snvrg.optim.isolation import evaluation_mode
+from snvrg.optim.isolation import evaluation_mode, rewinding_randomness
 from snvrg.optim.ranks import own_rank, ranks
 from snvrg.optim.stationarity import check_stationarity
 from snvrg.optim.vectors import entries, flatten
+from snvrg.runs.checkpoint import weights_sha256
 from snvrg.training.build import CheckedParts, measures_errors
 from snvrg.training.settings import Settings
 
@@ -38,14 +39,14 @@ class Measurer:
         self.weight_decay = weight_decay
         self.forward: Callable[..., Any] = parts.model
 
-    def row(self, of_the_optimizer: dict[str, Any]) -> dict[str, Any]:
+    def row(self, of_the_optimizer: dict[str, Any], first: bool = False) -> dict[str, Any]:
         """The measured columns. Their order is that in which releases added them."""
         model, data = self._model, self._parts.data
         if ranks() > 1:
             for buffer in model.buffers():  # measure the model that rank 0 saves
                 dist.broadcast(buffer, src=0)
         with evaluation_mode(model), torch.no_grad():
-            found = {split: self._loss_and_error(split) for split in data.splits}
+            found = self._at_the_start() if first else self._of_splits()
             row: dict[str, Any] = {
                 "train_loss": found["train"][0]
                 + float(self._pipeline.penalty(model, self.weight_decay))
@@ -103,6 +104,24 @@ class Measurer:
         return self._settings.chunk_size or self._pipeline.chunk_size(
             256 if self._pipeline.device.type == "cpu" else CHUNK_SIZE
         )
+
+    def _of_splits(self) -> dict[str, tuple[float, float]]:
+        return {split: self._loss_and_error(split) for split in self._parts.data.splits}
+
+    def _at_the_start(self) -> dict[str, tuple[float, float]]:
+        """A tuning's trials of one seed begin at the same point, and share their data."""
+        settings, known = self._settings, self._parts.data.first_rows
+        if not settings.quiet or self._pipeline.device.type != "cpu" or ranks() > 1:
+            return self._of_splits()
+        problem = [settings.config[key] for key in ("model", "loss", "seed", "chunk_size")]
+        arithmetic = self._pipeline.dtype, torch.get_num_threads(), self.forward is self._model
+        key = repr(
+            [problem, self._pipeline.own_loss, arithmetic, weights_sha256(self._model.state_dict())]
+        )
+        with rewinding_randomness(()) as generators:
+            found = known.get(key) or self._of_splits()
+            known.update({} if generators.was_drawn_from() else {key: found})
+        return found
 
     def _loss_and_error(self, split: str) -> tuple[float, float]:
         """Ranks divide the chunks, so no sample counts twice."""
