@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from snvrg.optim.wrapper import NestedOptimizer as NestedOptimizer
     from snvrg.runs.loading import load_run as load_run
     from snvrg.runs.run_module import RunModule as RunModule
+    from snvrg.solvers.minimize import ConvergenceWarning as ConvergenceWarning
     from snvrg.solvers.minimize import minimize as minimize
 
 __version__ = "0.3.0"
@@ -48,7 +49,7 @@ _NAMES = {
     "optim.schedule": "NestedSchedule RandomLengthSchedule DelayedSchedule CoinFlipSchedule",
     "optim.stationarity": "check_stationarity",
     "optim.wrapper": "NestedOptimizer",
-    "solvers.minimize": "minimize",
+    "solvers.minimize": "minimize ConvergenceWarning",
 }
 # `from snvrg import *` needs no more than the optimizers do.
 __all__ = " ".join(_NAMES.values()).split()

@@ -16,6 +16,8 @@ import snvrg
 
 from helpers import ROOT
 
+pytestmark = pytest.mark.filterwarnings("ignore::snvrg.ConvergenceWarning")
+
 
 def regression(size, width, dtype=torch.float64, scales=1.0, offset=0.0):
     inputs = torch.randn(size, width, dtype=torch.float64)
@@ -372,5 +374,5 @@ def test_an_unknown_method_is_refused():
 
 def test_a_result_that_the_second_release_pickled_opens():
     result = pickle.loads((ROOT / "tests" / "fixtures" / "minimize_result_2.pickle").read_bytes())
-    assert (result.status, result.gradient_evaluations) == ("budget", 21)
+    assert (result.status, result.gradient_evaluations) == ("budget", 21) and not result.success
     assert [record.loss for record in result.history] == [result.loss]

@@ -1,5 +1,6 @@
 """A mean of per-sample losses that can be differentiated on any batch, and counts the cost."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
@@ -50,6 +51,7 @@ class Objective:
     # The back ends compute, and never count. They are no part of the public interface.
     backend: Backend
     per_sample: SampleBackend  # only an objective that a solver takes has one
+    valid_point: Tensor | None = None  # with it, a loss that raises elsewhere is infinite there
     create_graph = False  # whether its gradients can be differentiated, on the general back end
 
     def __init__(
@@ -116,7 +118,7 @@ class Objective:
     ) -> SampleGradients:
         """Each sample's loss and gradient at the vector x, the gradients times any `weights`."""
         self.gradient_evaluations += len(indices)
-        return self.per_sample.evaluate(x, indices, weights)
+        return self._of_samples(x, indices, weights, False)
 
     def over_chunks(
         self,
@@ -129,7 +131,7 @@ class Objective:
         self.gradient_evaluations += sum(map(len, chunks))
 
         def of_chunk(number: int) -> Summary:
-            return summarise(number, self.per_sample.evaluate(x, chunks[number], None, curvature))
+            return summarise(number, self._of_samples(x, chunks[number], None, curvature))
 
         yield from self.backend.map(of_chunk, len(chunks), x.device)
         self.per_sample.check_untouched()
@@ -142,6 +144,25 @@ class Objective:
             yield
         finally:
             self.gradient_evaluations = before
+
+    def _of_samples(self, x: Tensor, indices: np.ndarray, *how: Any) -> SampleGradients:
+        """An error is the point's fault if it comes again there, and not at the valid point."""
+        try:
+            return self.per_sample.evaluate(x, indices, *how)
+        except Exception as error:
+            if self.valid_point is None or torch.equal(x, self.valid_point):
+                raise
+            failure = error
+        for point, should_fail in ((x, True), (self.valid_point, False)):
+            self.gradient_evaluations += len(indices)
+            try:
+                self.per_sample.evaluate(point, indices)
+                failed = False
+            except Exception:
+                failed = True
+            if failed != should_fail:
+                raise failure
+        return SampleGradients(x.new_full([len(indices)], math.inf), [], False, None)
 
     def _differentiable_gradients(self, indices: Tensor, reference: Vector | None) -> Gradients:
         """Each backward pass through them is a Hessian-vector product, and is counted as one."""

@@ -108,6 +108,10 @@ class Auto(Solver):
     def history(self) -> list[Record]:
         return [Record(*row) for row in self.attempt.history]
 
+    def step_to_minimum(self) -> Tensor:
+        assert self.best is not None
+        return -self._solve(self.best.gradient)
+
     def _start_loss(self) -> float:
         return self._at_start.loss if self._at_start else -math.inf
 
@@ -128,6 +132,13 @@ class Auto(Solver):
             self.observer(self.layout.parts(here.estimate - self.weight_decay * here.x))
         loop.position, length = loop.position + 1, self.schedule.steps_per_loop
         lr = min(constants.step * attempt.trust / attempt.smoothness.value, 1e30)
+        # Where the loss is all but straight, the curvature promises more than there is to gain.
+        if (
+            (fall := lr * float(here.estimate @ here.direction))
+            > (most := 10 * snapshot.magnitude)
+            > 0
+        ):
+            lr *= most / fall
         whole = attempt.preconditioner and attempt.preconditioner.is_whole
         counts = loop.position > (1 - constants.averaged) * length
         self.x = loop.move(here, lr, 0 if whole else constants.momentum, counts)
@@ -176,12 +187,13 @@ class Auto(Solver):
         if better:
             self._keep(new, curvature)
         self.x = (attempt.snapshot or new).x
-        if self.best and self.best.grad_norm <= self.tolerance:
-            return self._stop("converged", last)
+        if reason := self._reason_to_stop(attempt.idle):
+            return self._stop(reason, last or reason == "stopped")
         return self._stop("stalled", last) if attempt.idle >= PATIENCE else None
 
     def _keep(self, new: Snapshot, curvature: Curvature) -> None:
         attempt, size = self.attempt, self.size
+        self.first_magnitude = self.first_magnitude or new.magnitude
         attempt.snapshot, attempt.snapshot_smoothness = new, attempt.smoothness.value
         if attempt.count == size:
             self.best = replace(new, output_grads=None, importance=None)
@@ -205,7 +217,8 @@ class Auto(Solver):
             if not last:
                 return
             self.best = first if first.finite else None
-            status = "converged" if first.grad_norm <= self.tolerance else "budget"
+            if status != "stopped":
+                status = "converged" if first.grad_norm <= self.tolerance else "budget"
         self.status, self.x = (status, self.best.x) if self.best else ("non_finite", self.start)
 
     def _begin_again(self) -> None:

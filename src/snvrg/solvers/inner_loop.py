@@ -11,7 +11,7 @@ from torch import Tensor
 from snvrg.objectives.objective import Objective
 from snvrg.solvers.constants import AutoConstants
 from snvrg.solvers.layer_sums import UNIFORM_SHARE, probabilities
-from snvrg.solvers.snapshot import Snapshot
+from snvrg.solvers.snapshot import Snapshot, decay_term
 
 
 @dataclass
@@ -106,7 +106,7 @@ class Estimator:
         objective: Objective,
         snapshot: Snapshot,
         order: np.ndarray,
-        weight_decay: float,
+        weight_decay: float | Tensor,
         constants: AutoConstants,
     ) -> None:
         assert snapshot.importance is not None
@@ -118,7 +118,7 @@ class Estimator:
         )  # importance knows linear layers only
         chances = probabilities(snapshot.importance, share if constants.importance else 1)
         self._cumulative = np.concatenate([[0], chances.cumsum()])
-        self._squared_norm = snapshot.x @ snapshot.x
+        self._decay_term = decay_term(snapshot.x, weight_decay)
 
     def draw(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """One place from each of `count` slices of equal probability, and the places' weights."""
@@ -148,16 +148,20 @@ class Estimator:
         else:
             there, here = (evaluate(each, indices, weights) for each in (point, x))
             change = torch.sub(*(layout.gradient(each.calls, each.rest) for each in (here, there)))
-        if self._decay:
+        if isinstance(self._decay, Tensor):
+            change = torch.addcmul(change, x - point, self._decay)
+        elif self._decay:
             change = torch.add(change, x - point, alpha=self._decay)
         rises = (here.losses - snapshot.losses.index_select(0, places)).mul_(weights)
         return Correction(change, self._is_diverging(x, rises))
 
     def _is_diverging(self, x: Tensor, rises: Tensor) -> bool:
         """A small rise is left to the next snapshot: a batch cannot tell it from a skewed draw."""
-        sums = torch.stack([rises.sum(), rises @ rises, x @ x - self._squared_norm])
+        sums = torch.stack(
+            [rises.sum(), rises @ rises, decay_term(x, self._decay) - self._decay_term]
+        )
         (rise, squares, growth), magnitude = sums.cpu().tolist(), self.snapshot.magnitude
         exact = len(rises) == len(self.snapshot.losses)
         error = 0 if exact else math.sqrt(max(0, squares - rise * rise / len(rises)))
         limit = max(magnitude / 10, min(3 * error, 10 * magnitude))
-        return not (math.isfinite(squares) and rise + self._decay / 2 * growth <= limit)
+        return not (math.isfinite(squares) and rise + growth <= limit)

@@ -13,14 +13,14 @@ from torch import Tensor
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.solvers.preconditioner import Preconditioner, Secants, remembered, sketches_of
 from snvrg.solvers.snapshot import Curvature, Snapshot, take_snapshot
-from snvrg.solvers.solver import Record, Solver
+from snvrg.solvers.solver import FullBatchSolver, Solver
 
 
 class _OutOfBudget(Exception):
     """Ends a line search."""
 
 
-class LBFGS(Solver):
+class LBFGS(FullBatchSolver):
     """A step is one iteration of Liu and Nocedal's method, with SciPy's strong Wolfe line search.
 
     With `precondition`, the updates start from a preconditioner that each iteration renews.
@@ -34,22 +34,9 @@ class LBFGS(Solver):
         self._secants: Secants | None = None
         self._preconditioner: Preconditioner | None = None
         self._damping, self._failures, self._passes = 1.0, 0.0, 0
-        self.history: list[Record] = []
-        self._max_evaluations = math.inf
         everything = np.arange(self.size)
         random = generator(self.seed, Purpose.SHUFFLE)  # the curvature is learnt chunk by chunk
         self._order = random.permutation(everything) if precondition else everything
-
-    def solve(self, max_evaluations: float) -> None:
-        """Step until it stops, or until the cost left is less than a pass."""
-        self._max_evaluations = max_evaluations
-        self.advance()
-        while not self.status and self._affords_a_pass():
-            self.advance()
-        self.status = self.status or "budget"
-
-    def _affords_a_pass(self) -> bool:
-        return self.objective.gradient_evaluations + self.size <= self._max_evaluations
 
     def _advance(self) -> float:
         if self.best is None:
@@ -61,11 +48,16 @@ class LBFGS(Solver):
         else:
             self._search(self.best, self.direction(self.best, 1e-3**self._failures))
         assert self.best is not None
-        if self.best.grad_norm <= self.tolerance:
-            self.status = "converged"
-        elif self._failures >= 4 and self._affords_a_pass():
+        self.status = self._reason_to_stop(idle=math.ceil(2 * self._failures))
+        if not self.status and self._failures >= 4 and self._affords_a_pass():
             self.status = "stalled"
         return self.best.loss
+
+    def step_to_minimum(self) -> Tensor:
+        assert self.best is not None
+        if self._secants or self._preconditioner:
+            return self.direction(self.best)
+        return self.best.gradient / -(self.best.magnitude or 1)
 
     def direction(self, here: Snapshot, trust: float = 1.0) -> Tensor:
         inverse, secants = self._preconditioner, self._secants
@@ -84,7 +76,8 @@ class LBFGS(Solver):
         def at(point: np.ndarray) -> tuple[float, float]:
             nonlocal lowest
             if (length := float(point[0])) not in known:
-                if not self._affords_a_pass():
+                in_the_noise = self.judge and -known[0.0][1] < here.rounding and len(known) > 2
+                if in_the_noise or not self._affords_a_pass():
                     raise _OutOfBudget
                 there, curvature = self._take(here.x + length * direction)
                 rise = min(here.rise_to(there), 1e100)
@@ -118,8 +111,7 @@ class LBFGS(Solver):
         return take_snapshot(self.objective, x, self._order, self.weight_decay, sketches, random)
 
     def _keep(self, snapshot: Snapshot, curvature: Curvature) -> None:
-        self.best, self.x = snapshot, snapshot.x
-        self.history.append(Record(self.passes, snapshot.loss, snapshot.grad_norm))
+        self._move_to(snapshot)
         if self.precondition:
             self._preconditioner = Preconditioner.of(
                 self.layout, curvature, self.weight_decay, self._damping, self._preconditioner

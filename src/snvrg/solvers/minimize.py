@@ -1,17 +1,28 @@
 """One call that solves a finite sum."""
 
 import math
-from collections.abc import Callable, Iterable
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Literal
+from importlib.util import find_spec
+from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
 
 from snvrg.objectives.objective import of_losses
-from snvrg.optim.checks import whole
-from snvrg.solvers.auto import Auto
-from snvrg.solvers.lbfgs import LBFGS
-from snvrg.solvers.solver import REASONS, Record, Status
+from snvrg.objectives.per_sample.layout import FlatLayout
+from snvrg.optim.checks import non_negative, whole
+from snvrg.solvers.solver import Record, Status
+from snvrg.solvers.stages import Stages
+
+BAR = "{percentage:3.0f}%|{bar}| {n:.1f} of at most {total:g} passes{postfix} [{elapsed}]"
+
+
+class ConvergenceWarning(UserWarning):
+    """`minimize` has not reached a solution."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +30,9 @@ class Result:
     """How `minimize` ended. The loss and the gradient are those of all samples, at the result.
 
     Attributes:
-        status: "converged", "budget", "stalled" or "non_finite". `message` says it in words.
+        status: why it stopped: "converged", "budget", "stalled", "non_finite", "no_minimum" or
+            "stopped". `message` says it in words.
+        success: whether it is at a solution, within the tolerance or as far as the dtype allows.
         gradient_evaluations: the samples that went through `losses`, for whatever purpose.
         history: a `Record` for each point at which all samples were evaluated and the loss fell.
     """
@@ -31,6 +44,11 @@ class Result:
     gradient_evaluations: int
     passes: float
     history: list[Record] = field(repr=False)
+    success: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.2 had no `success`."""
+        vars(self).update({"success": state["status"] == "converged", **state})
 
 
 def minimize(
@@ -39,27 +57,35 @@ def minimize(
     size: int,
     *,
     method: Literal["auto", "lbfgs"] = "auto",
-    weight_decay: float = 0.0,
-    tolerance: float = 1e-6,
+    weight_decay: float | Mapping[Any, float] = 0.0,
+    tolerance: float | None = None,
     max_passes: float = 100,
     seed: int = 0,
     chunk_size: int = 2048,
+    callback: Callable[[Record], object] | None = None,
+    progress: bool | Literal["auto"] = "auto",
 ) -> Result:
     """Minimise the mean of the samples' losses plus weight_decay/2·‖x‖², in place, with no tuning.
 
     The model is evaluated in evaluation mode. To rounding, it never ends above its starting loss,
-    not even if `losses` raises.
+    not even if `losses` raises. If it fails, it gives a `ConvergenceWarning` with the cause.
 
     Args:
-        model: a module, or the parameters x. A module's `nn.Linear` layers converge much faster.
+        model: a module, or the parameters x. Above 300, `nn.Linear` layers converge much faster.
         losses: maps a tensor of indices, which may repeat, to one loss for each.
         size: the number of samples, n.
-        method: variance reduction, or L-BFGS on all samples, which needs SciPy.
-        weight_decay: on all trained parameters, biases included.
-        tolerance: it has converged when the full gradient's norm is at most this.
+        method: "auto" is variance reduction, or on few parameters Newton's method. "lbfgs" is
+            L-BFGS on all samples, which needs SciPy.
+        weight_decay: one value for all trained parameters, biases included, or a dict from
+            parameters, or their names, to their own. Those that it leaves out get none.
+        tolerance: it has converged when the full gradient's norm is at most this. The default
+            test is never looser than 1e-6, and follows the loss's units.
         max_passes: the budget, in multiples of n samples.
         seed: of the batches.
         chunk_size: the most samples that `losses` gets at once.
+        callback: gets a `Record` after each full pass, with the model at that point. It stops the
+            fit by returning True, or by raising StopIteration.
+        progress: whether to show a bar. By default a terminal or a notebook gets one after 2 s.
 
     Example:
         >>> import torch
@@ -73,14 +99,79 @@ def minimize(
         raise ValueError(f"max_passes must be at least 1, not {max_passes!r}.")
     if method not in ("auto", "lbfgs"):
         raise ValueError(f'method must be "auto" or "lbfgs", not {method!r}.')
-    objective = of_losses(model, losses, size, chunk_size)
-    arguments = objective, weight_decay, tolerance, whole("seed", seed, least=0)
-    solver = Auto(*arguments) if method == "auto" else LBFGS(*arguments)
-    try:
-        solver.solve(max_passes * solver.size)
-    except BaseException:
-        solver.fall_back()
-        raise
-    best, status, cost = solver.best, solver.status or "budget", objective.gradient_evaluations
+    non_negative(tolerance=tolerance or 0)
+    objective, seed = of_losses(model, losses, size, chunk_size), whole("seed", seed, least=0)
+    layout = objective.per_sample.layout
+    decay = _decay_vector(weight_decay, model, layout)
+    with _showing(progress, max_passes) as show, _without_autocast(layout.device):
+
+        def watch(record: Record, x: Tensor) -> bool:
+            show(record)
+            if callback is None:
+                return False
+            layout.load(x)
+            with suppress(StopIteration):
+                return bool(callback(record))
+            return True
+
+        budget = max_passes * (objective.size or 0)
+        stages = Stages(objective, decay, tolerance, seed, budget, watch)
+        stages.run(method)
+    best, cost = stages.best, objective.gradient_evaluations
     loss, norm = (best.loss, best.grad_norm) if best else (math.nan, math.nan)
-    return Result(status, REASONS[status], loss, norm, cost, solver.passes, solver.history)
+    if not stages.success and stages.status != "stopped":
+        warnings.warn(f"minimize has failed. {stages.message}", ConvergenceWarning, stacklevel=2)
+    passes = cost / (objective.size or 1)
+    return Result(
+        stages.status, stages.message, loss, norm, cost, passes, stages.history, stages.success
+    )
+
+
+def _decay_vector(
+    given: float | Mapping[Any, float], model: Any, layout: FlatLayout
+) -> float | Tensor:
+    if not isinstance(given, Mapping):
+        non_negative(weight_decay=given)
+        return given
+    named = (
+        dict(model.named_parameters(remove_duplicate=False)) if isinstance(model, nn.Module) else {}
+    )
+    known, parts = {*layout.parameters, *named.values()}, layout.parts(vector := layout.zeros())
+    for key, value in given.items():
+        non_negative(weight_decay=value)
+        if (parameter := named.get(key) if isinstance(key, str) else key) not in known:
+            shown = repr(key) if isinstance(key, str) else f"a {type(key).__name__}"
+            raise ValueError(f"weight_decay has {shown}, which is not a parameter of the model.")
+        if parameter in parts:
+            parts[parameter].fill_(value)
+    return vector
+
+
+@contextmanager
+def _without_autocast(device: torch.device) -> Iterator[None]:
+    """The caller's would reach the solver's algebra. One inside `losses` still applies."""
+    with ExitStack() as stack:
+        for kind in {"cpu", device.type}:
+            with suppress(RuntimeError):  # a device that has none
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+@contextmanager
+def _showing(progress: bool | str, max_passes: float) -> Iterator[Callable[[Record], None]]:
+    if progress not in (True, False, "auto"):
+        raise ValueError(f'progress must be True, False or "auto", not {progress!r}.')
+    watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+    if not progress or (progress == "auto" and not (watched and find_spec("tqdm"))):
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    total, always = min(max_passes, 1e12), progress is True
+    with tqdm(total=total, bar_format=BAR, delay=0 if always else 2, leave=always) as bar:
+
+        def show(record: Record) -> None:
+            bar.set_postfix_str(f"loss {record.loss:.6g}, gradient {record.grad_norm:.1e}", False)
+            bar.update(min(record.passes, total) - bar.n)
+
+        yield show

@@ -36,7 +36,7 @@ class Factor(NamedTuple):
     outputs: Tensor | None
     gains: Tensor | None
     largest: Tensor
-    common: float | None = None
+    common: float | Tensor | None = None
 
     @property
     def is_whole(self) -> bool:
@@ -80,20 +80,22 @@ class Preconditioner(NamedTuple):
         cls,
         layout: FlatLayout,
         curvature: Curvature,
-        weight_decay: float,
+        weight_decay: float | Tensor,
         damping: float,
         earlier: "Preconditioner | None",
     ) -> "Preconditioner":
         factors: list[Factor | None] = [None] * len(layout.blocks)
         for number, sums in curvature.layers.items():
             block, decay = layout.blocks[number], weight_decay
+            if isinstance(decay, Tensor):
+                decay = block.of(decay).mean(0)
             if sums.largest is None and earlier and (last := earlier.factors[number]):
                 sums = sums._replace(largest=last.largest)
             penalty = 0 if curvature.penalty is None else block.of(curvature.penalty).mean(0)
             fixed = number in layout.fixed_blocks
             factor = _factor(block, sums, curvature.count, decay + penalty, damping, fixed)
             if _ignores_a_common_change(sums) and not curvature.has_rest:
-                factor = factor._replace(common=1 / (decay + 1e-9) if decay else 0.0)
+                factor = factor._replace(common=(decay > 0) / (decay + 1e-9))
             factors[number] = factor
         diagonal = None
         if not (layout.is_linear and all(factors)):
@@ -192,15 +194,16 @@ def _inverse_root(gram: Tensor) -> Tensor | None:
     return None if failed else torch.linalg.solve_triangular(upper, identity, upper=True).to(gram)
 
 
-def _diagonal(layout: FlatLayout, spread: Tensor | None, weight_decay: float) -> Tensor:
+def _diagonal(layout: FlatLayout, spread: Tensor | None, weight_decay: float | Tensor) -> Tensor:
     """An entry whose gradient varies more among the samples belongs to a larger feature."""
     result = layout.zeros() + 1
     if spread is not None and (spread := spread.nan_to_num(0, 0, 0)).any():
         overall, parts = spread[spread > 0].median(), layout.parts(result)
+        decays = layout.parts(layout.zeros() + weight_decay)
         for parameter, own in layout.parts(spread).items():
             typical = own[own > 0].median() if own.any() else overall
             kept = torch.where(own > 0, own + 1e-4 * typical, typical)
-            parts[parameter].copy_((kept + weight_decay).reciprocal())
+            parts[parameter].copy_((kept + decays[parameter]).reciprocal())
     return result
 
 

@@ -51,8 +51,8 @@ class SAGA(Solver):
             largest = max(largest, np.bincount(places, values.astype(float) ** 2, 1).max())
         averaged = 1 if model.loss.of_classes else max(model.classes or 0, self._block.outputs)
         smoothness = model.loss.smoothness / averaged * (largest + self._block.bias)
-        smoothness += self.weight_decay + model.penalty.smoothness
-        return 1 / (2 * smoothness + min(2 * size * self.weight_decay, smoothness) or 1)
+        smoothness += (decay := float(self.weight_decay)) + model.penalty.smoothness
+        return 1 / (2 * smoothness + min(2 * size * decay, smoothness) or 1)
 
     def _advance(self) -> float:
         indices, decay = self.sampler.batch(self.steps), self.weight_decay

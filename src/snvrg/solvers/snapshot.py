@@ -89,7 +89,7 @@ def take_snapshot(
     objective: Objective,
     x: Tensor,
     indices: np.ndarray,
-    weight_decay: float,
+    weight_decay: float | Tensor,
     sketches: Sequence[Sketch | None] | None = None,
     random: Callable[[int], np.random.Generator] | None = None,
 ) -> tuple[Snapshot, Curvature]:
@@ -121,10 +121,17 @@ def take_snapshot(
 
     joined = torch.cat(losses)
     values, point, on_host = (each.cpu().double() for each in (joined, x, gradient))
-    penalty = weight_decay / 2 * float(point @ point) if weight_decay else 0
+    penalty = float(decay_term(point, weight_decay))
     loss, magnitude = (float(each.mean()) + penalty for each in (values, values.abs()))
     snapshot = Snapshot(x, loss, gradient, float(on_host.norm()), magnitude, joined)
     return snapshot, learnt.finish(snapshot)
+
+
+def decay_term(x: Tensor, weight_decay: float | Tensor) -> Tensor:
+    """Σ weight_decay·x²/2, with one value for all entries or one for each."""
+    if isinstance(weight_decay, Tensor):
+        return (x * weight_decay.to(x)) @ x / 2
+    return weight_decay / 2 * (x @ x) if weight_decay else x.new_zeros(())
 
 
 class _Learning:

@@ -16,7 +16,7 @@ from snvrg.optim.stepping import Step, Stepper, stepper_for
 from snvrg.solvers.preconditioner import Factor, Preconditioner, Secants
 from snvrg.solvers.snapshot import Snapshot
 
-Status = Literal["converged", "budget", "stalled", "non_finite"]
+Status = Literal["converged", "budget", "stalled", "non_finite", "no_minimum", "stopped"]
 REASONS: dict[Status, str] = {
     "converged": "The full gradient's norm is within the tolerance.",
     "budget": "The budget was spent before the gradient's norm reached the tolerance.",
@@ -24,6 +24,9 @@ REASONS: dict[Status, str] = {
     "for the dtype (try float64), or the loss may have a kink here, or no lower bound.",
     "non_finite": "The loss or its gradient is not finite. Look for NaN or infinity in the data, "
     "or start from smaller weights.",
+    "no_minimum": "The loss has no minimum here: it does not rise as the weights run off to "
+    "infinity. Separable classes do that, and need a weight_decay. On a plateau, start elsewhere.",
+    "stopped": "The callback stopped it.",
 }
 
 
@@ -39,6 +42,9 @@ class Solver(torch.optim.Optimizer):
     Attributes:
         status: why it has stopped, if it has.
         best: the lowest point at which it has evaluated all samples.
+        judge: may stop it after a full pass, given the number of those without any progress.
+            Whoever sets one has examined the objective.
+        first_magnitude: that of the first snapshot, which shows the loss's units.
     """
 
     _saved: ClassVar[tuple[str, ...]] = ("steps", "status", "best", "x")
@@ -48,11 +54,11 @@ class Solver(torch.optim.Optimizer):
     def __init__(
         self,
         objective: Objective,
-        weight_decay: float = 0.0,
+        weight_decay: float | Tensor = 0.0,
         tolerance: float = 1e-6,
         seed: int = 0,
     ) -> None:
-        non_negative(weight_decay=weight_decay, tolerance=tolerance)
+        non_negative(weight_decay=float(torch.as_tensor(weight_decay).min()), tolerance=tolerance)
         self.objective, self.layout = objective, objective.per_sample.layout
         super().__init__(self.layout.parameters, {})
         self.size = objective.size or 0
@@ -61,6 +67,8 @@ class Solver(torch.optim.Optimizer):
         self.best: Snapshot | None = None
         self.steps, self.x = 0, self.layout.read()
         self.start = self.x
+        self.judge: Callable[[Any, int], Status | None] | None = None
+        self.first_magnitude: float | None = None
 
     @property
     def passes(self) -> float:
@@ -78,11 +86,16 @@ class Solver(torch.optim.Optimizer):
             return self.best.loss if self.best else math.nan
         if self.steps == 0:
             self.x = self.start = self.layout.read()  # a host may have changed the weights since
-            self.objective.per_sample.examine(self.objective)
+            if not self.judge:
+                self.objective.per_sample.examine(self.objective)
         loss = self._advance()
         self.layout.load(self.x)
         self.steps += 1
         return loss
+
+    def step_to_minimum(self) -> Tensor:
+        """From `best`, by what it knows of the curvature."""
+        raise NotImplementedError
 
     def fall_back(self, loss: float = math.inf, start_loss: float | None = None) -> bool:
         """Give the model the lowest point known to be no worse than the start, and say so.
@@ -114,6 +127,10 @@ class Solver(torch.optim.Optimizer):
     def _advance(self) -> float:
         raise NotImplementedError
 
+    def _reason_to_stop(self, idle: int) -> Status | None:
+        judged = self.judge(self, idle) if self.judge and self.best else None
+        return "converged" if self.best and self.best.grad_norm <= self.tolerance else judged
+
     def _start_loss(self) -> float:
         """Or any number above it, if `best` cannot be."""
         return math.inf
@@ -128,6 +145,31 @@ class Solver(torch.optim.Optimizer):
             kind = next(each for each in self._kinds if each.__name__ == value["kind"])
             return kind(*self._restored(value["fields"]))
         return [self._restored(each) for each in value] if isinstance(value, list) else value
+
+
+class FullBatchSolver(Solver):
+    """One that evaluates all samples at every point."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.history: list[Record] = []
+        self._max_evaluations = math.inf
+
+    def solve(self, max_evaluations: float) -> None:
+        """Step until it stops, or until the cost left is less than a pass."""
+        self._max_evaluations = max_evaluations
+        self.advance()
+        while not self.status and self._affords_a_pass():
+            self.advance()
+        self.status = self.status or "budget"
+
+    def _affords_a_pass(self) -> bool:
+        return self.objective.gradient_evaluations + self.size <= self._max_evaluations
+
+    def _move_to(self, snapshot: Snapshot) -> None:
+        self.best, self.x = snapshot, snapshot.x
+        self.first_magnitude = self.first_magnitude or snapshot.magnitude
+        self.history.append(Record(self.passes, snapshot.loss, snapshot.grad_norm))
 
 
 @stepper_for.register(Solver)

@@ -50,6 +50,7 @@ class SampleBackend:
         self._usual: list[int] | None = None  # the calls' blocks, if their rows are the samples
         self._watched = list(enumerate(self.layout.blocks))
         self._evaluated: Tensor | None = None
+        self.first_losses = torch.zeros(1)  # those that `examine` saw
 
     def examine(self, objective: "Objective") -> None:
         """Look at a few samples twice, in different company. Refuse losses that then differ."""
@@ -72,6 +73,7 @@ class SampleBackend:
                 "batch. It must follow from the sample and the parameters alone: no random "
                 "transforms, and one loss for each index, in their order."
             )
+        self.first_losses = one.losses
         moving = {call.block for call in one.calls if not call.fixed}
         layout.fixed_blocks = {call.block for call in one.calls} - moving
         sizes = (layout.blocks[number].of(x).numel() for number in layout.fixed_blocks)
@@ -96,14 +98,10 @@ class SampleBackend:
     def evaluate(
         self, x: Tensor, indices: np.ndarray, weights: Tensor | None = None, curvature: bool = False
     ) -> SampleGradients:
-        self.layout.load(x)
-        self._evaluated = x
-        parameters, module = self.layout.parameters, self._module
-        training = module is not None and any(each.training for each in module.modules())
-        mode = evaluation_mode(module) if module is not None and training else nullcontext()
-        with mode, torch.enable_grad(), tensor_float_32(False), without_cudnn(self._recurrent):
+        parameters = self.layout.parameters
+        with self._at(x):
             with watching(self._watched, x) as seen:
-                losses = _checked(self._losses(torch.tensor(indices)), len(indices))
+                losses = self._checked_losses(indices)
             total = losses.sum() if weights is None else losses @ weights.to(losses.dtype)
             outputs = [each.outputs for each in seen]
             found = differentiate(total, [*outputs, *parameters], curvature and bool(seen))
@@ -131,6 +129,18 @@ class SampleBackend:
             else last.reshape(calls[-1].output_grads.shape).to(x.dtype).norm(dim=1),
             self.layout.joined(products).abs_().nan_to_num_(0, 0, 0) if products else None,
         )
+
+    @contextmanager
+    def _at(self, x: Tensor) -> Iterator[None]:
+        self.layout.load(x)
+        self._evaluated, module = x, self._module
+        training = module is not None and any(each.training for each in module.modules())
+        mode = evaluation_mode(module) if module is not None and training else nullcontext()
+        with mode, torch.enable_grad(), tensor_float_32(False), without_cudnn(self._recurrent):
+            yield
+
+    def _checked_losses(self, indices: np.ndarray) -> Tensor:
+        return _checked(self._losses(torch.tensor(indices)), len(indices))
 
 
 def _along(directions: dict[Tensor, Tensor], found: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:

@@ -91,6 +91,7 @@ class FlatLayout:
         if x is not self.loaded:
             for parameter, value in self.parts(x).items():
                 parameter.detach().copy_(value)
+            torch.clear_autocast_cache()  # it holds low-precision copies of the old values
             self.loaded = x
 
     def gradient(self, calls: Iterable[Call], rest: Tensor | None) -> Tensor:
