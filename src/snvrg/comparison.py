@@ -276,10 +276,8 @@ def _first_lr(target: Target) -> float | None:
     if lr := target.parameters.get("lr"):
         return lr.default if isinstance(lr.default, int | float) else 1e-3
     with contextlib.suppress(Exception), rewinding_randomness(()):  # it may well have none
-        if (
-            target.callable([nn.Parameter(torch.ones(2, 2))], lr=0.125).param_groups[0]["lr"]
-            == 0.125
-        ):
+        built = target.callable([nn.Parameter(torch.ones(2, 2))], lr=0.125)
+        if built.param_groups[0]["lr"] == 0.125:
             return getattr(target.callable, "keywords", {}).get("lr", 1e-3)
     return None
 

@@ -92,6 +92,16 @@ def test_workers_join_by_default_if_it_pays_and_if_memory_allows(tmp_path, monke
     assert started == [1] and "too little free memory" in capsys.readouterr().err
 
 
+def test_the_callers_threads_are_as_before(tmp_path):
+    torch.set_num_threads(2)
+    try:
+        before = torch.__config__.parallel_info()
+        compare(tmp_path)
+        assert torch.__config__.parallel_info() == before
+    finally:
+        torch.set_num_threads(1)
+
+
 def test_what_cannot_be_sent_runs_in_turn(tmp_path, capsys):
     data = user_parts.splits()
     data["train"].lock = threading.Lock()

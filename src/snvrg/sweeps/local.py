@@ -15,13 +15,12 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from snvrg.components import Objects
 from snvrg.errors import first_line, warn
 from snvrg.sweeps import capacity, parcel, processes
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, run_job
 from snvrg.sweeps.parcel import Task
-from snvrg.sweeps.planning import Compose
+from snvrg.sweeps.planning import Compose, overrides_of
 from snvrg.sweeps.shared_data import SharedData
 from snvrg.training.launch.signals import StopSignals
 from snvrg.training.recording.wandb_client import end_session
@@ -53,7 +52,8 @@ class LocalJobs:
     ) -> None:
         self._folder, self._compose, self._load = folder, compose, load
         self._plans, self._wanted, self._runs_left = list(plans), workers, runs_left
-        self._objects: list[Objects] = [compose(plan.base)[1] for plan in plans]
+        firsts = [compose([*plan.base, *plan.of_runs, *_first_trial(plan)]) for plan in plans]
+        self._first, self._objects = Task(firsts[0][0], [], 0), [each for _, each in firsts]
         self._queue: deque[tuple[Task, Future[JobResult]]] = deque()
         self._seconds: list[float] = []  # of this process's jobs
         self._began: float | None = None
@@ -63,8 +63,8 @@ class LocalJobs:
         self._closed, self._said, self._stack = threading.Event(), False, ExitStack()
 
     def __enter__(self) -> "LocalJobs":
-        plan = self._plans[0]
-        self._first = Task(self._compose([*plan.base, *plan.of_runs])[0], [], 0)
+        import torch
+
         settings = to_settings(self._first.config | {"output_dir": "unused"}, self._objects[0])
         self._count = self._wanted or capacity.usual_workers(settings)
         if not all(each.shares_the_machine for each in self._plans):
@@ -73,6 +73,7 @@ class LocalJobs:
             self._count = self._wanted or 1
             if self._count > 1:
                 warn("jobs that run side by side slow each other, so their seconds are not fair.")
+        self._stack.callback(torch.set_num_threads, torch.get_num_threads())
         self._stack.enter_context(threadpool_limits(settings.threads))
         if self._count > 1 and self._pack():
             environment = dict.fromkeys(processes.THREAD_VARIABLES, str(settings.threads or 1))
@@ -234,3 +235,7 @@ class LocalJobs:
             return processes.result_of(future)
         finally:
             self._busy.discard(worker)
+
+
+def _first_trial(plan: Contestant) -> Job:
+    return overrides_of(plan.search.point(plan.search.next_places()[0]))

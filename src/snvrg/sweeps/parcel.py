@@ -1,15 +1,17 @@
 """What a worker process needs of this one to give the same results, and what it does with that."""
 
+import gc
 import os
 import pickle
 import signal
 import sys
 import sysconfig
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from types import ModuleType
 from typing import Any, BinaryIO
 
 import cloudpickle
@@ -39,7 +41,7 @@ def pack(path: Path, objects: Sequence[Objects], most_bytes: float, by_value: bo
     import torch
 
     switches = torch.get_default_dtype(), torch.are_deterministic_algorithms_enabled()
-    modules = _users_modules() if by_value else []
+    modules = list(_users_modules()) if by_value else []
     with path.open("wb") as stream:
         pickle.dump((Path.cwd(), sys.path, dict(os.environ), switches), stream)
         try:
@@ -51,21 +53,16 @@ def pack(path: Path, objects: Sequence[Objects], most_bytes: float, by_value: bo
                 cloudpickle.unregister_pickle_by_value(module)
 
 
-def _users_modules() -> list[Any]:
-    libraries = [sysconfig.get_path("stdlib"), str(Path(__file__).parents[1])]
+def _users_modules() -> Iterator[ModuleType]:
+    libraries = sysconfig.get_path("stdlib"), str(Path(__file__).parents[1])
     skipped = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
-    found = []
     for name, module in list(sys.modules.items()):
-        own = vars(module) if hasattr(module, "__dict__") else {}
-        if (
-            isinstance(file := own.get("__file__"), str)
-            and own.get("__name__") == name not in skipped
-        ):
-            installed = "-packages" in file or file.startswith(tuple(libraries))
-            found += [module] * (
-                file.endswith(".py") and Path(file).is_absolute() and not installed
-            )
-    return found
+        own = getattr(module, "__dict__", {})  # a lazy module would import what it is asked for
+        file = str(own.get("__file__"))
+        installed = "-packages" in file or file.startswith(libraries)
+        is_source = file.endswith(".py") and Path(file).is_absolute()
+        if is_source and not installed and own.get("__name__") == name and name not in skipped:
+            yield module
 
 
 class _BoundedPickler(cloudpickle.Pickler):
@@ -149,6 +146,9 @@ def close_parcel() -> None:
     """Give back the memory of its data."""
     _opened.path, _opened.objects = None, ()
     _opened.load.clear()
+    if torch := sys.modules.get("torch"):
+        gc.collect()
+        torch.cuda.empty_cache()
 
 
 def _open(parcel: Path) -> None:

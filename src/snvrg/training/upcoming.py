@@ -38,7 +38,8 @@ class Lookahead:
         self._steps: dict[int, Upcoming] = {}
         self._room = 0
         if reads_up_to and isinstance(parts.readers.training, LazyReader):
-            self._room = BYTES // (bytes_in(parts.batch(torch.arange(1))) or 2 * BYTES)
+            pair = bytes_in(parts.batch(torch.arange(2) % len(parts.data.train)))
+            self._room = 2 * BYTES // pair if pair else 0
         self._largest, self._was_read, self._evaluates_again = reads_up_to, False, False
         self._batch: Batch | None = None
 
