@@ -24,7 +24,9 @@ def draw_curves(folder: RunFolder) -> None:
     panels = [["train_loss"], gap, errors or known, ["epoch"]]
     panels = [names for names in panels if names and names[0] in columns]
     figure, width = Figure(figsize=(4 * len(panels), 3.2)), 4 * len(panels)
-    figure.subplots_adjust(1 / width, 0.16, 1 - 0.15 / width, 0.96, 0.4)  # a layout engine is slow
+    figure.subplots_adjust(
+        1.2 / width, 0.16, 1 - 0.15 / width, 0.96, 0.4
+    )  # a layout engine is slow
     for axes, names in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         for name in names:
             shown = np.where(np.abs(columns[name]) < 1e100, columns[name], np.nan)

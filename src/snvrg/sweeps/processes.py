@@ -1,5 +1,7 @@
 """Worker processes that stay warm. Each is a pool of one, so that its death ends no other."""
 
+import atexit
+import gc
 import os
 import re
 import threading
@@ -79,6 +81,7 @@ def dismiss_idle() -> None:
 
 def _end_with(parent_id: int) -> None:
     """An orphan would keep its run's folder locked."""
+    atexit.register(gc.freeze)  # or its parent would wait while it searches torch's objects
     parent = psutil.Process(parent_id)
 
     def watch() -> None:
