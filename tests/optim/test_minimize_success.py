@@ -82,7 +82,7 @@ def test_the_default_test_does_not_depend_on_the_losss_units(way):
         result = snvrg.minimize(
             model, lambda i, u=unit, f=layer: u * logistic(f(x[i]), y[i]), 500, method=method
         )
-        assert result.success and result.grad_norm <= 1e-6 * min(1, unit)
+        assert result.success and result.grad_norm <= 1e-6 * min(1, 10 * unit)
         found.append(layer.weight.detach())
     assert all(torch.allclose(each, found[-1], atol=1e-4) for each in found)
 

@@ -133,11 +133,8 @@ class Auto(Solver):
         loop.position, length = loop.position + 1, self.schedule.steps_per_loop
         lr = min(constants.step * attempt.trust / attempt.smoothness.value, 1e30)
         # Where the loss is all but straight, the curvature promises more than there is to gain.
-        if (
-            (fall := lr * float(here.estimate @ here.direction))
-            > (most := 10 * snapshot.magnitude)
-            > 0
-        ):
+        most = constants.most_fall * snapshot.magnitude
+        if 0 < most < math.inf and (fall := lr * float(here.estimate @ here.direction)) > most:
             lr *= most / fall
         whole = attempt.preconditioner and attempt.preconditioner.is_whole
         counts = loop.position > (1 - constants.averaged) * length

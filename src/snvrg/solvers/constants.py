@@ -1,5 +1,6 @@
 """The constants of `Auto`, and the batches that follow from them."""
 
+import math
 from dataclasses import dataclass
 
 from snvrg.optim.schedule import NestedSchedule
@@ -22,6 +23,7 @@ class AutoConstants:
         momentum: only where the preconditioner is rough: on wide inputs, and in networks.
         grows: whether the first snapshots see only a part of the data.
         reuse: whether a snapshot's output gradients are kept, if they give any batch's gradient.
+        most_fall: no step may promise more than so many times the loss.
     """
 
     levels: int = 1
@@ -36,6 +38,7 @@ class AutoConstants:
     importance: bool = True
     grows: bool = True
     reuse: bool = True
+    most_fall: float = math.inf
 
     def first_count(self, size: int) -> int:
         return _or_all(max(2048, size // 32), size) if self.grows else size

@@ -34,7 +34,7 @@ class Judge:
         assert best is not None
         if self._watch(Record(solver.passes, best.loss, best.grad_norm), best.x):
             return "stopped"
-        self._unit = self._unit or min(1.0, solver.first_magnitude or 1)
+        self._unit = self._unit or min(1.0, 10 * (solver.first_magnitude or 1))
         if self._tolerance is None and best.grad_norm <= GRADIENT * self._unit:
             fall, length = _left(solver)
             if fall <= FALL * best.magnitude or length <= GRADIENT:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from snvrg.objectives.objective import Objective
 from snvrg.solvers.auto import Auto
+from snvrg.solvers.constants import AutoConstants
 from snvrg.solvers.judge import Judge, Watch, is_as_low_as_can_be, may_run_off
 from snvrg.solvers.lbfgs import LBFGS
 from snvrg.solvers.newton import MOST_PARAMETERS, Newton
@@ -68,10 +69,11 @@ class Stages:
 
     def _run_all(self, method: str) -> None:
         layout, start = self._layout, self._layout.read()
-        kinds: list[Callable[..., Any]] = [LBFGS] if method == "lbfgs" else [Auto]
+        auto = partial(Auto, constants=AutoConstants(most_fall=10))  # for likelihoods
+        kinds: list[Callable[..., Any]] = [LBFGS] if method == "lbfgs" else [auto]
         if method == "auto" and layout.size <= MOST_PARAMETERS:
             is_a_network = len(layout.fixed_blocks) < len(layout.blocks)
-            kinds = [Auto, Newton] if layout.is_linear or is_a_network else [Newton, Auto]
+            kinds = [auto, Newton] if layout.is_linear or is_a_network else [Newton, auto]
         is_small_and_linear = layout.size <= MOST_PARAMETERS and layout.is_linear
         for number, kind in enumerate(kinds):
             hands_over = number == 0 and Newton in kinds and layout.is_linear
