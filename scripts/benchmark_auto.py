@@ -1,9 +1,8 @@
 """The figures of docs/auto.md.
 
-    python scripts/benchmark_auto.py passes|parts|depth|seconds|figure DATA_DIR LIBSVM_DIR
+    python scripts/benchmark_auto.py passes|parts|depth|figure DATA_DIR LIBSVM_DIR
 
-Curves are kept in --cache, so an interrupted run goes on. `seconds` needs an idle machine, and
-the extra `benchmark`.
+Curves are kept in --cache, so an interrupted run goes on.
 """
 
 import argparse
@@ -11,16 +10,12 @@ import itertools
 import json
 import math
 import statistics
-import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
 from threadpoolctl import threadpool_limits
-from torch.nn import functional
-
-import snvrg
 
 import solver_runs as runs
 from solver_problems import CASES, Instance, load
@@ -161,35 +156,6 @@ class Bench:
                     f"{name} {parts} K = {levels}: {passes:.1f} passes, to {norm:.1g}", flush=True
                 )
 
-    def seconds(self, names: Iterable[str]) -> None:
-        from solver_rivals import rivals, seconds_to
-
-        for name in names or CONVEX:
-            loss, instance = self.target(name), self.instance(name, 0)
-            runs.auto(instance, 1, loss)  # loads the compiled loops
-            ours = [runs.auto(self.instance(name, s), 40, loss).points[-1] for s in SEEDS]
-            print(f"\n{name}: auto {spread([each.seconds for each in ours])} s")
-            print(f"  minimize, until it stops {self._with_minimize(name):.3g} s")
-            limit = max(0.5, 1.5 * statistics.median(each.seconds for each in ours))
-            for title, fit in rivals(instance).items():
-                found = seconds_to(instance, fit, loss, limit)
-                print(
-                    f"  {title:<32}{f'{found:.3g}' if found else f'over {limit:.2g}'}", flush=True
-                )
-
-    def _with_minimize(self, name: str) -> float:
-        """On dense tensors, with autograd, to a gradient norm of 1e-6."""
-        instance = self.instance(name, 0)
-        model, train = instance.model, instance.data.train
-        inputs = torch.tensor(train.inputs.toarray() if instance.data.is_sparse else train.inputs)
-        inputs, labels, start = inputs.double(), torch.tensor(train.targets), time.perf_counter()
-
-        def losses(i: torch.Tensor) -> torch.Tensor:
-            return functional.cross_entropy(model(inputs[i]), labels[i], reduction="none")
-
-        result = snvrg.minimize(model, losses, len(labels), weight_decay=instance.decay)
-        return time.perf_counter() - start if result.status == "converged" else math.inf
-
     def figure(self, names: Iterable[str]) -> None:
         import matplotlib.pyplot as plt
 
@@ -229,7 +195,7 @@ def spread(values: list[float], form: str = ".3g") -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=("passes", "parts", "depth", "seconds", "figure"))
+    parser.add_argument("table", choices=("passes", "parts", "depth", "figure"))
     parser.add_argument("data_dir", type=Path)
     parser.add_argument("libsvm", type=Path, help="a folder with a9a, w8a, ijcnn1 and the others")
     parser.add_argument("--problems", nargs="+", choices=list(CASES), default=[])

@@ -1,6 +1,6 @@
-"""The seconds that scikit-learn's solvers and cyanure's need to reach a loss, on one thread."""
+"""scikit-learn's solvers and cyanure's, and the fewest iterations in which one reaches a loss."""
 
-import statistics
+import math
 import time
 import warnings
 from collections.abc import Callable
@@ -8,33 +8,33 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import torch
 from sklearn.linear_model import LogisticRegression
-
-from solver_problems import Instance
 
 Fit = Callable[[int], np.ndarray]
 
 
-def rivals(instance: Instance) -> dict[str, Fit]:
-    """Each maps its iterations to its weights. A constant feature is the bias, as it is for us."""
+def logistic_rivals(X: Any, y: Any, C: float, fit_intercept: bool) -> dict[str, dict[str, Fit]]:
+    """Each maps its iterations to a row of weights for each output, with any intercept last."""
     from cyanure.estimators import Classifier
 
-    data, size = instance.data, instance.size
-    join = partial(scipy.sparse.hstack, format="csr") if data.is_sparse else np.hstack
-    inputs, labels = join([data.train.inputs, np.ones((size, 1))]).astype(float), data.train.targets
-    common: dict[str, Any] = {"fit_intercept": False, "tol": 1e-14, "random_state": 0}
+    common: dict[str, Any] = {"fit_intercept": fit_intercept, "tol": 1e-14, "random_state": 0}
+    classes = len(np.unique(y))
+    outputs = classes if classes > 2 else 1
+
+    def joined(weights: np.ndarray, model: Any) -> np.ndarray:
+        intercepts = [np.ravel(model.intercept_)] if fit_intercept else []
+        return np.column_stack([weights.reshape(outputs, -1), *intercepts])
 
     def of_sklearn(solver: str, iterations: int) -> np.ndarray:
-        strength = 1 / (instance.decay * size)
-        model = LogisticRegression(C=strength, solver=solver, max_iter=iterations, **common)
-        return model.fit(inputs, labels).coef_
+        model = LogisticRegression(C=C, solver=solver, max_iter=iterations, **common)
+        if solver == "liblinear" and fit_intercept:  # which it penalises, and so hardly at all
+            model.set_params(intercept_scaling=10)
+        return joined(model.fit(X, y).coef_, model)
 
     def of_cyanure(solver: str, iterations: int) -> np.ndarray:
         model = Classifier(
-            "logistic" if data.classes == 2 else "multiclass-logistic",
-            lambda_1=instance.decay,
+            "logistic" if classes == 2 else "multiclass-logistic",
+            lambda_1=1 / (C * len(y)),
             solver=solver,
             max_iter=iterations,
             duality_gap_interval=iterations,
@@ -42,37 +42,37 @@ def rivals(instance: Instance) -> dict[str, Fit]:
             n_threads=1,
             **common,
         )
-        return model.fit(inputs, labels).coef_.T
+        return joined(model.fit(X, y).coef_.T, model)
 
-    names = ["lbfgs", "newton-cg", "saga", "sag"]
-    names += ["newton-cholesky", "liblinear"] * (data.classes == 2)
-    return {f"scikit-learn {name}": partial(of_sklearn, name) for name in names} | {
-        f"cyanure {name}": partial(of_cyanure, name) for name in ("qning-miso", "catalyst-miso")
+    names = ["newton-cg", "lbfgs"] if isinstance(X, np.ndarray) else ["lbfgs", "newton-cg"]
+    names += ["newton-cholesky"] * (outputs * X.shape[1] < 10_000)
+    names += ["sag", "saga", *["liblinear"] * (classes == 2)]
+    return {
+        "scikit-learn": {name: partial(of_sklearn, name) for name in names},
+        "cyanure": {name: partial(of_cyanure, name) for name in ("qning-miso", "catalyst-miso")},
     }
 
 
-def seconds_to(instance: Instance, fit: Fit, loss: float, limit: float) -> float | None:
-    """With the fewest iterations that reach it, to a tenth. `None` if a miss outlasts `limit`."""
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that it has not converged
+        return function(), time.perf_counter() - start
 
-    def attempt(iterations: int) -> tuple[bool, float]:
-        start = time.perf_counter()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # that it has not converged
-            weights = fit(iterations)
-        seconds = time.perf_counter() - start
-        return instance.measure(torch.tensor(weights.ravel())).loss <= loss, seconds
 
-    few, enough = 0, 4
-    while not (found := attempt(enough))[0]:
-        if found[1] > limit or enough > 4096:
-            return None
-        few, enough = enough, 2 * enough
-    while enough - few > max(1, enough // 10):
-        middle = (few + enough) // 2
-        if (tried := attempt(middle))[0]:
-            enough, found = middle, tried
-        elif tried[1] > limit:
-            return None
+def fewest_iterations(
+    fit: Fit, reaches: Callable[[np.ndarray], bool], limit: float, growth: float
+) -> tuple[int | None, float]:
+    """To a tenth, with their seconds. `None` if a miss outlasts `limit`, or no more would help."""
+    few, enough, seconds, count = 0, math.inf, 0.0, 4
+    while enough - few > max(1, few / 10):
+        weights, spent = timed(partial(fit, count))
+        if reaches(weights):
+            enough, seconds = count, spent
+        elif spent > limit or count > 10_000:
+            return None, spent
         else:
-            few = middle
-    return statistics.median(attempt(enough)[1] for _ in range(5)) if found[1] < 1 else found[1]
+            few = count
+        grown = math.ceil(few * min(growth, 1.2 * limit / spent))
+        count = grown if math.isinf(enough) else (few + int(enough)) // 2
+    return int(enough), seconds

@@ -11,13 +11,17 @@ import json
 import sys
 import traceback
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pytorch_lightning as pl
+import scipy.sparse
 import torch
 from torch import nn
 
 from snvrg import SNVRG, NestedSchedule
+from snvrg.estimators import LogisticRegression
 from snvrg.runs import curves
 
 from helpers import resume, train
@@ -76,6 +80,17 @@ def losses_with_dropout(kind):
     return losses
 
 
+def estimators_against_the_host():
+    """For few and for many parameters, and for each kind of matrix."""
+    random, differences = np.random.default_rng(0), []
+    for classes, width, form in product((2, 3), (4, 330), (np.asarray, scipy.sparse.csr_array)):
+        X = random.normal(size=(200, width)) * (random.random((200, width)) < 0.3)
+        data = form(X.astype(np.float32)), random.integers(classes, size=200), random.random(200)
+        host, device = (LogisticRegression(C=0.01, device=d).fit(*data) for d in (None, DEVICE))
+        differences.append(float(abs(host.coef_ - device.coef_).max()))
+    return differences
+
+
 def main():
     curves.draw_curves, results = lambda folder: None, {}
     if stand_in:
@@ -85,6 +100,9 @@ def main():
         results["generator"] = generator_calls()
     else:
         results["dropout"] = [losses_with_dropout(kind) for kind in (nn.LSTM, nn.GRU)]
+    if stand_in:
+        stand_in.Remote.has_float64 = False
+    results["estimators"] = estimators_against_the_host()
     gc.freeze()
     for number, (case, overrides) in enumerate(json.load(sys.stdin).items()):
         try:

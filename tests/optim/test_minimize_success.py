@@ -269,3 +269,38 @@ def test_every_sample_is_counted_even_where_the_loss_raises():
     assert result.gradient_evaluations == sum(seen) and p[1].item() == pytest.approx(
         np.std(y.numpy()), 1e-4
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(3))
+def test_parameters_that_cancel_each_other_neither_drift_nor_count_as_a_failure(dtype, seed):
+    """Only the differences of a softmax's scores matter."""
+    random = torch.Generator().manual_seed(seed)
+    labels = torch.randint(5, (300,), generator=random)
+    scores = torch.zeros(5, dtype=dtype, requires_grad=True)
+    result = snvrg.minimize(
+        [scores], lambda i: -scores.log_softmax(0)[labels[i]], 300, tolerance=1e-12
+    )
+    assert result.success
+    assert torch.allclose(scores.softmax(0), labels.bincount().to(dtype) / 300, atol=1e-5)
+    assert scores.mean().abs() < 0.02
+
+
+@pytest.mark.parametrize(("dtype", "mean"), [(torch.float32, 500), (torch.float64, 50)])
+def test_a_gaussian_regression_with_too_many_parameters_for_newton(dtype, mean):
+    torch.manual_seed(0)
+    X = torch.randn(3000, 340, dtype=dtype)
+    y = X @ torch.randn(340, dtype=dtype) / 5 + mean + 2 * torch.randn(3000, dtype=dtype)
+    model = nn.Linear(340, 1).to(dtype)
+    scales = nn.ParameterDict({"log": torch.zeros((), dtype=dtype)})
+
+    def losses(i):
+        scale = scales["log"].exp()
+        return -torch.distributions.Normal(model(X[i])[:, 0], scale).log_prob(y[i])
+
+    result = snvrg.minimize(nn.ModuleList([model, scales]), losses, 3000)
+    ones = torch.cat([X, torch.ones(3000, 1)], 1).double()
+    residuals = ones @ torch.linalg.lstsq(ones, y.double()[:, None]).solution[:, 0] - y
+    assert result.success
+    scale = scales["log"].exp().item()
+    assert scale == pytest.approx(residuals.square().mean().sqrt().item(), rel=1e-3)

@@ -111,3 +111,10 @@ def test_the_generator_is_set_before_each_of_a_steps_two_evaluations(standin):
 def test_a_recurrent_layer_has_the_same_dropout_at_both_points(cuda):
     for first, there, here, next_there, next_here in cuda["dropout"]:
         assert first != there == here != next_there == next_here
+
+
+@pytest.mark.parametrize("device", ["standin", "cuda"])
+def test_an_estimator_fits_on_the_device_as_on_the_host(request, device):
+    differences = request.getfixturevalue(device)["estimators"]
+    assert len(differences) == 8
+    assert max(differences) < 1e-3

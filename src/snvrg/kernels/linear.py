@@ -274,11 +274,27 @@ def gather_images(images: Array, rows: Array, scale: Array, shift: Array) -> Arr
 
 
 @vectorised
+def _turning_pays(matrix: Array, starts: Array, ends: Array) -> bool:
+    """Whether to transpose it, so that each nonzero meets all its outputs' numbers together."""
+    return len(matrix) >= 8 and (ends - starts).sum() > 4 * matrix.shape[1]
+
+
+@vectorised
 def sparse_products(inputs: Any, weight: Array) -> Array:
     """For some `rows` of a CSR matrix. One output's weights at a time stay in cache."""
     pointers, columns, values, rows = inputs
     starts, ends = pointers[rows], pointers[rows + 1]
     scores, kind = np.empty((len(weight), len(rows))), weight.dtype.type
+    if _turning_pays(weight, starts, ends):
+        turned, sums = weight.T.copy(), np.empty(len(weight), weight.dtype)
+        for i in range(len(rows)):
+            sums[:] = 0
+            for n in range(starts[i], ends[i]):
+                value, own = values[n], turned[columns[n]]
+                for k in range(len(sums)):
+                    sums[k] += value * own[k]
+            scores[:, i] = sums
+        return scores
     for k in range(len(weight)):
         row = weight[k]
         for i in range(len(rows)):
@@ -293,6 +309,16 @@ def sparse_products(inputs: Any, weight: Array) -> Array:
 def add_sparse(inputs: Any, scores: Array, total: Array) -> None:
     pointers, columns, values, rows = inputs
     starts, ends, kind = pointers[rows], pointers[rows + 1], total.dtype.type
+    if _turning_pays(total, starts, ends):
+        turned = np.zeros(total.shape[::-1], total.dtype)
+        for i in range(len(rows)):
+            factors = scores[:, i].astype(total.dtype)
+            for n in range(starts[i], ends[i]):
+                value, own = values[n], turned[columns[n]]
+                for k in range(len(factors)):
+                    own[k] += value * factors[k]
+        total += turned.T
+        return
     for k in range(len(total)):
         row = total[k]
         for i in range(len(rows)):
@@ -317,6 +343,23 @@ def sparse_step(
     value = _move(scores, earlier, targets, arrays, head, lr, decay)
     add_sparse(inputs, scores, arrays[0])
     return value
+
+
+@compiled
+def sparse_gram(inputs: Any, weights: Array, width: int, bias: bool) -> Array:
+    """H with H + Hᵀ = Σ weight·a aᵀ over those rows a. A bias is a last column of ones."""
+    pointers, columns, values, rows = inputs
+    half = np.zeros((width, width))
+    for i in range(len(rows)):
+        start, end = pointers[rows[i]], pointers[rows[i] + 1]
+        for n in range(start, end):
+            row, factor = half[columns[n]], weights[i] * values[n]
+            for m in range(start, n):
+                row[columns[m]] += factor * values[m]
+            row[columns[n]] += factor * values[n] / 2
+            row[width - 1] += factor * bias
+        half[width - 1, width - 1] += weights[i] * bias / 2
+    return half
 
 
 @compiled

@@ -1,8 +1,5 @@
 """Each sample's loss and gradient in a run: from compiled loops, for our linear models."""
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,9 +8,8 @@ from snvrg.objectives.closed_form import Linear
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.parts import Parts
 from snvrg.objectives.per_sample.autograd import SampleBackend, SampleGradients
-from snvrg.objectives.per_sample.inputs import Call, Inputs, SparseInputs
-from snvrg.objectives.per_sample.layout import LinearBlock
-from snvrg.optim.sparse import SparseRows
+from snvrg.objectives.per_sample.compiled_inputs import CompiledInputs
+from snvrg.objectives.per_sample.inputs import Call, Inputs
 
 
 class LinearSampleBackend(SampleBackend):
@@ -41,7 +37,7 @@ class LinearSampleBackend(SampleBackend):
         inputs = (
             Inputs(torch.from_numpy(rows), block.bias)
             if isinstance(rows, np.ndarray)
-            else _CompiledInputs(rows, block, evaluator.kernels)
+            else CompiledInputs(rows, block)
         )
         products = inputs.times(block.of(x)).contiguous().numpy()
         found = evaluator.kernels.losses_and_output_grads(
@@ -71,35 +67,3 @@ def with_sample_gradients(
     with objective.uncounted():  # a resume needs what it finds, and a refusal should come early
         objective.per_sample.examine(objective)
     return objective
-
-
-class _CompiledInputs(SparseInputs):
-    """Some rows of the training set's CSR matrix, read in place."""
-
-    def __init__(self, rows: Any, block: LinearBlock, kernels: Any) -> None:
-        self._batch, self._width, self.bias, self._loops = rows, block.width, block.bias, kernels
-
-    @cached_property
-    def stored(self) -> SparseRows:  # type: ignore[override]
-        return self._entries(self._batch)
-
-    def times(self, weights: Tensor) -> Tensor:
-        matrix = weights.numpy()
-        products = self._loops.sparse_products(self._batch, matrix).T
-        products = products + matrix[:, -1] if self.bias else products
-        return torch.from_numpy(np.ascontiguousarray(products, matrix.dtype))
-
-    def combined(self, factors: Tensor) -> Tensor:
-        scores = np.ascontiguousarray(factors.numpy().T, np.float64)
-        total = np.zeros((len(scores), self._width), self._batch[2].dtype)
-        self._loops.add_sparse(self._batch, scores, total)
-        if self.bias:
-            total[:, -1] = scores.sum(1)
-        return torch.from_numpy(total)
-
-    def _rows(self, chosen: Tensor) -> Tensor:
-        return self._entries((*self._batch[:3], self._batch[3][chosen.numpy()])).dense()
-
-    def _entries(self, batch: Any) -> SparseRows:
-        rows, columns, values = map(torch.from_numpy, self._loops.sparse_entries(batch))
-        return SparseRows(rows, columns, values, (len(batch[3]), self._width - self.bias))

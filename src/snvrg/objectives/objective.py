@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -118,7 +119,7 @@ class Objective:
     ) -> SampleGradients:
         """Each sample's loss and gradient at the vector x, the gradients times any `weights`."""
         self.gradient_evaluations += len(indices)
-        return self._of_samples(x, indices, weights, False)
+        return self._of_samples(x, indices, partial(self.per_sample.evaluate, weights=weights))
 
     def over_chunks(
         self,
@@ -126,12 +127,18 @@ class Objective:
         chunks: Sequence[np.ndarray],
         curvature: bool,
         summarise: Callable[[int, SampleGradients], Summary],
+        hessians: int = 0,
     ) -> Iterator[Summary]:
-        """The same for many chunks, of which only a summary is kept. Ranks share them out."""
+        """The same for many chunks, of which only a summary is kept. Ranks share them out.
+
+        The first `hessians` of them come with their whole Hessians.
+        """
         self.gradient_evaluations += sum(map(len, chunks))
 
         def of_chunk(number: int) -> Summary:
-            return summarise(number, self._of_samples(x, chunks[number], None, curvature))
+            usual = partial(self.per_sample.evaluate, curvature=curvature)
+            how = self.per_sample.with_hessian if number < hessians else usual
+            return summarise(number, self._of_samples(x, chunks[number], how))
 
         yield from self.backend.map(of_chunk, len(chunks), x.device)
         self.per_sample.check_untouched()
@@ -145,10 +152,10 @@ class Objective:
         finally:
             self.gradient_evaluations = before
 
-    def _of_samples(self, x: Tensor, indices: np.ndarray, *how: Any) -> SampleGradients:
+    def _of_samples(self, x: Tensor, indices: np.ndarray, evaluate: Any) -> SampleGradients:
         """An error is the point's fault if it comes again there, and not at the valid point."""
         try:
-            return self.per_sample.evaluate(x, indices, *how)
+            return evaluate(x, indices)
         except Exception as error:
             if self.valid_point is None or torch.equal(x, self.valid_point):
                 raise

@@ -36,6 +36,10 @@ class SparseRows:
         first, second, third = map(torch.from_numpy, arrays)
         return cls(first, second, third, matrix.shape)
 
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
+
     def to(self, device: torch.device, dtype: torch.dtype) -> "SparseRows":
         rows, columns = send(self.rows, device), send(self.columns, device)
         return SparseRows(rows, columns, send(self.values.to(dtype), device), self.shape)
@@ -45,9 +49,8 @@ class SparseRows:
         return SparseRows(self.rows, self.columns, values, self.shape, shift)
 
     def dense(self) -> Tensor:
-        matrix = self.values.new_zeros(self.shape).index_put_(
-            (self.rows, self.columns), self.values
-        )
+        matrix = self.values.new_zeros(self.shape)
+        matrix.view(-1).index_add_(0, self.rows * self.shape[1] + self.columns, self.values)
         return matrix if self.shift is None else matrix.add_(self.shift)
 
     def flatten(self, *_: int) -> "SparseRows":

@@ -34,6 +34,7 @@ class Attempt:
         snapshot_smoothness: as it was when `snapshot` was taken. It sets the loops' length.
         trust, damping: factors on the step size and on the preconditioner's damping.
         idle: full snapshots since the last progress.
+        learnt: the loss and the damping at the last full snapshot that learnt the curvature.
     """
 
     count: int
@@ -47,6 +48,7 @@ class Attempt:
     trust: float = 1.0
     damping: float = 1.0
     idle: int = 0
+    learnt: list[float] | None = None
 
     def adapt(self, better: bool) -> None:
         """Damping slows the flattest directions, so it goes while the steps meet no surprise."""
@@ -136,7 +138,7 @@ class Auto(Solver):
         most = constants.most_fall * snapshot.magnitude
         if 0 < most < math.inf and (fall := lr * float(here.estimate @ here.direction)) > most:
             lr *= most / fall
-        whole = attempt.preconditioner and attempt.preconditioner.is_whole
+        whole = attempt.preconditioner and attempt.preconditioner.is_whole(self.layout)
         counts = loop.position > (1 - constants.averaged) * length
         self.x = loop.move(here, lr, 0 if whole else constants.momentum, counts)
         if loop.position == length:
@@ -179,7 +181,7 @@ class Auto(Solver):
                 self._stop("budget", last=True) if self._at_start or last else self._begin_again()
             )
         else:  # after several failures, those few samples have nothing more to give
-            better = old is None or attempt.trust < 0.1 or _holds_on_its_samples(old, new)
+            better = old is None or attempt.trust < 0.1 or self._holds_on_its_samples(old, new)
         attempt.adapt(better)
         if better:
             self._keep(new, curvature)
@@ -188,7 +190,7 @@ class Auto(Solver):
             return self._stop(reason, last or reason == "stopped")
         return self._stop("stalled", last) if attempt.idle >= PATIENCE else None
 
-    def _keep(self, new: Snapshot, curvature: Curvature) -> None:
+    def _keep(self, new: Snapshot, curvature: Curvature | None) -> None:
         attempt, size = self.attempt, self.size
         self.first_magnitude = self.first_magnitude or new.magnitude
         attempt.snapshot, attempt.snapshot_smoothness = new, attempt.smoothness.value
@@ -196,6 +198,9 @@ class Auto(Solver):
             self.best = replace(new, output_grads=None, importance=None)
             attempt.history.append([self.passes, new.loss, new.grad_norm])
         attempt.count = self.constants.next_count(attempt.count, size)
+        if curvature is None:
+            return
+        attempt.learnt = [new.loss, attempt.damping] if curvature.complete else None
         if self.constants.precondition and not (self.best and new.grad_norm <= self.tolerance):
             attempt.preconditioner = Preconditioner.of(
                 self.layout, curvature, self.weight_decay, attempt.damping, attempt.preconditioner
@@ -223,12 +228,24 @@ class Auto(Solver):
         self.x, self.best = self.start, None
         self.attempt = Attempt(self.size, Smoothness(), [])
 
-    def _take(self, x: Tensor, count: int) -> tuple[Snapshot, Curvature]:
+    def _take(self, x: Tensor, count: int) -> tuple[Snapshot, Curvature | None]:
         self._snapshots += 1
         random = partial(generator, self.seed, Purpose.CURVATURE, self._snapshots)
-        sketches = sketches_of(self.layout, self.attempt.preconditioner, random())
-        indices = self._order[:count]
+        attempt, indices = self.attempt, self._samples(count)
+        if (old := attempt.snapshot) and self._knows_the_curvature(old):
+            new = take_snapshot(self.objective, x, indices, self.weight_decay, reusable=True)[0]
+            return replace(new, importance=old.importance), None
+        sketches = sketches_of(self.layout, attempt.preconditioner, random())
         return take_snapshot(self.objective, x, indices, self.weight_decay, sketches, random)
+
+    def _knows_the_curvature(self, last: Snapshot) -> bool:
+        """A linear model's follows from its outputs, which move little once its loss does."""
+        attempt, history = self.attempt, self.attempt.history
+        if not (attempt.learnt and len(history) > 1 and last.output_grads and last.rest is None):
+            return False
+        loss, damping = attempt.learnt
+        fall = (loss - last.loss) + (history[-2][1] - last.loss)  # so far, and by the next snapshot
+        return damping == attempt.damping and abs(fall) < self.constants.settled * last.magnitude
 
     def _solve(self, vector: Tensor) -> Tensor:
         inverse, secants = self.attempt.preconditioner, self.attempt.secants
@@ -241,10 +258,24 @@ class Auto(Solver):
         if self._derived is None or self._derived[0].snapshot is not snapshot:
             objective, constants = self.objective, self.constants
             count, smoothness = len(snapshot.losses), self.attempt.snapshot_smoothness
-            estimator = Estimator(objective, snapshot, self._order, self.weight_decay, constants)
-            schedule = constants.schedule(count, smoothness, objective.chunk_size or count)
+            samples = self._samples(count)
+            estimator = Estimator(objective, snapshot, samples, self.weight_decay, constants)
+            sizes = objective.per_sample.least_batch, objective.chunk_size or count
+            schedule = constants.schedule(count, smoothness, sizes)
             self._derived = estimator, schedule
         return self._derived
+
+    def _samples(self, count: int) -> np.ndarray:
+        """Those of a snapshot, which include those of any smaller one."""
+        chosen = self._order[:count]
+        return np.sort(chosen) if self.objective.per_sample.reads_in_order else chosen
+
+    def _holds_on_its_samples(self, old: Snapshot, new: Snapshot) -> bool:
+        """Whether the loss has not risen on the old snapshot's samples."""
+        losses = new.losses.cpu().double().numpy()
+        shared = np.isin(self._samples(len(losses)), self._order[: len(old.losses)])
+        loss = new.loss + float(losses[shared].mean() - losses.mean())
+        return loss <= old.loss + old.rounding
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -275,10 +306,3 @@ class AutoStepper(SolverStepper):
         """A budget may end in a loop that the next snapshot would have refused."""
         fell_back = not self.status and self.optimizer.fall_back(loss, start_loss)
         return {"fell_back": True} if fell_back else {}
-
-
-def _holds_on_its_samples(old: Snapshot, new: Snapshot) -> bool:
-    """Whether the loss has not risen on the old snapshot's samples, the new one's first."""
-    losses = new.losses.cpu().double()
-    loss = new.loss + float(losses[: len(old.losses)].mean() - losses.mean())
-    return loss <= old.loss + old.rounding

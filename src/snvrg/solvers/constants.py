@@ -24,6 +24,7 @@ class AutoConstants:
         grows: whether the first snapshots see only a part of the data.
         reuse: whether a snapshot's output gradients are kept, if they give any batch's gradient.
         most_fall: no step may promise more than so many times the loss.
+        settled: the curvature is learnt anew only once the loss has fallen by this share.
     """
 
     levels: int = 1
@@ -39,6 +40,7 @@ class AutoConstants:
     grows: bool = True
     reuse: bool = True
     most_fall: float = math.inf
+    settled: float = 0.0
 
     def first_count(self, size: int) -> int:
         return _or_all(max(2048, size // 32), size) if self.grows else size
@@ -47,17 +49,21 @@ class AutoConstants:
         return _or_all(2 * count, size)
 
     def schedule(
-        self, count: int, smoothness: float, chunk_size: int = LARGEST_BATCH
+        self, count: int, smoothness: float, sizes: tuple[int, int] = (1, LARGEST_BATCH)
     ) -> NestedSchedule:
-        """For a snapshot of `count` samples. Short steps call for more of them."""
+        """For a snapshot of `count` samples. Short steps call for more of them.
+
+        `sizes` are the least batch that is worth a step, and the largest that can be evaluated.
+        """
         samples, deeper = int(self.inner * count), self.levels - 1
         most = min(MOST_STEPS, max(LEAST_STEPS, samples // USUAL_BATCH), max(4, samples // 8))
         steps = int(min(most, max(USUAL_STEPS, 12 * smoothness, count / 20 / LARGEST_BATCH)))
-        batch = min(count, max(8, samples // steps), LARGEST_BATCH, chunk_size)
+        steps = min(steps, max(samples // sizes[0], 8))
+        batch = min(count, max(8, samples // steps), LARGEST_BATCH, sizes[1])
         steps, batch = steps * self.finer, max(1, batch // self.finer)
-        sizes = [min(count, batch * self.ratio**level) for level in range(deeper, -1, -1)]
+        batches = [min(count, batch * self.ratio**level) for level in range(deeper, -1, -1)]
         lengths = [max(2, steps // self.ratio**deeper), *[self.ratio] * deeper]
-        return NestedSchedule([count, *sizes], lengths)
+        return NestedSchedule([count, *batches], lengths)
 
 
 def _or_all(count: int, size: int) -> int:

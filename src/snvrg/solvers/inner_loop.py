@@ -99,7 +99,7 @@ class Correction(NamedTuple):
 
 
 class Estimator:
-    """Unbiased for the objective on the snapshot's samples, which are the first of `order`."""
+    """Unbiased for the objective on the snapshot's samples, whose indices are `order`."""
 
     def __init__(
         self,

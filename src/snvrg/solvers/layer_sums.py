@@ -68,7 +68,8 @@ def chunk_statistics(
 ) -> tuple[list[tuple[int, LayerSums]], Tensor]:
     """Each call's sums, and how much each sample matters, for this `share` of a pass."""
     importance, sums = torch.zeros_like(found.losses), []
-    for call, weights in zip(found.calls, _row_weights(found), strict=True):
+    sizes = [_sizes(call) for call in found.calls]
+    for call, own, weights in zip(found.calls, sizes, _row_weights(found, sizes), strict=True):
         inputs, block, sketch = call.inputs, layout.blocks[call.block], sketches[call.block]
         largest = None if sketch and sketch.knows_scales else inputs.largest()
         if sketch:
@@ -91,9 +92,7 @@ def chunk_statistics(
             factors = (weights[places] / layout.on_device(chances[chosen])).sqrt_()
             rows = [inputs.rows(places) * factors[:, None]]
         if 1 < block.outputs <= MANY_OUTPUTS:
-            scaled = (call.output_grads * (weights.sqrt() / _sizes(call))[:, None]).nan_to_num_(
-                0, 0, 0
-            )
+            scaled = (call.output_grads * (weights.sqrt() / own)[:, None]).nan_to_num_(0, 0, 0)
             outputs = scaled.T @ scaled
         sums.append((call.block, LayerSums(rows, squares, outputs, largest)))
     return sums, importance
@@ -112,10 +111,10 @@ def probabilities(scores: Tensor, uniform_share: float) -> np.ndarray:
 
 def _sizes(call: Call) -> Tensor:
     rows = call.output_grads
-    return rows.norm(dim=1) if rows.shape[1] > 1 else rows[:, 0].abs()
+    return rows.square().sum(1).sqrt_() if rows.shape[1] > 1 else rows[:, 0].abs()
 
 
-def _row_weights(found: SampleGradients) -> list[Tensor]:
+def _row_weights(found: SampleGradients, of_calls: list[Tensor]) -> list[Tensor]:
     """The last layer's curvature, carried back to the others as Gauss and Newton would.
 
     Far from the minimum, or at a kink, the second derivative may vanish. A loss that is bounded
@@ -123,7 +122,7 @@ def _row_weights(found: SampleGradients) -> list[Tensor]:
     """
     if not found.calls:
         return []
-    sizes, losses = _sizes(found.calls[-1]), found.losses.abs()
+    sizes, losses = of_calls[-1], found.losses.abs()
     magnitudes = losses.mean() + (losses if len(losses) == len(sizes) else losses.mean())
     last = (sizes.square() / (4 * magnitudes)).nan_to_num_(0, 0, 0)
     if found.curvatures is not None:
@@ -134,4 +133,4 @@ def _row_weights(found: SampleGradients) -> list[Tensor]:
             return (last * (own / sizes).square()).nan_to_num_(0, 0, 0)
         return (own.square() * (last.sum() / sizes.square().sum())).nan_to_num_(0, 0, 0)
 
-    return [*(carried(_sizes(call)) for call in found.calls[:-1]), last]
+    return [*map(carried, of_calls[:-1]), last]

@@ -4,17 +4,17 @@ import math
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any, Literal
 
-import torch
 from torch import Tensor, nn
 
 from snvrg.objectives.objective import of_losses
 from snvrg.objectives.per_sample.layout import FlatLayout
 from snvrg.optim.checks import non_negative, whole
+from snvrg.solvers.judge import Goal
 from snvrg.solvers.solver import Record, Status
 from snvrg.solvers.stages import Stages
 
@@ -103,7 +103,7 @@ def minimize(
     objective, seed = of_losses(model, losses, size, chunk_size), whole("seed", seed, least=0)
     layout = objective.per_sample.layout
     decay = _decay_vector(weight_decay, model, layout)
-    with _showing(progress, max_passes) as show, _without_autocast(layout.device):
+    with _showing(progress, max_passes) as show:
 
         def watch(record: Record, x: Tensor) -> bool:
             show(record)
@@ -114,8 +114,7 @@ def minimize(
                 return bool(callback(record))
             return True
 
-        budget = max_passes * (objective.size or 0)
-        stages = Stages(objective, decay, tolerance, seed, budget, watch)
+        stages = Stages(objective, decay, Goal(max_passes, tolerance), seed, watch)
         stages.run(method)
     best, cost = stages.best, objective.gradient_evaluations
     loss, norm = (best.loss, best.grad_norm) if best else (math.nan, math.nan)
@@ -145,16 +144,6 @@ def _decay_vector(
         if parameter in parts:
             parts[parameter].fill_(value)
     return vector
-
-
-@contextmanager
-def _without_autocast(device: torch.device) -> Iterator[None]:
-    """The caller's would reach the solver's algebra. One inside `losses` still applies."""
-    with ExitStack() as stack:
-        for kind in {"cpu", device.type}:
-            with suppress(RuntimeError):  # a device that has none
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        yield
 
 
 @contextmanager

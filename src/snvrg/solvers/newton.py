@@ -1,21 +1,28 @@
 """Newton's method in a trust region, for problems with few parameters."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from snvrg.objectives.per_sample.hessians import HessianBackend
+from snvrg.objectives.objective import Objective
 from snvrg.optim.randomness import Purpose, generator
 from snvrg.solvers.snapshot import Snapshot, take_snapshot
 from snvrg.solvers.solver import FullBatchSolver
 
-MOST_PARAMETERS, MOST_WORK = 300, 5 * 10**6
+MOST_PARAMETERS, MOST_WORK = 320, 5 * 10**6
 """The second bounds the samples times the parameters that go into one Hessian."""
 PATIENCE, ROUGH = 30, 6
 """It has stalled after so many passes without progress, or steps that met a kink."""
+
+
+def has_cheap_hessian(objective: Objective) -> bool:
+    """Whether it costs little more than a gradient, or little at all."""
+    work = objective.per_sample.hessian_work
+    return work <= 2000 or work * (objective.size or 1) <= 1e8
 
 
 class Newton(FullBatchSolver):
@@ -25,10 +32,15 @@ class Newton(FullBatchSolver):
     has had. So it is in units of the root of the loss, whatever the parameters' units are.
     """
 
+    has_hessian = True
+    _model: "_Quadratic"
+
     def __init__(self, *arguments: Any, caution: float = 1.0) -> None:
         super().__init__(*arguments)
-        self._backend = HessianBackend(self.objective.per_sample)
-        self._order = generator(self.seed, Purpose.SHUFFLE).permutation(self.size)
+        self._order, self._in_hessian = np.arange(self.size), self.size
+        if not has_cheap_hessian(self.objective):
+            self._order = generator(self.seed, Purpose.SHUFFLE).permutation(self.size)
+            self._in_hessian = MOST_WORK // self.layout.size
         self._scales = np.zeros(self.layout.size)
         self._radius, self._idle, self._rough = caution, 0, 0.0
 
@@ -44,7 +56,7 @@ class Newton(FullBatchSolver):
         return bool((lost & (curvatures * reach**2 < 1e-6 * self.best.magnitude)).any())
 
     def step_to_minimum(self) -> Tensor:
-        return self.layout.on_device(self._within(math.inf)[0])
+        return self.layout.on_device(self._model.within(math.inf)[0])
 
     def _advance(self) -> float:
         if (here := self.best) is None:
@@ -63,7 +75,7 @@ class Newton(FullBatchSolver):
         return self.best.loss
 
     def _try(self, here: Snapshot) -> None:
-        step, length, promised = self._within(self._radius)
+        step, length, promised = self._model.within(self._radius)
         there, hessian = self._take(here.x + self.layout.on_device(step))
         ratio = -here.rise_to(there) / promised if promised > 0 else 0
         if ratio < 0.25:
@@ -84,34 +96,14 @@ class Newton(FullBatchSolver):
             self._rough + 1 if abs(step @ change) > 3 * smooth else max(0, self._rough - 0.5)
         )
 
-    def _within(self, radius: float) -> tuple[np.ndarray, float, float]:
-        """The step, its length, and the fall that it promises."""
-        values, gradient = self._values, self._gradient
-        if math.isinf(radius):  # so that there is a step, even at a saddle
-            values = abs(values)
-        least = max(0, -values.min()) + 1e-15 * max(abs(values).max(), 1e-100)
-        low, high = least, least + np.linalg.norm(gradient) / radius
-        with np.errstate(all="ignore"):
-            shift = low
-            if np.linalg.norm(gradient / (values + low)) > radius:
-                for _ in range(60):
-                    shift = math.sqrt(low) * math.sqrt(high)
-                    too_long = np.linalg.norm(gradient / (values + shift)) > radius
-                    low, high = (shift, high) if too_long else (low, shift)
-            turned = -gradient / (values + shift)
-            promised = -(gradient + self._values * turned / 2) @ turned
-        return self._vectors @ turned / self._units, float(np.linalg.norm(turned)), float(promised)
-
     def _take(self, x: Tensor) -> tuple[Snapshot, np.ndarray]:
-        objective, general = self.objective, self.objective.per_sample
-        self._backend.begin(MOST_WORK // self.layout.size)
-        objective.per_sample = self._backend
-        try:
-            snapshot = take_snapshot(objective, x, self._order, self.weight_decay)[0]
-        finally:
-            objective.per_sample = general
-        hessian = self._backend.hessian.nan_to_num(0, 0, 0).numpy()
-        return snapshot, hessian + np.diag(_on_host(self.layout.zeros() + self.weight_decay))
+        snapshot, curvature = take_snapshot(
+            self.objective, x, self._order, self.weight_decay, hessians=self._in_hessian
+        )
+        hessian = np.diag(_on_host(self.layout.zeros() + self.weight_decay))
+        if (of_losses := curvature.hessian) is not None:
+            hessian += (of_losses + of_losses.T).nan_to_num_(0, 0, 0).numpy() / 2
+        return snapshot, hessian
 
     def _keep(self, snapshot: Snapshot, hessian: np.ndarray) -> None:
         self._move_to(snapshot)
@@ -124,10 +116,52 @@ class Newton(FullBatchSolver):
         units = np.minimum(
             self._scales, np.where(curvatures > 0, 1e5 * np.sqrt(curvatures), np.inf)
         )
-        self._units = units = np.where(units > 0, units, units.max() or 1)
-        rounding = np.diag(10 * torch.finfo(self.layout.dtype).eps * abs(hessian.diagonal()))
-        self._values, self._vectors = np.linalg.eigh((hessian + rounding) / units / units[:, None])
-        self._gradient = self._vectors.T @ (gradient / units)
+        units = np.where(units > 0, units, units.max() or 1)
+        self._model = _Quadratic(snapshot, hessian, units)
+
+
+class _Quadratic:
+    """The loss near a point. Lengths are measured in each parameter's own `units`."""
+
+    def __init__(self, here: Snapshot, hessian: np.ndarray, units: np.ndarray) -> None:
+        self._units, self._gradient = units, _on_host(here.gradient) / units
+        self._noise, self._magnitude = 10 * torch.finfo(here.x.dtype).eps, here.magnitude
+        self._diagonal = abs(hessian.diagonal()) / units**2
+        self._hessian = hessian / units / units[:, None] + np.diag(self._noise * self._diagonal)
+        root, failed = torch.linalg.cholesky_ex(torch.from_numpy(self._hessian))
+        self._whole_step = None  # it spares the eigenvalues, which cost ten times as much
+        if not failed and (root.diagonal().numpy() ** 2 > 1e4 * self._noise * self._diagonal).all():
+            column = torch.from_numpy(self._gradient)[:, None]
+            self._whole_step = -torch.cholesky_solve(column, root)[:, 0].numpy()
+
+    def within(self, radius: float) -> tuple[np.ndarray, float, float]:
+        """The best step, its length, and the fall that it promises."""
+        if (step := self._whole_step) is not None and np.linalg.norm(step) <= radius:
+            promised = -self._gradient @ step / 2
+            return step / self._units, float(np.linalg.norm(step)), float(promised)
+        own, vectors, gradient = self._eigen
+        values = abs(own) if math.isinf(radius) else own  # so that there is a step at a saddle
+        least = max(0, -values.min()) + 1e-15 * max(abs(values).max(), 1e-100)
+        low, high = least, least + np.linalg.norm(gradient) / radius
+        with np.errstate(all="ignore"):
+            shift = low
+            if np.linalg.norm(gradient / (values + low)) > radius:
+                for _ in range(60):
+                    shift = math.sqrt(low) * math.sqrt(high)
+                    too_long = np.linalg.norm(gradient / (values + shift)) > radius
+                    low, high = (shift, high) if too_long else (low, shift)
+            turned = -gradient / (values + shift)
+            promised = -(gradient + own * turned / 2) @ turned
+        return vectors @ turned / self._units, float(np.linalg.norm(turned)), float(promised)
+
+    @cached_property
+    def _eigen(self) -> Any:
+        """Where parameters cancel each other, as a softmax's do, the gradient is only noise."""
+        values, vectors = np.linalg.eigh(self._hessian)
+        gradient, sizes = vectors.T @ self._gradient, self._diagonal @ vectors**2
+        is_flat = abs(values) < 10 * self._noise * sizes
+        is_noise = abs(gradient) < self._noise * np.sqrt(self._magnitude * sizes)
+        return values, vectors, np.where(is_flat & is_noise, 0, gradient)
 
 
 def _on_host(vector: Tensor) -> np.ndarray:

@@ -102,10 +102,12 @@ class Preconditioner(NamedTuple):
             diagonal = _diagonal(layout, curvature.spread, weight_decay)
         return cls(factors, diagonal, curvature.complete)
 
-    @property
-    def is_whole(self) -> bool:
-        """Whether the model is linear, with a full matrix for each layer."""
-        return self.diagonal is None and all(each and each.is_whole for each in self.factors)
+    def is_whole(self, layout: FlatLayout) -> bool:
+        """Whether nearly all parameters are in layers on fixed inputs, each with a full matrix."""
+        whole = all(each and each.is_whole for each in self.factors)
+        fixed = sum(layout.blocks[n].outputs * layout.blocks[n].width for n in layout.fixed_blocks)
+        is_a_network = len(layout.fixed_blocks) < len(layout.blocks)
+        return whole and not is_a_network and fixed >= 0.9 * layout.size
 
     def solve(self, layout: FlatLayout, vector: Tensor) -> Tensor:
         blocks = layout.blocks
@@ -195,7 +197,7 @@ def _inverse_root(gram: Tensor) -> Tensor | None:
 
 
 def _diagonal(layout: FlatLayout, spread: Tensor | None, weight_decay: float | Tensor) -> Tensor:
-    """An entry whose gradient varies more among the samples belongs to a larger feature."""
+    """An entry whose samples have larger gradients belongs to a larger feature."""
     result = layout.zeros() + 1
     if spread is not None and (spread := spread.nan_to_num(0, 0, 0)).any():
         overall, parts = spread[spread > 0].median(), layout.parts(result)

@@ -62,7 +62,8 @@ class Curvature:
         complete: whether those are all.
         penalty: the diagonal of a penalty's Hessian.
         has_rest: whether any gradient bypasses the layers on fixed inputs.
-        spread: each entry's variance among the samples' gradients, over twice the mean loss.
+        spread: each entry's mean square among the samples' gradients, over twice the mean loss.
+        hessian: the mean of some samples' whole Hessians, if that was asked for and exists.
     """
 
     count: int
@@ -71,6 +72,7 @@ class Curvature:
     penalty: Tensor | None = None
     has_rest: bool = False
     spread: Tensor | None = None
+    hessian: Tensor | None = None
 
 
 class _ChunkMeans(NamedTuple):
@@ -83,6 +85,7 @@ class _ChunkMeans(NamedTuple):
     penalty: Tensor | None = None
     sums: Sequence[tuple[int, LayerSums]] = ()
     importance: Tensor | None = None
+    hessian: Tensor | None = None
 
 
 def take_snapshot(
@@ -92,29 +95,40 @@ def take_snapshot(
     weight_decay: float | Tensor,
     sketches: Sequence[Sketch | None] | None = None,
     random: Callable[[int], np.random.Generator] | None = None,
+    hessians: int = 0,
+    reusable: bool = False,
 ) -> tuple[Snapshot, Curvature]:
-    """With a sketch for each block, and a generator for each chunk, it learns the curvature too."""
+    """With a sketch for each block, and a generator for each chunk, it learns the curvature too.
+
+    It then keeps the output gradients if it can, as it does with `reusable`. With `hessians`, it
+    takes the whole Hessian on at least so many of the first samples.
+    """
     count, layout = len(indices), objective.per_sample.layout
     # Two chunks tell a penalty from a sample's own gradient, and sixteen give a variance.
-    least = 1 if sketches is None else min(count // 2, 2 if layout.is_linear else 16)
+    reusable = reusable or sketches is not None
+    least = 1 if not reusable else min(count // 2, 2 if layout.is_linear else 16)
     chunks = np.array_split(indices, max(least, -(-count // (objective.chunk_size or count))))
 
     def summarise(number: int, found: SampleGradients) -> _ChunkMeans:
         size = len(chunks[number])
         gradient = layout.gradient(found.calls, found.rest) / size
-        if sketches is None or random is None:
-            return _ChunkMeans(found.losses, gradient)
+        if not reusable:
+            hessian = None if found.hessian is None else found.hessian / size
+            return _ChunkMeans(found.losses, gradient, hessian=hessian)
         fixed = found.aligned and found.calls and all(call.fixed for call in found.calls)
         output_grads = [call.output_grads for call in found.calls] if fixed else None
         rest, penalty = (
             each if each is None else each / size for each in (found.rest, found.rest_curvature)
         )
+        if sketches is None or random is None:
+            return _ChunkMeans(found.losses, gradient, output_grads, rest)
         sums, importance = chunk_statistics(layout, found, sketches, size / count, random(number))
         return _ChunkMeans(found.losses, gradient, output_grads, rest, penalty, sums, importance)
 
     learnt = _Learning(Curvature(count, count == objective.size), len(chunks), not layout.is_linear)
     gradient, losses = x * weight_decay, []
-    for chunk in objective.over_chunks(x, chunks, sketches is not None, summarise):
+    whole = -(-hessians // len(chunks[0]))
+    for chunk in objective.over_chunks(x, chunks, sketches is not None, summarise, whole):
         losses.append(chunk.losses)
         gradient.add_(chunk.gradient, alpha=len(chunk.losses) / count)
         learnt.add(chunk)
@@ -142,21 +156,25 @@ class _Learning:
         self._importance: list[Tensor] = []
         self._output_grads: list[list[Tensor]] | None = []
         self._last: _ChunkMeans | None = None
+        self._in_hessian = 0
 
     def add(self, chunk: _ChunkMeans) -> None:
-        if chunk.importance is None:
-            return
         curvature, last, eps = self._curvature, self._last, torch.finfo(chunk.losses.dtype).eps
-        self._importance.append(chunk.importance)
+        if chunk.hessian is not None:
+            self._in_hessian += len(chunk.losses)
+            known, share = curvature.hessian, len(chunk.losses) / self._in_hessian
+            curvature.hessian = chunk.hessian if known is None else known.lerp(chunk.hessian, share)
+        if chunk.importance is not None:
+            self._importance.append(chunk.importance)
         self._last, curvature.has_rest = chunk, curvature.has_rest or chunk.rest is not None
         for block, sums in chunk.sums:
-            known = curvature.layers.get(block)
-            curvature.layers[block] = known.plus(sums) if known else sums
+            earlier = curvature.layers.get(block)
+            curvature.layers[block] = earlier.plus(sums) if earlier else sums
         if chunk.output_grads is None or (last and not _same_penalty(last, chunk, 1000 * eps)):
             self._output_grads = None
         elif self._output_grads is not None:
             self._output_grads.append(chunk.output_grads)
-        if last and self._needs_spread:
+        if last and self._needs_spread and self._importance:
             change = chunk.gradient - last.gradient
             change *= change.abs() > 100 * eps * chunk.gradient.abs()
             term = change.square_().mul_(len(chunk.losses) / 2 / (self._chunks - 1))
@@ -164,14 +182,15 @@ class _Learning:
 
     def finish(self, snapshot: Snapshot) -> Curvature:
         curvature = self._curvature
-        if self._last:
+        if self._importance:
             snapshot.importance = torch.cat(self._importance)
-            if self._output_grads:
-                snapshot.output_grads = [
-                    torch.cat(parts) for parts in zip(*self._output_grads, strict=True)
-                ]
-                snapshot.rest, curvature.penalty = self._last.rest, self._last.penalty
+        if self._last and self._output_grads:
+            snapshot.output_grads = [torch.cat(x) for x in zip(*self._output_grads, strict=True)]
+            snapshot.rest, curvature.penalty = self._last.rest, self._last.penalty
         if curvature.spread is not None:
+            curvature.spread += (
+                snapshot.gradient.square()
+            )  # all there is where the loss is straight
             curvature.spread /= 2 * snapshot.magnitude or 1
         return curvature
 

@@ -47,6 +47,7 @@ class Solver(torch.optim.Optimizer):
         first_magnitude: that of the first snapshot, which shows the loss's units.
     """
 
+    has_hessian = False  # whether `step_to_minimum` rests on it
     _saved: ClassVar[tuple[str, ...]] = ("steps", "status", "best", "x")
     _on_host: ClassVar[tuple[str, ...]] = ()  # in float64, which a Mac's GPU lacks
     _kinds: ClassVar[tuple[type, ...]] = (Snapshot, Preconditioner, Factor, Secants)

@@ -1,19 +1,21 @@
 """Which solvers `minimize` runs, from where, and what it makes of their ends."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from snvrg.objectives.objective import Objective
 from snvrg.solvers.auto import Auto
 from snvrg.solvers.constants import AutoConstants
-from snvrg.solvers.judge import Judge, Watch, is_as_low_as_can_be, may_run_off
+from snvrg.solvers.judge import Goal, Judge, Watch, is_as_low_as_can_be
 from snvrg.solvers.lbfgs import LBFGS
-from snvrg.solvers.newton import MOST_PARAMETERS, Newton
+from snvrg.solvers.newton import MOST_PARAMETERS, Newton, has_cheap_hessian
 from snvrg.solvers.snapshot import Snapshot, take_snapshot
 from snvrg.solvers.solver import REASONS, Record, Status
 
@@ -30,20 +32,22 @@ _SPENT = "The budget was spent before it converged. Raise max_passes."
 
 
 class Stages:
-    """Each solver goes on from where the last one failed."""
+    """Each solver goes on from where the last one failed. `constants` are those of `Auto`."""
 
     def __init__(
         self,
         objective: Objective,
         weight_decay: float | Tensor,
-        tolerance: float | None,
+        goal: Goal,
         seed: int,
-        budget: float,
         watch: Watch,
+        **constants: Any,
     ) -> None:
         self._objective, self._layout = objective, objective.per_sample.layout
-        self._arguments = objective, weight_decay, tolerance or 0.0, seed
-        self._budget, self._judge = budget, Judge(tolerance, budget, watch)
+        self._arguments = objective, weight_decay, goal.tolerance or 0.0, seed
+        self._goal, self._judge = goal, Judge(goal, watch)
+        self._affords = partial(self._judge.affords, objective)
+        self._constants = AutoConstants(most_fall=10, **constants)  # 10 mends likelihoods
         self.status: Status = "budget"
         self.success = self._in_doubt = False
         self.best: Snapshot | None = None
@@ -55,7 +59,15 @@ class Stages:
             return _SOLVED
         return {"stalled": _STUCK, "budget": _SPENT}.get(self.status, REASONS[self.status])
 
-    def run(self, method: str) -> None:
+    @property
+    def iterations(self) -> int:
+        return max(0, self._judge.iterations)
+
+    def run(self, method: str = "auto") -> None:
+        with _without_autocast(self._layout.device):
+            self._run(method)
+
+    def _run(self, method: str) -> None:
         objective, layout = self._objective, self._layout
         objective.per_sample.examine(objective)
         start = objective.valid_point = layout.read()
@@ -69,14 +81,16 @@ class Stages:
 
     def _run_all(self, method: str) -> None:
         layout, start = self._layout, self._layout.read()
-        auto = partial(Auto, constants=AutoConstants(most_fall=10))  # for likelihoods
+        auto = partial(Auto, constants=self._constants)
         kinds: list[Callable[..., Any]] = [LBFGS] if method == "lbfgs" else [auto]
         if method == "auto" and layout.size <= MOST_PARAMETERS:
             is_a_network = len(layout.fixed_blocks) < len(layout.blocks)
-            kinds = [auto, Newton] if layout.is_linear or is_a_network else [Newton, auto]
+            has_layers = layout.is_linear or is_a_network
+            newton_first = has_cheap_hessian(self._objective) or not has_layers
+            kinds = [Newton, auto] if newton_first else [auto, Newton]
         is_small_and_linear = layout.size <= MOST_PARAMETERS and layout.is_linear
         for number, kind in enumerate(kinds):
-            hands_over = number == 0 and Newton in kinds and layout.is_linear
+            hands_over = number == 0 and kinds[-1] is Newton and layout.is_linear
             self._judge.hand_over_at = HAND_OVER if hands_over else math.inf
             self._solve(kind)
             for caution in (0.03, 1e-3) if kind is Newton else ():
@@ -98,9 +112,9 @@ class Stages:
         solver = kind(*self._arguments)
         solver.judge = self._judge
         try:
-            solver.solve(self._budget)
+            solver.solve(self._goal.max_passes * solver.size)
             status, success = self._verdict(solver)
-            self._in_doubt = success and may_run_off(solver)
+            self._in_doubt = success and self._judge.may_run_off(solver)
         except BaseException:
             solver.fall_back()
             if self.best and not (solver.best and solver.best.loss < self.best.loss):
@@ -119,7 +133,8 @@ class Stages:
         if status in ("non_finite", "no_minimum", "stopped"):
             return status, False
         solved = status == "converged" or is_as_low_as_can_be(solver)
-        if getattr(solver, "is_on_a_plateau", False) or (solved and self._judge.runs_off(solver)):
+        on_a_plateau = not self._goal.has_minimum and getattr(solver, "is_on_a_plateau", False)
+        if on_a_plateau or (solved and self._judge.runs_off(solver)):
             return "no_minimum" if solved else status, False
         return status, solved
 
@@ -138,6 +153,12 @@ class Stages:
         self._layout.load(chosen)
         return not chosen.equal(start)
 
-    def _affords(self, passes: int) -> bool:
-        objective = self._objective
-        return objective.gradient_evaluations + passes * (objective.size or 0) <= self._budget
+
+@contextmanager
+def _without_autocast(device: torch.device) -> Iterator[None]:
+    """The caller's would reach the solver's algebra. One inside `losses` still applies."""
+    with ExitStack() as stack:
+        for kind in {"cpu", device.type}:
+            with suppress(RuntimeError, AssertionError):  # a device that has none
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield

@@ -1,5 +1,6 @@
 """The f_i: each sample's loss, and what it sends back through the model's linear layers."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
@@ -9,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from snvrg.compat import tensor_float_32, without_cudnn
+from snvrg.compat import plain_attention, tensor_float_32, without_cudnn
 from snvrg.objectives.backend import differentiate
+from snvrg.objectives.per_sample.hessians import hessian_of
 from snvrg.objectives.per_sample.inputs import Call, Inputs, inputs_of
 from snvrg.objectives.per_sample.layout import FlatLayout, LinearBlock
 from snvrg.optim.isolation import evaluation_mode
@@ -27,6 +29,7 @@ class SampleGradients(NamedTuple):
         rest: the gradient, but for what passes through the `fixed` calls.
         curvatures: for each row of the last call, the second derivative along its gradient.
         rest_curvature: the diagonal of the Hessian that belongs to `rest`, roughly.
+        hessian: the whole one, in float64 and on the host.
     """
 
     losses: Tensor
@@ -35,10 +38,21 @@ class SampleGradients(NamedTuple):
     rest: Tensor | None
     curvatures: Tensor | None = None
     rest_curvature: Tensor | None = None
+    hessian: Tensor | None = None
 
 
 class SampleBackend:
-    """Evaluates `losses` in evaluation mode, and watches what passes through the linear layers."""
+    """Evaluates `losses` in evaluation mode, and watches what passes through the linear layers.
+
+    Attributes:
+        reads_in_order: whether it is much faster on samples that follow each other.
+        hessian_work: the multiplications that a sample's Hessian takes, if it has a closed form.
+        least_batch: a step on fewer samples costs hardly less, for its work on all parameters.
+    """
+
+    reads_in_order = False
+    hessian_work = math.inf
+    least_batch = 1
 
     def __init__(
         self, model: nn.Module | Iterable[Tensor], losses: Callable[[Tensor], Tensor]
@@ -129,6 +143,15 @@ class SampleBackend:
             else last.reshape(calls[-1].output_grads.shape).to(x.dtype).norm(dim=1),
             self.layout.joined(products).abs_().nan_to_num_(0, 0, 0) if products else None,
         )
+
+    def with_hessian(self, x: Tensor, indices: np.ndarray) -> SampleGradients:
+        """The Hessian is `None` if autograd has none."""
+        with self._at(x), plain_attention():
+            losses = self._checked_losses(indices)
+            found = differentiate(losses.sum(), self.layout.parameters, create_graph=True)
+            hessian = hessian_of(found, self.layout)
+        gradient = self.layout.joined(found)
+        return SampleGradients(losses.detach().to(x.dtype), [], False, gradient, hessian=hessian)
 
     @contextmanager
     def _at(self, x: Tensor) -> Iterator[None]:
@@ -228,7 +251,8 @@ def _forward(seen: list[Seen], number: int, block: LinearBlock, x: Tensor, input
     inputs = inputs_of(input, block.bias, x.dtype)
     fixed = not getattr(input, "requires_grad", False)
     if fixed:
-        outputs = inputs.times(block.of(x)).reshape(*input.shape[:-1], -1).requires_grad_()
+        outputs = inputs.times(block.of(x)).contiguous().view(*input.shape[:-1], -1)
+        outputs.requires_grad_()
     else:
         outputs = nn.Linear.forward(block.layer, input)
     seen.append(Seen(number, inputs, outputs, fixed, getattr(inputs.stored, "_version", 0)))

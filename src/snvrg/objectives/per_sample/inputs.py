@@ -19,9 +19,9 @@ class Inputs:
 
     def times(self, weights: Tensor) -> Tensor:
         """The matrix times the transpose of `weights`."""
-        if self.bias:
-            return functional.linear(self.stored, weights[:, :-1], weights[:, -1])
-        return functional.linear(self.stored, weights)
+        if self.bias:  # in this order, a product with few outputs takes half as long
+            return torch.addmm(weights[:, -1:], weights[:, :-1], self.stored.T).T
+        return (weights @ self.stored.T).T
 
     def combined(self, factors: Tensor) -> Tensor:
         """The transpose of `factors` times the matrix."""
@@ -30,6 +30,11 @@ class Inputs:
 
     def rows(self, chosen: Tensor) -> Tensor:
         return self._with_ones(self._rows(chosen))
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """Σ weight·a aᵀ over its rows a, in float64 and on the host, where `weights` are."""
+        rows = self.rows(torch.arange(len(weights), device=self.stored.device)).cpu().double()
+        return rows.mul_(weights.sqrt()[:, None]).T @ rows
 
     def largest(self) -> Tensor:
         """Each column's largest absolute value."""
@@ -51,6 +56,10 @@ class Inputs:
 class SparseInputs(Inputs):
     sparse = True
     stored: SparseRows
+
+    def times(self, weights: Tensor) -> Tensor:
+        parts = (weights[:, :-1], weights[:, -1]) if self.bias else (weights,)
+        return functional.linear(self.stored, *parts)  # type: ignore[arg-type]
 
     def squares(self, weights: Tensor) -> Tensor:
         """Each column's sum of squares, with a weight for each row."""

@@ -1,0 +1,91 @@
+"""One logistic regression in scikit-learn's terms, as a problem for the solvers."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from snvrg.objectives.per_sample.logistic import LogisticBackend
+from snvrg.solvers.judge import Goal
+from snvrg.solvers.solver import Record
+from snvrg.solvers.stages import Stages
+
+
+class TrainingSet(NamedTuple):
+    """`labels` count from 0, and `weights` include those of the classes."""
+
+    matrix: Any
+    labels: np.ndarray
+    weights: np.ndarray
+    classes: int
+
+
+class Solution(NamedTuple):
+    """`coefficients` has a row for each output, with any intercept last."""
+
+    coefficients: np.ndarray
+    iterations: int
+    passes: float
+    failure: str | None
+
+
+class Fitter:
+    """Fits some rows of a training set, for one C after another, with an estimator's settings."""
+
+    def __init__(self, settings: Any, data: TrainingSet, rows: np.ndarray, seed: int) -> None:
+        rows = np.sort(rows[data.weights[rows] > 0])
+        if not len(rows):
+            raise ValueError("Every sample has a weight of zero, so there is nothing to fit.")
+        self._settings, self._seed, self._total = settings, seed, data.weights[rows].sum()
+        layer = nn.utils.skip_init(
+            nn.Linear,
+            data.matrix.shape[1],
+            data.classes if data.classes > 2 else 1,
+            bool(settings.fit_intercept),
+            device=settings.device or "cpu",
+            dtype=getattr(torch, data.matrix.dtype.name),
+        )
+        weights = data.weights[rows] * (len(rows) / self._total)
+        self._backend = LogisticBackend(layer, data.matrix, rows, data.labels[rows], weights)
+        self._first = np.zeros((layer.out_features, layer.in_features + settings.fit_intercept))
+        if settings.fit_intercept:  # halfway to the best one for weights of zero, which overshoots
+            logs = np.log(np.bincount(data.labels[rows], weights, data.classes).clip(1e-3)) / 2
+            self._first[:, -1] = logs - logs.mean() if data.classes > 2 else logs[1] - logs[0]
+
+    def fit(self, C: float, start: np.ndarray | None = None) -> Solution:
+        settings, layout = self._settings, self._backend.layout
+        block, objective, decay = layout.blocks[0], self._backend.objective(), layout.zeros()
+        block.of(decay)[:, : block.width - block.bias] = 1 / (C * self._total)
+        layout.load(layout.on_device((self._first if start is None else start).flatten()))
+        goal = Goal(
+            bound=settings.tol, has_minimum=math.isfinite(C), max_iterations=settings.max_iter
+        )
+        grows = start is None and settings.max_iter > 0  # a few samples would spoil a good start
+        stages = Stages(objective, decay, goal, self._seed, self._watch, grows=grows, settled=0.05)
+        stages.run()
+        coefficients = block.of(layout.read()).cpu().numpy()
+        if block.outputs > 1:  # where nothing is penalised, a change of all classes alike is free
+            coefficients -= coefficients.mean(0) * (block.of(decay)[0] == 0).cpu().numpy()
+        passes = objective.gradient_evaluations / (objective.size or 1)
+        failure = None if stages.success else _in_our_terms(stages.message)
+        return Solution(coefficients, stages.iterations, passes, failure)
+
+    def path(self, Cs: np.ndarray) -> list[Solution]:
+        """Each fit starts from the one with the next smaller C."""
+        solutions: dict[float, Solution] = {}
+        start = None
+        for C in np.unique(Cs):
+            solutions[C] = self.fit(C, start)
+            start = solutions[C].coefficients
+        return [solutions[C] for C in Cs]
+
+    def _watch(self, record: Record, _: Tensor) -> bool:
+        if self._settings.verbose:
+            print("{:6.1f} passes: loss {:.8g}, gradient {:.1e}".format(*record), flush=True)
+        return False
+
+
+def _in_our_terms(message: str) -> str:
+    return message.replace("max_passes", "max_iter").replace("a weight_decay", "a finite C")

@@ -1,0 +1,248 @@
+"""The estimators against scikit-learn's Newton solver, and against its own checks."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import sklearn
+import torch
+from sklearn import datasets, linear_model
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GroupKFold, KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import snvrg
+from snvrg.estimators import LogisticRegression, LogisticRegressionCV
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+
+
+def problem(classes=3, size=400, width=6, density=1.0, seed=0):
+    """Uneven classes, on features of uneven sizes that are not centred."""
+    random = np.random.default_rng(seed)
+    X = (random.normal(size=(size, width)) + 0.5) * (random.random((size, width)) < density)
+    scores = X @ random.normal(size=(width, classes)) / (width * density) ** 0.5
+    y = (scores + np.arange(classes) / 2 + random.gumbel(size=scores.shape)).argmax(1)
+    return X * np.logspace(-0.5, 0.5, width), y
+
+
+def newton(kind=linear_model.LogisticRegression, *data, fit=None, **settings):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return kind(solver="newton-cholesky", tol=1e-12, **settings).fit(*data, **fit or {})
+
+
+def assert_same_fit(ours, theirs, tolerance=1e-6):
+    np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=tolerance)
+    np.testing.assert_allclose(ours.intercept_, theirs.intercept_, atol=tolerance)
+
+
+def compare(X, y, weights=None, tolerance=1e-6, **settings):
+    ours = LogisticRegression(tol=1e-9, **settings).fit(X, y, weights)
+    theirs = newton(linear_model.LogisticRegression, X, y, weights, **settings)
+    assert_same_fit(ours, theirs, tolerance)
+    return ours, theirs
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("estimator", [LogisticRegression(), LogisticRegressionCV(Cs=3, cv=3)])
+def test_scikit_learns_checks(estimator):
+    results = check_estimator(estimator, on_fail=None)
+    assert {e["check_name"]: e["exception"] for e in results if e["status"] == "failed"} == {}
+    assert sum(each["status"] == "passed" for each in results) > 55
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"C": 1e-3}, {"C": np.inf}, {"fit_intercept": False}, {"class_weight": "balanced"}],
+)
+def test_it_has_newtons_coefficients_and_predictions(classes, form, settings):
+    X, y = problem(classes, density=0.7)
+    X, y = form(X), np.array(["d", "a", "c", "b"])[y]
+    ours, theirs = compare(X, y, np.arange(400) % 4 / 7, **settings)
+    assert (ours.predict(X) == theirs.predict(X)).all()
+    for method in ("decision_function", "predict_proba", "predict_log_proba"):
+        np.testing.assert_allclose(getattr(ours, method)(X), getattr(theirs, method)(X), atol=1e-5)
+
+
+@pytest.mark.parametrize(("classes", "width"), [(2, 330), (9, 40)])
+@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_matrix])
+def test_variance_reduction_has_them_too_on_samples_sorted_by_class(classes, width, form):
+    X, y = problem(classes, 4500, width, 0.3)
+    order = y.argsort()
+    weights = np.random.default_rng(0).exponential(size=len(y))
+    ours, _ = compare(form(X[order]), y[order], weights, 1e-5, C=0.1, class_weight={0: 3})
+    assert ours.n_passes_ % 1  # Newton's method takes only whole passes
+
+
+def test_wide_sparse_data():
+    X, y = problem(3, 300, 2500, 0.01)
+    X = scipy.sparse.csr_matrix(X)
+    theirs = linear_model.LogisticRegression(solver="newton-cg", tol=1e-10).fit(X, y)
+    assert_same_fit(LogisticRegression(tol=1e-8).fit(X, y), theirs, 1e-4)
+
+
+@pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "digits"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_defaults_solve_unscaled_data(name, dtype):
+    X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
+    ours = LogisticRegression().fit(X.astype(dtype), y)
+    theirs = newton(linear_model.LogisticRegression, X, y)
+
+    def loss(model):
+        logs = model.predict_log_proba(X)[np.arange(len(y)), y]
+        return (np.square(model.coef_).sum() / 2 - logs.sum()) / len(y)
+
+    assert loss(ours) - loss(theirs) < 1e-5
+    assert ours.coef_.dtype == ours.predict_proba(X.astype(dtype)).dtype == dtype
+
+
+def test_a_sparse_matrix_may_repeat_an_entry_and_have_any_order():
+    X, y = problem(2)
+    columns, pointers = np.tile([5, 4, 3, 2, 1, 0, 0], 400), np.arange(401) * 7
+    values = (X[:, [5, 4, 3, 2, 1, 0, 0]] * [1, 1, 1, 1, 1, 0.5, 0.5]).ravel()
+    matrix = scipy.sparse.csr_array((values, columns, pointers))
+    ours, dense = (LogisticRegression().fit(each, y) for each in (matrix, X))
+    assert_same_fit(ours, dense, 1e-10)
+    assert (matrix.indices == columns).all()
+
+
+@pytest.mark.parametrize("form", ["C", "F", "map", "frame", "reversed"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_dense_input_is_neither_copied_nor_changed(form, dtype, tmp_path, monkeypatch):
+    monkeypatch.setattr("snvrg.objectives.per_sample.matrix.HOST_CHUNK", 2**16)
+    X, y = problem(2, 20_000, 100)
+    X = X.astype(dtype)
+    np.save(tmp_path / "X.npy", X)
+    given = {
+        "C": X.copy,
+        "F": lambda: np.asfortranarray(X),
+        "map": lambda: np.load(tmp_path / "X.npy", mmap_mode="r"),
+        "frame": lambda: pd.DataFrame(X),
+        "reversed": lambda: X[::-1].copy()[::-1],
+    }[form]()
+    expected = LogisticRegression().fit(X, y)
+    tracemalloc.start()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        model = LogisticRegression().fit(given, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < X.nbytes / 2
+    assert np.array_equal(given, X)
+    assert_same_fit(model, expected, 1e-3)
+
+
+def test_a_warm_start_goes_on_and_leaves_the_old_coefficients_alone():
+    X, y = problem(9, 3000, 40)
+    model, cold = LogisticRegression(warm_start=True, max_iter=1), LogisticRegression().fit(X, y)
+    errors = []
+    for _ in range(3):
+        with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
+            errors.append(model.fit(X, y).coef_)
+        assert model.n_iter_.tolist() == [1]
+    errors = [abs(each - cold.coef_).max() for each in errors]
+    assert errors[0] > errors[1] > errors[2]
+    model.set_params(max_iter=100).fit(X, y)
+    assert model.sparsify().fit(X, y).n_passes_ < cold.n_passes_ / 2
+    with pytest.raises(ValueError, match=r"\(9, 40\), but this data needs \(9, 5\)"):
+        model.fit(X[:, :5], y)
+
+
+def test_separable_classes_without_a_penalty_are_a_failure_for_both_libraries():
+    X = np.linspace(-1, 1, 40)[:, None]
+    with pytest.warns(snvrg.ConvergenceWarning, match="no minimum.*a finite C") as caught:
+        model = LogisticRegression(penalty=None).fit(X, X[:, 0] > 0)
+    assert issubclass(caught[0].category, ConvergenceWarning)
+    assert caught[0].filename == __file__
+    assert model.score(X, X[:, 0] > 0) == 1
+
+
+def test_it_depends_neither_on_torchs_state_nor_changes_it():
+    X, y = problem(9, 1000, 40)
+    state, first = torch.get_rng_state(), LogisticRegression().fit(X, y)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        assert_same_fit(LogisticRegression().fit(X, y), first, 0)
+    assert torch.get_rng_state().equal(state)
+    assert (LogisticRegression(random_state=1).fit(X, y).coef_ != first.coef_).any()
+
+
+@pytest.mark.parametrize(
+    ("estimator", "message"),
+    [
+        (LogisticRegression("l1", solver="saga"), "L1 penalty"),
+        (LogisticRegression(l1_ratio=0.5), "L1 penalty"),
+        (LogisticRegressionCV(l1_ratios=[0, 1]), "L1 penalty"),
+        (LogisticRegressionCV(penalty="elasticnet"), "L1 penalty"),
+        (LogisticRegression("none"), "penalty must be"),
+        (LogisticRegression(C=0), "C must be a number above 0"),
+        (LogisticRegression(C=np.nan), "C must be a number above 0"),
+        (LogisticRegression(tol=-1), "tol"),
+        (LogisticRegression(solver="adam"), "solver must be"),
+        (LogisticRegression(device="gpu"), "device='gpu' cannot be used"),
+        (LogisticRegression(class_weight={0: -1}), "must not be negative"),
+        (LogisticRegressionCV(Cs=0), "Cs must be"),
+        (LogisticRegressionCV(Cs=[1, -1]), "C must be"),
+    ],
+)
+def test_a_wrong_setting_is_named(estimator, message):
+    with pytest.raises(ValueError, match=message):
+        estimator.fit(*problem())
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"scoring": "neg_log_loss", "use_legacy_attributes": False},
+        {"scoring": "neg_brier_score", "refit": False, "l1_ratios": (0,)},
+        {"class_weight": "balanced", "fit_intercept": False, "cv": KFold(3)},
+    ],
+)
+def test_cross_validation_has_scikit_learns_attributes(classes, settings):
+    X, y = problem(classes)
+    data = X, np.array(["no", "yes", "perhaps"])[y], np.arange(400) % 3 + 0.5
+    settings = {"Cs": [1, 1e-3, 0.05, 100], "use_legacy_attributes": True, **settings}
+    ours = LogisticRegressionCV(tol=1e-9, **settings).fit(*data)
+    theirs = newton(linear_model.LogisticRegressionCV, *data, **settings)
+    assert_same_fit(ours, theirs)
+    for name in ("C_", "Cs_", "scores_", "coefs_paths_"):
+        found, expected = getattr(ours, name), getattr(theirs, name)
+        if isinstance(expected, dict):
+            assert list(found) == list(expected)
+            found, expected = list(found.values()), list(expected.values())
+        assert np.shape(found) == np.shape(expected)
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    assert ours.n_iter_.shape == theirs.n_iter_.shape
+
+
+def test_a_fold_may_lack_a_class():
+    X, y = problem()
+    y[(y == 0) & (np.arange(400) > 100)] = 1
+    model = LogisticRegressionCV(Cs=3, cv=KFold(3), scoring="neg_log_loss").fit(X, y)
+    assert np.isfinite(model.scores_[0]).all()
+    assert model.score(X, y) == pytest.approx(model.predict_log_proba(X)[range(400), y].mean())
+
+
+def test_groups_reach_the_splitter_in_a_pipeline_of_data_frames():
+    X, y = problem()
+    X, groups = pd.DataFrame(X, columns=list("abcdef")), np.arange(400) % 7
+    splits = list(GroupKFold(3).split(X, y, groups))
+
+    def fitted(cv, **params):
+        scaler = StandardScaler().set_output(transform="pandas")
+        return make_pipeline(scaler, LogisticRegressionCV(Cs=3, cv=cv)).fit(X, y, **params)[-1]
+
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = fitted(GroupKFold(3), groups=groups)
+    assert np.array_equal(routed.scores_[0], fitted(splits).scores_[0])
+    assert routed.feature_names_in_.tolist() == list("abcdef")
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        LogisticRegressionCV().fit(X, y, groups=groups)
