@@ -10,6 +10,7 @@ dataset:
   standardize: true
   task: auto  # or classification, or regression
   categorical: null  # or one_hot
+  categorical_columns: []  # categories, whatever they look like
   missing: null  # or drop, or mean
   # null detects it.
   label: null

@@ -95,7 +95,6 @@ def test_none_is_a_class(tmp_path):
         (CLEAN.replace("1003.5,rose", "1003.5"), "line 5, has no label"),
         (CLEAN.replace("1003.5", "1003,5"), "line 5"),
         (CLEAN + "3,4,Total\n", "row of totals"),
-        (CLEAN + "3,4,Rose\n", "'Rose' and 'rose'"),
         ("a;y\n1.234;x\n2.345;z\n", "dataset.decimal"),
         (CLEAN.replace("1003.5,rose", "1003.5,NA"), "line 5, has no label but 'NA'"),
         (CLEAN.replace("1003.5,rose", "1003.5, ? "), "line 5, has no label but '\\?'"),

@@ -25,6 +25,7 @@ class Description:
         double, floating: whether the inputs are float64, and whether they are floats at all.
         scale, shift: standardise an image's channels.
         columns: the names of a table's features in its file.
+        schema: what else `data.table.schema.Schema` knows of that file.
         offsets, categories, fills, mean, deviation: what was done to them, in this order. Offsets
             were subtracted, categories became a feature each, gaps were filled, and all were
             standardised. `sparse` inputs are stored raw, and standardised batch by batch.
@@ -69,6 +70,7 @@ class Description:
     own_loss: dict[str, Any] | None = None
     predicts_targets: bool = True
     needs_grad: bool = False
+    schema: dict[str, Any] | None = None
 
     def plain(self) -> dict[str, Any]:
         """Arrays become tensors, which a checkpoint can hold."""
@@ -110,6 +112,6 @@ def in_words(record: Mapping[str, Any], class_names: tuple[str, ...]) -> str:
         text += f". The label is column {record['label']}"
     text += f". Task: {record['task']}" if record.get("targets", True) else ". They have no targets"
     if record["classes"]:
-        shown = [*class_names[:10], *["…"] * (len(class_names) > 10)]
+        shown = [*(name[:60] for name in class_names[:10]), *["…"] * (len(class_names) > 10)]
         text += f", {record['classes']:,} classes" + f" ({', '.join(shown)})" * bool(shown)
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text) + "."

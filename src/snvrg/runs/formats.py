@@ -39,11 +39,14 @@ def check_format(path: Path, version: object) -> None:
 
 def migrated(config: Config) -> Config:
     """Stored settings as they are spelled now."""
-    config = {**config, "seconds": config.get("seconds")}
-    if "loss" not in config:  # format 1
-        config["loss"] = dict(DEFAULT_LOSS)
-        if config["dataset"].get("_target_") == "snvrg.data.table.Table":
-            config["dataset"] = {**config["dataset"], "first_release": True}
+    release = "first" if "loss" not in config else "second" if "seconds" not in config else None
+    config = {
+        **config,
+        "seconds": config.get("seconds"),
+        "loss": config.get("loss", dict(DEFAULT_LOSS)),
+    }
+    if release and config["dataset"].get("_target_") == "snvrg.data.table.Table":
+        config["dataset"] = {**config["dataset"], f"{release}_release": True}
     if config["optimizer"].get("_target_") == "snvrg.training.methods.mars.MARS":
         mars = config["optimizer"] = dict(config["optimizer"])
         if "decoupled_decay" in mars:  # version 0.2 ignored it beside a weight_decay
@@ -58,3 +61,18 @@ def migrated_checkpoint(content: dict[str, Any]) -> Any:
     if content["format_version"] < 3:
         content = content | {"step_sizes": None, "optimizer_attributes": {}}
     return content
+
+
+def migrated_description(stored: dict[str, Any], config: Config, record: Any) -> dict[str, Any]:
+    """Format 2 kept only the names of a table's features. Its `record` of the data tells more."""
+    if stored.get("schema") or not (columns := stored["columns"]):
+        return stored
+    dataset, label = config["dataset"], record.get("label", config["dataset"].get("label") or "")
+    numbers = [name for name in (*columns, str(label)) if name]
+    guessed = any("was taken for the header" in note for note in record.get("warnings", ()))
+    has_header = dataset.get("header") or guessed or not all(map(str.isdecimal, numbers))
+    if has_header or "0" in numbers:
+        return stored | {"schema": {"titles": columns, "label": label}}
+    count = max(*map(int, numbers), len(columns) + 1 + len(dataset.get("ignore") or ()))
+    titles = [str(number + 1) for number in range(count)]
+    return stored | {"schema": {"titles": titles, "label": label, "header": False}}

@@ -18,6 +18,7 @@ from snvrg.errors import UserError, first_line
 from snvrg.optim.isolation import evaluation_mode, rewinding_randomness
 from snvrg.runs import checkpoint, prediction
 from snvrg.runs.folder import RunFolder
+from snvrg.runs.formats import migrated_description
 from snvrg.runs.metrics import read_metrics
 from snvrg.runs.model import build
 
@@ -87,7 +88,8 @@ class Run:
         has_output = self.summary.keys() & {"output_step", "fell_back"}
         path = self._weights or (self._files.output if has_output else None)
         weights = (checkpoint.read(path) if path else saved)["state_dict"]
-        stored = saved["description"]
+        if stored := saved["description"]:
+            stored = migrated_description(stored, saved["config"], self._files.read_record())
         description = Description(**stored) if stored else self._describe(saved["data_fingerprint"])
         config = saved["config"] | {"loss": DEFAULT_LOSS}  # the run's own may not be at hand
         with rewinding_randomness(()):  # building draws weights, and must not disturb the caller

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from snvrg.data.table.cells import Cells
 from snvrg.data.table.delimited import read_delimited
 from snvrg.data.table.sheet import ReadOptions
 from snvrg.data.table.text import TextFile
@@ -56,8 +55,7 @@ def _as_written(path: Path, required: Sequence[str]) -> pd.DataFrame:
 def _as_a_spreadsheet_saves_it(path: Path, required: Sequence[str]) -> pd.DataFrame:
     sheet = read_delimited(TextFile(path), ReadOptions(header=True, labelled=False))
     columns = {}
-    for name in sheet.features:
-        cells = Cells.of(sheet.frame[name], sheet.decimal)
+    for name, cells in sheet.cells.items():
         if cells.words.any() and np.isnan(cells.values).all() and name.lower() not in required:
             continue  # someone's remarks
         # A run writes no other mark for a missing value, so anything else is damage.

@@ -1,7 +1,9 @@
 """Raw samples to a model's inputs, as in training, and its outputs to labels or values."""
 
+import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,8 +21,10 @@ from snvrg.data import files
 from snvrg.data.description import Description
 from snvrg.data.samples import inputs_and_targets
 from snvrg.data.table import preparation
+from snvrg.data.table.cells import TRUTHS, is_number, spelled, tidy
 from snvrg.data.table.columns import features_as_in_training
-from snvrg.data.table.sheet import Sheet, select
+from snvrg.data.table.schema import Schema
+from snvrg.data.table.sheet import ReadOptions, Sheet, typed_sheet
 from snvrg.data.user_dataset import UserSplit
 from snvrg.errors import UserError, blamed_on, first_line
 from snvrg.models.losses import SKIPPED, logits_in
@@ -92,8 +96,24 @@ def named(predictions: np.ndarray, description: Description) -> np.ndarray:
         if (description.target_mean, description.target_deviation) == (0, 1):
             return predictions
         return predictions.astype(float) * description.target_deviation + description.target_mean
-    numbers = all(name.removeprefix("-").isdecimal() and str(int(name)) == name for name in names)
-    return np.array([int(name) for name in names] if numbers else names)[predictions]
+    return _labels(names, description)[predictions]
+
+
+def _labels(names: Sequence[str], description: Description) -> np.ndarray:
+    """Numbers or booleans, if they give the names back, and otherwise the names."""
+    if all(name.removeprefix("-").isdecimal() and str(int(name)) == name for name in names):
+        whole = [int(name) for name in names]
+        return np.array(whole, np.int64 if max(map(abs, whole)) < 2**63 else object)
+    if description.from_file and sorted(name.lower() for name in names) == list(TRUTHS):
+        return np.array([TRUTHS[name.lower()] for name in names])
+    mark = "," if (description.schema or {}).get("decimal") == "comma" else "."
+    with suppress(ValueError):
+        values = [float(name.replace(mark, ".")) for name in names]
+        pairs = zip(names, values, strict=True)
+        same = all(name.replace(mark, ".") in (str(x), spelled(x)) for name, x in pairs)
+        if description.from_file and same and len(set(filter(math.isfinite, values))) == len(names):
+            return np.array(values)
+    return np.array(names, str if max(map(len, names)) <= 100 else object)
 
 
 def _numbers(samples: Any, dtype: Any) -> np.ndarray:
@@ -111,16 +131,24 @@ def _numbers(samples: Any, dtype: Any) -> np.ndarray:
 
 def _features(samples: Any, description: Description) -> Any:
     columns, shape = description.columns, description.input_shape
-    if isinstance(samples, pd.DataFrame) and columns:
-        samples = _sheet("The DataFrame", select("The DataFrame", samples, columns))
-    elif (description.categories or description.fills) and not isinstance(samples, Sheet):
-        cells = np.array(samples, object)
-        names = columns or tuple(map(str, range(1, shape[0] + 1)))
-        _check_shape(cells, (len(names),))
-        frame = pd.DataFrame(cells, columns=names).infer_objects()
-        samples, description = _sheet("The samples", frame), replace(description, columns=names)
-    if isinstance(samples, Sheet):
-        return preparation.apply(features_as_in_training(samples, description), description)
+    is_rows = not (isinstance(samples, Sheet) or sparse.issparse(samples))
+    if columns or description.fills or isinstance(samples, Sheet):
+        schema = Schema.of(description)
+        options = ReadOptions(schema, labelled=False)
+        if isinstance(samples, pd.DataFrame) and columns:
+            samples = typed_sheet("The DataFrame", samples, options)
+        elif is_rows and (
+            schema.categories or schema.units or description.fills or _has_text(samples)
+        ):
+            _check_shape(cells := np.array(samples, object), (len(schema.columns),))
+            frame = pd.DataFrame(cells, columns=list(schema.columns)).infer_objects()
+            options = replace(options, schema=replace(schema, header=True))
+            samples = typed_sheet("The array", frame, options)
+        if isinstance(samples, Sheet):
+            raw = features_as_in_training(samples, schema, bool(description.fills))
+            return preparation.apply(raw, description)
+    if description.categories:
+        raise UserError("A sparse matrix cannot name categories. Give a DataFrame, or rows.")
     if sparse.issparse(samples) and description.sparse:
         _check_shape(samples, shape)
         (matrix := sparse.csr_matrix(samples, dtype=float, copy=True)).sum_duplicates()
@@ -130,11 +158,16 @@ def _features(samples: Any, description: Description) -> Any:
     _numbers(array, np.float64 if description.double else np.float32)
     _check_shape(array, shape)
     array = array.reshape(len(array), *shape)
-    return sparse.csr_matrix(array) if description.sparse else preparation.apply(array, description)
+    is_raw = description.sparse and not columns
+    return sparse.csr_matrix(array) if is_raw else preparation.apply(array, description)
 
 
-def _sheet(name: str, frame: pd.DataFrame) -> Sheet:
-    return Sheet(name, frame.set_axis(range(1, len(frame) + 1)), unit="sample")
+def _has_text(samples: Any) -> bool:
+    """Whether any number is given as text, which may have a decimal comma."""
+    if getattr(getattr(samples, "dtype", np.dtype(object)), "kind", "") not in ("O", "U"):
+        return False
+    cells = np.array(samples, object).ravel()
+    return any(isinstance(x, str) and (is_number(tidy(x)) or x.lower() in TRUTHS) for x in cells)
 
 
 def _check_shape(array: Any, shape: tuple[int, ...]) -> None:
@@ -204,6 +237,8 @@ def _own(samples: Any, pipeline: Pipeline, data: Callable[[], Any]) -> Iterator[
 
 def _one_input(sample: Any, pipeline: Pipeline) -> Any:
     if isinstance(sample, str | bytes) and pipeline.description.classes == 256:
+        if not sample:
+            raise UserError("A sample is an empty string. A prediction needs at least one byte.")
         return torch.tensor(list(sample.encode() if isinstance(sample, str) else sample))
     return torch.tensor(sample) if isinstance(sample, list) else sample
 

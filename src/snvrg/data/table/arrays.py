@@ -1,15 +1,14 @@
-"""NumPy's NPZ, and any array of features as float32."""
+"""NumPy's NPZ."""
 
 import math
 import zipfile
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from snvrg.data import files
 from snvrg.data.dataset import Split
-from snvrg.data.table.preparation import offset_for
+from snvrg.data.table.cells import MISSING
 from snvrg.errors import UserError
 
 _PAIRS = (
@@ -78,6 +77,8 @@ def _checked(path: Path, inputs: np.ndarray, labels: np.ndarray) -> Split:
         )
     if labels.dtype.kind not in "uif":
         labels = labels.astype(str)
+        if MISSING.intersection(np.unique(labels).tolist()):
+            raise UserError(f"{path} has a label that is missing. Remove its sample.")
     if inputs.dtype.kind not in "buif":
         raise UserError(f"{path} has features of type {inputs.dtype}. Convert them to numbers.")
     if inputs.dtype == np.uint8 and (
@@ -86,27 +87,3 @@ def _checked(path: Path, inputs: np.ndarray, labels: np.ndarray) -> Split:
         return Split(inputs.reshape(*inputs.shape[:3], -1), labels.ravel())  # images
     files.check_size(path, 4 * inputs.size)
     return Split(inputs.reshape(len(inputs), -1), labels.ravel())
-
-
-def narrowed(
-    path: Path, parts: Sequence[Split], subtract: bool, expects_missing: bool
-) -> tuple[list[Split], np.ndarray]:
-    """Features as float32, and the offsets that they need, which are taken off if `subtract`."""
-    first, shapes = parts[0].inputs, {part.inputs.shape[1:] for part in parts}
-    if first.ndim != 2 or len(shapes) > 1:  # images, or files that do not match
-        return list(parts), np.zeros(0)
-    offsets = np.zeros(first.shape[1])
-    for column in np.flatnonzero(np.fmin.reduce(first) * 1.0 * np.fmax.reduce(first) > 0):
-        offsets[column] = offset_for(first[:, column])
-    results = []
-    for part in parts:
-        with np.errstate(over="ignore"):
-            shifted = part.inputs - offsets if subtract and offsets.any() else part.inputs
-            inputs = shifted.astype(np.float32, order="C")
-        if (wrong := (np.isinf(inputs) if expects_missing else ~np.isfinite(inputs)).any(1)).any():
-            raise UserError(
-                f"{path}: sample {wrong.argmax() + 1} has a value that is missing or too large. "
-                "Correct it, or for a missing one set dataset.missing=drop or dataset.missing=mean."
-            )
-        results.append(Split(inputs, part.targets))
-    return results, offsets

@@ -3,9 +3,10 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from snvrg.errors import UserError
 MISSING = frozenset(
     ["", "?", "NA", "N/A", "n/a", "N/a", "#N/A", "#NV", "<NA>", "NaN", "nan", "NAN", "NULL", "null"]
 )
+TRUTHS = {"false": False, "true": True}
 SPELLING = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, and the other one
 _NUMBER = {
     name: re.compile(
@@ -23,6 +25,7 @@ _NUMBER = {
     )
     for name, (mark, other) in SPELLING.items()
 }
+_WITH_UNIT = re.compile(r"([-+]?)([$€£¥₹]) ?(.+)|(.+?) ?([$€£¥₹%])")
 
 
 def tidy(cell: str) -> str:
@@ -31,57 +34,109 @@ def tidy(cell: str) -> str:
     return " ".join(cell.split())
 
 
+def spelled(cell: object) -> str:
+    """A value that a typed format holds is named as a CSV file would spell it."""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else tidy(str(cell))
+
+
+def quoted(cell: str) -> str:
+    return repr(cell if len(cell) <= 60 else f"{cell[:60]}…")
+
+
+def _split_unit(cell: str) -> tuple[str, str]:
+    match = _WITH_UNIT.fullmatch(cell)
+    if not match:
+        return cell, ""
+    return (match[1] + match[3], match[2]) if match[2] else (match[4], match[5])
+
+
+def _marks(cell: str) -> list[str]:
+    """The decimal marks with which it is a number."""
+    bare = _split_unit(cell)[0]
+    return [name for name, pattern in _NUMBER.items() if pattern.fullmatch(bare)]
+
+
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return bool(_marks(cell))
 
 
-def number(cell: str, decimal: str) -> float:
-    """NaN if it is none."""
-    if not _NUMBER[decimal].fullmatch(cell):
-        return np.nan
-    mark, other = SPELLING[decimal]
-    return float(re.sub(f"[{other} '’]", "", cell).replace(mark, "."))
+def numbers(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's value, or NaN, and its unit: a currency's sign, "%" or nothing. 5% is 0.05."""
+    (mark, other), units = SPELLING[decimal], np.full(len(cells), "")
+    if re.fullmatch(rf"[-+\deE{mark}\n]+", text := "\n".join(cells)):
+        with suppress(ValueError):  # as fast as Python can
+            return np.array([float(x or "nan") for x in text.replace(mark, ".").split("\n")]), units
+    values, plain = np.full(len(cells), np.nan), str.maketrans(mark, ".", f"{other} '’")
+    for place, (bare, unit) in enumerate(map(_split_unit, cells)):
+        if _NUMBER[decimal].fullmatch(bare):
+            values[place], units[place] = float(bare.translate(plain)), unit
+    return np.where(units == "%", values / 100, values), units
 
 
-def decimal_mark(path: Path, cells: Sequence[str], delimiter: str) -> str | None:
-    """`None` if no number has a mark."""
-    marked = [cell for cell in cells if "," in cell or "." in cell]
-    readings = [
-        {name for name, pattern in _NUMBER.items() if pattern.fullmatch(cell)} for cell in marked
-    ]
-    if certain := Counter(next(iter(each)) for each in readings if len(each) == 1):
-        return certain.most_common(1)[0][0]
-    usual = "comma" if delimiter == ";" else "point"
-    for cell, each in zip(marked, readings, strict=True):
-        if each and SPELLING[usual][1] in cell:
-            raise UserError(
-                f"{path} has numbers such as {cell}, which may be thousands or decimals. "
-                "Set dataset.decimal=point or dataset.decimal=comma."
-            )
-    return usual if any(readings) else None
+def usual_unit(units: np.ndarray) -> str:
+    return next((str(unit) for unit, _ in Counter(units[units != ""]).most_common(1)), "")
 
 
-@dataclass(frozen=True)
+def in_unit(values: np.ndarray, units: np.ndarray, unit: str) -> np.ndarray:
+    """NaN for those in another. Among percentages, a bare number could mean two things."""
+    is_bare = (units == "") & ((unit != "%") | (values == 0))
+    return np.where((units == unit) | is_bare, values, np.nan)
+
+
+def certain_mark(cells: Iterable[str]) -> str | None:
+    """That of most numbers which can be read in only one way."""
+    readings = (_marks(cell) for cell in cells if "," in cell or "." in cell)
+    votes = Counter(islice((each[0] for each in readings if len(each) == 1), 5000))
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def decimal_mark(source: object, cells: list[str], usual: str, known: bool = False) -> str | None:
+    """`None` if no number has a mark. Unless the usual one is `known`, 1.234 may be refused."""
+    if mark := certain_mark(cells):
+        return mark
+    unclear = [cell for cell in cells if ("," in cell or "." in cell) and is_number(cell)]
+    if not known and (odd := [cell for cell in unclear if SPELLING[usual][1] in cell]):
+        raise UserError(
+            f"{source} has numbers such as {odd[0]}, which may be thousands or decimals. "
+            "Set dataset.decimal=point or dataset.decimal=comma."
+        )
+    return usual if unclear else None
+
+
+def texts_in(columns: Iterable[Any]) -> list[str]:
+    """The different texts of these Series."""
+    distinct = (column.unique() for column in columns if column.dtype.kind == "O")
+    return [tidy(cell) for each in distinct for cell in each if isinstance(cell, str)]
+
+
 class Cells:
-    """A column. `values` has its numbers, and NaN for the rest. Unless all are numbers or missing,
-    `levels` has its different texts, and `codes` says which is in each row."""
+    """A Series, whose cells are texts as a file has them, or values that never were text.
 
-    values: np.ndarray
-    missing: np.ndarray
-    levels: Sequence[str] = ()
-    codes: Any = None
+    Attributes:
+        values: its numbers, and NaN for the rest.
+        units: of those, as `numbers` gives them.
+    """
 
-    @classmethod
-    def of(cls, column: Any, decimal: str, as_text: bool = False) -> "Cells":
-        if column.dtype.kind in "buif" and not as_text:
-            values = column.to_numpy(np.float64, na_value=np.nan)
-            return cls(values, np.isnan(values))
-        codes, distinct = column.factorize()
-        levels = [*map(_spelled, distinct), ""]  # an empty cell has the code −1
-        truths = {"true": 1.0, "false": 0.0}
-        values = np.array([truths.get(each.lower(), number(each, decimal)) for each in levels])
-        missing = np.array([each in MISSING for each in levels])
-        return cls(values[codes], missing[codes], levels, codes)
+    def __init__(self, column: Any, decimal: str) -> None:
+        self.column, self.has_text = column, column.dtype.kind not in "buif"
+        if not self.has_text:
+            self.values, self.units = column.to_numpy(np.float64, na_value=np.nan), np.array([""])
+            self.missing = np.isnan(self.values)
+            return
+        codes, distinct, levels = self.levels
+        values, units = numbers(levels, decimal)
+        for place, (cell, level) in enumerate(zip(distinct, levels, strict=False)):
+            if isinstance(cell, float) or level.lower() in TRUTHS:
+                values[place] = TRUTHS.get(level.lower(), cell)
+        self.values, self.units = values[codes], units[codes]
+        self.missing = np.array([each in MISSING for each in levels])[codes]
+
+    @cached_property
+    def levels(self) -> tuple[np.ndarray, list[Any], list[str]]:
+        """Each row's place among the different cells, those, and their names. −1 is empty."""
+        codes, distinct = self.column.factorize()
+        cells = distinct.tolist()
+        return codes, cells, [*map(spelled, cells), ""]
 
     @property
     def words(self) -> np.ndarray:
@@ -89,11 +144,5 @@ class Cells:
         return np.isnan(self.values) & ~self.missing
 
     def text(self, row: int) -> str:
-        if self.codes is not None:
-            return self.levels[self.codes[row]]
-        return "" if self.missing[row] else f"{self.values[row]:g}"
-
-
-def _spelled(cell: object) -> str:
-    """A category is the same whether a reader took it for text, an integer or a float."""
-    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else tidy(str(cell))
+        codes, _, levels = self.levels
+        return levels[codes[row]]

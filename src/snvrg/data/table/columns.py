@@ -3,16 +3,12 @@
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from snvrg.data import files
-from snvrg.data.dataset import for_blocks
-from snvrg.data.description import Description
-from snvrg.data.table.cells import MISSING, Cells, is_number
-from snvrg.data.table.preparation import offset_for
+from snvrg.data.table.cells import MISSING, Cells, in_unit, is_number, quoted, usual_unit
+from snvrg.data.table.schema import Schema
 from snvrg.data.table.sheet import LABEL_NAMES, Sheet
 from snvrg.errors import UserError
 
@@ -20,30 +16,31 @@ _LARGEST = float(np.finfo(np.float32).max)
 _ID = re.compile(
     r"(?i:(^|[\W_])(id|uuid|key)$|^(index|idx|row|no\.?|nr\.?|unnamed: 0)$)|[a-z]I[Dd]$"
 )
-_TOTALS = ("total", "totals", "sum", "mean", "average")
+_PADDED = re.compile(r"0\d+")
 
 
 @dataclass
 class Faults:
-    """All that stands between some sheets and training, for one message."""
+    """All that stands between a sheet and training, for one message."""
 
     gaps: list[str] = field(default_factory=list)
     words: dict[str, str] = field(default_factory=dict)
     wrong: list[str] = field(default_factory=list)
 
     def refuse(self, sheet: Sheet, one_hot: bool, expects_missing: bool) -> None:
-        parts = [f"{_listed(self.wrong)}. Correct that, or remove the row."] if self.wrong else []
+        advice = "Correct that, or list a column of categories in dataset.categorical_columns."
+        parts = [f"{_listed(self.wrong)}. {advice}"] if self.wrong else []
         if self.gaps and not expects_missing:
             parts.append(
                 f"Values are missing: {_listed(self.gaps)}. Set dataset.missing=drop to leave "
                 "those rows out, or dataset.missing=mean to fill the features in."
             )
         if self.words and not one_hot:
-            examples = [f"{name!r} ({word!r})" for name, word in self.words.items()]
+            examples = [f"{name!r} ({quoted(word)})" for name, word in self.words.items()]
             parts.append(
                 f"These columns have text: {_listed(examples)}. Set dataset.categorical=one_hot, "
-                f"or leave them out with dataset.ignore. The label is column {sheet.label!r}; if "
-                f"that is wrong, name it, as in dataset.label={next(iter(self.words))}."
+                f"or leave them out with dataset.ignore. If column {sheet.schema.label!r} is not "
+                f"the label, name the label, as in dataset.label={next(iter(self.words))}."
             )
         if parts:
             raise UserError(f"{sheet.path}: {' '.join(parts)}")
@@ -53,141 +50,91 @@ def _listed(items: Sequence[str]) -> str:
     return "; ".join(items[:100]) + (f"; and {len(items) - 100:,} more" if len(items) > 100 else "")
 
 
-@dataclass(frozen=True)
-class Features:
-    """Of all the sheets' rows, in order. `categories` has each column's, in the order of codes."""
+def with_types(sheet: Sheet, faults: Faults, reads_units: bool) -> Schema:
+    """The training sheet's schema, with each feature's type decided from all its cells."""
+    declared, label = sheet.schema.categories, sheet.schema.label
+    categories, units = {label: declared[label]} if label in declared else {}, {}
+    for name, cells in sheet.cells.items():
+        words = cells.words | ((cells.units != "") & (not reads_units))
+        if name in declared or (cells.has_text and _is_categorical(cells, words)):
+            categories[name] = sorted(set(cells.levels[2]) - MISSING)
+            faults.words |= {} if name in declared else {name: cells.text(int(words.argmax()))}
+        elif unit := usual_unit(cells.units):
+            units[name] = unit
+    return replace(sheet.schema, categories=categories, units=units)
 
-    matrix: np.ndarray
-    categories: dict[str, list[str]]
-    offsets: np.ndarray
+
+def _is_categorical(cells: Cells, words: np.ndarray) -> bool:
+    """Some words among many different numbers are slips, and not categories."""
+    numbers = cells.values[~words & ~cells.missing]
+    count, different = words.sum(), len(np.unique(numbers))
+    if cells.column.dtype == "category":
+        return bool(count) or different > 2
+    codes, _, levels = cells.levels
+    if (words == cells.words).all() and all(is_number(levels[c]) for c in np.unique(codes[words])):
+        return False  # numbers with the other decimal mark
+    return count > len(numbers) or (count > 1 and different <= 10 and not (numbers % 1).any())
 
 
-def read_features(sheets: Sequence[Sheet], faults: Faults, subtract: bool) -> Features:
-    """The offsets that the numbers need are taken off if `subtract`."""
-    names = sheets[0].features
-    for sheet in sheets:
-        if lacking := sorted(set(sheet.features) ^ set(names)):
-            raise UserError(
-                f"{sheet.path} and {sheets[0].path} differ in the column {lacking[0]!r}. Give "
-                "both the same."
-            )
-    if not names:
-        raise UserError(f"{sheets[0].path} has no column of features. Add one.")
-    rows = sum(len(sheet.frame) for sheet in sheets)
-    files.check_size(sheets[0].path, 4 * rows * len(names))
-    vectors, categories, offsets = [], {}, np.zeros(len(names))
-    for position, name in enumerate(names):
-        columns = [Cells.of(sheet.frame[name], sheet.decimal) for sheet in sheets]
-        if _is_categorical(columns[0], sheets[0].frame[name].dtype.name == "category"):
-            columns = [Cells.of(sheet.frame[name], sheet.decimal, True) for sheet in sheets]
-            categories[name] = sorted({x for each in columns for x in each.levels} - MISSING)
-            values = np.concatenate([_codes(each, categories[name]) for each in columns])
-            faults.words[name] = columns[0].text(int(columns[0].words.argmax()))
+def feature_vectors(sheet: Sheet, schema: Schema, faults: Faults) -> Iterator[np.ndarray]:
+    """Of any sheet, by the schema. A category that it lacks has the code −1."""
+    for name, cells in sheet.cells.items():
+        if name in schema.categories:
+            values = schema.codes(sheet.path, name, cells)
         else:
-            parts = [each.values for each in columns]
-            values = np.concatenate(parts) if len(parts) > 1 else parts[0]
-            offsets[position] = offset_for(values)
-        for sheet, cells in zip(sheets, columns, strict=True):
-            _note(faults, sheet, name, cells, name in categories, len(sheets) > 1)
-        vectors.append(values - offsets[position] if subtract and offsets[position] else values)
-    return Features(_side_by_side(vectors), categories, offsets)
+            values = in_unit(cells.values, cells.units, unit := schema.units.get(name, ""))
+            if (wrong := ~(np.abs(values) <= _LARGEST) & ~cells.missing).any():
+                kind = (
+                    f"in {unit} " * bool(unit) + f"with a decimal {sheet.schema.decimal or 'point'}"
+                )
+                faults.wrong.append(_first(sheet, name, wrong, f", not a finite number {kind}"))
+        if cells.missing.any():
+            faults.gaps.append(_first(sheet, name, cells.missing))
+        yield values
 
 
-def _side_by_side(vectors: Sequence[np.ndarray]) -> np.ndarray:
-    matrix = np.empty((len(vectors[0]), len(vectors)), np.float32)
-
-    def fill(rows: slice) -> None:
-        with np.errstate(over="ignore"):
-            matrix[rows] = np.array([vector[rows] for vector in vectors], np.float32).T
-
-    for_blocks(len(matrix), fill)
-    return matrix
+def _first(sheet: Sheet, name: str, rows: np.ndarray, why: str = "") -> str:
+    text = sheet.cells[name].text(row := int(rows.argmax()))
+    found = f"has {quoted(text)}" if text else "is empty"
+    return f"{sheet.place(row)}, column {name!r} {found}{why}{_more(rows)}"
 
 
-def read_labels(
-    sheet: Sheet, faults: Faults, marks_are_text: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The labels, and which are missing."""
-    column = sheet.frame[sheet.label]
+def read_labels(sheet: Sheet, faults: Faults, marks_are_text: bool) -> np.ndarray:
+    """As numbers or as texts. A missing one is NaN."""
+    column = sheet.columns[name := sheet.schema.label]
     if column.dtype.kind in "uif":
-        labels = column.to_numpy(np.float64, na_value=np.nan)
-        missing = np.isnan(labels)
+        labels = column.to_numpy(na_value=np.nan) if column.hasnans else column.to_numpy()
     else:
         codes, distinct = column.factorize()
-        texts = np.append(np.array(distinct, object).astype(str), "")  # for the code −1
-        labels, marks = texts[codes], [""] if marks_are_text else list(MISSING)
-        missing = np.isin(np.char.strip(texts), marks)[codes]
-        if labels[-1].strip(" :").lower() in _TOTALS:
-            raise UserError(f"{sheet.path}, {sheet.place(-1)}, is a row of totals. Remove it.")
-    if missing.any():
-        row = int(missing.argmax())
-        text = labels[row].strip() if isinstance(labels[row], str) else ""
-        mark = f" but {text!r}" if text else ""
+        texts, marks = [*map(str, distinct.tolist()), ""], {""} if marks_are_text else MISSING
+        labels = np.array([np.nan if x.strip() in marks else x for x in texts], object)[codes]
+    if (missing := labels != labels).any():
+        cell = column.iloc[row := int(missing.argmax())]
+        mark = f" but {cell.strip()!r}" if isinstance(cell, str) and cell.strip() else ""
         faults.gaps.append(
-            f"{sheet.place(row)}, has no label{mark} in column {sheet.label!r}{_more(missing)}"
+            f"{sheet.place(row)}, has no label{mark} in column {name!r}{_more(missing)}"
         )
-    return labels, missing
+    return labels
 
 
-def features_as_in_training(sheet: Sheet, description: Description) -> np.ndarray:
-    """The same matrix for new samples. A category that training never saw has the code −1."""
-    faults, columns = Faults(), []
-    for name in description.columns:
-        known = description.categories.get(name)
-        cells = Cells.of(sheet.frame[name], sheet.decimal, as_text=known is not None)
-        _note(faults, sheet, name, cells, known is not None, False)
-        columns.append(cells.values if known is None else _codes(cells, known))
-        if known is not None and (new := columns[-1] == -1).any():
-            warnings.warn(
-                f"{sheet.path}, {sheet.place(int(new.argmax()))}, has the {name} "
-                f"{cells.text(int(new.argmax()))!r}, which training never saw. It counts as none "
-                "of the categories.",
-                stacklevel=2,
-            )
-    if wrong := faults.wrong + ([] if description.fills else faults.gaps):
+def features_as_in_training(sheet: Sheet, schema: Schema, fills: bool) -> np.ndarray:
+    """For samples to predict."""
+    faults, notes = Faults(), list(sheet.warnings)
+    vectors = list(feature_vectors(sheet, schema, faults))
+    if wrong := faults.wrong + ([] if fills else faults.gaps):
         raise UserError(
             f"{sheet.path}: {_listed(wrong)}. Correct that: only a run with dataset.missing=mean "
             "fills in what is missing."
         )
-    return np.column_stack(columns)
-
-
-def _is_categorical(cells: Cells, declared: bool) -> bool:
-    """Some words among many different numbers are slips, and not categories."""
-    if cells.codes is None:
-        return False
-    words, numbers = cells.words.sum(), cells.values[~np.isnan(cells.values)]
-    different = len(np.unique(numbers))
-    spelled = (cells.levels[code] for code in np.unique(cells.codes[cells.words]))
-    if not declared and words and all(map(is_number, spelled)):
-        return False  # numbers with the other decimal mark
-    if declared:
-        return bool(words) or different > 2
-    return words > len(numbers) or (words > 1 and different <= 10 and not (numbers % 1).any())
-
-
-def _codes(cells: Cells, categories: Sequence[str]) -> np.ndarray:
-    numbers = {category: number for number, category in enumerate(categories)}
-    codes = [np.nan if each in MISSING else numbers.get(each, -1) for each in cells.levels]
-    return np.array(codes, np.float64)[cells.codes]
-
-
-def _note(
-    faults: Faults, sheet: Sheet, name: str, cells: Cells, categorical: bool, with_path: bool
-) -> None:
-    def place(rows: np.ndarray) -> str:
-        text = cells.text(row := int(rows.argmax()))
-        found = f"has {text!r}" if text else "is empty"
-        return f"{f'{sheet.path}, ' * with_path}{sheet.place(row)}, column {name!r} {found}"
-
-    if cells.values.min(initial=0) >= -_LARGEST and cells.values.max(initial=0) <= _LARGEST:
-        return
-    if cells.missing.any():
-        faults.gaps.append(place(cells.missing) + _more(cells.missing))
-    if not categorical and (wrong := ~(np.abs(cells.values) <= _LARGEST) & ~cells.missing).any():
-        faults.wrong.append(
-            f"{place(wrong)}, not a finite number with a decimal {sheet.decimal}{_more(wrong)}"
-        )
+    for name, codes in zip(schema.columns, vectors, strict=True):
+        if name in schema.categories and (new := codes == -1).any():
+            notes.append(
+                f"{sheet.path}, {_first(sheet, name, new)}, which training never saw. It counts "
+                "as none of the categories."
+            )
+    for note in notes:
+        warnings.warn(note, stacklevel=5)
+    return np.column_stack(vectors)
 
 
 def _more(rows: np.ndarray) -> str:
@@ -196,7 +143,7 @@ def _more(rows: np.ndarray) -> str:
 
 def about_the_label(sheet: Sheet) -> Iterator[str]:
     """For a label that was guessed."""
-    names, label = sheet.features, sheet.label
+    names, label = sheet.schema.columns, sheet.schema.label
     candidates = [name for name in names if name.lower() in LABEL_NAMES]
     if label.lower() not in (*LABEL_NAMES, "y"):
         first = next((name for name in names if not _ID.search(name)), None)
@@ -210,23 +157,35 @@ def about_the_label(sheet: Sheet) -> Iterator[str]:
         )
 
 
-def about_the_features(sheet: Sheet, features: Features) -> Iterator[str]:
-    rows, ids = len(sheet.frame), []
-    for name, column in zip(sheet.features, features.matrix.T, strict=True):
-        if levels := features.categories.get(name):
-            if len(levels) > min(100, max(10, rows / 2)):
-                yield (
-                    f"Column {_shown(name)} of {sheet.path} has {len(levels):,} different texts, "
-                    f"such as {levels[0]!r}, and each became a feature. If they are ids, dates or "
-                    "numbers with a unit, convert them, or leave them out with dataset.ignore."
-                )
-        elif _is_an_id(name, column[:rows]):
-            ids.append(name)
+def about_the_features(sheet: Sheet, schema: Schema, refuses: bool) -> Iterator[str]:
+    ids, padded = [], []
+    for name, cells in sheet.cells.items():
+        if (levels := schema.categories.get(name)) is None:
+            ids += [name] * _is_an_id(name, cells.values)
+            padded += [name] * (
+                cells.has_text and any(map(_PADDED.fullmatch, cells.levels[2][:1000]))
+            )
+        elif name not in sheet.schema.categories and len(levels) > min(
+            100, max(10, len(cells.values) / 2)
+        ):
+            many = f"Column {_shown(name)} of {sheet.path} has {len(levels):,} different texts"
+            advice = (
+                "If they are ids, dates or numbers with a unit, convert them, or leave them out "
+                "with dataset.ignore. Declare categories in dataset.categorical_columns."
+            )
+            if len(levels) > max(5000, len(cells.values) / 2) and refuses:
+                raise UserError(f"{many}, nearly one for each row. {advice}")
+            yield f"{many}, such as {quoted(levels[0])}, and each became a feature. {advice}"
     if ids:
         yield (
-            f"Column {' and '.join(map(_shown, ids))} of {sheet.path} looks like an id, and is "
-            "used as a feature, where it may give the label away. To leave it out, set "
-            f"dataset.ignore=[{','.join(ids)}]."
+            f"Column {' and '.join(map(_shown, ids[:20]))} of {sheet.path} looks like an id, and "
+            "is used as a feature, where it may give the label away. To leave it out, set "
+            f"dataset.ignore=[{','.join(ids[:20])}]."
+        )
+    if padded:
+        yield (
+            f"Column {_shown(padded[0])} of {sheet.path} has leading zeros, and was read as "
+            f"numbers. For codes, set dataset.categorical_columns=[{','.join(padded[:20])}]."
         )
 
 
@@ -235,8 +194,7 @@ def _shown(name: str) -> str:
 
 
 def _may_be_classes(sheet: Sheet, name: str) -> bool:
-    column: Any = sheet.frame[name]
-    values = Cells.of(column, sheet.decimal).values
+    column, values = sheet.columns[name], sheet.cells[name].values
     return 2 <= column.nunique() <= min(30, len(column) / 2) and not (values % 1 > 0).any()
 
 

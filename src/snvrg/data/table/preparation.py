@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,31 +11,65 @@ from snvrg.data import files
 from snvrg.data.dataset import Dataset, Split, for_blocks
 from snvrg.data.description import Description
 
-
-def offset_for(values: np.ndarray) -> float:
-    """What to subtract from a column first, if float32 would blur it, as it does timestamps."""
-    some = values[:: -(-len(values) // 10_000)]
-    some = some[np.abs(some) < 1e38].astype(np.float64)
-    blurred = len(some) and np.abs(some - some.astype(np.float32)).max() > 1e-4 * some.std() > 0
-    return float(np.median(some)) if blurred else 0.0
+DENSE_UP_TO = 2**24
+"""The cells up to which a matrix is made dense, however few are not zero."""
 
 
-def fit(data: Dataset, fill: bool, standardize: bool) -> Dataset:
+def narrowed(tables: Sequence[Any], subtract: bool) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each table's columns as one matrix in float32, and the offsets that they need.
+
+    float32 blurs large values that are close together, such as timestamps, unless those are taken
+    off first, as they are with `subtract`.
+    """
+    offsets, matrices = np.zeros(len(tables[0])), []
+    for place, pieces in enumerate(zip(*tables, strict=True)):
+        values = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+        some = values[:: -(-len(values) // 10_000)].astype(np.float64)
+        some = some[np.abs(some) < 1e38]
+        if len(some) and np.abs(some - some.astype(np.float32)).max() > 1e-4 * some.std() > 0:
+            offsets[place] = np.median(some)
+
+    def fill(columns: Any, matrix: np.ndarray, rows: slice) -> None:
+        is_array = isinstance(columns, np.ndarray)
+        block = (columns[:, rows] if is_array else np.array([each[rows] for each in columns])).T
+        with np.errstate(over="ignore"):
+            matrix[rows] = block - offsets if subtract and offsets.any() else block
+
+    for columns in tables:
+        matrices.append(np.empty((len(columns[0]), len(columns)), np.float32))
+        for_blocks(len(columns[0]), partial(fill, columns, matrices[-1]))
+    return matrices, offsets
+
+
+def stays_sparse(cells: int, nonzeros: int) -> bool:
+    return cells > max(DENSE_UP_TO, 4 * nonzeros)
+
+
+def fit(data: Dataset, fill: bool, standardize: bool, allows_sparse: bool) -> Dataset:
     """Encode categories, fill gaps with the mean, and standardise features and numeric targets."""
     fitted: dict[str, Any] = dict(data.preparation)
-    splits = data.splits
-    if every := fitted.get("categories"):
-        columns = fitted["columns"]
-        seen = {name: _codes_in(data.train.inputs[:, columns.index(name)]) for name in every}
-        fitted["categories"] = {name: [every[name][c] for c in seen[name]] for name in every}
-        splits = {k: Split(_one_hot(s.inputs, columns, seen), s.targets) for k, s in splits.items()}
-    train = splits["train"]
+    splits, every, raw = data.splits, fitted.get("categories", {}), data.train.inputs
+    seen, shares = {}, {}
+    for place, name in enumerate(fitted["columns"] if every else ()):
+        if name in every:
+            seen[place], counts = np.unique(
+                raw[~np.isnan(raw[:, place]), place], return_counts=True
+            )
+            every = every | {name: [every[name][int(code)] for code in seen[place]]}
+            fitted["categories"], shares[place] = every, counts / counts.sum()
     if fill:
-        known = np.maximum(1, (~np.isnan(train.inputs)).sum(0))
-        fitted["fills"] = (np.nansum(train.inputs, 0, dtype=np.float64) / known).tolist()
-        for split in splits.values():
-            _fill_(split.inputs, fitted["fills"])
-    if standardize and data.is_sparse:  # each batch is, or the zeros would go
+        means = np.nansum(raw, 0, dtype=np.float64) / np.maximum(1, (~np.isnan(raw)).sum(0))
+        fitted["fills"] = np.concatenate([shares.get(i, [x]) for i, x in enumerate(means)]).tolist()
+    if fill or seen:
+        rows, width = sum(map(len, splits.values())), raw.shape[1]
+        cells = rows * (width - len(seen) + sum(map(len, seen.values())))
+        sparse = allows_sparse and stays_sparse(cells, rows * width)
+        encode = partial(_encoded, codes=seen, fills=fitted.get("fills"), sparse=sparse)
+        splits = {name: Split(encode(each.inputs), each.targets) for name, each in splits.items()}
+    train = splits["train"]
+    if standardize and not isinstance(
+        train.inputs, np.ndarray
+    ):  # each batch is, or the zeros would go
         from sklearn.utils.sparsefuncs import mean_variance_axis
 
         mean, variance = mean_variance_axis(train.inputs, axis=0)
@@ -62,12 +97,10 @@ def apply(raw: np.ndarray, description: Description) -> np.ndarray:
     if description.offsets:
         raw = raw - np.array(description.offsets)
     inputs = np.array(raw, np.float64 if description.double else np.float32, order="C")
-    if description.categories:
-        codes = {name: range(len(each)) for name, each in description.categories.items()}
-        inputs = _one_hot(inputs, description.columns, codes)
-    if description.fills:
-        _fill_(inputs, description.fills)
-    if len(description.mean):
+    known = description.categories
+    codes = {i: np.arange(len(known[n])) for i, n in enumerate(description.columns) if n in known}
+    inputs = _encoded(inputs, codes, description.fills, description.sparse)
+    if len(description.mean) and not description.sparse:
         _standardise_(inputs, np.array(description.mean), np.array(description.deviation))
     return inputs
 
@@ -82,27 +115,28 @@ def _deviation(inputs: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return np.sqrt(total / len(inputs))
 
 
-def _codes_in(column: np.ndarray) -> list[int]:
-    return np.unique(column[~np.isnan(column)]).astype(int).tolist()
+def _encoded(inputs: np.ndarray, codes: Mapping[int, np.ndarray], fills: Any, sparse: bool) -> Any:
+    """With a feature for each of the `codes` of some columns, and with any gaps filled."""
+    from scipy.sparse import csr_matrix
 
-
-def _one_hot(
-    inputs: np.ndarray, columns: Sequence[str], codes: Mapping[str, Sequence[int]]
-) -> np.ndarray:
-    widths = [len(codes[name]) if name in codes else 1 for name in columns]
-    widest = columns[int(np.argmax(widths))]
-    what = f"dataset.categorical=one_hot, with {max(widths):,} categories in {widest!r},"
-    files.check_size(what, 4 * len(inputs) * sum(widths))
-    encoded = np.empty((len(inputs), sum(widths)), np.float32)
-    parts = np.split(encoded, np.cumsum(widths)[:-1], axis=1)
-    for name, column, part in zip(columns, inputs.T, parts, strict=True):
-        part[:] = column[:, None] == np.array(codes[name]) if name in codes else column[:, None]
-        part[np.isnan(column)] = np.nan
-    return encoded
-
-
-def _fill_(inputs: np.ndarray, fills: Sequence[float]) -> None:
-    np.copyto(inputs, np.array(fills, inputs.dtype), where=np.isnan(inputs))
+    if not codes and not sparse:
+        return (
+            np.where(np.isnan(inputs), np.array(fills, inputs.dtype), inputs) if fills else inputs
+        )
+    (count, width), gaps = inputs.shape, np.isnan(inputs)
+    ends = np.cumsum([0, *(len(codes[i]) if i in codes else 1 for i in range(width))])
+    size = 12 * gaps.sum(0) @ np.diff(ends) if sparse else 4 * count * ends[-1]
+    files.check_size(f"The table, with {ends[-1]:,} features for its categories,", size)
+    values, places = np.where(gaps, 0, inputs), np.tile(ends[:-1].astype(np.int32), (count, 1))
+    for i, known in codes.items():
+        values[:, i] = is_known = np.isin(inputs[:, i], known)
+        places[:, i] += known.searchsorted(inputs[:, i]) * is_known
+    rows = np.arange(count + 1) * width
+    matrix = csr_matrix((values.ravel(), places.ravel(), rows), (count, ends[-1] + 1))[:, :-1]
+    if fills:
+        filling = csr_matrix((np.array(fills, inputs.dtype), np.arange(ends[-1]), ends))
+        matrix = matrix + csr_matrix(gaps) @ filling
+    return matrix.astype(float) if sparse else matrix.toarray()
 
 
 def _standardise_(inputs: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> None:

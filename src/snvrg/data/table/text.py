@@ -107,21 +107,11 @@ class TextFile:
                 lines += block.removesuffix("\n").split("\n", 1000)
         return lines[:1000]
 
-
-class Lines(io.TextIOBase):
-    """What follows the first `skipped` lines, for a parser that reads it piece by piece."""
-
-    def __init__(self, file: TextFile, skipped: int) -> None:
-        self._blocks, self._skipped = file.blocks(), skipped
-        self._block, self._position = "", 0
-
-    def read(self, size: int | None = -1) -> str:
-        while self._position >= len(self._block):
-            if (block := next(self._blocks, None)) is None:
-                return ""
-            lines = block.split("\n", self._skipped)
-            self._skipped -= len(lines) - 1
-            self._block, self._position = "" if self._skipped else lines[-1], 0
-        start = self._position
-        self._position += size if size and size > 0 else len(self._block)
-        return self._block[start : self._position]
+    def after(self, skipped: int) -> IO[bytes]:
+        """What follows so many lines, in UTF-8."""
+        stream = io.BytesIO()
+        stream.writelines(block.encode() for block in self.blocks())
+        stream.seek(0)
+        for _ in range(skipped):
+            stream.readline()
+        return stream

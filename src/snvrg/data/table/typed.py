@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import zipfile
 from dataclasses import replace
 from importlib import import_module
@@ -13,32 +14,34 @@ import pandas as pd
 from snvrg.data import files
 from snvrg.data.table.cells import tidy
 from snvrg.data.table.delimited import read_delimited
-from snvrg.data.table.sheet import ReadOptions, Sheet, choose_columns
+from snvrg.data.table.sheet import ReadOptions, Sheet, typed_sheet
 from snvrg.data.table.text import MAX_FILE_BYTES, TextFile
 from snvrg.errors import UserError, first_line
+
+_ATTRIBUTE = r"""(?im)^( *@attribute +(?:'.*'|".*"|\S+) +)"""
 
 
 def read_arff(file: TextFile, options: ReadOptions) -> Sheet:
     import arff
 
-    text = "".join(file.blocks())
-    cells = text.lower().count("@attribute") * text.count("\n")  # its sparse rows become dense
+    text = "".join(file.blocks()).replace("\t", " ")
+    # The library knows no ranges and no dates, and would cut an integer's fraction off.
+    numeric = "integer" if options.second_release else "numeric"
+    text = re.sub(_ATTRIBUTE + r"integer\b.*", rf"\1{numeric}", text)
+    text = re.sub(_ATTRIBUTE + r"(real|numeric)\b.*", r"\1numeric", text)
+    text = re.sub(_ATTRIBUTE + r"date\b.*", r"\1string", text)
+    width = len(re.findall(_ATTRIBUTE, text))
+    cells = width * (text.count("\n") - width)  # its sparse rows become dense
     files.check_size(f"{file.path}, with about {cells:,} cells,", 32 * cells)
     try:
-        content = arff.loads(text.replace("\t", " "))
+        content = arff.loads(text)
     except (arff.ArffException, ValueError) as error:
-        reason = first_line(error) if isinstance(error, ValueError) else _arff_reason(error)
+        line = getattr(error, "line", None)  # the library's own `str` fails on a percent sign
+        reason = f"{type(error).__name__}, line {line}" if line else first_line(error)
         raise UserError(f"{file.path} is not ARFF that can be read ({reason}).") from error
     frame = pd.DataFrame(content["data"], columns=[name for name, _ in content["attributes"]])
-    for name, kind in content["attributes"]:
-        if isinstance(kind, list):
-            frame[name] = frame[name].astype("category")
-    return _sheet(file.path, frame, options)
-
-
-def _arff_reason(error: Any) -> str:
-    """Its own `str` fails on a line with a percent sign."""
-    return f"{type(error).__name__}, line {error.line}; dates and relations are not supported"
+    nominal = {name: "category" for name, kind in content["attributes"] if isinstance(kind, list)}
+    return typed_sheet(file.path, frame.astype(nominal), options)
 
 
 def read_parquet(path: Path, options: ReadOptions) -> Sheet:
@@ -48,14 +51,7 @@ def read_parquet(path: Path, options: ReadOptions) -> Sheet:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         size = max(8 * rows * width, sum(group.total_byte_size for group in groups))
         files.check_size(f"{path}, with {rows:,} rows of {width:,},", size)
-        nested = [each.name for each in file.schema_arrow if arrow.types.is_nested(each.type)]
-        sheet = _sheet(path, file.read().to_pandas(), options)
-    if nested := [name for name in map(tidy, nested) if name in sheet.frame]:
-        raise UserError(
-            f"{path} has lists or records in the column {nested[0]!r}. Spread them over columns, "
-            "or leave it out with dataset.ignore."
-        )
-    return sheet
+        return typed_sheet(path, file.read().to_pandas(), options)
 
 
 def read_xlsx(path: Path, options: ReadOptions) -> Sheet:
@@ -75,10 +71,16 @@ def read_xlsx(path: Path, options: ReadOptions) -> Sheet:
                 f"{path} has no cells in a sheet {name!r} (dataset.sheet). Those with cells: "
                 f"{', '.join(filled) or 'none'}."
             )
-        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
-            [tidy(cell) if isinstance(cell, str) else cell for cell in row]
-            for row in sheets[name].values
-        )
+        rows = [[tidy(x) if isinstance(x, str) else x for x in row] for row in sheets[name].values]
+    # A cell that has only a format is stored too, and may lie far outside the table.
+    ends = [
+        max((i for i, x in enumerate(row, 1) if x not in (None, "")), default=0) for row in rows
+    ]
+    width, height = max(ends), max(number for number, end in enumerate(ends, 1) if end)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(
+        (r + [None] * width)[:width] for r in rows[:height]
+    )
     file = TextFile(path, content=text.getvalue().encode())
     found = read_delimited(file, replace(options, delimiter="comma", decimal="point"))
     if len(filled) > 1 and not options.sheet:
@@ -86,7 +88,7 @@ def read_xlsx(path: Path, options: ReadOptions) -> Sheet:
             f"{path} has the sheets {', '.join(filled)}, and the first was read. Choose with "
             "dataset.sheet."
         )
-    return replace(found, unit="row")
+    return replace(found, unit=found.unit.replace("line", "row"))
 
 
 def _library(path: Path, name: str, extra: str) -> Any:
@@ -94,13 +96,3 @@ def _library(path: Path, name: str, extra: str) -> Any:
         return import_module(name)
     except ImportError:
         raise UserError(f"{path} needs {name}: pip install 'snvrg[{extra}]'.") from None
-
-
-def _sheet(path: Path, frame: pd.DataFrame, options: ReadOptions) -> Sheet:
-    names = [tidy(str(name)) for name in frame.columns]
-    if frame.empty or len(set(names)) < len(names):
-        raise UserError(f"{path} needs rows of data, and a different name for each column.")
-    frame = frame.set_axis(names, axis=1).set_axis(range(1, len(frame) + 1))
-    in_text = frame[names[-1]].dtype.kind not in "buif"
-    label, ignored = choose_columns(path, names, names, options, in_text)
-    return Sheet(path, frame.drop(columns=list(ignored)), label)

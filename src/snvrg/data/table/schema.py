@@ -1,0 +1,120 @@
+"""What the training file has settled about its columns. Any other table is read by that."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from snvrg.data.description import Description
+from snvrg.data.table.cells import MISSING, TRUTHS, Cells, numbers, quoted
+from snvrg.errors import UserError
+
+
+@dataclass(frozen=True)
+class Schema:
+    """A run stores it in its `Description`.
+
+    Attributes:
+        columns: the features. `titles` has all columns, in the file's order.
+        header: whether those are names. Otherwise they count from 1.
+        delimiter, decimal: a text file's, and its mark if any number had one.
+        categories, units: of the features that have any.
+    """
+
+    columns: Sequence[str]
+    titles: Sequence[str]
+    label: str = ""
+    header: bool = True
+    delimiter: str = ""
+    decimal: str | None = None
+    categories: dict[str, list[str]] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, description: Description) -> "Schema":
+        """An array's features are like the columns of a file without a header."""
+        numbered = [str(n + 1) for n in range(description.input_shape[0])]
+        columns = description.columns or numbered
+        stored: Any = description.schema or {"titles": columns, "header": bool(description.columns)}
+        return cls(columns, categories=description.categories, **stored)
+
+    def stored(self) -> dict[str, Any]:
+        """As fields of `Description`."""
+        rest = {name: value for name, value in vars(self).items() if name != "categories"}
+        categories = {name: each for name, each in self.categories.items() if name != self.label}
+        return {"columns": rest.pop("columns"), "categories": categories, "schema": rest}
+
+    def by_order(self, source: object, widths: Iterable[int], labelled: bool) -> dict[str, int]:
+        """The wanted columns' places in a table without names, which has one of these widths."""
+        wanted, titles = {*self.columns, *[self.label] * labelled}, self.titles
+        layouts = [titles, [name for name in titles if name != self.label or labelled]]
+        layouts.append([name for name in titles if name in wanted])
+        known = {len(each): {n: i for i, n in enumerate(each) if n in wanted} for each in layouts}
+        found = [known[width] for width in widths if width in known]
+        if not found or found[0] != found[-1]:
+            raise UserError(
+                f"{source} has no names for its columns, and their number does not tell which is "
+                f"which. Give exactly these, in order: {', '.join(layouts[-1][:20])}."
+            )
+        return found[0]
+
+    def by_name(self, source: object, names: Sequence[str], labelled: bool) -> dict[str, int]:
+        """The same for a table with names, or with the numbers that pandas gives for names."""
+        wanted, kept = (
+            [*self.columns, *[self.label] * labelled],
+            [i for i, n in enumerate(names) if n],
+        )
+        digits, lacking = [int(name) for name in names if name.isdecimal()], wanted
+        readings = [names] if self.header else []
+        for first in () if self.header else (0, 1):  # pandas counts from 0, and our messages from 1
+            if all(first <= n < first + len(self.titles) for n in digits):
+                readings.append([str(int(n) + 1 - first) if n.isdecimal() else n for n in names])
+        for reading in readings:
+            found = _places(source, reading, wanted)
+            if not (lacking := [name for name in wanted if name not in found]):
+                return found
+        counts_up = digits == list(range(len(kept))) and "0" not in (*self.titles, self.label)
+        if counts_up or not (self.header or digits):
+            return {n: kept[i] for n, i in self.by_order(source, [len(kept)], labelled).items()}
+        raise UserError(f"{source} lacks the column {lacking[0]!r}, which training has.")
+
+    def codes(self, source: object, name: str, cells: Cells) -> np.ndarray:
+        """Each row's category, −1 for a new one, or NaN. A typed number goes by its value."""
+        categories = self.categories[name]
+        known = {category: code for code, category in enumerate(categories)}
+        known = {_whole(category): code for category, code in known.items()} | known
+        codes, distinct, levels = cells.levels
+        found = [np.nan if x in MISSING else known.get(x, known.get(_whole(x), -1)) for x in levels]
+        equal = defaultdict(list)
+        typed = [place for place, cell in enumerate(distinct) if isinstance(cell, int | float)]
+        pointed = [category.replace(",", ".") for category in categories] if typed else []
+        for code, value in enumerate(numbers(pointed, "point")[0]):
+            equal[TRUTHS.get(categories[code].lower(), value)].append(code)
+        for place in typed:
+            if len(same := equal[cell := distinct[place]]) == 1:
+                found[place] = same[0]
+            elif same and abs(cell) < 2**53:
+                either = " or ".join(quoted(categories[code]) for code in same)
+                raise UserError(f"{source} has {cell} for {name!r}: {either}? Give it as text.")
+        return np.array(found, np.float64)[codes]
+
+
+def _places(source: object, names: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
+    """A name's case does not matter, unless that is all that tells two apart."""
+    exact, folded = defaultdict(list), defaultdict(list)
+    for place, name in enumerate(names):
+        exact[name].append(place)
+        folded[name.casefold()].append(place)
+    alike = Counter(name.casefold() for name in wanted)
+    found = {n: exact[n] or folded[n.casefold()] * (alike[n.casefold()] == 1) for n in wanted}
+    if twice := [name for name in wanted if len(found[name]) > 1]:
+        raise UserError(f"{source} has two columns named {twice[0]!r}. Rename one.")
+    return {name: places[0] for name, places in found.items() if places}
+
+
+def _whole(cell: str) -> str:
+    """pandas writes 2 as 2.0 in a column with gaps."""
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", cell)
