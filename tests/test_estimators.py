@@ -246,3 +246,14 @@ def test_groups_reach_the_splitter_in_a_pipeline_of_data_frames():
     assert routed.feature_names_in_.tolist() == list("abcdef")
     with pytest.raises(ValueError, match="enable_metadata_routing"):
         LogisticRegressionCV().fit(X, y, groups=groups)
+
+
+def test_scikit_learns_own_defaults_are_accepted_and_a_nan_score_is_left_out():
+    X, y = problem(2)
+    defaults = linear_model.LogisticRegressionCV(Cs=3).get_params()
+    ours = LogisticRegressionCV(Cs=3).fit(X, y)
+    assert_same_fit(LogisticRegressionCV(**defaults).fit(X, y), ours, 0)
+    splits = [*KFold(3).split(X), (np.arange(400), np.flatnonzero(y))]
+    with pytest.warns(UserWarning, match="Only one class"):
+        model = LogisticRegressionCV(cv=iter(splits), scoring="roc_auc").fit(X, y)
+    assert model.C_ == LogisticRegressionCV(cv=splits[:3], scoring="roc_auc").fit(X, y).C_

@@ -5,6 +5,7 @@ import gzip
 import shutil
 import tracemalloc
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import openpyxl
@@ -325,3 +326,63 @@ def test_a_run_of_version_0_2_predicts_and_goes_on_with_its_own_reading(tmp_path
     for given in (path, frame, frame[[2, 1]], frame[[1, 2]].to_numpy()):
         assert (run.predict(given) == frame[0]).all()
     assert resume(stored, f"dataset.path={path}", "epochs=31")["class_names"] == ("0.5", "1.5")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "floors,w,label\n" + '"1,2",1.250,a\nnone,2.375,b\nall,3.125,a\n' * 4,
+        "version;w;label\n" + "1.1;1,250;a\nbeta;2,375;b\nrc;3,125;a\n" * 4,
+    ],
+)
+def test_categories_have_no_say_in_the_decimal_mark(tmp_path, content):
+    inputs = load(written(tmp_path, content), categorical="one_hot").train.inputs
+    assert set(inputs[:, -1]) == {1.25, 2.375, 3.125}
+
+
+def test_a_workbooks_texts_and_typed_numbers_keep_their_values(tmp_path):
+    frame = pd.DataFrame({"a": ["1,250", "2,5"], "b": [1.125, 2], "label": ["x", "y"]})
+    frame.to_excel(tmp_path / "book.xlsx", index=False)
+    frame.assign(b=[Decimal("1.125"), Decimal(2)]).to_parquet(tmp_path / "typed.parquet")
+    for name in ("book.xlsx", "typed.parquet"):
+        inputs = in_file_order(load(tmp_path / name, decimal="comma").train).inputs
+        assert inputs.tolist() == [[1.25, 1.125], [2.5, 2]]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "# u v label\n1.5 2 0\n3 4 1\n",
+        "# u,v,label\n1.5,2,0\n3,4,1\n",
+        "8\n" + "1.5,2,0\n3,4,1\n" * 4,
+        "Test set\n" + "1.5,a\n2.5,b\n" * 2,
+        f"note,note,u,label\n{'x' * 200_000},,1,a\n,,2,b\n",
+    ],
+    ids=range(5),
+)
+def test_a_training_file_is_its_own_test_file(tmp_path, content):
+    options = {"ignore": ["note"]} if "note" in content else {}
+    data = load(path := written(tmp_path, content), test_path=path, **options)
+    assert in_file_order(data.train).inputs.tolist() == data.test.inputs.tolist()
+
+
+def test_a_test_files_labels_may_be_typed_or_have_another_name(tmp_path):
+    path = written(tmp_path, "u,label\n1,1.0\n2,2.5\n")
+    pd.read_csv(path).rename(columns={"label": "y"}).to_parquet(test := tmp_path / "test")
+    data = load(path, test_path=test, task="classification")
+    assert (data.class_names, data.test.targets.tolist()) == (("1.0", "2.5"), [0, 1])
+
+
+def test_no_first_row_is_lost_and_no_doubtful_width_is_guessed(tmp_path):
+    frame = pd.DataFrame({"id": range(40), "colour": ["red", "blue"] * 20, "x": Z[:, 0]})
+    settings = "dataset.categorical=one_hot dataset.missing=mean dataset.ignore=[id]"
+    run = fit(written(tmp_path, frame.assign(target=Z[:, 0])), *settings.split())
+    with pytest.warns(UserWarning, match="never saw"):
+        expected = run.predict([["teal", None], ["navy", None], ["red", 1]])
+    predicts(run, written(tmp_path, "teal,\nnavy,\nred,1\n"), expected)
+    predicts(run, [frame.iloc[0][::-1], frame.iloc[1][::-1]], Z[:2, 0])
+    with pytest.raises(UserError, match="which is which"):
+        run.predict(written(tmp_path, "red,1,9\n"))
+    run = fit(written(tmp_path, pd.DataFrame(np.c_[Z, TARGET]), header=False))
+    with pytest.raises(UserError, match="only the features"):
+        run.predict(pd.DataFrame(Z, columns=list("uvw")).reset_index())

@@ -27,6 +27,12 @@ RECORD_BYTES = 1 + 3 * 32 * 32
 
 
 class CIFAR10(ClassificationSource):
+    """CIFAR-10, from its binary or its Python layout.
+
+    Attributes:
+        download: whether to fetch missing files.
+    """
+
     download: Annotated[bool, Role.RECORD] = True
 
     def read(self, data_dir: Path) -> Dataset:

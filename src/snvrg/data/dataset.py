@@ -160,7 +160,12 @@ class Source(Options):
 
 
 class ClassificationSource(Source):
-    """Labelled data. What `train_size` and `val_fraction` leave over is for validation."""
+    """Labelled data, of which the end of the training set may be held out for validation.
+
+    Attributes:
+        train_size: train on only so many samples, and validate on the others.
+        val_fraction: the share of the training samples to hold out for validation.
+    """
 
     train_size: Count | None = None
     val_fraction: Proportion = 0.0

@@ -29,7 +29,11 @@ SPLITS = {
 class ImageFolder(ClassificationSource):
     """`path/<class>/…`, or `path/train/<class>/…` beside optional `test` and `val` folders.
 
-    Each image is scaled to cover a square of `size` pixels, and cropped to it.
+    Attributes:
+        path: a folder, or an archive of one.
+        size: each image is scaled to cover a square of so many pixels, and cropped to it.
+        channels: by default one if all images are grey, and otherwise three.
+        test_fraction: the share to hold out for testing, if there is no `test` folder.
     """
 
     path: Annotated[UserPath, Role.PLACE]

@@ -15,7 +15,13 @@ from snvrg.options import Count, NonNegative, Positive
 
 
 class LeastSquares(Source):
-    """Normal features with variances from 1 down to 1/`condition`, and normal `noise`."""
+    """Linear regression on normal features.
+
+    Attributes:
+        dim, samples: the numbers of features and of samples.
+        condition: the features' variances fall from 1 to 1/`condition`.
+        noise: the deviation of the noise on the targets.
+    """
 
     dim: Count = 20
     samples: Count = 2000

@@ -11,7 +11,11 @@ from snvrg.options import Count, Proportion
 
 
 class Libsvm(FileSource):
-    """`features` is the width, for files that never set the last ones."""
+    """Its samples stay sparse.
+
+    Attributes:
+        features: the width, for a file that never sets its last features.
+    """
 
     test_fraction: Proportion = 0.0
     features: Count | None = None

@@ -21,7 +21,14 @@ _BLOCK = 16
 
 
 class MatrixSensing(Source):
-    """With `stream`, batches are fresh, and the `samples` fixed ones serve only for measuring."""
+    """Recovering a matrix of low rank from random linear measurements.
+
+    Attributes:
+        dim, rank: the matrix's side and its rank.
+        samples: the number of measurements.
+        stream: draw fresh measurements for each batch. The fixed `samples` then serve only for the
+            metrics.
+    """
 
     dim: Count
     rank: Count = 3

@@ -18,6 +18,12 @@ MAX_FILE_BYTES = 2**30
 
 
 class MNIST(ClassificationSource):
+    """MNIST, from its four IDX files.
+
+    Attributes:
+        download: whether to fetch missing files.
+    """
+
     download: Annotated[bool, Role.RECORD] = True
 
     def read(self, data_dir: Path) -> Dataset:

@@ -15,6 +15,13 @@ from snvrg.options import Role
 
 
 class SVHN(ClassificationSource):
+    """SVHN, from its MATLAB files.
+
+    Attributes:
+        split: the file to train on.
+        download: whether to fetch missing files.
+    """
+
     split: Literal["extra", "train"] = "extra"  # the paper's 531,131 images are `extra`
     download: Annotated[bool, Role.RECORD] = True
 

@@ -171,7 +171,16 @@ def _contents(batch: Any) -> list[bytes]:
 
 
 class UserSource(Source):
-    """The settings that are ours. The fractions are held out only of a dataset without them."""
+    """The settings of a user's dataset that are ours.
+
+    Attributes:
+        task: `auto` takes whole-number targets for classes from 0, and floats for `regression`.
+            With `other`, targets and outputs go to your loss as they are.
+        num_classes: by default the dataset's `num_classes` or `classes`. Without either, every
+            target is read once.
+        val_fraction, test_fraction: the share to hold out, if the dataset lacks that split.
+        num_workers: the processes that load samples. The result does not depend on it.
+    """
 
     target: Any
     task: Literal["auto", "classification", "regression", "other"] = "auto"

@@ -61,7 +61,8 @@ class LogisticModel(ClassifierMixin, SparseCoefMixin, BaseEstimator):
         check_scalar(self.tol, "tol", numbers.Real, min_val=0)
         check_scalar(self.max_iter, "max_iter", numbers.Integral, min_val=0)
         check_scalar(self.fit_intercept, "fit_intercept", (bool, np.bool_))
-        if self.penalty in ("l1", "elasticnet") or np.any(l1_ratios):
+        has_ratio = not isinstance(l1_ratios, str) and np.any(l1_ratios)  # "warn" is no value
+        if self.penalty in ("l1", "elasticnet") or has_ratio:
             raise ValueError(
                 f"penalty={self.penalty!r} with an l1_ratio of {l1_ratios!r} asks for an L1 "
                 "penalty, which is not smooth. snvrg has only the L2 penalty, or none. For L1, use "

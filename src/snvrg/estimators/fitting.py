@@ -12,6 +12,13 @@ from snvrg.solvers.judge import Goal
 from snvrg.solvers.solver import Record
 from snvrg.solvers.stages import Stages
 
+_FAILURES = {
+    "budget": "The iterations were spent. Raise max_iter.",
+    "stalled": "Rounding keeps the loss from falling any further.",
+    "non_finite": "The loss overflows. Scale the features down.",
+    "no_minimum": "The loss has no minimum. Separable classes do that, and need a finite C.",
+}
+
 
 class TrainingSet(NamedTuple):
     """`labels` count from 0, and `weights` include those of the classes."""
@@ -69,7 +76,9 @@ class Fitter:
         if block.outputs > 1:  # where nothing is penalised, a change of all classes alike is free
             coefficients -= coefficients.mean(0) * (block.of(decay)[0] == 0).cpu().numpy()
         passes = objective.gradient_evaluations / (objective.size or 1)
-        failure = None if stages.success else _in_our_terms(stages.message)
+        failure = None if stages.success else _FAILURES[stages.status]
+        if failure and layout.dtype == torch.float32 and stages.status != "no_minimum":
+            failure += " In float32, centre features that are far from zero, or use float64."
         return Solution(coefficients, stages.iterations, passes, failure)
 
     def path(self, Cs: np.ndarray) -> list[Solution]:
@@ -85,7 +94,3 @@ class Fitter:
         if self._settings.verbose:
             print("{:6.1f} passes: loss {:.8g}, gradient {:.1e}".format(*record), flush=True)
         return False
-
-
-def _in_our_terms(message: str) -> str:
-    return message.replace("max_passes", "max_iter").replace("a weight_decay", "a finite C")

@@ -36,7 +36,7 @@ class LogisticRegression(LogisticModel):
         n_iter_: the iterations, as an array of one number.
         n_passes_: the whole cost, in passes over the data.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import load_iris
         >>> X, y = load_iris(return_X_y=True)
         >>> model = LogisticRegression(C=10).fit(X, y)

@@ -1,5 +1,6 @@
 """Logistic regression whose C is chosen by cross-validation."""
 
+import copy
 import inspect
 import numbers
 from typing import Any
@@ -37,7 +38,7 @@ class LogisticRegressionCV(LogisticModel):
         scores_, n_iter_: as (fold, 1, C).
         coefs_paths_: as (fold, 1, C, class, feature), with any intercept as the last feature.
 
-    Example:
+    Examples:
         >>> from sklearn.datasets import load_iris
         >>> X, y = load_iris(return_X_y=True)
         >>> model = LogisticRegressionCV(Cs=[0.01, 10], use_legacy_attributes=False).fit(X, y)
@@ -86,22 +87,23 @@ class LogisticRegressionCV(LogisticModel):
         for_splitter, for_scorer = self._routed("fit", sample_weight, params)
         y = self.classes_[data.labels]
         splits = check_cv(self.cv, y, classifier=True).split(data.matrix, y, **for_splitter)
+        worker = copy.copy(self).set_params(cv=None)  # which may be a generator
         folds = Parallel(self.n_jobs)(
-            delayed(self._fold)(data, split, seed, for_scorer) for split in splits
+            delayed(worker._fold)(data, split, seed, for_scorer) for split in splits
         )
         solutions, scores = [each[0] for each in folds], np.array([each[1] for each in folds])
         paths = np.array([[each.coefficients for each in fold] for fold in solutions])
         fits = [pair for fold in solutions for pair in zip(self.Cs_, fold, strict=True)]
-        if np.isnan(scores).any():
-            raise ValueError(f"scoring={self.scoring!r} is NaN on a fold, so no C can be chosen.")
+        if not (scored := ~np.isnan(scores).any(1)).any():  # the scorer has warned of the others
+            raise ValueError(f"scoring={self.scoring!r} is NaN on all folds, so no C is best.")
         if self.refit:
-            C = self.Cs_[best := scores.sum(0).argmax()]
+            C = self.Cs_[best := scores[scored].sum(0).argmax()]
             fitter = Fitter(self, data, np.arange(len(y)), seed)
             fits.append((C, last := fitter.fit(C, paths[:, best].mean(0))))
             self._adopt(last.coefficients)
         else:
-            C = self.Cs_[best := scores.argmax(1)].mean()
-            self._adopt(paths[np.arange(len(paths)), best].mean(0))
+            C = self.Cs_[best := scores[scored].argmax(1)].mean()
+            self._adopt(paths[np.flatnonzero(scored), best].mean(0))
         counts = np.array([[each.iterations for each in fold] for fold in solutions], np.int32)
         self._describe(float(C), paths, scores, counts)
         warn_of_failures(fits)
@@ -120,7 +122,7 @@ class LogisticRegressionCV(LogisticModel):
         return router.add(scorer=self._scorer(), method_mapping=scoring)
 
     def _scorer(self) -> Any:
-        return get_scorer(self.scoring or "accuracy")
+        return get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
 
     def _routed(self, method: str, sample_weight: Any, params: dict[str, Any]) -> tuple[Any, Any]:
         """What the splitter gets, and what the scorer gets."""
@@ -164,14 +166,15 @@ class LogisticRegressionCV(LogisticModel):
         return solutions, scores
 
     def _describe(self, C: float, paths: Any, scores: Any, counts: Any) -> None:
-        self.l1_ratios_ = np.array([None] if self.l1_ratios is None else self.l1_ratios)
+        has_ratios = np.ndim(self.l1_ratios) > 0
+        self.l1_ratios_ = np.array(self.l1_ratios if has_ratios else [None])
         self.C_: Any = C
         self.l1_ratio_: Any = 0.0
         self.coefs_paths_, self.scores_, self.n_iter_ = (
             each[:, None] for each in (paths, scores, counts)
         )
         if self.use_legacy_attributes:
-            if self.l1_ratios is not None:
+            if has_ratios:
                 paths, scores, counts = (each[:, :, None] for each in (paths, scores, counts))
             names = self.classes_[-len(self.coef_) :]
             self.C_ = np.full(len(names), C)
@@ -183,6 +186,7 @@ class LogisticRegressionCV(LogisticModel):
 def _for_these_classes(scorer: Any, classes: np.ndarray) -> Any:
     """A fold may lack a class, and the second of two need not be called 1."""
     taken = inspect.signature(scorer._score_func).parameters
-    known = {"labels": classes} | ({"pos_label": classes[1]} if len(classes) == 2 else {})
+    lacks_one = len(classes) == 2 and ("labels" in taken or 1 not in classes.tolist())
+    known = {"labels": classes} | ({"pos_label": classes[1]} if lacks_one else {})
     scorer._kwargs |= {k: v for k, v in known.items() if k in taken and k not in scorer._kwargs}
     return scorer

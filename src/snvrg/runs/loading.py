@@ -147,6 +147,14 @@ def load_run(
             ModelCheckpoint kept.
         data: the `data_dir` or `dataset.path`, if it has moved. Only a run of format 1 needs it.
         model: what builds the network, if the run's `_target_` cannot be imported.
+
+    Examples:
+        After `python train.py output_dir=outputs/first`:
+
+        >>> from sklearn.datasets import load_digits
+        >>> run = load_run("outputs/first")
+        >>> run.summary["status"], run.predict(load_digits().images[:2]).tolist()
+        ('finished', [0, 1])
     """
 
     def path(given: AnyPath | None) -> Any:

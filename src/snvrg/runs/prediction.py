@@ -131,6 +131,12 @@ def _numbers(samples: Any, dtype: Any) -> np.ndarray:
 
 def _features(samples: Any, description: Description) -> Any:
     columns, shape = description.columns, description.input_shape
+    if hasattr(samples, "to_pandas"):  # Arrow's and Polars' tables
+        samples = samples.to_pandas()
+    elif isinstance(samples, list) and samples and isinstance(samples[0], pd.Series):
+        samples = pd.DataFrame(samples)
+    elif isinstance(samples, np.ma.MaskedArray):
+        samples = np.where(np.ma.getmaskarray(samples), np.nan, samples)
     is_rows = not (isinstance(samples, Sheet) or sparse.issparse(samples))
     if columns or description.fills or isinstance(samples, Sheet):
         schema = Schema.of(description)
@@ -140,8 +146,10 @@ def _features(samples: Any, description: Description) -> Any:
         elif is_rows and (
             schema.categories or schema.units or description.fills or _has_text(samples)
         ):
-            _check_shape(cells := np.array(samples, object), (len(schema.columns),))
-            frame = pd.DataFrame(cells, columns=list(schema.columns)).infer_objects()
+            _check_shape(cells := np.asarray(samples, object), (width := len(schema.columns),))
+            frame = pd.DataFrame(
+                cells.reshape(-1, width), None, list(schema.columns)
+            ).infer_objects()
             options = replace(options, schema=replace(schema, header=True))
             samples = typed_sheet("The array", frame, options)
         if isinstance(samples, Sheet):

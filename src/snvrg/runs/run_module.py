@@ -18,6 +18,13 @@ class RunModule(NestedModule):
 
     Calling it calls that network, on inputs that are already standardised. For raw samples, use
     `snvrg.load_run`.
+
+    Examples:
+        After `python train.py output_dir=outputs/first`:
+
+        >>> module = RunModule.load_from_checkpoint("outputs/first/checkpoints/last.ckpt")
+        >>> type(module.model).__name__
+        'MLP'
     """
 
     def __init__(

@@ -24,9 +24,20 @@ from snvrg.options import ADDED, Role
 
 
 class Table(FileSource):
-    """Where a setting is `None`, it is detected.
+    """Where a setting about the file is `None`, it is detected.
 
-    `first_release` and `second_release` read a file as those did, for the runs that they stored.
+    Attributes:
+        standardize: give features and numeric targets mean 0 and deviation 1 in training.
+        label: the label's column, by its name or its position from 1.
+        ignore: columns to leave out.
+        header: whether the first row has the columns' names.
+        delimiter, decimal: what separates the cells, and the decimal mark.
+        sheet: a workbook's sheet. By default the first that has cells.
+        categorical: `one_hot` makes a feature of each category in a column of text.
+        categorical_columns: columns that are categories, whatever they look like.
+        missing: `drop` a row with a gap, or fill the gap with the training samples' `mean`.
+        first_release, second_release: read the file as version 0.1 or 0.2 did. Their stored runs
+            get this by themselves.
     """
 
     standardize: bool = True

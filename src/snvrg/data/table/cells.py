@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -36,6 +37,7 @@ def tidy(cell: str) -> str:
 
 def spelled(cell: object) -> str:
     """A value that a typed format holds is named as a CSV file would spell it."""
+    cell = cell.decode(errors="replace") if isinstance(cell, bytes) else cell
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else tidy(str(cell))
 
 
@@ -103,10 +105,14 @@ def decimal_mark(source: object, cells: list[str], usual: str, known: bool = Fal
     return usual if unclear else None
 
 
-def texts_in(columns: Iterable[Any]) -> list[str]:
-    """The different texts of these Series."""
-    distinct = (column.unique() for column in columns if column.dtype.kind == "O")
-    return [tidy(cell) for each in distinct for cell in each if isinstance(cell, str)]
+def texts_of_numbers(columns: Iterable[Any]) -> list[str]:
+    """The different texts of these Series, but not of those that look like categories."""
+    found = []
+    for column in (each for each in columns if each.dtype.kind == "O"):
+        texts = [tidy(cell) for cell in column.unique() if isinstance(cell, str)]
+        words = sum(not (text in MISSING or is_number(text)) for text in texts[:1000])
+        found += texts if not words or len(texts[:1000]) - words > max(10, words) else []
+    return found
 
 
 class Cells:
@@ -126,7 +132,7 @@ class Cells:
         codes, distinct, levels = self.levels
         values, units = numbers(levels, decimal)
         for place, (cell, level) in enumerate(zip(distinct, levels, strict=False)):
-            if isinstance(cell, float) or level.lower() in TRUTHS:
+            if isinstance(cell, float | np.floating | Decimal) or level.lower() in TRUTHS:
                 values[place] = TRUTHS.get(level.lower(), cell)
         self.values, self.units = values[codes], units[codes]
         self.missing = np.array([each in MISSING for each in levels])[codes]
@@ -135,6 +141,8 @@ class Cells:
     def levels(self) -> tuple[np.ndarray, list[Any], list[str]]:
         """Each row's place among the different cells, those, and their names. −1 is empty."""
         codes, distinct = self.column.factorize()
+        if self.column.dtype == np.float32:  # whose 0.1 is not float64's
+            distinct = distinct.to_numpy().astype(str).astype(float)
         cells = distinct.tolist()
         return codes, cells, [*map(spelled, cells), ""]
 

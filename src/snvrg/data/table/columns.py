@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from snvrg.data.table.cells import MISSING, Cells, in_unit, is_number, quoted, usual_unit
+from snvrg.data.table.cells import MISSING, Cells, in_unit, is_number, quoted, spelled, usual_unit
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.sheet import LABEL_NAMES, Sheet
 from snvrg.errors import UserError
@@ -106,7 +106,10 @@ def read_labels(sheet: Sheet, faults: Faults, marks_are_text: bool) -> np.ndarra
         labels = column.to_numpy(na_value=np.nan) if column.hasnans else column.to_numpy()
     else:
         codes, distinct = column.factorize()
-        texts, marks = [*map(str, distinct.tolist()), ""], {""} if marks_are_text else MISSING
+        texts, marks = (
+            [*(spelled(x) if isinstance(x, bytes) else str(x) for x in distinct.tolist()), ""],
+            {""} if marks_are_text else MISSING,
+        )
         labels = np.array([np.nan if x.strip() in marks else x for x in texts], object)[codes]
     if (missing := labels != labels).any():
         cell = column.iloc[row := int(missing.argmax())]
@@ -122,10 +125,8 @@ def features_as_in_training(sheet: Sheet, schema: Schema, fills: bool) -> np.nda
     faults, notes = Faults(), list(sheet.warnings)
     vectors = list(feature_vectors(sheet, schema, faults))
     if wrong := faults.wrong + ([] if fills else faults.gaps):
-        raise UserError(
-            f"{sheet.path}: {_listed(wrong)}. Correct that: only a run with dataset.missing=mean "
-            "fills in what is missing."
-        )
+        advice = "" if faults.wrong else " Only a run with dataset.missing=mean fills in gaps."
+        raise UserError(f"{sheet.path}: {_listed(wrong)}. Correct that.{advice}")
     for name, codes in zip(schema.columns, vectors, strict=True):
         if name in schema.categories and (new := codes == -1).any():
             notes.append(

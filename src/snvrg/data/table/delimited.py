@@ -20,7 +20,7 @@ from snvrg.data.table.cells import (
     certain_mark,
     decimal_mark,
     is_number,
-    texts_in,
+    texts_of_numbers,
     tidy,
 )
 from snvrg.data.table.header import Rows, Start, filled, guess_start, known_start
@@ -50,33 +50,14 @@ def read_delimited(file: TextFile, options: ReadOptions) -> Sheet:
     delimiter, rows = _split_cells(file, options)
     layout = _known_layout(path, rows, known, options) if known else _layout(path, rows, options)
     start, width, schema, places, strays = layout
+    while known and file.head[start.skipped :][:1] and file.head[start.skipped].startswith("# "):
+        layout = layout._replace(start=(start := start._replace(skipped=start.skipped + 1)))
     lines = file.size * len(file.head) / sum(len(line) + 1 for line in file.head)
     files.check_size(f"{path}, with about {lines:,.0f} rows of {width:,},", int(8 * lines * width))
     body = [row + [""] * (width - len(row)) for n, row in rows.items() if n > start.skipped]
-    numeric = [places[name] for name in schema.columns if name not in schema.categories]
-
-    learnt = known.decimal if known and known.delimiter == delimiter else None
-    usual = learnt or ("comma" if delimiter == ";" else "point")
-    mark = options.decimal or certain_mark(row[i] for row in body for i in numeric)
-    parse = partial(_parse, file, layout, delimiter, mark or usual, options)
-    gaps = MISSING if options.expects_missing else {""}
-    plain = {i for i in numeric if all(x[i] in gaps or _PLAIN.fullmatch(x[i]) for x in body[:20])}
-    columns = parse(set(places.values()) - plain)
-    # pandas types each block of rows by itself, so only the file has a mixed column's text.
-    if mixed := [i for i in plain if columns[i].dtype.kind not in "uif"]:
-        columns |= parse(mixed, only=True)
-    if not mark:
-        fractions = [i for i in plain if columns[i].dtype.kind == "f" and (columns[i] % 1).any()]
-        if fractions and any(map(is_number, texts_in(columns[i] for i in numeric))):
-            columns |= parse(fractions, only=True)
-        decide = partial(decimal_mark, path, usual=usual, known=bool(learnt))
-        mark = decide(texts_in(columns[i] for i in numeric)) or (usual if fractions else None)
-        if (
-            not (mark or options.first_release)
-            and schema.label in places.keys() - schema.categories
-        ):
-            mark = decide(texts_in([columns[places[schema.label]]]))
-
+    if not body and len(file.head) < 1000:
+        raise UserError(f"{path} has no rows of data.")
+    columns, mark = _typed_columns(file, layout, body, delimiter, options)
     for stray in (columns[place].notna() for place in strays):
         if stray.any():
             raise UserError(
@@ -96,6 +77,39 @@ def read_delimited(file: TextFile, options: ReadOptions) -> Sheet:
     return Sheet(path, found, schema, options.unit, start.warnings)
 
 
+def _typed_columns(
+    file: TextFile, layout: _Layout, body: list[list[str]], delimiter: str, options: ReadOptions
+) -> tuple[dict[int, Any], str | None]:
+    """And the decimal mark. The first lines suggest it, and all cells of numbers decide it."""
+    schema, places, known = layout.schema, layout.places, options.schema
+    numeric = [places[name] for name in schema.columns if name not in schema.categories]
+    gaps = MISSING if options.expects_missing else {""}
+    plain = {i for i in numeric if all(x[i] in gaps or _PLAIN.fullmatch(x[i]) for x in body[:20])}
+    parse = partial(_parse, file, layout, delimiter, options)
+
+    def read(decimal: str) -> dict[int, Any]:
+        columns = parse(decimal, set(places.values()) - plain)
+        # pandas types each block of rows by itself, so only the file has a mixed column's text.
+        mixed = [i for i in plain if columns[i].dtype.kind not in "uif"]
+        return columns | parse(decimal, mixed, only=True) if mixed else columns
+
+    if options.decimal:
+        return read(options.decimal), options.decimal
+    learnt = known.decimal if known and known.delimiter == delimiter else None
+    usual = learnt or ("comma" if delimiter == ";" else "point")
+    decide = partial(decimal_mark, file.path, usual=usual, known=bool(learnt))
+    columns = read(guess := certain_mark(row[i] for row in body for i in numeric) or usual)
+    floats = [i for i in plain if columns[i].dtype.kind == "f"]
+    cells = [row[i] for row in body for i in floats]
+    cells += texts_of_numbers(columns[i] for i in numeric)
+    if not certain_mark(cells) and (late := [i for i in floats if (columns[i] % 1).any()]):
+        cells += texts_of_numbers(parse(guess, late, only=True).values())
+    mark = decide(cells)
+    if not (mark or options.first_release) and schema.label in places.keys() - schema.categories:
+        mark = decide(texts_of_numbers([columns[places[schema.label]]]))
+    return read(mark) if mark and mark != guess else columns, mark
+
+
 def _layout(path: object, rows: Rows, options: ReadOptions) -> _Layout:
     counts = Counter(i for row in rows.values() for i, cell in enumerate(row) if cell)
     most = max(counts.values())
@@ -103,18 +117,15 @@ def _layout(path: object, rows: Rows, options: ReadOptions) -> _Layout:
     start = guess_start(path, rows, len(used), options)
     body, header = [row for n, row in rows.items() if n > start.skipped], start.header or []
     names = _names(header, width := max(map(len, [header, *body])))
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise UserError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
     kept = [i for i, title in enumerate(header) if title] or used
     if not header and options.expects_missing:  # a column within the table may be mostly empty
         kept = list(range(used[0], used[-1] + 1))
     ends = (row[kept[-1]] for row in body if kept[-1] < len(row))
     in_text = any(cell not in MISSING and not is_number(cell) for cell in ends)
     schema, ignored = first_schema(path, names, [names[i] for i in kept], options, in_text)
-    wanted = {*schema.columns, schema.label}
-    places = {name: place for place, name in enumerate(names) if name in wanted}
+    places = schema.by_name(path, names, options.labelled)
     # pandas and R write row numbers under an empty title. Other untitled cells are strays.
-    others = wanted | ignored | ({names[used[0]]} if header else set())
+    others = places.keys() | ignored | ({names[used[0]]} if header else set())
     strays = [place for place, name in enumerate(names) if name not in others]
     titles = names[: max(i for i in range(width) if names[i] in others) + 1]
     return _Layout(
@@ -123,7 +134,7 @@ def _layout(path: object, rows: Rows, options: ReadOptions) -> _Layout:
 
 
 def _known_layout(path: object, rows: Rows, schema: Schema, options: ReadOptions) -> _Layout:
-    start = known_start(path, rows, schema, options.header)
+    start = known_start(path, rows, schema, options)
     body = [row for n, row in rows.items() if n > start.skipped] or [[""] * len(schema.columns)]
     if header := start.header:
         names = _names(header, width := max(map(len, [header, *body])))
@@ -147,8 +158,8 @@ def _parse(
     file: TextFile,
     layout: _Layout,
     delimiter: str,
-    decimal: str,
     options: ReadOptions,
+    decimal: str,
     as_text: Collection[int],
     only: bool = False,
 ) -> dict[int, Any]:
@@ -198,10 +209,13 @@ def _split_cells(file: TextFile, options: ReadOptions) -> tuple[str, Rows]:
     found: dict[str, Rows] = {}
     for delimiter in (each for each in tried if each == own or any(each in x for x in lines)):
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        limit = csv.field_size_limit(2**31 - 1)
         try:
             rows = dict((reader.line_num, list(map(tidy, row))) for row in reader)  # noqa: C402
         except csv.Error:
             continue
+        finally:
+            csv.field_size_limit(limit)
         rows = {n: row for n, row in rows.items() if any(row) and not lines[n - 1].startswith("# ")}
         if names and any(names <= {*map(str.casefold, row)} for row in islice(rows.values(), 20)):
             return delimiter, rows

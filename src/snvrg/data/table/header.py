@@ -46,34 +46,40 @@ def guess_start(path: object, rows: Rows, width: int, options: ReadOptions) -> S
     return Start(line - (not is_header), first if is_header else None, [note] * (not safe) + notes)
 
 
-def known_start(path: object, rows: Rows, schema: Schema, has_header: bool | None) -> Start:
+def known_start(path: object, rows: Rows, schema: Schema, options: ReadOptions) -> Start:
     """For any other. Its samples are the lines that have values of the schema's kinds."""
     known = {name for each in schema.categories.values() for name in each} | (MISSING - {""})
     names, count = {n.casefold() for n in schema.columns if schema.header}, len(schema.columns)
     any_word_fits = not schema.header and len(schema.categories) == count
     start, has_ended = Start(0, None, []), False
-    note = f"In {path}, line {{}} was taken for {{}}, though training had no such header."
+    note = f"In {path}, line {{}} was taken for {{}} and not for a sample."
     for line, row in rows.items():
         values = sum(x in known or is_number(x) or x.lower() in TRUTHS for x in row)
         values = filled(row) if any_word_fits else values
         if names and names <= {cell.casefold() for cell in row}:
             return Start(line, _with_row_names(row, [rows[n] for n in rows if n > line]), [])
-        has_ended |= bool(values) and not names & {x.casefold() for x in row if x not in known}
-        if not has_ended:
-            header = row if filled(row) >= count else None
-            start = Start(line, header, [note.format(line, "a header")] * bool(header))
-        if values >= count:
+        is_short = len(row) < count + options.labelled
+        has_name = names & {x.casefold() for x in row if x not in known}
+        has_ended |= bool(values) and not (has_name or is_short)
+        header = row if filled(row) >= count and not is_short else None
+        if not has_ended and (header or is_short or options.labelled):
+            start = Start(line, header, [note.format(line, "a header" if header else "a title")])
+        if values >= count and not is_short:
             break
+    if start.skipped == max(rows, default=0) and not start.header:  # all are too short
+        start = Start(0, None, [])
     (line, row), *body = [each for each in rows.items() if each[0] > start.skipped] or [(0, [])]
     # pandas writes a frame's columns as 0, 1, 2 if they have no names.
     pandas = [{str(n) for n in range(max(count, filled(row)))}]
     pandas += [] if schema.header else [{str(int(name) - 1) for name in schema.columns}]
-    if start.header or has_header is False or sorted(filter(None, row)) not in map(sorted, pandas):
+    counts_up = sorted(filter(None, row)) in map(sorted, pandas)
+    if start.header or options.header is False or not counts_up:
         return start
     columns = zip(row, *(each for _, each in body), strict=False)
-    if body and any(top and not any(map(str.isdecimal, below)) for top, *below in columns):
+    differs = body and any(top and not any(map(str.isdecimal, below)) for top, *below in columns)
+    if differs and filled(row) > 1:
         return Start(line, row, [note.format(line, "the columns' numbers")])
-    if schema.header:
+    if schema.header and filled(row) > 2:
         raise UserError(f"In {path}, line {line} may be a sample or a header. Name the columns.")
     return start._replace(
         warnings=[f"In {path}, line {line} counts up, and was taken for a sample."]

@@ -51,6 +51,8 @@ class Schema:
         """The wanted columns' places in a table without names, which has one of these widths."""
         wanted, titles = {*self.columns, *[self.label] * labelled}, self.titles
         layouts = [titles, [name for name in titles if name != self.label or labelled]]
+        if self.header and len(titles) == len(self.columns) + 2:  # or the other one is left out
+            layouts.pop()
         layouts.append([name for name in titles if name in wanted])
         known = {len(each): {n: i for i, n in enumerate(each) if n in wanted} for each in layouts}
         found = [known[width] for width in widths if width in known]
@@ -63,10 +65,8 @@ class Schema:
 
     def by_name(self, source: object, names: Sequence[str], labelled: bool) -> dict[str, int]:
         """The same for a table with names, or with the numbers that pandas gives for names."""
-        wanted, kept = (
-            [*self.columns, *[self.label] * labelled],
-            [i for i, n in enumerate(names) if n],
-        )
+        wanted = [*self.columns, *[self.label] * labelled]
+        kept = [place for place, name in enumerate(names) if name]
         digits, lacking = [int(name) for name in names if name.isdecimal()], wanted
         readings = [names] if self.header else []
         for first in () if self.header else (0, 1):  # pandas counts from 0, and our messages from 1
@@ -76,18 +76,25 @@ class Schema:
             found = _places(source, reading, wanted)
             if not (lacking := [name for name in wanted if name not in found]):
                 return found
+        others = {names[place] for place in kept}.difference(self.titles)
+        if labelled and self.header and lacking == [self.label] and len(others) == 1:
+            return found | {self.label: names.index(others.pop())}  # it has another name here
         counts_up = digits == list(range(len(kept))) and "0" not in (*self.titles, self.label)
-        if counts_up or not (self.header or digits):
+        if counts_up or (len(kept) == len(wanted) and not (self.header or digits)):
             return {n: kept[i] for n, i in self.by_order(source, [len(kept)], labelled).items()}
+        if not (self.header or digits):
+            raise UserError(f"{source} must have only the features, as training had no names.")
         raise UserError(f"{source} lacks the column {lacking[0]!r}, which training has.")
 
     def codes(self, source: object, name: str, cells: Cells) -> np.ndarray:
         """Each row's category, −1 for a new one, or NaN. A typed number goes by its value."""
         categories = self.categories[name]
         known = {category: code for code, category in enumerate(categories)}
-        known = {_whole(category): code for category, code in known.items()} | known
+        known = {_plainly(category): code for category, code in known.items()} | known
         codes, distinct, levels = cells.levels
-        found = [np.nan if x in MISSING else known.get(x, known.get(_whole(x), -1)) for x in levels]
+        found = [
+            np.nan if x in MISSING else known.get(x, known.get(_plainly(x), -1)) for x in levels
+        ]
         equal = defaultdict(list)
         typed = [place for place, cell in enumerate(distinct) if isinstance(cell, int | float)]
         pointed = [category.replace(",", ".") for category in categories] if typed else []
@@ -115,6 +122,6 @@ def _places(source: object, names: Sequence[str], wanted: Sequence[str]) -> dict
     return {name: places[0] for name, places in found.items() if places}
 
 
-def _whole(cell: str) -> str:
-    """pandas writes 2 as 2.0 in a column with gaps."""
-    return re.sub(r"^(-?\d+)[.,]0$", r"\1", cell)
+def _plainly(cell: str) -> str:
+    """pandas writes 2 as 2.0 in a column with gaps, and a spreadsheet writes True as TRUE."""
+    return cell.lower() if cell.lower() in TRUTHS else re.sub(r"^(-?\d+)[.,]0$", r"\1", cell)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from snvrg.data.table.cells import Cells, decimal_mark, texts_in, tidy
+from snvrg.data.table.cells import Cells, decimal_mark, texts_of_numbers, tidy
 from snvrg.data.table.schema import Schema
 from snvrg.errors import UserError
 
@@ -99,7 +99,7 @@ def typed_sheet(source: object, frame: Any, options: ReadOptions) -> Sheet:
     places = schema.by_name(source, names, options.labelled)
     columns = {name: series[place] for name, place in places.items()}
     for name, column in columns.items():
-        if column.dtype == object and not all(isinstance(x, Hashable) for x in column.dropna()[:1]):
+        if column.dtype == object and not all(isinstance(x, Hashable) for x in column):
             raise UserError(
                 f"{source} has lists or records in the column {name!r}. Spread them over columns, "
                 "or leave it out with dataset.ignore."
@@ -107,7 +107,7 @@ def typed_sheet(source: object, frame: Any, options: ReadOptions) -> Sheet:
     numeric = (
         c for n, c in columns.items() if n not in schema.categories and c.dtype != "category"
     )
-    texts = [] if options.decimal or options.second_release else texts_in(numeric)
+    texts = [] if options.decimal or options.second_release else texts_of_numbers(numeric)
     decimal = options.decimal or decimal_mark(source, texts, schema.decimal or "point")
     return Sheet(
         source, columns, replace(schema, decimal=decimal), "sample" if options.predicts else "row"

@@ -29,6 +29,16 @@ class Labelled:
 
 
 class FileSource(ClassificationSource):
+    """Labelled samples in a file.
+
+    Attributes:
+        path: the training file.
+        test_path: a file of test samples.
+        test_fraction: the share to hold out for testing, if there are no test samples.
+        task: `auto` takes text and whole numbers for classes, unless nearly all numbers differ.
+        encoding: the code page of a text that is neither UTF-8 nor UTF-16. It is never guessed.
+    """
+
     path: Annotated[UserPath, Role.PLACE]
     test_path: Annotated[UserPath | None, Role.PLACE] = None
     test_fraction: Proportion = 0.2

@@ -44,7 +44,9 @@ def read_targets(
         raise UserError(
             f"{path} has the label {odd}, and regression needs numbers. {_OTHER_COLUMN}."
         )
-    are_codes = not old and len(set(marks)) == 1 and different < len(set(texts[:99])) <= 10
+    fractions = {(t, v) for t, v in zip(texts[:99], values, strict=False) if v % 1}
+    spelt_apart = len({value for _, value in fractions}) < len(fractions)  # as 1.1 and 1.10 are
+    are_codes = spelt_apart and different < 10 and len(set(marks)) == 1 and not old
     are_many = different > min(MAX_CLASSES, max(2, 0.8 * count))
     are_numbers = numeric.all() and (are_many or bool(unit) or not (whole or are_codes))
     if task == "regression" or (task == "auto" and are_numbers):
@@ -80,12 +82,16 @@ def _spellings(
     """Each row's place among the different labels, their texts, their values, and their unit."""
     which: list[int] = []
     texts: list[str] = []
-    found = []
+    found: list[tuple[np.ndarray, np.ndarray]] = []
     for each, mark in zip(labels, marks, strict=False):
         places: dict[object, int] = {}
         which += [places.setdefault(x, len(texts) + len(places)) for x in each.tolist()]
         own = [" ".join(x.split()) if isinstance(x, str) else spelled(x) for x in places]
-        texts += [x if x.isascii() else unicodedata.normalize("NFC", x) for x in own]
+        names = [x if x.isascii() else unicodedata.normalize("NFC", x) for x in own]
+        if each.dtype.kind in "uif":  # numbers that never were text take the training file's
+            earlier = dict(zip(found[0][0].tolist(), texts, strict=True)) if found else {}
+            mark, names = "point", [earlier.get(x, n) for x, n in zip(places, names, strict=True)]
+        texts += names
         own = [x if x.isascii() else tidy(x) for x in own]
         values, units = numbers(
             own if mark else [x.replace(",", ".") for x in own], mark or "point"

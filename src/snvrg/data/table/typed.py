@@ -6,13 +6,14 @@ import re
 import zipfile
 from dataclasses import replace
 from importlib import import_module
+from itertools import compress, count
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from snvrg.data import files
-from snvrg.data.table.cells import tidy
+from snvrg.data.table.cells import SPELLING, tidy
 from snvrg.data.table.delimited import read_delimited
 from snvrg.data.table.sheet import ReadOptions, Sheet, typed_sheet
 from snvrg.data.table.text import MAX_FILE_BYTES, TextFile
@@ -73,16 +74,19 @@ def read_xlsx(path: Path, options: ReadOptions) -> Sheet:
             )
         rows = [[tidy(x) if isinstance(x, str) else x for x in row] for row in sheets[name].values]
     # A cell that has only a format is stored too, and may lie far outside the table.
-    ends = [
-        max((i for i, x in enumerate(row, 1) if x not in (None, "")), default=0) for row in rows
-    ]
-    width, height = max(ends), max(number for number, end in enumerate(ends, 1) if end)
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        (r + [None] * width)[:width] for r in rows[:height]
+    ends = [max(compress(count(1), (x not in (None, "") for x in row)), default=0) for row in rows]
+    width, height = max(ends), max(compress(count(1), ends))
+    if options.predicts and options.expects_missing:  # the last column may be there, and empty
+        width, height = width + 1, max(compress(count(1), map(len, rows)))
+    decimal = options.decimal or (options.schema and options.schema.decimal) or "point"
+    mark = SPELLING["point" if options.second_release else decimal][0]  # as its texts have it
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
+        [str(x).replace(".", mark) if isinstance(x, float) else x for x in row[:width]]
+        + [None] * (width - len(row))
+        for row in rows[:height]
     )
-    file = TextFile(path, content=text.getvalue().encode())
-    found = read_delimited(file, replace(options, delimiter="comma", decimal="point"))
+    options = replace(options, delimiter="comma", decimal="comma" if mark == "," else "point")
+    found = read_delimited(TextFile(path, content=text.getvalue().encode()), options)
     if len(filled) > 1 and not options.sheet:
         found.warnings.append(
             f"{path} has the sheets {', '.join(filled)}, and the first was read. Choose with "
