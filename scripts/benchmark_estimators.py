@@ -109,7 +109,9 @@ class Bench:
         X, y = self.data("probe")
         inputs, labels, factors = torch.tensor(X), torch.tensor(y), torch.randn(len(y), 10)
         weights = torch.randn(10, X.shape[1])
-        products = median_seconds(lambda: (inputs @ weights.T, factors.T @ inputs))
+
+        def products() -> float:
+            return median_seconds(lambda: (inputs @ weights.T, factors.T @ inputs))
 
         def with_estimator() -> float:
             return estimators.LogisticRegression().fit(X, y).n_passes_
@@ -124,31 +126,34 @@ class Bench:
             decay = {"weight": 1 / len(y)}
             return snvrg.minimize(layer, losses, len(y), weight_decay=decay, tolerance=3e-4).passes
 
-        print(f"The two products: {products:.3f} s")
-        for title, fit in (("estimator", with_estimator), ("minimize", with_minimize)):
-            each = median_seconds(fit) / fit()
-            print(f"A pass of the {title}: {each:.3f} s, {each / products:.1f} times as long")
+        for title, fit in (("estimator", with_estimator), ("minimize", with_minimize)) * 3:
+            before, (passes, seconds), after = products(), timed(fit), products()
+            ratio = seconds / passes / statistics.mean([before, after])
+            print(
+                f"{title}: {passes:.0f} passes in {seconds:.2f} s, each {ratio:.1f} × the products"
+            )
 
     def path(self, _: Iterable[str]) -> None:
-        """Both at their defaults: ten values of C, five folds, and the last fit."""
+        """Ten values of C on the first of five folds, and otherwise both at their defaults."""
         X, y = self.data("probe")
-        paths = {}
+        paths, split = {}, next(model_selection.StratifiedKFold().split(X, y))
         for module in (estimators, linear_model):
-            model, seconds = timed(partial(module.LogisticRegressionCV().fit, X, y))
+            model, seconds = timed(
+                partial(module.LogisticRegressionCV(cv=[split], refit=False).fit, X, y)
+            )
             paths[module.__name__] = np.stack(list(model.coefs_paths_.values()), 2)[0]
             best, C = model.scores_[0].mean(0).max(), model.C_[0]
             print(f"{module.__name__}: {seconds:.0f} s, accuracy {best:.2%} at C = {C:.3g}")
-        rows = next(model_selection.StratifiedKFold().split(X, y))[0]
-        X, y = X[rows].astype(float), y[rows]
+        X, y = X[split[0]].astype(float), y[split[0]]
         tight = estimators.LogisticRegression(tol=1e-6, max_iter=300, warm_start=True)
         for number, C in enumerate(model.Cs_):
             tight.set_params(C=C).fit(X, y)
             least = objective(X, y, np.column_stack([tight.coef_, tight.intercept_]), C)
             gaps = (f"{k} {objective(X, y, v[number], C) - least:.0e}" for k, v in paths.items())
-            print(f"The first fold at C = {C:.3g}, above the least loss:", *gaps, flush=True)
+            print(f"At C = {C:.3g}, above the least loss:", *gaps, flush=True)
 
     def scale(self, _: Iterable[str]) -> None:
-        for size, classes in ((50_000, 10), (500_000, 10), (50_000, 100), (50_000, 1000)):
+        for size, classes in ((50_000, 10), (500_000, 10), (50_000, 1000)):
             with ProcessPoolExecutor(1) as pool:
                 print(pool.submit(at_scale, size, classes).result(), flush=True)
 

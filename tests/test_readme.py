@@ -1,64 +1,53 @@
-"""The README's Python examples, as they stand, on a small problem."""
+"""The Python examples of the README and of two pages, each as it stands."""
 
 import re
+from functools import partial
 
 import pytest
 import torch
-from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression
-from torch import nn
-from torch.nn.functional import cross_entropy
-from torch.utils.data import DataLoader, TensorDataset
 
 import snvrg
 
-from helpers import ROOT, train
-
-EXAMPLES = re.findall(r"^```python\n(.*?)^```", (ROOT / "README.md").read_text(), re.M | re.S)
-MINIMIZE, COMPARE_AND_PREDICT, OWN_LOOP = EXAMPLES
+from helpers import ROOT
 
 
-@pytest.fixture
-def names():
-    """What the examples take for granted."""
-    inputs = torch.randn(1024, 4, dtype=torch.float64)
-    labels = (inputs[:, 0] + torch.randn(1024) > 0).long()
-    libraries = {"snvrg": snvrg, "torch": torch, "cross_entropy": cross_entropy}
-    data = {"X": inputs, "y": labels, "dataset": TensorDataset(inputs, labels)}
-    return {**libraries, **data, "DataLoader": DataLoader, "model": nn.Linear(4, 2).double()}
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
 
 
-def test_minimize_finds_scikit_learns_probabilities(names):
-    exec(MINIMIZE, names)
-    theirs = LogisticRegression(C=2 / 1024e-4, tol=1e-10).fit(names["X"], names["y"])
-    ours = names["model"](names["X"]).softmax(1).detach().numpy()
-    assert names["result"].status == "converged"
-    assert ours == pytest.approx(theirs.predict_proba(names["X"]), abs=1e-4)
+def run(example):
+    exec(example, names := {})
+    return names
 
 
-def test_the_own_loop_takes_an_epoch_and_descends(names):
-    model, inputs, labels = (names[key] for key in ("model", "X", "y"))
-    before = cross_entropy(model(inputs), labels)
-    exec(OWN_LOOP, names)
-    assert names["optimizer"].gradient_evaluations == 2 * 2304
-    assert cross_entropy(model(inputs), labels) < before
+COMPARE, OWN_LOOP, ESTIMATOR = examples("README.md")
 
 
-def test_compare_prints_a_verdict_and_a_run_predicts(names, tmp_path, monkeypatch, capsys):
-    def quickly(*arguments, **keywords):
-        grids = {
-            "snvrg": {"lr": [0.1], "batch_size": [256]},
-            "AdamW": {"lr": [0.1], "batch_size": [256]},
-        }
-        return compare(*arguments, **keywords, grids=grids, seeds=[1, 2], output_dir="compared")
-
-    compare = snvrg.compare
-    monkeypatch.chdir(tmp_path)
+def test_the_comparison_gives_a_verdict_with_an_interval(capsys, monkeypatch):
+    quickly = partial(snvrg.compare, seeds=[1, 2], settings={"optimizer.batch_size": 128})
     monkeypatch.setattr(snvrg, "compare", quickly, raising=False)
-    train("outputs/RUN", "epochs=2")
-    digits = load_digits()
-    names |= {"make_model": lambda: nn.Linear(4, 2), "samples": digits.images}
-    *others, last = COMPARE_AND_PREDICT.splitlines()
-    exec("\n".join(others), names)
-    assert re.search(r"(?s)told_apart.*AdamW.*Report: .*index.html", capsys.readouterr().out)
-    assert (eval(last, names) == digits.target).mean() > 0.8
+    comparison = run(COMPARE)["comparison"]
+    assert sorted(comparison.table.index) == ["AdamW", "snvrg"]
+    assert 0 < comparison.pairs.low[0] < comparison.pairs.ratio[0] < comparison.pairs.high[0]
+    assert "AdamW" in capsys.readouterr().out
+
+
+def test_the_own_loop_takes_an_epoch_and_learns():
+    names = run(OWN_LOOP)
+    X, y = names["dataset"].tensors
+    assert names["optimizer"].gradient_evaluations == 4 * 2304
+    assert (names["model"](X).argmax(1) == y).float().mean() > 0.95
+
+
+def test_the_estimators_classify_the_digits(capsys):
+    run(ESTIMATOR)
+    assert float(capsys.readouterr().out) > 0.9
+    run(*examples("docs/estimators.md"))
+    assert list(map(float, capsys.readouterr().out.split())) == pytest.approx([100, 0.99], abs=0.01)
+
+
+def test_minimize_finds_the_rates_of_its_page():
+    names = run(*examples("docs/auto.md"))
+    assert names["result"].success
+    found = torch.cat([names["model"].weight[0, :2], names["model"].bias]).tolist()
+    assert found == pytest.approx([0.3, 0, 1], abs=0.03)

@@ -1,4 +1,5 @@
 # @package _global_
+# CIFAR-10.
 defaults:
   - override /model: lenet
 

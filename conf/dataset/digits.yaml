@@ -1,4 +1,5 @@
 # @package _global_
+# The 8×8 digits that ship with scikit-learn.
 dataset:
   name: digits
   _target_: snvrg.data.digits.Digits

@@ -1,4 +1,5 @@
 # @package _global_
+# Your images, in a folder for each class.
 defaults:
   - override /model: lenet
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Generated linear regression, with a known minimum.
 defaults:
   - override /model: linear
   - override /decay: none

@@ -1,4 +1,5 @@
 # @package _global_
+# Your LIBSVM file, sparse and with its values as given.
 defaults:
   - override /model: linear
   - override /decay: none

@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's generated problem with saddles.
 defaults:
   - override /model: low_rank
   - override /decay: none

@@ -1,4 +1,5 @@
 # @package _global_
+# MNIST.
 defaults:
   - override /model: lenet
 

@@ -1,4 +1,5 @@
 # @package _global_
+# Generated linear regression with outliers.
 defaults:
   - override /model: linear
   - override /loss: tukey

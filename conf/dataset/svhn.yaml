@@ -1,4 +1,5 @@
 # @package _global_
+# SVHN.
 defaults:
   - override /model: lenet
 

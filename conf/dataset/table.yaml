@@ -1,4 +1,5 @@
 # @package _global_
+# Your table: CSV, xlsx, Parquet, ARFF, NPZ or LIBSVM.
 dataset:
   name: table
   _target_: snvrg.data.table.Table

@@ -1,4 +1,5 @@
 # @package _global_
+# Generated sparse logistic regression.
 defaults:
   - override /model: binary
   - override /decay: none

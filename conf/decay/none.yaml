@@ -1,2 +1,3 @@
+# A constant step size.
 name: none
 _target_: snvrg.training.decay.Decay

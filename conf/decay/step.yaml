@@ -1,3 +1,4 @@
+# The paper's drops of the step size.
 name: step
 _target_: snvrg.training.decay.StepDecay
 every: 20

@@ -1,3 +1,3 @@
-# Cross-entropy for classes, and the squared loss for numbers.
+# A LightningModule's own loss. Otherwise cross-entropy for classes, and squared for numbers.
 name: auto
 _target_: snvrg.models.losses.auto

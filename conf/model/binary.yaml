@@ -2,4 +2,4 @@
 name: binary
 _target_: snvrg.models.logistic.BinaryLogistic
 strength: 0.0  # λ of the nonconvex penalty λ·Σ w²/(1 + w²)
-bias: false
+bias: false  # whether it has a bias

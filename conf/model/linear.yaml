@@ -1,2 +1,3 @@
+# One linear layer.
 name: linear
 _target_: snvrg.models.mlp.MLP

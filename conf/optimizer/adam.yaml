@@ -1,3 +1,4 @@
+# torch's Adam.
 name: adam
 _target_: snvrg.training.methods.baselines.Adam
 lr: 0.001

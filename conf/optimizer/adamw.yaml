@@ -1,3 +1,4 @@
+# torch's AdamW.
 name: adamw
 _target_: torch.optim.AdamW
 lr: 0.001

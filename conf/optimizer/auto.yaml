@@ -1,4 +1,4 @@
-# Variance reduction with nothing to tune, for smooth problems: see docs/auto.md.
+# Variance reduction with nothing to tune, for smooth problems.
 name: auto
 _target_: snvrg.training.methods.solvers.Auto
 weight_decay: 0.0

@@ -3,5 +3,5 @@ name: muon
 _target_: torch.optim.Muon
 lr: 0.001
 batch_size: 32
-adjust_lr_fn: match_rms_adamw  # so that one step size suits both
+adjust_lr_fn: match_rms_adamw  # scales the steps so that one step size suits Muon and AdamW
 weight_decay: 0.01  # decoupled, and so not in train_loss

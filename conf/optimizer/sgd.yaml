@@ -1,3 +1,4 @@
+# torch's SGD.
 name: sgd
 _target_: snvrg.training.methods.baselines.SGD
 lr: 0.1

@@ -1,3 +1,4 @@
+# SNVRG, with two nested levels as in the paper's experiments.
 name: snvrg
 _target_: snvrg.training.methods.nested.Nested
 lr: 0.03

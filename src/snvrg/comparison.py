@@ -95,6 +95,14 @@ def compare(
         settings: any others of train.py, such as `{"dataset.num_workers": 2}`. `decay` may be a
             name, or a torch scheduler's class or a `functools.partial` of it.
         output_dir: a new folder for the runs and the report, by default a temporary one.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.randn(200, 2, generator=torch.Generator().manual_seed(0))
+        >>> data = torch.utils.data.TensorDataset(x, (x[:, 0] > 0).long())
+        >>> found = compare(lambda: nn.Linear(2, 2), data, ["sgd", "adam"], passes=1, seeds=[1])
+        >>> sorted(found.table.index)
+        ['adam', 'sgd']
     """
     objects: dict[str, Any] = {"model": _Fresh(make_model), "dataset": lambda: dataset}
     sections = {"model": _section(make_model), "dataset": _section(dataset)}

@@ -15,11 +15,6 @@ The arguments are the paper's constants:
 Logarithms are to base 2, as in the paper, and counts are rounded up. A batch cannot exceed n, so
 larger ones are capped at n, and `Prescription.capped` says so. Where a theorem's constant differs
 from its proof's, it is the theorem's: docs/local-minima.md lists them.
-
-Example:
-    >>> found = theorem_12(size=10**6, smoothness=1, variance=256 / 12000, gap=1, tolerance=1)
-    >>> found.schedule
-    NestedSchedule(batch_sizes=(256, 55296, 2304, 96), loop_lengths=(2, 2, 4))
 """
 
 import math
@@ -45,7 +40,13 @@ _C1_ONLINE = 200
 
 @dataclass(frozen=True)
 class Prescription:
-    """What a theorem prescribes. Fields that it does not mention are `None`."""
+    """What a theorem prescribes. Fields that it does not mention are `None`.
+
+    Examples:
+        >>> found = theorem_12(size=10**6, smoothness=1, variance=256 / 12000, gap=1, tolerance=1)
+        >>> found.schedule
+        NestedSchedule(batch_sizes=(256, 55296, 2304, 96), loop_lengths=(2, 2, 4))
+    """
 
     schedule: NestedSchedule
     lr: float  # 1/(10M)
@@ -59,7 +60,12 @@ class Prescription:
 def theorem_12(
     *, size: int, smoothness: float, variance: float, gap: float, tolerance: float
 ) -> Prescription:
-    """For `SNVRGRandomOutput` (Algorithm 2) to reach E‖∇F‖² ≤ ε²."""
+    """For `SNVRGRandomOutput` (Algorithm 2) to reach E‖∇F‖² ≤ ε².
+
+    Examples:
+        >>> theorem_12(size=10**6, smoothness=1, variance=256 / 12000, gap=1, tolerance=1).loops
+        750
+    """
     positive(smoothness=smoothness, variance=variance, tolerance=tolerance)
     non_negative(gap=gap)
     found = _equation_12(2 * _C * variance / tolerance**2, size, 6 * smoothness)
@@ -70,7 +76,12 @@ def theorem_12(
 def theorem_14(
     *, size: int, smoothness: float, variance: float, gap: float, dominance: float, tolerance: float
 ) -> Prescription:
-    """For `SNVRGPL` (Algorithm 3) to reach E[F − min F] ≤ ε."""
+    """For `SNVRGPL` (Algorithm 3) to reach E[F − min F] ≤ ε.
+
+    Examples:
+        >>> theorem_14(size=10**6, smoothness=1, variance=1, gap=4, dominance=1, tolerance=1).stages
+        3
+    """
     positive(
         smoothness=smoothness, variance=variance, gap=gap, dominance=dominance, tolerance=tolerance
     )
@@ -88,7 +99,13 @@ def theorem_18(
     tolerance: float,
     curvature_tolerance: float,
 ) -> Prescription:
-    """For `SNVRGNeon` (Algorithm 4) to find an (ε, ε_H)-approximate local minimum."""
+    """For `SNVRGNeon` (Algorithm 4) to find an (ε, ε_H)-approximate local minimum.
+
+    Examples:
+        >>> constants = dict(size=10**6, smoothness=1, hessian_lipschitz=2, gap=1)
+        >>> theorem_18(**constants, tolerance=0.1, curvature_tolerance=0.25).escape_step
+        0.125
+    """
     positive(smoothness=smoothness, hessian_lipschitz=hessian_lipschitz, gap=gap)
     _check_tolerances(tolerance, curvature_tolerance)
     escapes = gap * hessian_lipschitz**2 / curvature_tolerance**3
@@ -109,7 +126,13 @@ def theorem_23(
     tolerance: float,
     curvature_tolerance: float,
 ) -> Prescription:
-    """Theorem 18 under third-order smoothness, which allows a longer escape."""
+    """Theorem 18 under third-order smoothness, which allows a longer escape.
+
+    Examples:
+        >>> constants = dict(size=10**6, smoothness=1, third_order=3, gap=1)
+        >>> theorem_23(**constants, tolerance=0.1, curvature_tolerance=0.25).escape_step
+        0.5
+    """
     positive(smoothness=smoothness, third_order=third_order, gap=gap)
     _check_tolerances(tolerance, curvature_tolerance)
     escapes = gap * third_order / curvature_tolerance**2
@@ -132,7 +155,13 @@ def theorem_21(
     curvature_tolerance: float,
     size: int | None = None,
 ) -> Prescription:
-    """For `SNVRGNeon(online=True)` (Algorithm 5). Without `size`, the data is a stream."""
+    """For `SNVRGNeon(online=True)` (Algorithm 5). Without `size`, the data is a stream.
+
+    Examples:
+        >>> constants = dict(variance=1, smoothness=1, hessian_lipschitz=2, gap=1)
+        >>> theorem_21(**constants, tolerance=0.1, curvature_tolerance=0.25).escape_step
+        0.125
+    """
     positive(smoothness=smoothness, hessian_lipschitz=hessian_lipschitz, variance=variance, gap=gap)
     _check_tolerances(tolerance, curvature_tolerance)
     hardness = hessian_lipschitz**2 / curvature_tolerance**3
@@ -153,7 +182,13 @@ def theorem_26(
     curvature_tolerance: float,
     size: int | None = None,
 ) -> Prescription:
-    """Theorem 21 under third-order smoothness, which allows a longer escape."""
+    """Theorem 21 under third-order smoothness, which allows a longer escape.
+
+    Examples:
+        >>> constants = dict(variance=1, smoothness=1, third_order=1, gap=1)
+        >>> theorem_26(**constants, tolerance=0.1, curvature_tolerance=0.25).escape_step
+        0.5
+    """
     positive(smoothness=smoothness, third_order=third_order, variance=variance, gap=gap)
     _check_tolerances(tolerance, curvature_tolerance)
     hardness = third_order / curvature_tolerance**2

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import snvrg
-from snvrg.data.table import Table, preparation
+from snvrg.data.table import Table
 from snvrg.errors import UserError
 
 from helpers import ROOT, resume, train
@@ -235,7 +235,7 @@ def test_many_categories_stay_sparse_and_give_the_same_model(tmp_path, monkeypat
     frame.loc[3, "town"] = frame.loc[5, "a"] = None
     settings = "dataset.categorical=one_hot", "dataset.missing=mean"
     dense = fit(written(tmp_path, frame), *settings)
-    monkeypatch.setattr(preparation, "DENSE_UP_TO", 0)
+    monkeypatch.setattr("snvrg.data.table.DENSE_UP_TO", 0)
     sparse = fit(written(tmp_path, frame), *settings)
     assert "nonzeros" in sparse.summary["data"].keys() - dense.summary["data"].keys()
     assert_allclose(sparse.predict(frame), dense.predict(frame), atol=0.01)

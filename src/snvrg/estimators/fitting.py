@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from snvrg.objectives.per_sample.logistic import LogisticBackend
+from snvrg.objectives.logistic_samples import LogisticBackend
 from snvrg.solvers.judge import Goal
 from snvrg.solvers.solver import Record
 from snvrg.solvers.stages import Stages

@@ -32,6 +32,13 @@ class Batching(Base):
         val, test: map-style datasets, read in order and without padding.
         chunk_size: the most samples that are loaded and evaluated at once.
         collate_fn: as for a `DataLoader`, and so are the other `options`, such as `num_workers`.
+
+    Examples:
+        >>> from snvrg import NestedSchedule
+        >>> from snvrg.lightning.standalone import NestedDataModule
+        >>> data = NestedDataModule(range(16), NestedSchedule.geometric(16, ratio=4, levels=1))
+        >>> len(data.train_dataloader())  # the steps of an epoch
+        4
     """
 
     def __init__(

@@ -32,6 +32,26 @@ class Stepping(Base):
     Each batch of a `NestedDataModule` is one optimizer step, of SNVRG or of any other optimizer.
     It logs `grad_evals`, `epoch` and `batch_loss`, and `val_loss` and `test_loss`. It steps any
     scheduler at its `interval` through `lr_scheduler_step`, except one that needs a metric.
+
+    Examples:
+        >>> from snvrg import SNVRG, NestedSchedule
+        >>> from snvrg.lightning.standalone import NestedDataModule, NestedModule, pl
+        >>> schedule = NestedSchedule.geometric(16, ratio=4, levels=1)
+        >>> class Mean(NestedModule):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.x = torch.nn.Parameter(torch.zeros(()))
+        ...
+        ...     def loss(self, batch):
+        ...         return (self.x - batch).square().mean() / 2
+        ...
+        ...     def configure_optimizers(self):
+        ...         return SNVRG(self, lr=0.5, schedule=schedule)
+        >>> quiet = dict(logger=False, enable_progress_bar=False, enable_model_summary=False)
+        >>> module, data = Mean(), NestedDataModule(torch.arange(16.0), schedule)
+        >>> pl.Trainer(max_epochs=5, enable_checkpointing=False, **quiet).fit(module, data)
+        >>> round(module.x.item(), 2)
+        7.5
     """
 
     # Private names are unusual on purpose: a subclass may well have a `_step` or a `_loader`.

@@ -40,7 +40,7 @@ class Objective:
             its Hessian-vector product counts 2, as the difference of gradients that could stand
             in for it does.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> targets = torch.tensor([1.0, 2.0, 6.0])
         >>> objective = Objective([x], lambda i: (x - targets[i]).square().mean() / 2, size=3)

@@ -75,7 +75,7 @@ def at_reference_point() -> bool:
 
     Log, count and update metrics only when it is false, and they happen once a step.
 
-    Example:
+    Examples:
         >>> from snvrg import SNVRG, NestedSchedule
         >>> x, logged = torch.ones(1, requires_grad=True), []
         >>> def closure():

@@ -108,7 +108,7 @@ class Neon2(CurvatureSearch):
     difference away, and for a float32 model with ReLU or max pooling. There the gradient jumps
     wherever a unit switches between the two points, and the jumps over ρ swamp the product.
 
-    Example:
+    Examples:
         >>> from snvrg import Objective
         >>> x, signs = torch.zeros(2, requires_grad=True), torch.tensor([1.0, -1.0])
         >>> saddle = Objective([x], lambda _: (signs * x.square()).sum(), size=1)
@@ -131,7 +131,7 @@ class Oja(CurvatureSearch):
     A product counts as 2 gradient evaluations a sample. The arguments are those of
     `CurvatureSearch`.
 
-    Example:
+    Examples:
         >>> from snvrg import Objective
         >>> x = torch.zeros(2, requires_grad=True)
         >>> bowl = Objective([x], lambda _: x.square().sum(), size=1)

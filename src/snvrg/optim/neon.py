@@ -55,7 +55,7 @@ class SNVRGNeon(SNVRG):
         escapes: for each, the `grad_evals` spent by then and the `curvature` found.
         gradient_evaluations: the whole cost, with the tests and the searches.
 
-    Example:
+    Examples:
         >>> from snvrg import Neon2, Objective
         >>> x = torch.zeros(1, dtype=torch.float64, requires_grad=True)  # between the wells
         >>> wells = Objective([x], lambda _: (x.square() - 1).square().sum(), size=8)

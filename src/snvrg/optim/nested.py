@@ -41,7 +41,7 @@ class SNVRG(VarianceReducedOptimizer):
         steps: the steps taken.
         gradient_evaluations: their cost: B_0 at level 0, and 2·B_r at level r.
 
-    Example:
+    Examples:
         >>> from snvrg import NestedBatchSampler, NestedSchedule
         >>> x, targets = torch.zeros(1, requires_grad=True), torch.arange(16.0)
         >>> schedule = NestedSchedule.geometric(16, ratio=4, levels=2)

@@ -17,7 +17,7 @@ from snvrg.optim.vectors import dimension, unflatten
 class NoisySGD(torch.optim.SGD):
     """x ← x − lr·(∇f_I(x) + noise·u), with u uniform on the unit sphere (Ge et al., 2015).
 
-    Example:
+    Examples:
         >>> x = torch.zeros(3, requires_grad=True)
         >>> NoisySGD([x], lr=0.5, noise=0.2).step(lambda: x.square().sum().backward())
         >>> round(x.norm().item(), 6)

@@ -25,7 +25,7 @@ class SNVRGRandomOutput(SNVRG):
     Attributes:
         output_step: the number of steps that led to the kept iterate.
 
-    Example:
+    Examples:
         >>> x = torch.zeros(1, requires_grad=True)
         >>> optimizer = SNVRGRandomOutput([x], lr=1.0, schedule=NestedSchedule([1]), seed=3)
         >>> for _ in range(100):
@@ -77,7 +77,7 @@ class SNVRGPL(SNVRGRandomOutput):
     Args:
         loops_per_stage: S. The other arguments are those of `SNVRGRandomOutput`.
 
-    Example:
+    Examples:
         >>> x = torch.ones(1, requires_grad=True)
         >>> optimizer = SNVRGPL([x], 0.1, NestedSchedule((1, 1), (5,)), loops_per_stage=2)
         >>> while optimizer.stages < 20:

@@ -23,7 +23,7 @@ class SARAH(VarianceReducedOptimizer):
     With `NestedSchedule((n, √n), (√n,))` it is SpiderBoost (Wang et al., 2019), and with a
     `CoinFlipSchedule` it is PAGE (Li et al., 2021).
 
-    Example:
+    Examples:
         >>> from snvrg import NestedSchedule
         >>> x = torch.ones(1, requires_grad=True)
         >>> optimizer = SARAH([x], lr=0.25, schedule=NestedSchedule((4, 4), (4,)))
@@ -79,7 +79,7 @@ class STORM(SARAH):
         c: how fast it forgets.
         w: what the sum of squared gradient norms starts from.
 
-    Example:
+    Examples:
         >>> from snvrg import CoinFlipSchedule
         >>> x = torch.ones(1, requires_grad=True)
         >>> optimizer = STORM([x], 0.5, CoinFlipSchedule((1, 1), probability=0), c=10, w=4)

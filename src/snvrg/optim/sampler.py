@@ -66,7 +66,7 @@ class NestedBatchSampler:
             need the same seed. The mean of their gradients is then that of the whole batch.
         rank: whose share this is. By default that of `torch.distributed`.
 
-    Example:
+    Examples:
         >>> from snvrg import NestedSchedule
         >>> sampler = NestedBatchSampler(8, NestedSchedule((4, 2), (3,)), seed=0)
         >>> [len(batch) for batch in sampler]

@@ -47,7 +47,7 @@ class NestedSchedule(Schedule):
         batch_sizes: B_0, …, B_K.
         loop_lengths: T_1, …, T_K.
 
-    Example:
+    Examples:
         >>> schedule = NestedSchedule(batch_sizes=(16, 8, 4), loop_lengths=(2, 3))
         >>> [schedule.level(step) for step in range(7)]
         [0, 2, 2, 1, 2, 2, 0]
@@ -127,7 +127,7 @@ class RandomLengthSchedule(NestedSchedule):
     With P = T_1·…·T_K, a call has k ≥ 0 steps with probability p·(1 − p)^k, where p = 1/(1 + P).
     The levels start over with each call. A call of no steps does nothing, and is left out.
 
-    Example:
+    Examples:
         >>> schedule = RandomLengthSchedule((16, 4), (4,), seed=1)
         >>> all(schedule.level(step) == min(1, schedule.position(step) % 4) for step in range(50))
         True
@@ -163,7 +163,7 @@ class RandomLengthSchedule(NestedSchedule):
 class DelayedSchedule(Schedule):
     """`plain_steps` minibatch steps of the innermost size, and then the `nested` schedule.
 
-    Example:
+    Examples:
         >>> schedule = DelayedSchedule(NestedSchedule((16, 4), (2,)), plain_steps=2)
         >>> [(schedule.level(step), schedule.batch_size(step)) for step in range(5)]
         [(0, 4), (0, 4), (0, 16), (1, 4), (0, 16)]
@@ -198,7 +198,7 @@ class CoinFlipSchedule(Schedule):
 
     An epoch is ceil(n / B_0) loops of the expected length, or n samples if the probability is 0.
 
-    Example:
+    Examples:
         >>> schedule = CoinFlipSchedule((64, 8), probability=0.25, seed=0)
         >>> round(sum(schedule.level(step) == 0 for step in range(2000)) / 500)
         1

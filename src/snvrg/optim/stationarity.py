@@ -42,7 +42,7 @@ def check_stationarity(
         indices: the samples to use in place of all n. A stream needs them.
         accuracy: of the eigenvalue, as a fraction of the largest in magnitude.
 
-    Example:
+    Examples:
         >>> from snvrg import Objective
         >>> x, scales = torch.zeros(2, requires_grad=True), torch.tensor([1.0, -2.0])
         >>> check_stationarity(Objective([x], lambda _: (scales * x.square()).sum(), size=1))

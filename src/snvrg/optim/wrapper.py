@@ -35,7 +35,7 @@ class NestedOptimizer(SNVRG):
             gradient g and the correction c, averaged, and kept between 0 and 1.
         max_grad_norm, module, check_batches: as for `SNVRG`.
 
-    Example:
+    Examples:
         >>> from snvrg import NestedSchedule
         >>> x = torch.ones(1, requires_grad=True)
         >>> adam = torch.optim.Adam([x], lr=0.1)

@@ -22,7 +22,16 @@ BAR = "{percentage:3.0f}%|{bar}| {n:.1f} of at most {total:g} passes{postfix} [{
 
 
 class ConvergenceWarning(UserWarning):
-    """`minimize` has not reached a solution."""
+    """`minimize` has not reached a solution.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.zeros(1, requires_grad=True)
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     result = minimize([x], lambda i: (x - 5).cosh().expand(len(i)), 1, max_passes=2)
+        >>> result.success, caught[0].category.__name__
+        (False, 'ConvergenceWarning')
+    """
 
 
 @dataclass(frozen=True)
@@ -71,7 +80,7 @@ def minimize(
     not even if `losses` raises. If it fails, it gives a `ConvergenceWarning` with the cause.
 
     Args:
-        model: a module, or the parameters x. Above 300, `nn.Linear` layers converge much faster.
+        model: a module, or the parameters x. Above 320, `nn.Linear` layers converge much faster.
         losses: maps a tensor of indices, which may repeat, to one loss for each.
         size: the number of samples, n.
         method: "auto" is variance reduction, or on few parameters Newton's method. "lbfgs" is
@@ -87,7 +96,7 @@ def minimize(
             fit by returning True, or by raising StopIteration.
         progress: whether to show a bar. By default a terminal or a notebook gets one after 2 s.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.linspace(0, 1, 1000, dtype=torch.float64)[:, None]
         >>> line = nn.Linear(1, 1).double()

@@ -14,17 +14,24 @@ USUAL_SEEDS = (1, 2, 3, 4, 5)
 
 
 class Tuning(Options):
-    """A grid maps an optimizer's settings, and such as `decay.warmup`, to the values to try.
+    """How a sweep tunes its optimizers.
 
     Attributes:
-        max_trials: if given, step sizes and batches that no grid names are searched for.
-        reshuffle: whether every optimizer that can walks through shuffles of the data.
-        select_by: never the test error. Without classes, `val_error` stands for `val_loss`.
-        seeds: the fresh ones, on which the winners run.
-        retune: whether a search for the step size is repeated for each of several `seeds`.
+        name, stage: the sweep sets these, to mark its runs.
+        grids: by an optimizer's name, the values to try for its settings, or for such as
+            `decay.warmup`.
+        optimizers: those to compare, unless `optimizer=` names others.
+        max_trials: search for the step sizes and batches that no grid names, in at most so many
+            trials.
+        equal_trials: refuse grids of unequal sizes, or above `max_trials`.
+        reshuffle: let every optimizer that can walk through shuffles of the data.
+        select_by: the measure that picks the winners. Without classes, `val_error` stands for
+            `val_loss`.
+        seeds: the fresh seeds, on which the winners run.
+        retune: repeat the search for each of the fresh seeds.
         trial_seeds: a trial is the mean over these. By default it has the run's seed.
         workers: the processes that train side by side, unless a launcher is chosen.
-        problems: each one's overrides. Every optimizer is tuned on each.
+        problems: each problem's settings. Every optimizer is tuned on each.
     """
 
     name: str | None = None

@@ -63,7 +63,12 @@ class Decay(Options):
 
 
 class StepDecay(Decay):
-    """×`gamma` after `every` epochs or passes. The paper has ×0.1 every 20 epochs."""
+    """The paper has ×0.1 every 20 epochs.
+
+    Attributes:
+        every, unit: the distance between two drops of the step size.
+        gamma: the factor of each drop.
+    """
 
     every: Positive = 20
     gamma: Positive = 0.1
@@ -160,7 +165,11 @@ def decay_of(target: Target) -> Decay:
 
 
 class Scheduler(Decay):
-    """It is stepped after each `unit`. With `budget`, its own length is spread over the budget."""
+    """A user's torch scheduler.
+
+    Attributes:
+        unit: it steps after each of these. With `budget`, its own length is spread over the budget.
+    """
 
     target: Any
     unit: Literal["epochs", "passes", "steps", "budget"] = "epochs"

@@ -41,7 +41,21 @@ _INSTEAD = {
 
 
 class TrainerOptions(Options):
-    """The arguments of Lightning's `Trainer` that have a meaning in these runs."""
+    """The arguments of Lightning's `Trainer` that have a meaning in these runs.
+
+    Attributes:
+        accelerator: `auto` takes a GPU if there is one.
+        devices, num_nodes, strategy: with more than one device, the run uses DDP.
+        precision: `16-mixed` is refused, because its loss scaler skips steps and takes no closure.
+        tf32: let Ampere and later GPUs multiply float32 with 10 bits. Curvature searches, checks
+            and diagnostics never do.
+        gradient_clip_val, gradient_clip_algorithm: clip the norm of the estimate that a step
+            follows.
+        max_steps, max_time: stop early. `resume=` goes on without them.
+        callbacks, logger: one `_target_`, or a list or a dict of them.
+        deterministic, benchmark, detect_anomaly, profiler: as in Lightning.
+        enable_progress_bar, enable_model_summary, log_every_n_steps: as in Lightning.
+    """
 
     accelerator: Annotated[Literal["auto", "cpu", "gpu", "cuda", "mps"], Role.EXTENT] = "auto"
     devices: Count | Literal["auto", -1] | Annotated[list[Whole], Field(min_length=1)] = 1
@@ -93,7 +107,17 @@ class TrainerOptions(Options):
 
 
 class WandbOptions(Options):
-    """`None` leaves the choice to W&B's own settings."""
+    """`None` leaves the choice to W&B's own settings.
+
+    Attributes:
+        mode: `auto` is online if W&B's client is logged in, and otherwise offline.
+        project: by default `WANDB_PROJECT`, or else `snvrg`.
+        entity, tags: by default `WANDB_ENTITY` and `WANDB_TAGS`.
+        group: by default `WANDB_RUN_GROUP`, or else a sweep's folder.
+        name: by default `WANDB_NAME`, or else the dataset, the optimizer and the seed. In a sweep,
+            the job's folder.
+        timeout: the most seconds to wait for the server, at the start and at the end.
+    """
 
     mode: Literal["auto", "online", "offline", "disabled"] = "auto"
     project: Annotated[str, Field(pattern=r"^[^/\\#?%:]{1,128}$")] | None = None
@@ -105,14 +129,42 @@ class WandbOptions(Options):
 
 
 class AugmentOptions(Options):
-    """Random shifts of up to `shift` pixels, and mirror images."""
+    """Both points of a step see the same augmented images.
+
+    Attributes:
+        shift: move each training image by up to so many pixels.
+        flip: mirror half of the training images.
+    """
 
     shift: Whole = 0
     flip: bool = False
 
 
 class Settings(Options):
-    """One run. `config` is the same settings as the user gave them, for the record."""
+    """One run. `config` is the same settings as the user gave them, for the record.
+
+    Attributes:
+        epochs, passes, grad_evals, seconds: the budget. Give at most one.
+        log_every: the distance between rows of metrics, in the budget's unit.
+        checkpoint_seconds: the time between saves, besides the save at each row.
+        seed: decides the first weights, the batches and any generated problem.
+        data_dir: where the benchmark datasets are, or are downloaded to.
+        output_dir: the run's or the sweep's folder. By default a new one under `outputs`.
+        chunk_size: the most samples that are evaluated at once. By default 2,048; with
+            `parallel=gradients` 256; and for a sparse linear model 8,192 or more.
+        threads: by default torch's number. Ranks and joblib's jobs divide it, and a tuning's runs
+            have one each.
+        diagnose: `gradient` logs `grad_norm`. `estimator`, or `true`, also writes
+            `diagnostics.csv`.
+        check: measure the gradient's norm and the Hessian's least eigenvalue at the end. `auto`
+            does so on small problems.
+        minimum: log the loss above the least loss of a convex problem. `auto` does so on small
+            ones.
+        stop_at: also stop at the first row where a metric is at most this, as in
+            `stop_at.train_loss=0.01`.
+        parallel: `gradients` gives each thread a whole gradient, and `operators` divides each of
+            torch's operators among the threads.
+    """
 
     config: dict[str, Any]
     objects: dict[str, Any]  # by group, what Python code gave in place of a `_target_`

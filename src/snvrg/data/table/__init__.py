@@ -22,6 +22,9 @@ from snvrg.data.table.text import TextFile
 from snvrg.errors import UserError
 from snvrg.options import ADDED, Role
 
+DENSE_UP_TO = 2**24
+"""The cells up to which a table is made dense, however few are not zero."""
+
 
 class Table(FileSource):
     """Where a setting about the file is `None`, it is detected.
@@ -56,7 +59,8 @@ class Table(FileSource):
     def load(self, data_dir: Path, seed: int) -> Dataset:
         data = super().load(data_dir, seed)
         fill = self.missing == "mean" and not (data.is_sparse or data.has_images)
-        return preparation.fit(data, fill, self.standardize, not self._is_as_released)
+        dense_up_to = np.inf if self._is_as_released else DENSE_UP_TO
+        return preparation.fit(data, fill, self.standardize, dense_up_to)
 
     def read(self, data_dir: Path) -> Dataset:
         kinds, texts = zip(*(identify(path, self.encoding) for path in self.paths), strict=True)
@@ -123,7 +127,7 @@ class Table(FileSource):
             parts, prepared["first_index"] = read_libsvm(texts)
             cells = sum(map(len, parts)) * parts[0].inputs.shape[1]
             nonzeros = sum(part.inputs.nnz for part in parts)
-            if preparation.stays_sparse(cells, nonzeros) and not self.first_release:
+            if cells > max(DENSE_UP_TO, 4 * nonzeros) and not self.first_release:
                 return Labelled(parts, prepared, warnings=notes)
             files.check_size(f"{self.path}, as a dense table,", 8 * cells)
             parts = [Split(part.inputs.toarray(), part.targets) for part in parts]

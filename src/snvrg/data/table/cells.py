@@ -152,5 +152,4 @@ class Cells:
         return np.isnan(self.values) & ~self.missing
 
     def text(self, row: int) -> str:
-        codes, _, levels = self.levels
-        return levels[codes[row]]
+        return "".join(map(spelled, self.column.iloc[[row]].dropna().tolist()))

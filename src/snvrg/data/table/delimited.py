@@ -65,11 +65,12 @@ def read_delimited(file: TextFile, options: ReadOptions) -> Sheet:
                 "columns. Correct it."
             )
     found = {name: columns[place] for name, place in places.items()}
-    empty = columns[0].isna().to_numpy()
-    if empty.any() and not (options.predicts and options.expects_missing):
-        empty = np.all([column.isna() for column in columns.values()], 0)
+    empty = np.full(len(columns[0]), not (options.predicts and options.expects_missing))
+    for column in columns.values():
+        empty &= empty.any() and column.isna().to_numpy()
+    if empty.any():
         found = {name: column[~empty] for name, column in found.items()}
-        if empty.any() and options.predicts:
+        if options.predicts:
             start.warnings.append(f"{path} has {empty.sum():,} empty rows, which were skipped.")
     if not len(found[schema.columns[0]]):
         raise UserError(f"{path} has no rows of data.")

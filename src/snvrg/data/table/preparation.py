@@ -11,9 +11,6 @@ from snvrg.data import files
 from snvrg.data.dataset import Dataset, Split, for_blocks
 from snvrg.data.description import Description
 
-DENSE_UP_TO = 2**24
-"""The cells up to which a matrix is made dense, however few are not zero."""
-
 
 def narrowed(tables: Sequence[Any], subtract: bool) -> tuple[list[np.ndarray], np.ndarray]:
     """Each table's columns as one matrix in float32, and the offsets that they need.
@@ -41,11 +38,7 @@ def narrowed(tables: Sequence[Any], subtract: bool) -> tuple[list[np.ndarray], n
     return matrices, offsets
 
 
-def stays_sparse(cells: int, nonzeros: int) -> bool:
-    return cells > max(DENSE_UP_TO, 4 * nonzeros)
-
-
-def fit(data: Dataset, fill: bool, standardize: bool, allows_sparse: bool) -> Dataset:
+def fit(data: Dataset, fill: bool, standardize: bool, dense_up_to: float) -> Dataset:
     """Encode categories, fill gaps with the mean, and standardise features and numeric targets."""
     fitted: dict[str, Any] = dict(data.preparation)
     splits, every, raw = data.splits, fitted.get("categories", {}), data.train.inputs
@@ -63,7 +56,7 @@ def fit(data: Dataset, fill: bool, standardize: bool, allows_sparse: bool) -> Da
     if fill or seen:
         rows, width = sum(map(len, splits.values())), raw.shape[1]
         cells = rows * (width - len(seen) + sum(map(len, seen.values())))
-        sparse = allows_sparse and stays_sparse(cells, rows * width)
+        sparse = cells > max(dense_up_to, 4 * rows * width)
         encode = partial(_encoded, codes=seen, fills=fitted.get("fills"), sparse=sparse)
         splits = {name: Split(encode(each.inputs), each.targets) for name, each in splits.items()}
     train = splits["train"]
@@ -127,12 +120,15 @@ def _encoded(inputs: np.ndarray, codes: Mapping[int, np.ndarray], fills: Any, sp
     ends = np.cumsum([0, *(len(codes[i]) if i in codes else 1 for i in range(width))])
     size = 12 * gaps.sum(0) @ np.diff(ends) if sparse else 4 * count * ends[-1]
     files.check_size(f"The table, with {ends[-1]:,} features for its categories,", size)
-    values, places = np.where(gaps, 0, inputs), np.tile(ends[:-1].astype(np.int32), (count, 1))
+    starts = ends[:-1].clip(max=ends[-1] - 1).astype(np.int32)  # a column may have no category
+    values, places = np.where(gaps, 0, inputs), np.tile(starts, (count, 1))
     for i, known in codes.items():
-        values[:, i] = is_known = np.isin(inputs[:, i], known)
-        places[:, i] += known.searchsorted(inputs[:, i]) * is_known
+        lookup = np.full(int(known.max(initial=0)) + 2, -1, np.int32)  # the last is for any other
+        lookup[known.astype(int)] = range(len(known))
+        found = lookup[np.fmin(inputs[:, i], len(lookup) - 1).astype(int)]
+        values[:, i], places[:, i] = found >= 0, starts[i] + found.clip(0)
     rows = np.arange(count + 1) * width
-    matrix = csr_matrix((values.ravel(), places.ravel(), rows), (count, ends[-1] + 1))[:, :-1]
+    matrix = csr_matrix((values.ravel(), places.ravel(), rows), (count, ends[-1]))
     if fills:
         filling = csr_matrix((np.array(fills, inputs.dtype), np.arange(ends[-1]), ends))
         matrix = matrix + csr_matrix(gaps) @ filling

@@ -9,7 +9,12 @@ import warnings
 
 
 class LoopWarning(UserWarning):
-    """The loop around an optimizer looks wrong. If it is right, filter this category."""
+    """The loop around an optimizer looks wrong. If it is right, filter this category.
+
+    Examples:
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", LoopWarning)  # then train as usual
+    """
 
 
 def warn_of_loop(message: str) -> None:

@@ -51,7 +51,12 @@ class Recipe(Options):
 
 
 class BaseMethod(Recipe):
-    """An optimizer's settings."""
+    """An optimizer's settings.
+
+    Attributes:
+        weight_decay: λ of the term λ/2·‖x‖² in the loss. In `adamw`, `muon` and `mars` it is
+            decoupled instead, and no part of `train_loss`.
+    """
 
     is_a_solver: ClassVar[bool] = False  # whether it needs `Setup.objective`
     weight_decay: NonNegative = 0.0
@@ -133,13 +138,21 @@ class BaseMethod(Recipe):
 
 
 class Method(BaseMethod):
-    """One with a step size."""
+    """One with a step size.
+
+    Attributes:
+        lr: the step size.
+    """
 
     lr: Positive
 
 
 class OnSchedule(Method):
-    """One whose optimizer and sampler follow a `Schedule`."""
+    """One whose optimizer and sampler follow a `Schedule`.
+
+    Attributes:
+        reshuffle: walk through shuffles of the data, instead of drawing each batch afresh.
+    """
 
     reshuffle: bool = False
 

@@ -9,7 +9,12 @@ from snvrg.training.methods.base import Method, Sampler, Setup, resolve_batch
 
 
 class Minibatch(Method):
-    """A method that takes one gradient of `batch_size` samples a step."""
+    """A method that takes one gradient a step.
+
+    Attributes:
+        batch_size: the samples of each step. `full` means all.
+        reshuffle: walk through shuffles of the data, instead of drawing each batch afresh.
+    """
 
     batch_size: Count
     reshuffle: bool = True
@@ -30,6 +35,12 @@ class Minibatch(Method):
 
 
 class SGD(Minibatch):
+    """torch's SGD.
+
+    Attributes:
+        momentum: as in torch's SGD.
+    """
+
     momentum: Proportion = 0.0
 
     def build(self, setup: Setup) -> Any:
@@ -40,6 +51,12 @@ class SGD(Minibatch):
 
 
 class Adam(Minibatch):
+    """torch's Adam.
+
+    Attributes:
+        betas, eps: as in torch's Adam.
+    """
+
     betas: tuple[Proportion, Proportion] = (0.9, 0.999)
     eps: Positive = 1e-8
 

@@ -25,8 +25,10 @@ Coefficient = Annotated[NonNegative, Field(le=1)]
 class Wrapped(Scheduled):
     """The nested estimator under another optimizer.
 
-    The coefficient moves linearly to `final_coefficient` over the budget, if that is given.
-    The first `plain_passes` are plain minibatch steps of the innermost size.
+    Attributes:
+        coefficient: the weight of the correction, from 0 to 1. `estimated` fits it while training.
+        final_coefficient: the weight moves linearly to this over the budget.
+        plain_passes: so many first passes are plain minibatch steps, on the smallest batches.
     """
 
     coefficient: Coefficient | Literal["estimated"] = 1.0
@@ -80,6 +82,12 @@ class Wrapped(Scheduled):
 
 
 class NestedAdam(Wrapped):
+    """Adam on the nested estimate.
+
+    Attributes:
+        betas, eps: as in torch's Adam.
+    """
+
     betas: tuple[Proportion, Proportion] = (0.9, 0.999)
     eps: Positive = 1e-8
 
@@ -88,6 +96,12 @@ class NestedAdam(Wrapped):
 
 
 class NestedMomentum(Wrapped):
+    """SGD with momentum on the nested estimate.
+
+    Attributes:
+        momentum: as in torch's SGD.
+    """
+
     momentum: Proportion = 0.9
 
     def build(self, setup: Setup) -> Any:
@@ -107,7 +121,12 @@ class SARAH(Scheduled):
 
 
 class PAGE(OnSchedule):
-    """A restart on `batch_size` samples, by default with the probability b/(B + b) of its paper."""
+    """SARAH with restarts at random.
+
+    Attributes:
+        batch_size, inner_batch_size: B and b, the samples of a restart and of any other step.
+        probability: the chance of a restart. By default b/(B + b), as in its paper.
+    """
 
     batch_size: BatchSize
     inner_batch_size: Count
@@ -139,6 +158,13 @@ class PAGE(OnSchedule):
 
 
 class STORM(OnSchedule):
+    """Its `lr` is the k of its paper.
+
+    Attributes:
+        batch_size: the samples of each step.
+        c, w: the constants of its paper's momentum and step size.
+    """
+
     batch_size: Count
     c: NonNegative
     w: Positive = 0.1

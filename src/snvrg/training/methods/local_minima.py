@@ -11,7 +11,20 @@ from snvrg.training.methods.nested import Scheduled
 
 
 class Neon(Scheduled):
-    """The arguments of `SNVRGNeon` and of its search, whose defaults are SNVRG's own."""
+    """SNVRG that searches for negative curvature.
+
+    Attributes:
+        reshuffle: it always draws its batches afresh.
+        tolerance: ε. A search starts when the gradient's norm is below this.
+        curvature_tolerance: ε_H. A search looks for curvature below −ε_H.
+        escape_step: the length of the step along a direction that was found.
+        online: test a sampled gradient, as Algorithm 5 does. By default only on a stream.
+        first_tolerance: stands in for ε until a search finds nothing. It is not in the paper.
+        search: the method of the search.
+        search_lr, search_batch_size: by default `lr`, and the smallest batch size.
+        search_attempts, search_steps, verify_batch_size: `attempts`, `steps` and
+            `verify_batch_size` of `snvrg.Neon2`.
+    """
 
     reshuffle: Literal[False] = False  # it draws its own batches
     tolerance: Positive
@@ -69,6 +82,12 @@ class Neon(Scheduled):
 
 
 class NoisySGD(Minibatch):
+    """SGD with noise, which leaves saddles.
+
+    Attributes:
+        noise: the norm of the noise that is added to each gradient.
+    """
+
     noise: NonNegative
 
     def build(self, setup: Setup) -> Any:

@@ -10,6 +10,14 @@ from snvrg.training.methods.baselines import Minibatch
 
 
 class MARS(Minibatch):
+    """AdamW on a corrected gradient.
+
+    Attributes:
+        betas, eps: as in torch's Adam.
+        gamma: the weight of the correction.
+        exact: take the last point's gradient on the present batch, at twice the cost.
+    """
+
     betas: tuple[Proportion, Proportion] = (0.95, 0.99)
     eps: Positive = 1e-8
     gamma: NonNegative = 0.025

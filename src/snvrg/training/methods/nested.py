@@ -12,10 +12,14 @@ from snvrg.training.methods.base import BatchSize, OnSchedule, Setup, resolve_ba
 
 
 class Scheduled(OnSchedule):
-    """A nested schedule, given in one of two ways.
+    """A nested schedule, given by its ratio or by its lists.
 
-    `batch_size`, `ratio` and `levels` give B_l = B/b^l and T_l = b. `batch_sizes` replaces them,
-    with `loop_lengths` or else T_l = B_{l-1}/B_l rounded up. A size of `full` is n.
+    Attributes:
+        batch_size: B, the samples at level 0. `full` means all.
+        ratio: b. Level l has batches of B/b^l, and loops of b steps.
+        levels: K, the number of levels below level 0.
+        batch_sizes: B_0 to B_K, in place of `batch_size`, `ratio` and `levels`.
+        loop_lengths: T_1 to T_K. By default each is the ratio of two batch sizes, rounded up.
     """
 
     batch_size: BatchSize = "full"
@@ -85,7 +89,12 @@ class Scheduled(OnSchedule):
 
 
 class Nested(Scheduled):
-    """`random_length` is Option II, and `output=random` with `loops` outer loops is Algorithm 2."""
+    """SNVRG, and the methods that are special cases of its schedule.
+
+    Attributes:
+        random_length: give each outer loop a random length, as in the paper's Option II.
+        output, loops: `random` ends after so many outer loops, at a random iterate (Algorithm 2).
+    """
 
     random_length: bool = False
     output: Literal["last", "random"] = "last"
@@ -111,7 +120,12 @@ class Nested(Scheduled):
 
 
 class Restarted(Scheduled):
-    """SNVRG-PL. Without `stages` it goes on until the budget is spent."""
+    """SNVRG-PL.
+
+    Attributes:
+        loops_per_stage: S, the outer loops between two restarts.
+        stages: U. By default it goes on until the budget is spent.
+    """
 
     loops_per_stage: Count
     stages: Count | None = None

@@ -13,7 +13,11 @@ SAGA_STEP = 2048
 
 
 class Solving(BaseMethod):
-    """It draws its own batches, until the full gradient's norm is at most `tolerance`."""
+    """A method that draws its own batches, and stops by itself.
+
+    Attributes:
+        tolerance: it has converged when the full gradient's norm is at most this.
+    """
 
     is_a_solver: ClassVar[bool] = True
     tolerance: NonNegative = 1e-6
@@ -53,6 +57,12 @@ class Solving(BaseMethod):
 
 
 class Auto(Solving):
+    """The variance reduction of `minimize`.
+
+    Attributes:
+        levels: K, the number of levels below the snapshot.
+    """
+
     levels: Annotated[Count, Field(le=4)] = 1
 
     def build(self, setup: Setup) -> Any:
@@ -66,6 +76,13 @@ class Auto(Solving):
 
 
 class LBFGS(Solving):
+    """L-BFGS on all samples.
+
+    Attributes:
+        memory: the pairs of steps and gradients that it keeps.
+        precondition: start its updates from the preconditioner of `auto`.
+    """
+
     memory: Annotated[Count, Field(le=1000)] = 20
     precondition: bool = False
 
@@ -81,6 +98,12 @@ class LBFGS(Solving):
 
 
 class SAGA(Solving):
+    """SAGA, one sample at a time.
+
+    Attributes:
+        lr: the step size. By default scikit-learn's, from the largest sample.
+    """
+
     lr: Positive | None = None
 
     def build(self, setup: Setup) -> Any:

@@ -18,7 +18,18 @@ MAX_BATCH = 10**8
 
 
 class Theorem(Recipe):
-    """The constants are the arguments of `snvrg.theory`; each theorem needs some of them."""
+    """The constants are the arguments of `snvrg.theory`. Each theorem needs some of them.
+
+    Attributes:
+        theorem: its number in the JMLR paper.
+        smoothness, hessian_lipschitz, third_order: L, L_2 and L_3, the Lipschitz constants of the
+            first three derivatives.
+        variance: σ², of one sample's gradient.
+        gap: the loss at the start, less the least loss.
+        dominance: τ, for which F(x) − min F ≤ τ·‖∇F(x)‖².
+        tolerance, curvature_tolerance: ε and ε_H, the accuracy to reach.
+        search: the method of the search for negative curvature.
+    """
 
     theorem: Literal[12, 14, 18, 21, 23, 26]
     smoothness: Positive | None = None

@@ -43,7 +43,15 @@ def recipe_of(target: Target) -> Recipe:
 
 
 class _BuiltFromTarget(BaseMethod):
-    """The target's keys are its own. So is its `weight_decay`, which `train_loss` leaves out."""
+    """The target's keys are its own. So is its `weight_decay`, which `train_loss` leaves out.
+
+    Attributes:
+        lr: the step size, if the optimizer has one.
+        rest: the optimizer for parameters that yours refuses. By default AdamW at the same `lr`,
+            without weight decay.
+        create_graph: let it differentiate `.grad` again, as AdaHessian does. Each such backward
+            pass costs two gradients. It excludes `nested` and DDP.
+    """
 
     target: Any
     lr: NonNegative | None = None
