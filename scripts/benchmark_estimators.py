@@ -134,16 +134,15 @@ class Bench:
             )
 
     def path(self, _: Iterable[str]) -> None:
-        """Ten values of C on the first of five folds, and otherwise both at their defaults."""
+        """Ten values of C on the first of five folds, and otherwise at the defaults."""
         X, y = self.data("probe")
         paths, split = {}, next(model_selection.StratifiedKFold().split(X, y))
-        for module in (estimators, linear_model):
-            model, seconds = timed(
-                partial(module.LogisticRegressionCV(cv=[split], refit=False).fit, X, y)
-            )
-            paths[module.__name__] = np.stack(list(model.coefs_paths_.values()), 2)[0]
+        for solver in ("auto", "lbfgs", "newton-cg"):
+            kind = (estimators if solver == "auto" else linear_model).LogisticRegressionCV
+            model, seconds = timed(partial(kind(cv=[split], refit=False, solver=solver).fit, X, y))
+            paths[solver] = np.stack(list(model.coefs_paths_.values()), 2)[0]
             best, C = model.scores_[0].mean(0).max(), model.C_[0]
-            print(f"{module.__name__}: {seconds:.0f} s, accuracy {best:.2%} at C = {C:.3g}")
+            print(f"{solver}: {seconds:.3g} s, accuracy {best:.2%} at C = {C:.3g}")
         X, y = X[split[0]].astype(float), y[split[0]]
         tight = estimators.LogisticRegression(tol=1e-6, max_iter=300, warm_start=True)
         for number, C in enumerate(model.Cs_):

@@ -11,6 +11,7 @@ import sklearn
 import torch
 from sklearn import datasets, linear_model
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import log_loss
 from sklearn.model_selection import GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -80,6 +81,17 @@ def test_variance_reduction_has_them_too_on_samples_sorted_by_class(classes, wid
     weights = np.random.default_rng(0).exponential(size=len(y))
     ours, _ = compare(form(X[order]), y[order], weights, 1e-5, C=0.1, class_weight={0: 3})
     assert ours.n_passes_ % 1  # Newton's method takes only whole passes
+
+
+def test_many_classes_are_not_overfitted_by_the_first_snapshots():
+    random = np.random.default_rng(0)
+    y = random.integers(150, size=4500)
+    X = (random.normal(size=(4500, 64)) + random.normal(size=(150, 64))[y] / 3).astype("f4")
+    X *= np.logspace(0.5, -1, 64, dtype="f4")
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        early = LogisticRegression(max_iter=1).fit(X, y)
+    assert log_loss(y, early.predict_proba(X)) < 0.7 * np.log(150)
+    assert LogisticRegression().fit(X, y).n_passes_ < 45
 
 
 def test_wide_sparse_data():

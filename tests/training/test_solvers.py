@@ -13,6 +13,7 @@ from snvrg.errors import UserError
 from snvrg.models.logistic import BinaryLogistic
 from snvrg.objectives.linear_samples import with_sample_gradients
 from snvrg.objectives.objective import of_losses
+from snvrg.objectives.per_sample.autograd import SampleBackend
 from snvrg.optim.sampler import SweepSampler
 from snvrg.solvers.auto import Auto
 from snvrg.solvers.constants import AutoConstants
@@ -87,6 +88,20 @@ def test_the_closed_form_is_autograds(files, labels, settings):
     assert [type(each).__name__ for each in both] == ["LinearSampleBackend", "SampleBackend"]
     torch.testing.assert_close(found[0][0], found[1][0], rtol=0, atol=1e-12)
     torch.testing.assert_close(found[0][1], found[1][1], rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("classes", [2, 10, 1000])
+def test_the_curvature_of_an_undecided_softmax_is_its_hessians_trace(classes):
+    layer, labels = torch.nn.Linear(1, classes).double(), torch.arange(20) % classes
+
+    def losses(i):
+        scores = layer(torch.ones(len(i), 1).double())
+        return torch.nn.functional.cross_entropy(scores, labels[i], reduction="none")
+
+    samples = SampleBackend(layer, losses)
+    found = samples.evaluate(samples.layout.zeros(), np.arange(20), curvature=True).curvatures
+    # The trace is 1 − 1/K. Signs that alternate see a variance of 1, or nearly.
+    assert ((1 - 1 / classes) * 0.9 <= found).all() and (found <= 1 + 1e-12).all()
 
 
 def test_saga_is_the_papers(tmp_path, files):

@@ -106,21 +106,25 @@ def _of_margins(margins: Array, labels: Array, head: Any, weight: float) -> Arra
 
 @vectorised
 def losses_and_output_grads(products: Array, targets: Array, head: Any, curvature: bool) -> Any:
-    """For products as (sample, output). The curvatures are differences along each gradient."""
+    """For products as (sample, output). The curvatures are the estimate of `autograd._traces`."""
     scores, kind = products.T.astype(np.float64).copy(), products.dtype
     nudged = scores.copy() if curvature else scores[:, :0].copy()
     losses, curvatures = _to_output_grads(scores, targets, head, 1.0), np.zeros(nudged.shape[1])
     if curvature:
+        signs = np.empty_like(scores)
         for i in range(len(losses)):
-            size, steps = 0.0, len(scores)
-            for k in range(steps):
-                size += scores[k, i] ** 2
-            for k in range(steps):
-                nudged[k, i] += 1e-4 * (scores[k, i] / np.sqrt(size) if size else k == 0)
+            highest = lowest = 0
+            for k in range(len(scores)):
+                signs[k, i] = k % 2 * 2 - 1
+                highest = k if scores[k, i] > scores[highest, i] else highest
+                lowest = k if scores[k, i] < scores[lowest, i] else lowest
+            signs[highest, i] = 1
+            signs[lowest, i] = -1
+        nudged += 1e-4 * signs
         _to_output_grads(nudged, targets, head, 1.0)
         for k in range(len(scores)):
-            curvatures += (1e4 * (nudged[k] - scores[k])) ** 2
-    return losses.astype(kind), scores.T.astype(kind).copy(), np.sqrt(curvatures).astype(kind)
+            curvatures += 1e4 * (nudged[k] - scores[k]) * signs[k]
+    return losses.astype(kind), scores.T.astype(kind).copy(), np.abs(curvatures).astype(kind)
 
 
 @vectorised

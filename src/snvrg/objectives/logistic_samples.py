@@ -89,7 +89,7 @@ class LogisticBackend(SampleBackend):
 
 
 def _of_margins(scores: Tensor, labels: Tensor, curvature: bool) -> tuple[Tensor, Tensor, Any]:
-    """The losses, their gradients in the scores, and the second derivatives along those."""
+    """The losses, their gradients in the scores, and the traces of their Hessians there."""
     signs = 1 - 2 * labels
     against = scores[:, 0] * signs
     wrong = against.sigmoid()
@@ -104,8 +104,4 @@ def _of_softmax(scores: Tensor, labels: Tensor, curvature: bool) -> tuple[Tensor
     gradients = p.scatter(0, right, 0)
     wrong = gradients.sum(0, keepdim=True)  # 1 − p would lose a small one's digits
     gradients.scatter_(0, right, -wrong)
-    if not curvature:
-        return losses, gradients.T, None
-    along = gradients / wrong
-    changes = (along - (p * along).sum(0)).mul_(p)
-    return losses, gradients.T, (changes.square_().sum(0) / along.square_().sum(0)).sqrt_()
+    return losses, gradients.T, (p - p.square()).sum(0) if curvature else None

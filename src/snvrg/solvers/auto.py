@@ -77,7 +77,8 @@ class Auto(Solver):
         super().__init__(*arguments)
         self.constants, self._snapshots = constants or AutoConstants(), 0
         self.observer: Callable[[Vector], None] | None = None  # sees each estimate before its use
-        self.attempt = Attempt(self.constants.first_count(self.size), Smoothness(), [])
+        count = self.constants.first_count(self.size, self.layout.size * self.layout.is_linear)
+        self.attempt = Attempt(count, Smoothness(), [])
         self._at_start: Snapshot | None = None
         self._derived: tuple[Estimator, NestedSchedule] | None = None
 

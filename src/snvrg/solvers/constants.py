@@ -42,8 +42,9 @@ class AutoConstants:
     most_fall: float = math.inf
     settled: float = 0.0
 
-    def first_count(self, size: int) -> int:
-        return _or_all(max(2048, size // 32), size) if self.grows else size
+    def first_count(self, size: int, weights: int = 0) -> int:
+        """A linear model would overfit far fewer samples than it has `weights`."""
+        return _or_all(max(2048, size // 32, weights // 4), size) if self.grows else size
 
     def next_count(self, count: int, size: int) -> int:
         return _or_all(2 * count, size)

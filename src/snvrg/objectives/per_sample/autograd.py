@@ -27,7 +27,7 @@ class SampleGradients(NamedTuple):
     Attributes:
         aligned: whether the calls are the usual ones, each with a row for each sample, in order.
         rest: the gradient, but for what passes through the `fixed` calls.
-        curvatures: for each row of the last call, the second derivative along its gradient.
+        curvatures: for each row of the last call, about the trace of the Hessian in its outputs.
         rest_curvature: the diagonal of the Hessian that belongs to `rest`, roughly.
         hessian: the whole one, in float64 and on the host.
     """
@@ -123,24 +123,19 @@ class SampleBackend:
                 raise ValueError(_NO_GRADIENT)
             seen = [each for each in seen if each.outputs in found]
             direct = {p: found[p] for p in parameters if p in found}
-            products: dict[Tensor, Tensor] = {}
+            traces, products = None, {}
             if curvature and seen:
-                products = _along(
-                    {seen[-1].outputs: _unit(found[seen[-1].outputs].detach())}, found
-                )
+                traces = _traces(seen[-1].outputs, found)
                 if all(each.fixed for each in seen):
-                    products |= _along({p: _alternating(p) for p in direct}, found)
+                    products = _along({p: _alternating(p) for p in direct}, found)
         calls = [each.call(found[each.outputs], x.dtype) for each in seen]
         aligned = [call.block for call in calls] == self._usual
-        last = products.pop(seen[-1].outputs, None) if seen else None
         return SampleGradients(
             losses.detach().to(x.dtype),
             calls,
             aligned and all(len(call.output_grads) == len(indices) for call in calls),
             self.layout.joined(direct) if direct else None,
-            None
-            if last is None
-            else last.reshape(calls[-1].output_grads.shape).to(x.dtype).norm(dim=1),
+            None if traces is None else traces.to(x.dtype),
             self.layout.joined(products).abs_().nan_to_num_(0, 0, 0) if products else None,
         )
 
@@ -177,12 +172,19 @@ def _along(directions: dict[Tensor, Tensor], found: dict[Tensor, Tensor]) -> dic
     return {}
 
 
-def _unit(output_grads: Tensor) -> Tensor:
-    """Each row's direction. A row of zeros gets that of the first output."""
-    largest = output_grads.abs().amax(-1, keepdim=True)
-    rows = torch.where(largest > 0, output_grads / largest, 0)
-    rows[..., 0] += largest[..., 0] == 0
-    return rows / rows.norm(dim=-1, keepdim=True)
+def _traces(outputs: Tensor, found: dict[Tensor, Tensor]) -> Tensor | None:
+    """Hutchinson's estimate zᵀHz for each row, with signs z that alternate.
+
+    The two outputs that pull most against each other get opposite signs, or a softmax that
+    hesitates between them would seem flat.
+    """
+    gradients = found[outputs].detach()
+    signs = _alternating(gradients.new_empty(gradients.shape[-1]))
+    signs = signs.to(gradients).expand_as(gradients).clone()
+    signs.scatter_(-1, gradients.argmax(-1, keepdim=True), 1)
+    signs.scatter_(-1, gradients.argmin(-1, keepdim=True), -1)
+    product = _along({outputs: signs}, found).get(outputs)
+    return None if product is None else (product * signs).sum(-1).abs().reshape(-1)
 
 
 def _alternating(like: Tensor) -> Tensor:

@@ -30,7 +30,8 @@ class MatrixReader:
             per_sample = max(1, matrix.nnz // matrix.shape[0])
         numbers = HOST_CHUNK if on_host else DEVICE_CHUNK
         self.chunk_size = max(512, min(numbers // 64, numbers // (per_sample + 4 * block.outputs)))
-        self.least_batch = max(1, block.width // per_sample)  # it has a number for each column
+        # A sparse batch then has a number for each column, and a dense one outweighs a factor.
+        self.least_batch = max(1, block.width // per_sample) if is_sparse else min(block.width, 512)
         self.chunk_size = max(self.chunk_size, 4 * self.least_batch)
         if is_sparse and on_host:
             columns = matrix.indices.view(f"u{matrix.indices.itemsize}")
