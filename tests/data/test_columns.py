@@ -48,7 +48,7 @@ def headerless(frame):
         (headerless(PLAIN.replace("no", "target")), "3", 2, None),
         (pd.DataFrame({"y": ROWS % 2, "x1": PLAIN.b, "x2": ROWS % 3}), "y", 2, None),
         (PLAIN.set_axis(["x", "y", "kind"], axis=1), "kind", 2, "column 'y' could be the label"),
-        (headerless(PLAIN.assign(a=ROWS % 3)), "3", 2, "column 1 could be the label"),
+        (headerless(PLAIN.assign(a=ROWS % 3)), "3", 2, "column '1' could be the label"),
         (PLAIN.set_axis([400, 410, "type"], axis=1), "type", 2, "line 1 .* dataset.header"),
         (PLAIN.assign(a=ROWS[::-1] + 7), "kind", 2, r"'a' .* an id.*dataset.ignore=\[a\]"),
         (PLAIN.assign(kind=ROWS % 9 + 5), "kind", 9, "9 whole numbers .*dataset.task"),
@@ -135,10 +135,9 @@ def test_other_formats_give_the_samples_of_the_csv(tmp_path, suffix):
         Table(path=path).load(tmp_path, 0)
 
 
-def test_blocks_may_end_anywhere(tmp_path, monkeypatch):
+def test_a_title_above_windows_line_ends(tmp_path):
     content = "A title\r\n\r\n" + MESSY.to_csv(index=False, lineterminator="\r\n")
     options = {"categorical": "one_hot", "missing": "drop"}
-    monkeypatch.setattr(text, "BLOCK", 3)
     assert load(tmp_path, content, **options).train.inputs.shape == (36, 6)
 
 

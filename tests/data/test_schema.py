@@ -196,6 +196,24 @@ def test_a_column_can_be_declared_a_category(tmp_path):
         load(path, categorical_columns=["colour"])
 
 
+def test_a_declared_category_or_class_may_be_called_na(tmp_path):
+    path = written(tmp_path, "land,label\n" + "NA,NA\nDE,EU\n" * 5)
+    with pytest.raises(UserError, match=r"'land' has 'NA'.*dataset.categorical_columns"):
+        load(path, categorical="one_hot")
+    run = fit(path, "dataset.categorical_columns=[land,label]", "passes=5")
+    assert run.predict(path).tolist() == ["NA", "EU"] * 5
+    assert run.predict([["DE"], ["NA"]]).tolist() == ["EU", "NA"]
+    with pytest.raises(UserError, match="is empty"):
+        run.predict([[None]])
+
+
+def test_a_parquet_index_may_be_the_label_and_booleans_match_any_spelling(tmp_path):
+    frame = pd.DataFrame({"u": [1.5, 2.5], "sick": [True, False]})
+    frame.set_index("sick").to_parquet(test := tmp_path / "test")
+    data = load(written(tmp_path, "u,sick\n1,TRUE\n2,FALSE\n"), test_path=test, label="sick")
+    assert (data.class_names, data.test.targets.tolist()) == (("FALSE", "TRUE"), [1, 0])
+
+
 def test_arff_with_ranges_dates_and_many_attributes(tmp_path):
     wide = "".join(f"@attribute g{j} real\n" for j in range(17_000))
     head = "@attribute 'a date' date \"yyyy-MM-dd\"\n@ATTRIBUTE integer INTEGER [0,9]\n"
@@ -235,7 +253,7 @@ def test_many_categories_stay_sparse_and_give_the_same_model(tmp_path, monkeypat
     frame.loc[3, "town"] = frame.loc[5, "a"] = None
     settings = "dataset.categorical=one_hot", "dataset.missing=mean"
     dense = fit(written(tmp_path, frame), *settings)
-    monkeypatch.setattr("snvrg.data.table.DENSE_UP_TO", 0)
+    monkeypatch.setattr("snvrg.data.table.preparation.DENSE_UP_TO", 0)
     sparse = fit(written(tmp_path, frame), *settings)
     assert "nonzeros" in sparse.summary["data"].keys() - dense.summary["data"].keys()
     assert_allclose(sparse.predict(frame), dense.predict(frame), atol=0.01)
@@ -356,9 +374,11 @@ def test_a_workbooks_texts_and_typed_numbers_keep_their_values(tmp_path):
         "# u,v,label\n1.5,2,0\n3,4,1\n",
         "8\n" + "1.5,2,0\n3,4,1\n" * 4,
         "Test set\n" + "1.5,a\n2.5,b\n" * 2,
+        "Test set;\n" + "1,5;a;\n2,5;b;\n" * 2,
+        "3 1.250 \n4 2.375 \n",
         f"note,note,u,label\n{'x' * 200_000},,1,a\n,,2,b\n",
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_a_training_file_is_its_own_test_file(tmp_path, content):
     options = {"ignore": ["note"]} if "note" in content else {}

@@ -131,7 +131,7 @@ def test_a_sparse_table_trains_as_the_dense_one(tmp_path, monkeypatch, model):
     run = (*file_of(tmp_path, CLASSES, "table"), f"model={model}", "optimizer.batch_size=64")
     run += ("passes=3", "optimizer.weight_decay=0.1", "check=true")
     dense = train(tmp_path / "dense", *run)
-    monkeypatch.setattr(table, "DENSE_UP_TO", 0)
+    monkeypatch.setattr(table.preparation, "DENSE_UP_TO", 0)
     minimum = train(tmp_path / "start", *run, "passes=0", "check=false")["minimum"]
     if model == "linear":  # the search for that makes a few rows dense, and training none
         monkeypatch.delattr(SparseRows, "dense")

@@ -56,15 +56,14 @@ def read_bounded(name: str, stream: IO[bytes], limit: int) -> File:
         stream.seek(0)
         if gzipped:
             stream = cast(IO[bytes], gzip.GzipFile(fileobj=stream))
-        _, content = measure(name, stream, limit)
-        if content is None:
+        if (content := _if_small(name, stream, limit)) is None:
             stream.seek(0)
             content = stream.read()
     return File(name, content)
 
 
-def measure(name: object, stream: IO[bytes], limit: int) -> tuple[int, bytes | None]:
-    """A stream's size, and its content if that is small. Only reading tells what it unpacks to."""
+def _if_small(name: object, stream: IO[bytes], limit: int) -> bytes | None:
+    """Check a stream's size, and keep a small one. Only reading tells what it unpacks to."""
     blocks, size = [], 0
     while block := stream.read(2**22):
         size += len(block)
@@ -72,7 +71,7 @@ def measure(name: object, stream: IO[bytes], limit: int) -> tuple[int, bytes | N
         blocks.append(block)
         if size > _SMALL:
             blocks.clear()
-    return size, b"".join(blocks) if size <= _SMALL else None
+    return b"".join(blocks) if size <= _SMALL else None
 
 
 def is_archive(path: Path) -> bool:

@@ -27,7 +27,7 @@ class Libsvm(FileSource):
             if text is None or (kind != "LIBSVM" and ":" not in "".join(text.head)):
                 raise UserError(f"{path} is not LIBSVM. If it is {kind}, use dataset=table.")
             texts.append(text)
-        parts, first = read_libsvm(texts, self.features)
-        found = Labelled(parts, {"first_index": first}, {"format": "LIBSVM"})
+        found = Labelled.of(*read_libsvm(texts, self.features))
+        found.facts["format"] = "LIBSVM"
         divided = self.test_fraction or self.val_fraction or self.train_size
         return self._dataset(found, shuffle=bool(divided))

@@ -63,11 +63,12 @@ def migrated_checkpoint(content: dict[str, Any]) -> Any:
     return content
 
 
-def migrated_description(stored: dict[str, Any], config: Config, record: Any) -> dict[str, Any]:
-    """Format 2 kept only the names of a table's features. Its `record` of the data tells more."""
+def migrated_description(stored: dict[str, Any], config: Config, files: Any) -> dict[str, Any]:
+    """Format 2 kept only the names of a table's features. The run's `files` tell more."""
     if stored.get("schema") or not (columns := stored["columns"]):
         return stored
-    dataset, label = config["dataset"], record.get("label", config["dataset"].get("label") or "")
+    dataset, record = config["dataset"], files.read_record()
+    label = record.get("label", dataset.get("label") or "")
     numbers = [name for name in (*columns, str(label)) if name]
     guessed = any("was taken for the header" in note for note in record.get("warnings", ()))
     has_header = dataset.get("header") or guessed or not all(map(str.isdecimal, numbers))

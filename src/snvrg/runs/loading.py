@@ -89,7 +89,7 @@ class Run:
         path = self._weights or (self._files.output if has_output else None)
         weights = (checkpoint.read(path) if path else saved)["state_dict"]
         if stored := saved["description"]:
-            stored = migrated_description(stored, saved["config"], self._files.read_record())
+            stored = migrated_description(stored, saved["config"], self._files)
         description = Description(**stored) if stored else self._describe(saved["data_fingerprint"])
         config = saved["config"] | {"loss": DEFAULT_LOSS}  # the run's own may not be at hand
         with rewinding_randomness(()):  # building draws weights, and must not disturb the caller

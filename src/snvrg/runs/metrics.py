@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from snvrg.data.table import Table
 from snvrg.data.table.delimited import read_delimited
-from snvrg.data.table.sheet import ReadOptions
-from snvrg.data.table.text import TextFile
+from snvrg.data.table.text import TextFile, unpacked
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import RunFolder
 
@@ -53,7 +53,7 @@ def _as_written(path: Path, required: Sequence[str]) -> pd.DataFrame:
 
 
 def _as_a_spreadsheet_saves_it(path: Path, required: Sequence[str]) -> pd.DataFrame:
-    sheet = read_delimited(TextFile(path), ReadOptions(header=True, labelled=False))
+    sheet = read_delimited(TextFile(path, unpacked(path)), Table(path=path, header=True))
     columns = {}
     for name, cells in sheet.cells.items():
         if cells.words.any() and np.isnan(cells.values).all() and name.lower() not in required:

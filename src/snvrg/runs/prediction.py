@@ -20,11 +20,11 @@ from snvrg.batches.pipeline import Batch, Pipeline
 from snvrg.data import files
 from snvrg.data.description import Description
 from snvrg.data.samples import inputs_and_targets
-from snvrg.data.table import preparation
+from snvrg.data.table import Table, preparation
 from snvrg.data.table.cells import TRUTHS, is_number, spelled, tidy
 from snvrg.data.table.columns import features_as_in_training
 from snvrg.data.table.schema import Schema
-from snvrg.data.table.sheet import ReadOptions, Sheet, typed_sheet
+from snvrg.data.table.sheet import Sheet, typed_sheet
 from snvrg.data.user_dataset import UserSplit
 from snvrg.errors import UserError, blamed_on, first_line
 from snvrg.models.losses import SKIPPED, logits_in
@@ -130,31 +130,11 @@ def _numbers(samples: Any, dtype: Any) -> np.ndarray:
 
 
 def _features(samples: Any, description: Description) -> Any:
-    columns, shape = description.columns, description.input_shape
-    if hasattr(samples, "to_pandas"):  # Arrow's and Polars' tables
-        samples = samples.to_pandas()
-    elif isinstance(samples, list) and samples and isinstance(samples[0], pd.Series):
-        samples = pd.DataFrame(samples)
-    elif isinstance(samples, np.ma.MaskedArray):
-        samples = np.where(np.ma.getmaskarray(samples), np.nan, samples)
-    is_rows = not (isinstance(samples, Sheet) or sparse.issparse(samples))
-    if columns or description.fills or isinstance(samples, Sheet):
-        schema = Schema.of(description)
-        options = ReadOptions(schema, labelled=False)
-        if isinstance(samples, pd.DataFrame) and columns:
-            samples = typed_sheet("The DataFrame", samples, options)
-        elif is_rows and (
-            schema.categories or schema.units or description.fills or _has_text(samples)
-        ):
-            _check_shape(cells := np.asarray(samples, object), (width := len(schema.columns),))
-            frame = pd.DataFrame(
-                cells.reshape(-1, width), None, list(schema.columns)
-            ).infer_objects()
-            options = replace(options, schema=replace(schema, header=True))
-            samples = typed_sheet("The array", frame, options)
-        if isinstance(samples, Sheet):
-            raw = features_as_in_training(samples, schema, bool(description.fills))
-            return preparation.apply(raw, description)
+    samples = _in_a_usual_form(samples)
+    if sheet := _as_sheet(samples, description):
+        raw = features_as_in_training(sheet, Schema.of(description), bool(description.fills))
+        return preparation.apply(raw, description)
+    shape = description.input_shape
     if description.categories:
         raise UserError("A sparse matrix cannot name categories. Give a DataFrame, or rows.")
     if sparse.issparse(samples) and description.sparse:
@@ -166,8 +146,34 @@ def _features(samples: Any, description: Description) -> Any:
     _numbers(array, np.float64 if description.double else np.float32)
     _check_shape(array, shape)
     array = array.reshape(len(array), *shape)
-    is_raw = description.sparse and not columns
+    is_raw = description.sparse and not description.columns
     return sparse.csr_matrix(array) if is_raw else preparation.apply(array, description)
+
+
+def _in_a_usual_form(samples: Any) -> Any:
+    if hasattr(samples, "to_pandas"):  # Arrow's and Polars' tables
+        return samples.to_pandas()
+    if isinstance(samples, list) and samples and isinstance(samples[0], pd.Series):
+        return pd.DataFrame(samples)
+    if isinstance(samples, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(samples), np.nan, samples)
+    return samples
+
+
+def _as_sheet(samples: Any, description: Description) -> Sheet | None:
+    """Unless they are plain numbers, in the order of training."""
+    if isinstance(samples, Sheet):
+        return samples
+    if sparse.issparse(samples) or not (description.columns or description.fills):
+        return None
+    schema, defaults = Schema.of(description), Table.model_construct()
+    if isinstance(samples, pd.DataFrame) and description.columns:
+        return typed_sheet("The DataFrame", samples, defaults, schema)
+    if not (schema.categories or schema.units or description.fills or _has_text(samples)):
+        return None
+    _check_shape(cells := np.asarray(samples, object), (width := len(schema.columns),))
+    frame = pd.DataFrame(cells.reshape(-1, width), None, list(schema.columns)).infer_objects()
+    return typed_sheet("The array", frame, defaults, replace(schema, header=True))
 
 
 def _has_text(samples: Any) -> bool:

@@ -1,176 +1,128 @@
 """A user's table of features and labels: CSV, xlsx, Parquet, ARFF, NPZ or LIBSVM."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import Field
 
 from snvrg.data import files
-from snvrg.data.dataset import Dataset, Split
+from snvrg.data.dataset import Dataset
 from snvrg.data.description import Description
 from snvrg.data.table import columns, preparation
-from snvrg.data.table.arrays import read_npz, read_npz_inputs
+from snvrg.data.table.cells import Cells
 from snvrg.data.table.file_formats import Format, identify
 from snvrg.data.table.libsvm import read_libsvm
+from snvrg.data.table.npz import read_npz, read_npz_inputs
 from snvrg.data.table.schema import Schema
-from snvrg.data.table.sheet import ReadOptions, Sheet
-from snvrg.data.table.source import FileSource, Labelled
-from snvrg.data.table.text import TextFile
+from snvrg.data.table.sheet import Sheet
+from snvrg.data.table.source import Labelled, TableSettings
 from snvrg.errors import UserError
-from snvrg.options import ADDED, Role
-
-DENSE_UP_TO = 2**24
-"""The cells up to which a table is made dense, however few are not zero."""
 
 
-class Table(FileSource):
-    """Where a setting about the file is `None`, it is detected.
-
-    Attributes:
-        standardize: give features and numeric targets mean 0 and deviation 1 in training.
-        label: the label's column, by its name or its position from 1.
-        ignore: columns to leave out.
-        header: whether the first row has the columns' names.
-        delimiter, decimal: what separates the cells, and the decimal mark.
-        sheet: a workbook's sheet. By default the first that has cells.
-        categorical: `one_hot` makes a feature of each category in a column of text.
-        categorical_columns: columns that are categories, whatever they look like.
-        missing: `drop` a row with a gap, or fill the gap with the training samples' `mean`.
-        first_release, second_release: read the file as version 0.1 or 0.2 did. Their stored runs
-            get this by themselves.
-    """
-
-    standardize: bool = True
-    label: str | None = None
-    ignore: list[str] = Field(default_factory=list)
-    header: bool | None = None
-    delimiter: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = None
-    decimal: Literal["point", "comma"] | None = None
-    sheet: Annotated[str | None, ADDED] = None
-    categorical: Annotated[Literal["one_hot"] | None, ADDED] = None
-    categorical_columns: Annotated[list[str], ADDED] = Field(default_factory=list)
-    missing: Annotated[Literal["drop", "mean"] | None, ADDED] = None
-    first_release: Annotated[bool, Role.RECORD] = False
-    second_release: Annotated[bool, Role.RECORD] = False
+class Table(TableSettings):
+    """Features and labels, in any of those formats."""
 
     def load(self, data_dir: Path, seed: int) -> Dataset:
         data = super().load(data_dir, seed)
         fill = self.missing == "mean" and not (data.is_sparse or data.has_images)
-        dense_up_to = np.inf if self._is_as_released else DENSE_UP_TO
-        return preparation.fit(data, fill, self.standardize, dense_up_to)
+        return preparation.fit(data, fill, self.standardize, may_be_sparse=not self.release)
 
     def read(self, data_dir: Path) -> Dataset:
         kinds, texts = zip(*(identify(path, self.encoding) for path in self.paths), strict=True)
-        if len({kind if kind in ("NPZ", "LIBSVM") else "" for kind in kinds}) > 1:
+        has_arrays = {"NPZ", "LIBSVM"}.intersection(kinds)
+        if has_arrays and kinds[0] != kinds[-1]:
             raise UserError(f"{self.path} is {kinds[0]}, and {self.test_path} is {kinds[1]}.")
-        found = (
-            self._arrays(texts) if kinds[0] in ("NPZ", "LIBSVM") else self._columns(kinds, texts)
-        )
-        found = self._without_gaps(replace(found, facts={"format": kinds[0], **found.facts}))
-        return self._dataset(found, as_released=self._is_as_released)
+        found = self._arrays(texts) if has_arrays else self._columns(kinds, texts)
+        found.facts = {"format": kinds[0], **found.facts, "dropped": self._drop_gaps(found)}
+        return self._dataset(found, shuffle=True, release=self.release)
 
     def read_features(self, path: Path, description: Description) -> Any:
         """The samples of another file like this one, with or without their labels."""
         kind, text = identify(path, self.encoding)
-        if kind == "LIBSVM":
-            return super().read_features(path, description)
-        if kind == "NPZ":
-            return read_npz_inputs(path)
+        if kind in ("NPZ", "LIBSVM"):
+            return super().read_features(path, description) if text else read_npz_inputs(path)
         schema = Schema.of(description)
-        learnt = {"decimal": None} if schema.decimal else {}  # it holds for the same delimiter
-        return self._sheet(path, kind, text, schema=schema, labelled=False, **learnt)
+        decimal = None if schema.decimal else self.decimal  # the schema's holds for one delimiter
+        changes = {"missing": None if self.missing == "drop" else self.missing, "decimal": decimal}
+        return self.model_copy(update=changes)._sheet(path, kind, text, schema)
 
-    def _sheet(self, path: Path, kind: Format, text: Any, **changes: Any) -> Sheet:
+    def _sheet(self, path: Path, kind: Format, text: Any, known: Schema | None = None) -> Sheet:
         from snvrg.data.table import delimited, typed  # pandas is slow to import
 
-        given = self.model_dump(include={each.name for each in fields(ReadOptions)})
-        fills = self.missing == "mean" or (self.missing is not None and "labelled" not in changes)
-        given |= {"expects_missing": fills, "second_release": self._is_as_released}
-        options = ReadOptions(**given | changes)
-        if text:
-            return (typed.read_arff if kind == "ARFF" else delimited.read_delimited)(text, options)
-        return (typed.read_xlsx if kind == "xlsx" else typed.read_parquet)(path, options)
+        readers: Any = {"CSV": delimited.read_delimited, "ARFF": typed.read_arff}
+        readers |= {"xlsx": typed.read_xlsx, "Parquet": typed.read_parquet}
+        try:
+            return readers[kind](text or path, self, known)
+        except ModuleNotFoundError:
+            raise UserError(
+                f"{path} needs an extra: pip install 'snvrg[{kind.lower()}]'."
+            ) from None
 
     def _columns(self, kinds: Sequence[Format], texts: Sequence[Any]) -> Labelled:
-        first, faults = self._sheet(self.path, kinds[0], texts[0]), columns.Faults()
-        schema = columns.with_types(first, faults, not self._is_as_released)
-        sheets, labels, vectors = [first], [], []
-        if self.test_path:
-            sheets.append(self._sheet(self.test_path, kinds[1], texts[1], schema=schema))
-        for sheet in sheets:
-            labels.append(columns.read_labels(sheet, faults, self.first_release))
-            vectors.append(list(columns.feature_vectors(sheet, schema, faults)))
-            faults.refuse(sheet, self.categorical is not None, self.missing is not None)
-        notes = [note for sheet in sheets for note in sheet.warnings]
-        notes += columns.about_the_label(first) if self.label is None else ()
-        notes += columns.about_the_features(first, schema, not self._is_as_released)
-        matrices, offsets = self._narrowed(vectors, schema.columns, notes)
-        parts, prepared = list(map(Split, matrices, labels)), schema.stored() | offsets
-        marks = [None if self.first_release else each.schema.decimal or "point" for each in sheets]
-        facts, has_classes = {"label": schema.label}, schema.label in schema.categories
-        return Labelled(parts, prepared, facts, notes, marks, has_classes)
+        first = self._sheet(self.path, kinds[0], texts[0])
+        schema = columns.with_types(first, self.release)
+        tests = [self._sheet(self.test_path, kinds[1], texts[1], schema)] if self.test_path else []
+        found = Labelled([], [], schema.stored(), {"label": schema.label})
+        for sheet in (first, *tests):
+            found.inputs.append(columns.training_features(sheet, schema, self))
+            found.labels.append(sheet.cells[schema.label])
+            found.warnings += sheet.warnings
+        found.warnings += columns.about_the_label(first) if self.label is None else ()
+        found.warnings += columns.about_the_features(first, schema, self.release)
+        found.has_classes = schema.label in schema.categories
+        return self._narrowed(found, found.inputs, schema.columns)
 
-    def _arrays(self, texts: Sequence[TextFile]) -> Labelled:
-        notes = [
-            f"dataset.{setting} has no effect on {self.path}, which has no columns."
-            for setting in ("label", "ignore", "categorical_columns")
-            if getattr(self, setting)
-        ]
-        prepared: dict[str, Any] = {}
-        if texts[0] is None:
-            read = [read_npz(path) for path in self.paths]
-            parts = read[0] if len(read) == 1 else [read[0][0], read[1][-1]]
+    def _arrays(self, texts: Sequence[Any]) -> Labelled:
+        if texts[0]:
+            found = Labelled.of(*read_libsvm(texts))
         else:
-            parts, prepared["first_index"] = read_libsvm(texts)
-            cells = sum(map(len, parts)) * parts[0].inputs.shape[1]
-            nonzeros = sum(part.inputs.nnz for part in parts)
-            if cells > max(DENSE_UP_TO, 4 * nonzeros) and not self.first_release:
-                return Labelled(parts, prepared, warnings=notes)
+            read = [read_npz(path) for path in self.paths]
+            found = Labelled.of(read[0] if len(read) == 1 else [read[0][0], read[1][-1]])
+        for name in ("label", "ignore", "categorical_columns"):
+            note = f"dataset.{name} has no effect on {self.path}, which has no columns."
+            found.warnings += [note] if getattr(self, name) else []
+        if texts[0]:
+            cells = sum(each.shape[0] * each.shape[1] for each in found.inputs)
+            nonzeros = sum(each.nnz for each in found.inputs)
+            if preparation.stays_sparse(cells, nonzeros) and self.release != 1:
+                return found
             files.check_size(f"{self.path}, as a dense table,", 8 * cells)
-            parts = [Split(part.inputs.toarray(), part.targets) for part in parts]
-        if parts[0].inputs.ndim == 2 and len({part.inputs.shape[1:] for part in parts}) == 1:
-            names = range(1, parts[0].inputs.shape[1] + 1)
-            matrices, offsets = self._narrowed([part.inputs.T for part in parts], names, notes)
-            for matrix in matrices:
+            found.inputs = [each.toarray() for each in found.inputs]
+        if found.inputs[0].ndim == 2 and found.inputs[0].shape[1:] == found.inputs[-1].shape[1:]:
+            names = range(1, found.inputs[0].shape[1] + 1)
+            for matrix in self._narrowed(found, [each.T for each in found.inputs], names).inputs:
                 if (wrong := (np.isinf(matrix) if self.missing else ~np.isfinite(matrix))).any():
                     raise UserError(
                         f"{self.path}: sample {wrong.any(1).argmax() + 1} has a value that is "
                         "missing or too large. Correct it, or set dataset.missing=drop or mean."
                     )
-            parts, prepared = (
-                list(map(Split, matrices, (p.targets for p in parts))),
-                prepared | offsets,
-            )
-        return Labelled(parts, prepared, warnings=notes)
+        return found
 
-    @property
-    def _is_as_released(self) -> bool:
-        return self.first_release or self.second_release
-
-    def _narrowed(self, tables: Sequence[Any], names: Sequence[Any], notes: list[str]) -> Any:
-        subtract = self.standardize and not self.first_release
-        matrices, offsets = preparation.narrowed(tables, subtract)
-        if offsets.any() and not self.standardize:
-            notes.append(
+    def _narrowed(self, found: Labelled, tables: Sequence[Any], names: Sequence[Any]) -> Labelled:
+        subtract = self.standardize and self.release != 1
+        found.inputs, offsets = preparation.narrowed(tables, subtract)
+        if offsets.any() and subtract:
+            found.preparation["offsets"] = offsets.tolist()
+        elif offsets.any() and not self.standardize:
+            found.warnings.append(
                 f"Column {names[np.flatnonzero(offsets)[0]]!r} of {self.path} has large values "
                 "close together, which float32 blurs. Set dataset.standardize=true."
             )
-        return matrices, {"offsets": offsets.tolist()} if offsets.any() and subtract else {}
+        return found
 
-    def _without_gaps(self, found: Labelled) -> Labelled:
-        parts = list(found.parts)
-        for number, part in enumerate(parts if self.missing else ()):
-            gaps = part.targets != part.targets
-            if self.missing == "drop" and isinstance(part.inputs, np.ndarray):
-                gaps |= np.isnan(part.inputs).reshape(len(part), -1).any(1)
-            parts[number] = part[~gaps] if gaps.any() else part
-        if not all(parts):
-            raise UserError(
-                f"dataset.missing={self.missing} leaves no row of {self.path}. Leave out the "
-                "emptiest columns with dataset.ignore, or use dataset.missing=mean."
-            )
-        dropped = sum(map(len, found.parts)) - sum(map(len, parts))
-        return replace(found, parts=parts, facts={**found.facts, "dropped": dropped})
+    def _drop_gaps(self, found: Labelled) -> int:
+        dropped = 0
+        for number, labels in enumerate(found.labels if self.missing else ()):
+            inputs, kept = found.inputs[number], ~labels.missing
+            if self.missing == "drop" and isinstance(inputs, np.ndarray):
+                kept &= ~np.isnan(inputs).reshape(len(kept), -1).any(1)
+            if not kept.any():
+                raise UserError(
+                    f"dataset.missing={self.missing} leaves no row of {self.path}. Leave out the "
+                    "emptiest columns with dataset.ignore, or see that dataset.label is right."
+                )
+            if not kept.all():
+                found.labels[number] = Cells(labels.column[kept], labels.decimal, labels.gaps)
+                found.inputs[number], dropped = inputs[kept], dropped + int((~kept).sum())
+        return dropped

@@ -4,207 +4,162 @@ import csv
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
-from itertools import islice
+from io import BytesIO
+from itertools import islice, takewhile, zip_longest
+from statistics import mode
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from snvrg.data import files
-from snvrg.data.table.cells import (
-    MISSING,
-    SPELLING,
-    certain_mark,
-    decimal_mark,
-    is_number,
-    texts_of_numbers,
-    tidy,
-)
-from snvrg.data.table.header import Rows, Start, filled, guess_start, known_start
+from snvrg.data.table.cells import MISSING, SPELLING, certain_mark, is_number, marked_numbers, tidy
+from snvrg.data.table.header import Rows, filled, guess_start, known_start
 from snvrg.data.table.schema import Schema
-from snvrg.data.table.sheet import ReadOptions, Sheet, first_schema
+from snvrg.data.table.sheet import Sheet, first_schema, sheet_of
+from snvrg.data.table.source import TableSettings
 from snvrg.data.table.text import TextFile
 from snvrg.errors import UserError, first_line
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 """In order of preference: a comma or a space may be part of a number."""
-_PLAIN = re.compile(r"(?!0\d)[-+\d.,eE]+")
+_PLAIN, _NO_MARK = re.compile(r"(?!0\d)[-+\d.,eE]+"), "\x7f"
 
 
 class _Layout(NamedTuple):
     """`places` are those of the columns to read, and `strays` of those that must be empty."""
 
-    start: Start
+    skipped: int
     width: int
     schema: Schema
     places: dict[str, int]
     strays: list[int]
+    warnings: list[str]
 
 
-def read_delimited(file: TextFile, options: ReadOptions) -> Sheet:
+def read_delimited(file: TextFile, settings: TableSettings, known: Schema | None = None) -> Sheet:
     """A column comes as numbers if all its cells are plain ones, and otherwise as their texts."""
-    path, known = file.path, options.schema
-    delimiter, rows = _split_cells(file, options)
-    layout = _known_layout(path, rows, known, options) if known else _layout(path, rows, options)
-    start, width, schema, places, strays = layout
-    while known and file.head[start.skipped :][:1] and file.head[start.skipped].startswith("# "):
-        layout = layout._replace(start=(start := start._replace(skipped=start.skipped + 1)))
-    lines = file.size * len(file.head) / sum(len(line) + 1 for line in file.head)
+    path, (delimiter, rows) = file.path, _split_cells(file, settings, known)
+    layout = _known_layout(file, rows, known, settings) if known else _layout(path, rows, settings)
+    skipped, width, schema, places, strays, notes = layout
+    lines = len(file.content) * len(file.head) / sum(len(line) + 1 for line in file.head)
     files.check_size(f"{path}, with about {lines:,.0f} rows of {width:,},", int(8 * lines * width))
-    body = [row + [""] * (width - len(row)) for n, row in rows.items() if n > start.skipped]
-    if not body and len(file.head) < 1000:
-        raise UserError(f"{path} has no rows of data.")
-    columns, mark = _typed_columns(file, layout, body, delimiter, options)
-    for stray in (columns[place].notna() for place in strays):
-        if stray.any():
-            raise UserError(
-                f"{path}, {options.unit} {stray.idxmax()}, has more cells than the table has "
-                "columns. Correct it."
-            )
+    top = list(zip_longest(*(rows[n] for n in rows if n > skipped), [""] * width, fillvalue=""))
+    numeric, label = [places[n] for n in schema.columns if n not in schema.categories], []
+    if not (known or schema.label in schema.categories or settings.task == "classification"):
+        fractions = {cell for cell in top[places[schema.label]] if not cell.lstrip("+-").isdigit()}
+        label = [places[schema.label]] if len(fractions) > 20 else []  # too many to be codes
+    marks = (certain_mark(marked_numbers(top[i] for i in each)) for each in (numeric, label))
+    learnt = schema.decimal if schema.delimiter == delimiter else None
+    mark: str | None = settings.decimal or next(marks) or next(marks) or learnt
+    gaps = MISSING if settings.missing else frozenset([""])
+    plain = {i for i in numeric + label if all(map(_PLAIN.fullmatch, set(top[i][:20]) - gaps))}
+    # Until the mark is known, a number with one stays text. So does a gap that is not expected.
+    decimal = SPELLING[mark][0].replace(delimiter, _NO_MARK) if mark else _NO_MARK
+    parse = partial(_parse, file, layout, delimiter, decimal=decimal, na_values=sorted(gaps))
+    columns = parse(dtype=(texts := dict.fromkeys(set(places.values()) - plain, str)))
+    if mixed := {i: str for i in plain if columns[i].dtype.kind not in "uif"}:
+        columns = parse(dtype=texts | mixed)  # pandas types each block of rows by itself
     found = {name: columns[place] for name, place in places.items()}
-    empty = np.full(len(columns[0]), not (options.predicts and options.expects_missing))
+    empty = np.full(len(columns[0]), not (schema.predicts and settings.missing))
     for column in columns.values():
         empty &= empty.any() and column.isna().to_numpy()
+    if empty.all():
+        raise UserError(f"{path} has no rows of data.")
     if empty.any():
         found = {name: column[~empty] for name, column in found.items()}
-        if options.predicts:
-            start.warnings.append(f"{path} has {empty.sum():,} empty rows, which were skipped.")
-    if not len(found[schema.columns[0]]):
-        raise UserError(f"{path} has no rows of data.")
+        notes += [f"{path} has {empty.sum():,} empty rows, which were skipped."] * schema.predicts
+    for stray in (columns[place].dropna() for place in strays):
+        if len(stray):
+            where = f"{'sample' if schema.predicts else 'line'} {stray.index[0]}"
+            raise UserError(f"{path}, {where}, has more cells than the table has columns.")
     schema = replace(schema, delimiter=delimiter, decimal=mark)
-    return Sheet(path, found, schema, options.unit, start.warnings)
+    usual = "comma" if delimiter == ";" else "point"
+    return sheet_of(path, found, schema, settings, usual)._replace(unit="line", warnings=notes)
 
 
-def _typed_columns(
-    file: TextFile, layout: _Layout, body: list[list[str]], delimiter: str, options: ReadOptions
-) -> tuple[dict[int, Any], str | None]:
-    """And the decimal mark. The first lines suggest it, and all cells of numbers decide it."""
-    schema, places, known = layout.schema, layout.places, options.schema
-    numeric = [places[name] for name in schema.columns if name not in schema.categories]
-    gaps = MISSING if options.expects_missing else {""}
-    plain = {i for i in numeric if all(x[i] in gaps or _PLAIN.fullmatch(x[i]) for x in body[:20])}
-    parse = partial(_parse, file, layout, delimiter, options)
-
-    def read(decimal: str) -> dict[int, Any]:
-        columns = parse(decimal, set(places.values()) - plain)
-        # pandas types each block of rows by itself, so only the file has a mixed column's text.
-        mixed = [i for i in plain if columns[i].dtype.kind not in "uif"]
-        return columns | parse(decimal, mixed, only=True) if mixed else columns
-
-    if options.decimal:
-        return read(options.decimal), options.decimal
-    learnt = known.decimal if known and known.delimiter == delimiter else None
-    usual = learnt or ("comma" if delimiter == ";" else "point")
-    decide = partial(decimal_mark, file.path, usual=usual, known=bool(learnt))
-    columns = read(guess := certain_mark(row[i] for row in body for i in numeric) or usual)
-    floats = [i for i in plain if columns[i].dtype.kind == "f"]
-    cells = [row[i] for row in body for i in floats]
-    cells += texts_of_numbers(columns[i] for i in numeric)
-    if not certain_mark(cells) and (late := [i for i in floats if (columns[i] % 1).any()]):
-        cells += texts_of_numbers(parse(guess, late, only=True).values())
-    mark = decide(cells)
-    if not (mark or options.first_release) and schema.label in places.keys() - schema.categories:
-        mark = decide(texts_of_numbers([columns[places[schema.label]]]))
-    return read(mark) if mark and mark != guess else columns, mark
-
-
-def _layout(path: object, rows: Rows, options: ReadOptions) -> _Layout:
+def _layout(path: object, rows: Rows, settings: TableSettings) -> _Layout:
     counts = Counter(i for row in rows.values() for i, cell in enumerate(row) if cell)
     most = max(counts.values())
     used = sorted(i for i, count in counts.items() if 2 * count >= most)
-    start = guess_start(path, rows, len(used), options)
-    body, header = [row for n, row in rows.items() if n > start.skipped], start.header or []
-    names = _names(header, width := max(map(len, [header, *body])))
+    skipped, header, notes = guess_start(path, rows, len(used), settings)
+    names = _names(header, body := [row for n, row in rows.items() if n > skipped])
     kept = [i for i, title in enumerate(header) if title] or used
-    if not header and options.expects_missing:  # a column within the table may be mostly empty
+    if not header and settings.missing:  # a column within the table may be mostly empty
         kept = list(range(used[0], used[-1] + 1))
     ends = (row[kept[-1]] for row in body if kept[-1] < len(row))
     in_text = any(cell not in MISSING and not is_number(cell) for cell in ends)
-    schema, ignored = first_schema(path, names, [names[i] for i in kept], options, in_text)
-    places = schema.by_name(path, names, options.labelled)
+    schema, ignored = first_schema(path, names, [names[i] for i in kept], settings, in_text)
+    places = schema.by_name(path, names)
     # pandas and R write row numbers under an empty title. Other untitled cells are strays.
     others = places.keys() | ignored | ({names[used[0]]} if header else set())
     strays = [place for place, name in enumerate(names) if name not in others]
-    titles = names[: max(i for i in range(width) if names[i] in others) + 1]
-    return _Layout(
-        start, width, replace(schema, titles=titles, header=bool(header)), places, strays
-    )
+    titles = names[: max(i for i, name in enumerate(names) if name in others) + 1]
+    schema = replace(schema, titles=titles, header=bool(header))
+    return _Layout(skipped, len(names), schema, places, strays, notes)
 
 
-def _known_layout(path: object, rows: Rows, schema: Schema, options: ReadOptions) -> _Layout:
-    start = known_start(path, rows, schema, options)
-    body = [row for n, row in rows.items() if n > start.skipped] or [[""] * len(schema.columns)]
-    if header := start.header:
-        names = _names(header, width := max(map(len, [header, *body])))
-        named = names if schema.header and schema.label.isdecimal() and options.labelled else header
-        end, titles = max(i for i, title in enumerate(header) if title) + 1, set(schema.titles)
-        strays = [i for i in range(end, width) if not (schema.header and names[i] in titles)]
-        return _Layout(start, width, schema, schema.by_name(path, named, options.labelled), strays)
-    width = Counter(map(len, body)).most_common(1)[0][0]
+def _known_layout(file: TextFile, rows: Rows, schema: Schema, settings: TableSettings) -> _Layout:
+    skipped, header, notes = known_start(path := file.path, rows, schema, settings)
+    skipped += len(list(takewhile(lambda line: line.startswith("# "), file.head[skipped:])))
+    body = [row for n, row in rows.items() if n > skipped] or [[""] * len(schema.columns)]
+    if header:
+        names, titles = _names(header, body), set(schema.titles if schema.header else ())
+        label_is_untitled = schema.header and schema.label.isdecimal() and not schema.predicts
+        places = schema.by_name(path, names if label_is_untitled else header)
+        end = max(i for i, title in enumerate(header) if title) + 1
+        strays = [i for i in range(end, len(names)) if names[i] not in titles]
+        return _Layout(skipped, len(names), schema, places, strays, notes)
+    width = mode(map(len, body))
     last = max((i for row in body for i, cell in enumerate(row) if cell), default=width - 1)
-    places = schema.by_order(path, [width, min(width, last + 1)], options.labelled)
-    return _Layout(start, width, schema, places, [])
+    places = schema.by_order(path, [width, min(width, last + 1)])
+    return _Layout(skipped, width, schema, places, [], notes)
 
 
-def _names(header: list[str], width: int) -> list[str]:
+def _names(header: list[str], body: list[list[str]]) -> list[str]:
     """A column without a title goes by its position."""
-    taken, titles = set(header), enumerate(header + [""] * (width - len(header)), 1)
+    taken, titles = set(header), enumerate((each[0] for each in zip_longest(header, *body)), 1)
     return [title or (f"Unnamed: {n}" if str(n) in taken else str(n)) for n, title in titles]
 
 
-def _parse(
-    file: TextFile,
-    layout: _Layout,
-    delimiter: str,
-    options: ReadOptions,
-    decimal: str,
-    as_text: Collection[int],
-    only: bool = False,
-) -> dict[int, Any]:
-    """The columns by their places, or `only` those that are wanted as text."""
-    skipped = layout.start.skipped
+def _parse(file: TextFile, layout: _Layout, delimiter: str, **options: Any) -> dict[int, Any]:
+    """The columns by their places. The `options` are those of pandas."""
+    skipped, predicts, stream = layout.skipped, layout.schema.predicts, BytesIO(file.content)
+    for _ in range(skipped):
+        stream.readline()
     # Given the path, pandas reads on several threads.
-    in_place = skipped <= 1 and file.head[0].count('"') % 2 == 0 and file.is_plain()
+    in_place = skipped <= 1 and file.head[0].count('"') % 2 == 0 and file.is_plain
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)  # it would drop cells
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             frame = pd.read_csv(
-                file.path if in_place else file.after(skipped),
+                file.path if in_place else stream,
                 skiprows=skipped * in_place,
                 compression=None,
                 sep=r"\s+" if delimiter == " " else delimiter,
                 names=range(layout.width),
-                usecols=list(as_text) if only else None,
                 index_col=False,
-                dtype=dict.fromkeys(as_text, object),
-                decimal=SPELLING[decimal][0] if SPELLING[decimal][0] != delimiter else "\x7f",
                 keep_default_na=False,
-                # Unless they are expected, the marks stay text, for a message to quote.
-                na_values=sorted(MISSING) if options.expects_missing else [""],
-                skip_blank_lines=options.predicts,
+                skip_blank_lines=predicts,
                 skipinitialspace=True,
+                **options,
             )
-    except UnicodeError:
-        raise file.undecodable() from None
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         unseen = 0 if in_place else skipped
         reason = re.sub(r"line (\d+)", lambda m: f"line {int(m[1]) + unseen}", first_line(error))
-        raise UserError(
-            f"{file.path} has uneven rows or an open quote ({reason}). Correct it."
-        ) from error
-    frame.index += 1 if options.predicts else skipped + 1
+        raise UserError(f"{file.path} has uneven rows or an open quote ({reason}).") from error
+    frame.index += 1 if predicts else skipped + 1
     return dict(frame.items())
 
 
-def _split_cells(file: TextFile, options: ReadOptions) -> tuple[str, Rows]:
+def _split_cells(file: TextFile, settings: TableSettings, schema: Any) -> tuple[str, Rows]:
     """The delimiter that gives most lines several cells, and those lines' cells."""
-    lines, schema = file.head, options.schema
-    tried = [DELIMITERS[options.delimiter]] if options.delimiter else list(DELIMITERS.values())
-    own = schema and (tried[0] if options.delimiter else schema.delimiter or ",")
+    lines = file.head
+    tried = [DELIMITERS[settings.delimiter]] if settings.delimiter else list(DELIMITERS.values())
+    own = schema and (tried[0] if settings.delimiter else schema.delimiter or ",")
     tried.sort(key=lambda each: each != own)
     names = {name.casefold() for name in schema.columns} if schema and schema.header else set()
     found: dict[str, Rows] = {}
@@ -213,8 +168,6 @@ def _split_cells(file: TextFile, options: ReadOptions) -> tuple[str, Rows]:
         limit = csv.field_size_limit(2**31 - 1)
         try:
             rows = dict((reader.line_num, list(map(tidy, row))) for row in reader)  # noqa: C402
-        except csv.Error:
-            continue
         finally:
             csv.field_size_limit(limit)
         rows = {n: row for n, row in rows.items() if any(row) and not lines[n - 1].startswith("# ")}
@@ -228,7 +181,4 @@ def _split_cells(file: TextFile, options: ReadOptions) -> tuple[str, Rows]:
             break
     for delimiter in (each for each in DELIMITERS.values() if each in found):
         return delimiter, found[delimiter]
-    raise UserError(
-        f"{file.path} is not a table of two or more columns. Check the file, or set "
-        "dataset.delimiter."
-    )
+    raise UserError(f"{file.path} is not a table of two or more columns (dataset.delimiter).")

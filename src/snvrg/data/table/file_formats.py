@@ -1,4 +1,4 @@
-"""A file's format, by its content where it has a signature, and otherwise by its suffix."""
+"""A file's format, told by its content."""
 
 import re
 import zipfile
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from snvrg.data import files
-from snvrg.data.table.text import TextFile
+from snvrg.data.table.text import TextFile, first_bytes, unpacked
 from snvrg.errors import UserError
 
 Format = Literal["CSV", "LIBSVM", "ARFF", "NPZ", "Parquet", "xlsx"]
@@ -20,7 +20,9 @@ _SIGNATURES = {
     rb"SQLite format": "an SQLite database",
     rb"\xd0\xcf\x11\xe0": "an Excel 97 workbook (.xls), or one with a password",
     rb"RD[XA]\d\n|X\n\0\0": "R data (.rds or .RData)",
-    rb"<stata_dta>": "a Stata file",
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0": "a Stata file",
+    rb"(?s).{84}SAS FILE": "a SAS file",
+    rb"(?s)ORC.{,2000}\0": "ORC",
     rb"\$FL[23]@": "an SPSS file",
     rb"Obj\x01": "Avro",
     rb"%PDF": "a PDF document",
@@ -30,7 +32,6 @@ _SIGNATURES = {
     rb"(?s).{257}ustar": "a tar archive",
     rb"PK\x03\x04|PAR1|\x1f\x8b": "compressed twice",
 }
-_SUFFIXES = {".sas7bdat": "a SAS file", ".dta": "a Stata file", ".orc": "ORC"}
 _OPENINGS = {
     r'\{\s*("|\})|\[\s*(\{|\[|$)': "JSON",
     r"(?i)<(!doctype html|html|table)\b": "HTML",
@@ -38,6 +39,8 @@ _OPENINGS = {
     r"%%MatrixMarket": "Matrix Market",
     r"version https://git-lfs": "a Git LFS pointer, which `git lfs pull` replaces with the data",
     r"[-+]?[\d.]+ (\S+ )?\|\S* \S+:": "Vowpal Wabbit's format",
+    r"(.*\n)*[-+\d.]+\s+qid:": "SVMlight's ranking format (qid:)",
+    r"(.*\n)*\d+(,\d+)+\s+\d+:[^,\n]*(\n|$)": "multilabel LIBSVM",
 }
 _MEMBERS = {
     "xl/workbook.bin": "a binary Excel workbook (.xlsb)",
@@ -51,23 +54,19 @@ _LIBSVM = re.compile(r"\s*[-+−]?[\d.][-+\d.,eE]*(\s+qid:\S+)?(\s+\d+:[-+\w.]+)
 
 def identify(path: Path, encoding: str | None) -> tuple[Format, TextFile | None]:
     """One of the formats that are read, with its text if it is text. Any other is refused."""
-    with files.reading(path), path.open("rb") as stream:
-        start = stream.read(4)
-    if start == b"PAR1":
+    if (start := first_bytes(path)[:4]) == b"PAR1":
         return "Parquet", None
-    if start == b"PK\x03\x04" or path.suffix.lower() == ".npz":
-        return _zipped(path), None
-    file = TextFile(path, encoding)
+    if (suffix := path.suffix.lower()) == ".npz" or start == b"PK\x03\x04":
+        return "NPZ" if suffix == ".npz" else _zipped(path), None
+    content = unpacked(path)
     for signature, name in _SIGNATURES.items():
-        if re.match(signature, file.start):
+        if re.match(signature, content):
             raise _refusal(path, name)
-    if path.suffix.lower() in _SUFFIXES and b"\0" in file.start:
-        raise _refusal(path, _SUFFIXES[path.suffix.lower()])
-    lines = [line.strip() for line in file.head if line.strip()]
-    if not lines:
+    file = TextFile(path, content, encoding)
+    if not (lines := [line.strip() for line in file.head if line.strip()]):
         raise UserError(f"{path} is empty, and so not a table.")
     for opening, name in _OPENINGS.items():
-        if re.match(opening, lines[0]):
+        if re.match(opening, "\n".join(lines)):
             raise _refusal(path, name)
     if next((line for line in lines if line[0] != "%"), "").lower().startswith("@relation"):
         return "ARFF", file
@@ -75,11 +74,7 @@ def identify(path: Path, encoding: str | None) -> tuple[Format, TextFile | None]
 
 
 def _zipped(path: Path) -> Format:
-    if path.suffix.lower() == ".npz":
-        return "NPZ"
-    if not zipfile.is_zipfile(path):
-        raise UserError(f"{path} is a damaged workbook or zip archive. Get a new copy.")
-    with files.reading(path), zipfile.ZipFile(path) as archive:
+    with files.reading(f"{path}, a workbook or a zip archive,"), zipfile.ZipFile(path) as archive:
         members = archive.namelist()
     if "xl/workbook.xml" in members:
         return "xlsx"

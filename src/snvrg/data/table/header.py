@@ -1,38 +1,34 @@
 """Where a text file's samples begin, and what its header is. Titles may stand above both."""
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from snvrg.data.table.cells import MISSING, TRUTHS, is_number, numbers
 from snvrg.data.table.schema import Schema
-from snvrg.data.table.sheet import LABEL_NAMES, ReadOptions
+from snvrg.data.table.sheet import LABEL_NAMES
+from snvrg.data.table.source import TableSettings
 from snvrg.errors import UserError
 
-Row = Sequence[str]
-Rows = dict[int, list[str]]
-"""The cells of a file's first lines that have any, by line number."""
-
-
-class Start(NamedTuple):
-    skipped: int
-    header: list[str] | None
-    warnings: list[str]
+Row = list[str]
+Rows = dict[int, Row]  # the cells of a file's first lines that have any, by line number
+Start = tuple[int, Row, list[str]]  # how many lines are above the samples, any header, and warnings
 
 
 def filled(row: Row) -> int:
     return sum(map(bool, row))
 
 
-def guess_start(path: object, rows: Rows, width: int, options: ReadOptions) -> Start:
+def guess_start(path: object, rows: Rows, width: int, settings: TableSettings) -> Start:
     """For a training file, in which about `width` columns are filled."""
     line = next(n for n, row in rows.items() if 2 * filled(row) > width and not _is_title(n, rows))
     first, body = rows[line], [row for number, row in rows.items() if number > line]
-    first = first if options.header is False else _with_row_names(first, body)
-    is_header, safe = (options.header, True) if options.header is not None else _guess(first, body)
-    if options.first_release and options.header is None:
+    first = first if settings.header is False else _with_row_names(first, body)
+    is_header, safe = (
+        (settings.header, True) if settings.header is not None else _guess(first, body)
+    )
+    if settings.release == 1 and settings.header is None:
         is_header, safe = _first_releases_guess(first, body), True
     note = (
         f"In {path}, line {line} ({', '.join(first[:6])}) was taken for "
@@ -40,50 +36,46 @@ def guess_start(path: object, rows: Rows, width: int, options: ReadOptions) -> S
         "dataset.header=true or dataset.header=false."
     )
     above = [n for n in rows if n < line and len(rows[n]) == len(first) and _count_numbers(rows[n])]
-    if above and options.expects_missing and not is_header:  # a sample may have many empty cells
+    if above and settings.missing and not is_header:  # a sample may have many empty cells
         line, above = above[0], []
     notes = [f"Line {n} of {path} has numbers, and was skipped as a title." for n in above]
-    return Start(line - (not is_header), first if is_header else None, [note] * (not safe) + notes)
+    return line - (not is_header), first if is_header else [], [note] * (not safe) + notes
 
 
-def known_start(path: object, rows: Rows, schema: Schema, options: ReadOptions) -> Start:
+def known_start(path: object, rows: Rows, schema: Schema, settings: TableSettings) -> Start:
     """For any other. Its samples are the lines that have values of the schema's kinds."""
     known = {name for each in schema.categories.values() for name in each} | (MISSING - {""})
     names, count = {n.casefold() for n in schema.columns if schema.header}, len(schema.columns)
     any_word_fits = not schema.header and len(schema.categories) == count
-    start, has_ended = Start(0, None, []), False
-    note = f"In {path}, line {{}} was taken for {{}} and not for a sample."
+    skipped, has_ended = 0, False
     for line, row in rows.items():
-        values = sum(x in known or is_number(x) or x.lower() in TRUTHS for x in row)
-        values = filled(row) if any_word_fits else values
         if names and names <= {cell.casefold() for cell in row}:
-            return Start(line, _with_row_names(row, [rows[n] for n in rows if n > line]), [])
-        is_short = len(row) < count + options.labelled
+            return line, _with_row_names(row, [rows[n] for n in rows if n > line]), []
+        values = [x for x in row if x in known or is_number(x) or x.lower() in TRUTHS]
+        fitting, is_short = filled(row if any_word_fits else values), len(row) < len(schema.wanted)
         has_name = names & {x.casefold() for x in row if x not in known}
-        has_ended |= bool(values) and not (has_name or is_short)
-        header = row if filled(row) >= count and not is_short else None
-        if not has_ended and (header or is_short or options.labelled):
-            start = Start(line, header, [note.format(line, "a header" if header else "a title")])
-        if values >= count and not is_short:
+        has_ended |= bool(fitting) and not (has_name or is_short)
+        if not has_ended and (filled(row) >= count or is_short or not schema.predicts):
+            skipped = line
+        if fitting >= count and not is_short:
             break
-    if start.skipped == max(rows, default=0) and not start.header:  # all are too short
-        start = Start(0, None, [])
-    (line, row), *body = [each for each in rows.items() if each[0] > start.skipped] or [(0, [])]
+    note, above = partial("In {}, line {} was taken for {}.".format, path), rows.get(skipped, [])
+    if filled(above) >= len(schema.wanted):
+        return skipped, above, [note(skipped, "a header and not for a sample")]
+    skipped = 0 if skipped == max(rows, default=0) else skipped  # if all are too short
+    (line, row), *body = [each for each in rows.items() if each[0] > skipped] or [(0, [])]
     # pandas writes a frame's columns as 0, 1, 2 if they have no names.
     pandas = [{str(n) for n in range(max(count, filled(row)))}]
     pandas += [] if schema.header else [{str(int(name) - 1) for name in schema.columns}]
-    counts_up = sorted(filter(None, row)) in map(sorted, pandas)
-    if start.header or options.header is False or not counts_up:
-        return start
+    if settings.header is False or sorted(filter(None, row)) not in map(sorted, pandas):
+        return skipped, [], [note(skipped, "a title and not for a sample")] * bool(skipped)
     columns = zip(row, *(each for _, each in body), strict=False)
     differs = body and any(top and not any(map(str.isdecimal, below)) for top, *below in columns)
     if differs and filled(row) > 1:
-        return Start(line, row, [note.format(line, "the columns' numbers")])
+        return line, row, [note(line, "the columns' numbers and not for a sample")]
     if schema.header and filled(row) > 2:
         raise UserError(f"In {path}, line {line} may be a sample or a header. Name the columns.")
-    return start._replace(
-        warnings=[f"In {path}, line {line} counts up, and was taken for a sample."]
-    )
+    return skipped, [], [note(line, "a sample, though it counts up")]
 
 
 def _is_title(number: int, rows: Rows) -> bool:
@@ -92,20 +84,19 @@ def _is_title(number: int, rows: Rows) -> bool:
     return after is not None and not _count_numbers(after) and filled(after) > filled(rows[number])
 
 
-def _with_row_names(header: list[str], body: Sequence[Row]) -> list[str]:
+def _with_row_names(header: list[str], body: list[Row]) -> list[str]:
     """R's `write.table` starts each row but the header with a name of its own."""
     longer = all(len(row) == len(header) + 1 and row[-1] for row in body)
     named = len({row[0] for row in body}) == len(body) > 1
-    return (
-        ["", *header] if longer and named and all(header) and not _count_numbers(header) else header
-    )
+    lacks_one = longer and named and all(header) and not _count_numbers(header)
+    return ["", *header] if lacks_one else header
 
 
 def _count_numbers(row: Row) -> int:
     return sum(map(is_number, row))
 
 
-def _guess(first: Row, body: Sequence[Row]) -> tuple[bool, bool]:
+def _guess(first: Row, body: list[Row]) -> tuple[bool, bool]:
     """The guess, and whether it is safe."""
     if _counts_the_columns(first, body):
         return True, False
@@ -115,7 +106,8 @@ def _guess(first: Row, body: Sequence[Row]) -> tuple[bool, bool]:
         if cell not in MISSING and not is_number(cell)
     ]
     new = [(cell, below) for cell, below in words if cell not in below]
-    if not body or any(_is_numeric(below) or cell.lower() in LABEL_NAMES for cell, below in new):
+    above_numbers = any(set(map(is_number, below.keys() - MISSING)) == {True} for _, below in new)
+    if not body or above_numbers or any(cell.lower() in LABEL_NAMES for cell, _ in new):
         return True, True
     if not _count_numbers(first):
         return 2 * len(new) > len(words), 2 * len(new) > len(words) or not new
@@ -125,26 +117,19 @@ def _guess(first: Row, body: Sequence[Row]) -> tuple[bool, bool]:
     return False, not (_is_a_scale(first) and not any(map(_is_a_scale, body[:3])))
 
 
-def _first_releases_guess(first: Row, body: Sequence[Row]) -> bool:
+def _first_releases_guess(first: Row, body: list[Row]) -> bool:
     usual = np.median([_count_numbers(row) for row in body] or [len(first)])
     count, named = _count_numbers(first), any(cell.lower() in LABEL_NAMES for cell in first)
     return _counts_the_columns(first, body) or count == 0 or 2 * count < usual or named
 
 
-def _counts_the_columns(first: Row, body: Sequence[Row]) -> bool:
+def _counts_the_columns(first: Row, body: list[Row]) -> bool:
     digits = [int(cell) for cell in first if cell.isascii() and cell.isdigit()]
-    counting = len(digits) >= max(3, len(first) - 1) and digits in (
-        list(range(len(digits))),
-        list(range(1, len(digits) + 1)),
-    )
+    counts = list(range(len(digits) + 1))
+    counting = len(digits) >= max(3, len(first) - 1) and digits in (counts[:-1], counts[1:])
     if not counting or len(digits) == len(first):
         return counting
     return not set(first) - set(map(str, digits)) <= {cell for row in body for cell in row}
-
-
-def _is_numeric(column: Counter[str]) -> bool:
-    filled = [cell for cell in column if cell not in MISSING]
-    return bool(filled) and all(map(is_number, filled))
 
 
 def _is_a_scale(row: Row) -> bool:

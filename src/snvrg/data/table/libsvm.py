@@ -1,7 +1,6 @@
 """LIBSVM files, as sparse matrices."""
 
 import io
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,11 +10,6 @@ from snvrg.data import files
 from snvrg.data.dataset import Split
 from snvrg.data.table.text import TextFile
 from snvrg.errors import UserError, first_line
-
-_RELATIVES = {
-    r"\s*[^#]*\sqid:": "SVMlight's ranking format (qid:), and ranking is",
-    r"\s*\d+(,\d+)+\s+\d+:[^,]*$": "multilabel LIBSVM, and several labels for a sample are",
-}
 
 
 def read_libsvm(texts: Sequence[TextFile], features: int | None = None) -> tuple[list[Split], int]:
@@ -36,9 +30,8 @@ def read_libsvm_inputs(file: TextFile, first: int, width: int) -> Any:
     """The file may lack the last features, but have no others."""
     matrix = _read(file).inputs
     if len(odd := matrix.indices[(matrix.indices < first) | (matrix.indices >= first + width)]):
-        raise UserError(
-            f"{file.path} has the feature {odd[0]}, and the run has {first} to {first + width - 1}."
-        )
+        last = first + width - 1
+        raise UserError(f"{file.path} has the feature {odd[0]}, and the run has {first} to {last}.")
     return _shifted(matrix, first, width)
 
 
@@ -48,43 +41,28 @@ def _shifted(matrix: Any, first: int, width: int) -> Any:
 
 
 def _read(file: TextFile) -> Split:
-    from scipy import sparse
-
-    for pattern, name in _RELATIVES.items():
-        if any(re.match(pattern, line) for line in file.head):
-            raise UserError(f"{file.path} is {name} not supported. Give each sample one label.")
-    parts, lines = [], 0
-    for block in file.blocks():
-        try:
-            parts.append(_parsed(block))
-        except (ValueError, OverflowError):
-            for number, line in enumerate(block.split("\n"), lines + 1):
-                _refuse_if_wrong(file, number, line)
-            raise
-        lines += block.count("\n")
-    if not sum(map(len, parts)):
+    content = file.content.replace("−".encode(), b"-").replace("\xa0".encode(), b" ")
+    if isinstance(found := _parsed(content), str):
+        lines, number = content.split(b"\n"), 1
+        while half := len(lines) // 2:  # the library does not say which line it is
+            is_early = isinstance(_parsed(b"\n".join(lines[:half])), str)
+            lines, number = (lines[:half], number) if is_early else (lines[half:], number + half)
+        raise UserError(
+            f"{file.path}, line {number}, is not valid LIBSVM ({_parsed(lines[0])}). A line is "
+            "`label index:value ...`, with rising indices below 2^31."
+        )
+    if not found:
         raise UserError(f"{file.path} has no samples.")
-    width = max(part.inputs.shape[1] for part in parts)
-    matrix = sparse.vstack([_shifted(part.inputs, 0, width) for part in parts], "csr")
-    return Split(matrix, np.concatenate([part.targets for part in parts]))
+    return found
 
 
-def _parsed(text: str) -> Split:
+def _parsed(content: bytes) -> Split | str:
+    """The samples, or what is wrong with them."""
     from sklearn.datasets import load_svmlight_file
 
-    if not text.isascii():
-        text = text.replace("−", "-").replace("\xa0", " ")
-    matrix, labels = load_svmlight_file(io.BytesIO(text.encode()), zero_based=True)
-    if not (np.abs(matrix.data) <= np.finfo(np.float32).max).all() or not np.isfinite(labels).all():
-        raise ValueError("a value is missing or too large")
-    return Split(matrix, labels)
-
-
-def _refuse_if_wrong(file: TextFile, number: int, line: str) -> None:
     try:
-        _parsed(line)
+        matrix, labels = load_svmlight_file(io.BytesIO(content), zero_based=True)
     except (ValueError, OverflowError) as error:
-        raise UserError(
-            f"{file.path}, line {number}, is not valid LIBSVM ({first_line(error)}). A line is "
-            "`label index:value ...`, with rising indices below 2^31."
-        ) from error
+        return first_line(error)
+    fits = (np.abs(matrix.data) <= np.finfo(np.float32).max).all() and np.isfinite(labels).all()
+    return Split(matrix, labels) if fits else "a value is missing or too large"

@@ -11,6 +11,13 @@ from snvrg.data import files
 from snvrg.data.dataset import Dataset, Split, for_blocks
 from snvrg.data.description import Description
 
+DENSE_UP_TO = 2**24
+"""The cells up to which a table is made dense, however few are not zero."""
+
+
+def stays_sparse(cells: int, nonzeros: int) -> bool:
+    return cells > max(DENSE_UP_TO, 4 * nonzeros)
+
 
 def narrowed(tables: Sequence[Any], subtract: bool) -> tuple[list[np.ndarray], np.ndarray]:
     """Each table's columns as one matrix in float32, and the offsets that they need.
@@ -19,8 +26,9 @@ def narrowed(tables: Sequence[Any], subtract: bool) -> tuple[list[np.ndarray], n
     off first, as they are with `subtract`.
     """
     offsets, matrices = np.zeros(len(tables[0])), []
-    for place, pieces in enumerate(zip(*tables, strict=True)):
-        values = np.concatenate(pieces) if len(pieces) > 1 else pieces[0]
+    first = np.array([column[:100] for column in tables[0]], np.float64)
+    for place in np.flatnonzero(~((first.min(1) <= 0) & (first.max(1) >= 0))):
+        values = np.concatenate([x[place] for x in tables]) if tables[1:] else tables[0][place]
         some = values[:: -(-len(values) // 10_000)].astype(np.float64)
         some = some[np.abs(some) < 1e38]
         if len(some) and np.abs(some - some.astype(np.float32)).max() > 1e-4 * some.std() > 0:
@@ -38,42 +46,35 @@ def narrowed(tables: Sequence[Any], subtract: bool) -> tuple[list[np.ndarray], n
     return matrices, offsets
 
 
-def fit(data: Dataset, fill: bool, standardize: bool, dense_up_to: float) -> Dataset:
+def fit(data: Dataset, fill: bool, standardize: bool, may_be_sparse: bool) -> Dataset:
     """Encode categories, fill gaps with the mean, and standardise features and numeric targets."""
     fitted: dict[str, Any] = dict(data.preparation)
     splits, every, raw = data.splits, fitted.get("categories", {}), data.train.inputs
-    seen, shares = {}, {}
+    seen, shares, kept = {}, {}, {}
     for place, name in enumerate(fitted["columns"] if every else ()):
-        if name in every:
-            seen[place], counts = np.unique(
-                raw[~np.isnan(raw[:, place]), place], return_counts=True
-            )
-            every = every | {name: [every[name][int(code)] for code in seen[place]]}
-            fitted["categories"], shares[place] = every, counts / counts.sum()
+        if name in every:  # only those of the training split become features
+            counts = np.bincount(raw[~np.isnan(raw[:, place]), place].astype(int))
+            seen[place], shares[place] = np.flatnonzero(counts), counts[counts > 0] / counts.sum()
+            kept[name], fitted["categories"] = [every[name][code] for code in seen[place]], kept
     if fill:
         means = np.nansum(raw, 0, dtype=np.float64) / np.maximum(1, (~np.isnan(raw)).sum(0))
         fitted["fills"] = np.concatenate([shares.get(i, [x]) for i, x in enumerate(means)]).tolist()
     if fill or seen:
         rows, width = sum(map(len, splits.values())), raw.shape[1]
         cells = rows * (width - len(seen) + sum(map(len, seen.values())))
-        sparse = cells > max(dense_up_to, 4 * rows * width)
+        sparse = may_be_sparse and stays_sparse(cells, rows * width)
         encode = partial(_encoded, codes=seen, fills=fitted.get("fills"), sparse=sparse)
         splits = {name: Split(encode(each.inputs), each.targets) for name, each in splits.items()}
     train = splits["train"]
-    if standardize and not isinstance(
-        train.inputs, np.ndarray
-    ):  # each batch is, or the zeros would go
+    if standardize and not isinstance(train.inputs, np.ndarray):  # each batch is, to keep the zeros
         from sklearn.utils.sparsefuncs import mean_variance_axis
 
         mean, variance = mean_variance_axis(train.inputs, axis=0)
-        fitted |= {
-            "mean": mean,
-            "deviation": np.where(variance > 1e-24 * mean**2, variance, 1) ** 0.5,
-        }
+        deviation = np.where(variance > 1e-24 * mean**2, variance, 1) ** 0.5
+        fitted |= {"mean": mean, "deviation": deviation}
     elif standardize and not data.has_images:
         mean = train.inputs.mean(0, dtype=np.float64)
         deviation = _deviation(train.inputs, mean)
-        deviation = np.where(deviation > 0, deviation, 1)
         for split in splits.values():
             _standardise_(split.inputs, mean, deviation)
         fitted |= {"mean": mean.tolist(), "deviation": deviation.tolist()}
@@ -99,13 +100,12 @@ def apply(raw: np.ndarray, description: Description) -> np.ndarray:
 
 
 def _deviation(inputs: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """NumPy's `std`, with the same order of sums, but without its copy in float64."""
+    """NumPy's `std`, with the same order of sums, but without its copy in float64. 0 becomes 1."""
     total, rows = np.zeros(len(mean)), len(inputs) if len(mean) == 1 else 1000
-    for start in range(0, len(inputs), rows):
-        squares = inputs[start : start + rows] - mean
+    for squares in (inputs[start : start + rows] - mean for start in range(0, len(inputs), rows)):
         np.square(squares, out=squares)[0] += total
         total = squares.sum(0)
-    return np.sqrt(total / len(inputs))
+    return np.where(total > 0, np.sqrt(total / len(inputs)), 1)
 
 
 def _encoded(inputs: np.ndarray, codes: Mapping[int, np.ndarray], fills: Any, sparse: bool) -> Any:
@@ -113,20 +113,17 @@ def _encoded(inputs: np.ndarray, codes: Mapping[int, np.ndarray], fills: Any, sp
     from scipy.sparse import csr_matrix
 
     if not codes and not sparse:
-        return (
-            np.where(np.isnan(inputs), np.array(fills, inputs.dtype), inputs) if fills else inputs
-        )
+        return np.where(np.isnan(inputs), inputs.dtype.type(fills), inputs) if fills else inputs
     (count, width), gaps = inputs.shape, np.isnan(inputs)
     ends = np.cumsum([0, *(len(codes[i]) if i in codes else 1 for i in range(width))])
     size = 12 * gaps.sum(0) @ np.diff(ends) if sparse else 4 * count * ends[-1]
     files.check_size(f"The table, with {ends[-1]:,} features for its categories,", size)
-    starts = ends[:-1].clip(max=ends[-1] - 1).astype(np.int32)  # a column may have no category
-    values, places = np.where(gaps, 0, inputs), np.tile(starts, (count, 1))
+    values, places = np.where(gaps, 0, inputs), np.tile(ends[:-1].astype(np.int32), (count, 1))
     for i, known in codes.items():
-        lookup = np.full(int(known.max(initial=0)) + 2, -1, np.int32)  # the last is for any other
-        lookup[known.astype(int)] = range(len(known))
+        lookup = np.full(known.max(initial=0) + 2, -1, np.int32)  # the last is for any other
+        lookup[known] = range(len(known))
         found = lookup[np.fmin(inputs[:, i], len(lookup) - 1).astype(int)]
-        values[:, i], places[:, i] = found >= 0, starts[i] + found.clip(0)
+        values[:, i], places[:, i] = found >= 0, np.minimum(ends[i] + found.clip(0), ends[-1] - 1)
     rows = np.arange(count + 1) * width
     matrix = csr_matrix((values.ravel(), places.ravel(), rows), (count, ends[-1]))
     if fills:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from snvrg.data.description import Description
-from snvrg.data.table.cells import MISSING, TRUTHS, Cells, numbers, quoted
+from snvrg.data.table.cells import TRUTHS, Cells, numbers, quoted
 from snvrg.errors import UserError
 
 
@@ -22,6 +22,7 @@ class Schema:
         header: whether those are names. Otherwise they count from 1.
         delimiter, decimal: a text file's, and its mark if any number had one.
         categories, units: of the features that have any.
+        predicts: whether the table at hand needs no label. It is not stored.
     """
 
     columns: Sequence[str]
@@ -32,6 +33,7 @@ class Schema:
     decimal: str | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    predicts: bool = False
 
     @classmethod
     def of(cls, description: Description) -> "Schema":
@@ -39,18 +41,22 @@ class Schema:
         numbered = [str(n + 1) for n in range(description.input_shape[0])]
         columns = description.columns or numbered
         stored: Any = description.schema or {"titles": columns, "header": bool(description.columns)}
-        return cls(columns, categories=description.categories, **stored)
+        return cls(columns, categories=description.categories, predicts=True, **stored)
 
     def stored(self) -> dict[str, Any]:
         """As fields of `Description`."""
-        rest = {name: value for name, value in vars(self).items() if name != "categories"}
+        rest = {k: value for k, value in vars(self).items() if k not in ("categories", "predicts")}
         categories = {name: each for name, each in self.categories.items() if name != self.label}
         return {"columns": rest.pop("columns"), "categories": categories, "schema": rest}
 
-    def by_order(self, source: object, widths: Iterable[int], labelled: bool) -> dict[str, int]:
+    @property
+    def wanted(self) -> list[str]:
+        return [*self.columns] if self.predicts else [*self.columns, self.label]
+
+    def by_order(self, source: object, widths: Iterable[int]) -> dict[str, int]:
         """The wanted columns' places in a table without names, which has one of these widths."""
-        wanted, titles = {*self.columns, *[self.label] * labelled}, self.titles
-        layouts = [titles, [name for name in titles if name != self.label or labelled]]
+        wanted, titles = set(self.wanted), self.titles
+        layouts = [titles, [name for name in titles if name != self.label or name in wanted]]
         if self.header and len(titles) == len(self.columns) + 2:  # or the other one is left out
             layouts.pop()
         layouts.append([name for name in titles if name in wanted])
@@ -63,10 +69,9 @@ class Schema:
             )
         return found[0]
 
-    def by_name(self, source: object, names: Sequence[str], labelled: bool) -> dict[str, int]:
+    def by_name(self, source: object, names: Sequence[str]) -> dict[str, int]:
         """The same for a table with names, or with the numbers that pandas gives for names."""
-        wanted = [*self.columns, *[self.label] * labelled]
-        kept = [place for place, name in enumerate(names) if name]
+        wanted, kept = self.wanted, [place for place, name in enumerate(names) if name]
         digits, lacking = [int(name) for name in names if name.isdecimal()], wanted
         readings = [names] if self.header else []
         for first in () if self.header else (0, 1):  # pandas counts from 0, and our messages from 1
@@ -77,11 +82,11 @@ class Schema:
             if not (lacking := [name for name in wanted if name not in found]):
                 return found
         others = {names[place] for place in kept}.difference(self.titles)
-        if labelled and self.header and lacking == [self.label] and len(others) == 1:
+        if self.header and lacking == [self.label] and len(others) == 1:
             return found | {self.label: names.index(others.pop())}  # it has another name here
         counts_up = digits == list(range(len(kept))) and "0" not in (*self.titles, self.label)
         if counts_up or (len(kept) == len(wanted) and not (self.header or digits)):
-            return {n: kept[i] for n, i in self.by_order(source, [len(kept)], labelled).items()}
+            return {n: kept[i] for n, i in self.by_order(source, [len(kept)]).items()}
         if not (self.header or digits):
             raise UserError(f"{source} must have only the features, as training had no names.")
         raise UserError(f"{source} lacks the column {lacking[0]!r}, which training has.")
@@ -92,9 +97,7 @@ class Schema:
         known = {category: code for code, category in enumerate(categories)}
         known = {_plainly(category): code for category, code in known.items()} | known
         codes, distinct, levels = cells.levels
-        found = [
-            np.nan if x in MISSING else known.get(x, known.get(_plainly(x), -1)) for x in levels
-        ]
+        found = [known.get(x, known.get(_plainly(x), -1)) for x in levels]
         equal = defaultdict(list)
         typed = [place for place, cell in enumerate(distinct) if isinstance(cell, int | float)]
         pointed = [category.replace(",", ".") for category in categories] if typed else []
@@ -106,7 +109,7 @@ class Schema:
             elif same and abs(cell) < 2**53:
                 either = " or ".join(quoted(categories[code]) for code in same)
                 raise UserError(f"{source} has {cell} for {name!r}: {either}? Give it as text.")
-        return np.array(found, np.float64)[codes]
+        return np.where(cells.missing, np.nan, np.array(found, np.float64)[codes])
 
 
 def _places(source: object, names: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:

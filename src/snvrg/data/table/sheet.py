@@ -1,66 +1,33 @@
 """A table with named columns, as any reader gives it, and which of them is the label."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from snvrg.data.table.cells import Cells, decimal_mark, texts_of_numbers, tidy
+from snvrg.data.table.cells import MISSING, SPELLING, Cells, certain_mark, marked_numbers, tidy
 from snvrg.data.table.schema import Schema
+from snvrg.data.table.source import TableSettings
 from snvrg.errors import UserError
 
 LABEL_NAMES = ("label", "labels", "class", "target")
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """What the user said about the file, and for any but the training file, what that settled."""
-
-    schema: Schema | None = None
-    labelled: bool = True
-    label: str | None = None
-    ignore: Sequence[str] = ()
-    categorical_columns: Sequence[str] = ()
-    header: bool | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    expects_missing: bool = False
-    first_release: bool = False
-    second_release: bool = False
-    task: str = "auto"
-
-    @property
-    def predicts(self) -> bool:
-        return bool(self.schema) and not self.labelled
-
-    @property
-    def unit(self) -> str:
-        return "sample" if self.predicts else "line"
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """`columns` are Series, whose index counts the file's lines or rows, as `unit` says."""
+class Sheet(NamedTuple):
+    """The index of its `cells` counts the file's lines or rows, as `unit` says."""
 
     path: object
-    columns: dict[str, Any]
+    cells: dict[str, Cells]
     schema: Schema
     unit: str = "row"
-    warnings: list[str] = field(default_factory=list)
-
-    @cached_property
-    def cells(self) -> dict[str, Cells]:
-        """Those of the features."""
-        decimal = self.schema.decimal or "point"
-        return {name: Cells(self.columns[name], decimal) for name in self.schema.columns}
+    warnings: Sequence[str] = ()
 
     def place(self, row: int) -> str:
-        return f"{self.unit} {next(iter(self.columns.values())).index[row]}"
+        unit = "sample" if self.schema.predicts else self.unit
+        return f"{unit} {next(iter(self.cells.values())).column.index[row]}"
 
 
 def first_schema(
-    path: object, titles: Sequence[str], kept: Sequence[str], options: ReadOptions, in_text: bool
+    path: object, titles: Sequence[str], kept: Sequence[str], settings: TableSettings, in_text: bool
 ) -> tuple[Schema, set[str]]:
     """As far as the names tell, and the ignored columns. The last of `kept` may be `in_text`."""
     find = {str(n): name for n, name in enumerate(titles, 1)}  # a name goes before a position
@@ -72,43 +39,58 @@ def first_schema(
         shown = ", ".join(titles[:20])
         raise UserError(f"dataset.{setting}={wanted} is not a column of {path}. It has: {shown}.")
 
-    ignored = {column(name, "ignore") for name in options.ignore}
-    left = kept if options.first_release else [n for n in kept if n not in ignored] or kept
+    ignored = {column(name, "ignore") for name in settings.ignore}
+    left = kept if settings.release == 1 else [n for n in kept if n not in ignored] or kept
     spelled = {name.lower(): name for name in left}
     label = next((name for name in left if name.lower() in LABEL_NAMES), "")
     # Beside an x, or before a column of words, y is more likely a coordinate.
-    if not (label or "x" in spelled or in_text or options.first_release):
+    if not (label or "x" in spelled or in_text or settings.release == 1):
         label = spelled.get("y", "")
-    label = column(options.label, "label") if options.label else label or left[-1]
-    label *= options.labelled
+    label = column(settings.label, "label") if settings.label else label or left[-1]
     if not (features := tuple(name for name in kept if name != label and name not in ignored)):
         raise UserError(f"{path} has no column of features. Add one.")
-    declared = {column(name, "categorical_columns") for name in options.categorical_columns}
-    declared |= {label} if options.task == "classification" else set()
-    return Schema(features, titles, label, categories={name: [] for name in declared}), ignored
+    names = [] if settings.missing else sorted(MISSING - {""})  # then NA is a category like others
+    declared = {column(name, "categorical_columns"): names for name in settings.categorical_columns}
+    return Schema(features, titles, label, categories=declared), ignored
 
 
-def typed_sheet(source: object, frame: Any, options: ReadOptions) -> Sheet:
+def sheet_of(
+    source: object, columns: dict[str, Any], schema: Schema, settings: TableSettings, usual: str
+) -> Sheet:
+    """Where the schema has no decimal mark yet, the features decide it, or else the label."""
+    may_vote = settings.task != "classification" and settings.release != 1
+    for names in (schema.columns, [schema.label] if may_vote and not schema.predicts else []):
+        voters = [columns[n] for n in names if n not in schema.categories and not schema.decimal]
+        texts = (x.unique() for x in voters if x.dtype.kind == "O" and x.dtype != "category")
+        if cells := list(marked_numbers(texts)):
+            odd = [cell for cell in cells if SPELLING[usual][1] in cell]
+            if not (mark := certain_mark(cells)) and odd:
+                raise UserError(
+                    f"{source} has numbers such as {odd[0]}, which may be thousands or decimals. "
+                    "Set dataset.decimal=point or dataset.decimal=comma."
+                )
+            schema = replace(schema, decimal=mark or usual)
+    gaps = {name: MISSING.difference(each) for name, each in schema.categories.items()}
+    gaps |= {schema.label: frozenset([""])} if settings.release == 1 else {}
+    mark = schema.decimal or "point"
+    found = {name: Cells(each, mark, gaps.get(name, MISSING)) for name, each in columns.items()}
+    return Sheet(source, found, schema)
+
+
+def typed_sheet(source: object, frame: Any, settings: TableSettings, known: Schema | None) -> Sheet:
     """From a DataFrame, whose columns have their names and their types already."""
     names = [tidy(str(name)) for name in frame.columns]
     series = [each for _, each in frame.set_axis(range(1, len(frame) + 1)).items()]
     if frame.empty:
         raise UserError(f"{source} has no samples.")
     in_text = series[-1].dtype.kind not in "buif"
-    schema = options.schema or first_schema(source, names, names, options, in_text)[0]
-    places = schema.by_name(source, names, options.labelled)
-    columns = {name: series[place] for name, place in places.items()}
+    schema = known or first_schema(source, names, names, settings, in_text)[0]
+    columns = {name: series[place] for name, place in schema.by_name(source, names).items()}
     for name, column in columns.items():
         if column.dtype == object and not all(isinstance(x, Hashable) for x in column):
             raise UserError(
                 f"{source} has lists or records in the column {name!r}. Spread them over columns, "
                 "or leave it out with dataset.ignore."
             )
-    numeric = (
-        c for n, c in columns.items() if n not in schema.categories and c.dtype != "category"
-    )
-    texts = [] if options.decimal or options.second_release else texts_of_numbers(numeric)
-    decimal = options.decimal or decimal_mark(source, texts, schema.decimal or "point")
-    return Sheet(
-        source, columns, replace(schema, decimal=decimal), "sample" if options.predicts else "row"
-    )
+    mark, usual = settings.decimal or ("point" if settings.release else None), schema.decimal
+    return sheet_of(source, columns, replace(schema, decimal=mark), settings, usual or "point")

@@ -1,4 +1,4 @@
-"""A text file in blocks of lines, whatever its compression, byte-order mark and line ends."""
+"""A text file as plain UTF-8, whatever its compression, byte-order mark and line ends."""
 
 import bz2
 import codecs
@@ -6,112 +6,51 @@ import gzip
 import io
 import lzma
 import re
-from collections.abc import Iterator
-from contextlib import closing
-from functools import cached_property
-from mmap import ACCESS_READ, mmap
+from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from snvrg.data import files
 from snvrg.encoding import decode, encoding_of
 from snvrg.errors import UserError
 
 MAX_FILE_BYTES = 2 * 2**30
-BLOCK = 2**20
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _ADVICE = "Save it as UTF-8, or name its code page, such as dataset.encoding=cp1252."
 
 
+def first_bytes(path: Path) -> bytes:
+    with files.reading(path), path.open("rb") as stream:
+        return stream.read(6)
+
+
+def unpacked(path: Path) -> bytes:
+    start = first_bytes(path)
+    with files.reading(path):
+        for opener in (each for mark, each in _OPENERS.items() if start.startswith(mark)):
+            with opener(path) as stream:
+                return files.read_bounded(str(path), stream, MAX_FILE_BYTES).content
+        files.check_size(path, path.stat().st_size, MAX_FILE_BYTES)
+        return path.read_bytes()
+
+
 class TextFile:
-    """Only a small file is held in memory. `content` stands in for the file's own bytes.
+    """`head` has the first lines of its `content`. It `is_plain` if a parser may open `path`."""
 
-    Attributes:
-        size: in bytes, once decompressed.
-        start: its first bytes, which tell its format.
-    """
-
-    def __init__(
-        self, path: Path, encoding: str | None = None, content: bytes | None = None
-    ) -> None:
-        self.path, self._content = path, content
-        with files.reading(path), self._open() as stream:
-            self._unpacked = isinstance(stream, io.BufferedReader)
-            if self._unpacked:
-                files.check_size(path, size := path.stat().st_size, MAX_FILE_BYTES)
-                self.size, self.start = size, stream.read(2048)
-            else:
-                self.size, self._content = files.measure(path, stream, MAX_FILE_BYTES)
-                stream.seek(0)
-                self.start = self._content[:2048] if self._content else stream.read(2048)
+    def __init__(self, path: Path, given: bytes, encoding: str | None = None) -> None:
         try:
             codecs.lookup(encoding or "utf-8")
         except LookupError:
-            raise UserError(
-                f"dataset.encoding={encoding} is not an encoding. Try cp1252."
-            ) from None
-        self._encoding = encoding_of(self.start, encoding)
-
-    def _open(self) -> IO[bytes]:
-        if self._content is not None:
-            return io.BytesIO(self._content)
-        with self.path.open("rb") as stream:
-            start = stream.read(6)
-        opener = next((each for mark, each in _OPENERS.items() if start.startswith(mark)), open)
-        return opener(self.path, "rb")
-
-    def blocks(self) -> Iterator[str]:
-        """Whole lines, each of which ends in a line feed alone."""
-        with (
-            files.reading(self.path),
-            io.TextIOWrapper(self._open(), self._encoding, newline="\n") as stream,
-        ):
-            try:
-                while block := stream.read(BLOCK) + stream.readline():
-                    yield self._cleaned(block)
-            except UnicodeError:
-                raise self.undecodable() from None
-
-    def undecodable(self) -> UserError:
-        """The message that names the line."""
-        with self._open() as stream:
-            try:
-                decode(self.path, stream.read(), _ADVICE, self._encoding)
-            except UserError as error:
-                return error
-        return UserError(f"{self.path} is not {self._encoding}. {_ADVICE}")
-
-    def _cleaned(self, block: str) -> str:
-        block = block.replace("\ufeff", "").rstrip("\x1a\0")
-        if "\0" in block:
-            raise UserError(f"{self.path} is not text, nor of any format that is known here.")
-        if "\r" in block:
-            block = block.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-        return block
-
-    def is_plain(self) -> bool:
-        """Whether `blocks` would change nothing but a CRLF, so that a parser may open the file."""
-        if self._encoding != "utf-8" or not self._unpacked or not self.size:
-            return False
-        with self.path.open("rb") as stream, mmap(stream.fileno(), 0, access=ACCESS_READ) as data:
-            odd = data.find(b"\0") >= 0 or data.find(b"\x1a") >= 0
-            marked = data.find(b"\xef", 3) >= 0 and data.find(codecs.BOM_UTF8, 3) >= 0
-            return not (odd or marked or (data.find(b"\r") >= 0 and re.search(rb"\r[^\n]", data)))
-
-    @cached_property
-    def head(self) -> list[str]:
-        """Its first thousand lines."""
-        lines: list[str] = []
-        with closing(self.blocks()) as blocks:  # type: ignore[type-var]
-            while len(lines) < 1000 and (block := next(blocks, None)) is not None:
-                lines += block.removesuffix("\n").split("\n", 1000)
-        return lines[:1000]
-
-    def after(self, skipped: int) -> IO[bytes]:
-        """What follows so many lines, in UTF-8."""
-        stream = io.BytesIO()
-        stream.writelines(block.encode() for block in self.blocks())
-        stream.seek(0)
-        for _ in range(skipped):
-            stream.readline()
-        return stream
+            raise UserError(f"dataset.encoding={encoding} is not known. Try cp1252.") from None
+        content, encoding = given.replace(codecs.BOM_UTF8, b""), encoding_of(given, encoding)
+        if encoding != "utf-8":
+            content = decode(path, given, _ADVICE, encoding).replace("\ufeff", "").encode()
+        elif not content.isascii():
+            decode(path, content, _ADVICE, encoding)  # only to check it
+        if b"\0" in (content := content.rstrip(b"\x1a\0")):
+            raise UserError(f"{path} is not text, nor of any format that is known here.")
+        if b"\r" in content and re.search(rb"\r(?!\n)", content):
+            content = re.sub(rb"\r\r\n|\r\n?", b"\n", content)
+        on_disk = given.startswith(first_bytes(path)) and len(given) - len(content) in (0, 3)
+        self.path, self.content, self.is_plain = path, content, on_disk and given.endswith(content)
+        self.head = [line.decode().rstrip("\r\n") for line in islice(io.BytesIO(content), 1000)]
