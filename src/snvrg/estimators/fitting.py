@@ -18,6 +18,8 @@ _FAILURES = {
     "non_finite": "The loss overflows. Scale the features down.",
     "no_minimum": "The loss has no minimum. Separable classes do that, and need a finite C.",
 }
+_FOR_SPEED = {"settled": 0.05, "for_outputs": 1}
+"""These constants of `Auto` may cost a pass more, but make each pass quicker."""
 
 
 class TrainingSet(NamedTuple):
@@ -70,7 +72,7 @@ class Fitter:
             bound=settings.tol, has_minimum=math.isfinite(C), max_iterations=settings.max_iter
         )
         grows = start is None and settings.max_iter > 0  # a few samples would spoil a good start
-        stages = Stages(objective, decay, goal, self._seed, self._watch, grows=grows, settled=0.05)
+        stages = Stages(objective, decay, goal, self._seed, self._watch, grows=grows, **_FOR_SPEED)
         stages.run()
         coefficients = block.of(layout.read()).cpu().numpy()
         if block.outputs > 1:  # where nothing is penalised, a change of all classes alike is free

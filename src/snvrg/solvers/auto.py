@@ -262,7 +262,8 @@ class Auto(Solver):
             samples = self._samples(count)
             estimator = Estimator(objective, snapshot, samples, self.weight_decay, constants)
             sizes = objective.per_sample.least_batch, objective.chunk_size or count
-            schedule = constants.schedule(count, smoothness, sizes)
+            outputs = self.layout.blocks[-1].outputs if self.layout.blocks else 1
+            schedule = constants.schedule(count, smoothness, sizes, outputs)
             self._derived = estimator, schedule
         return self._derived
 

@@ -17,6 +17,8 @@ class AutoConstants:
         levels: the depth K. Each inner level has batches `ratio` times those of the next.
         inner: the most samples of a loop's deepest level, as a share of its snapshot's.
         finer: divides those among so many times as many steps.
+        for_outputs: multiplies a loop's usual steps if the model has several outputs. Its
+            preconditioner is then only roughly the Hessian, so that more steps pay.
         step: the step size is this over the measured smoothness.
         averaged: the last share of a loop, whose iterates' mean is the next snapshot's point.
         memory: how many pairs of snapshots correct the preconditioner.
@@ -31,6 +33,7 @@ class AutoConstants:
     ratio: int = 4
     inner: float = 0.4
     finer: int = 1
+    for_outputs: int = 3
     step: float = 0.5
     averaged: float = 0.75
     memory: int = 6
@@ -50,7 +53,11 @@ class AutoConstants:
         return _or_all(2 * count, size)
 
     def schedule(
-        self, count: int, smoothness: float, sizes: tuple[int, int] = (1, LARGEST_BATCH)
+        self,
+        count: int,
+        smoothness: float,
+        sizes: tuple[int, int] = (1, LARGEST_BATCH),
+        outputs: int = 1,
     ) -> NestedSchedule:
         """For a snapshot of `count` samples. Short steps call for more of them.
 
@@ -58,7 +65,8 @@ class AutoConstants:
         """
         samples, deeper = int(self.inner * count), self.levels - 1
         most = min(MOST_STEPS, max(LEAST_STEPS, samples // USUAL_BATCH), max(4, samples // 8))
-        steps = int(min(most, max(USUAL_STEPS, 12 * smoothness, count / 20 / LARGEST_BATCH)))
+        usual = USUAL_STEPS * (self.for_outputs if outputs > 1 else 1)
+        steps = int(min(most, max(usual, 12 * smoothness, count / 20 / LARGEST_BATCH)))
         steps = min(steps, max(samples // sizes[0], 8))
         batch = min(count, max(8, samples // steps), LARGEST_BATCH, sizes[1])
         steps, batch = steps * self.finer, max(1, batch // self.finer)
