@@ -143,7 +143,8 @@ def _factor(
     largest = sums.largest
     assert largest is not None
     if sums.squares is not None:
-        squares = sums.squares / (count * block.outputs)
+        # A sample's trace lies mostly in two outputs, and an overestimate would slow all others.
+        squares = sums.squares / (count * block.outputs * min(2, block.outputs))
         diagonal = squares + DIAGONAL_DAMPING * max(1, damping) * squares.sum() + floor
         return Factor(torch.where(diagonal > 0, diagonal, 1).rsqrt(), None, None, None, largest)
 
