@@ -67,8 +67,8 @@ def usual_unit(units: np.ndarray) -> str:
 
 def in_unit(values: np.ndarray, units: np.ndarray, unit: str) -> np.ndarray:
     """NaN for those in another. Among percentages, a bare number could mean two things."""
-    is_bare = (units == "") & ((unit != "%") | (values == 0))
-    return np.where((units == unit) | is_bare, values, np.nan)
+    fits = (units == unit) | ((units == "") & (unit != "%" or values == 0))
+    return values if fits.all() else np.where(fits, values, np.nan)
 
 
 def marked_numbers(columns: Iterable[Iterable[object]]) -> Iterator[str]:
