@@ -262,7 +262,9 @@ def test_many_categories_stay_sparse_and_give_the_same_model(tmp_path, monkeypat
 def predicts(run, samples, expected=TARGET[:2]):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        assert_allclose(run.predict(samples), expected, atol=0.01, strict=True)
+        predicted = run.predict(samples)
+    assert predicted.shape == expected.shape
+    assert_allclose(predicted, expected, atol=0.01)
 
 
 def test_names_that_are_numbers_stay_names(tmp_path):
