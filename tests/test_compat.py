@@ -44,6 +44,14 @@ def test_without_torchs_lists_of_hooks_the_fast_paths_are_left():
     assert compat.without_profiling(optimizer) == optimizer.step
 
 
+@pytest.mark.parametrize("optimizer", ["adam", "mars", "snvrg_adam"])
+def test_no_step_on_a_cpu_spends_its_seconds_looking_for_a_gpu(tmp_path, monkeypatch, optimizer):
+    looks, check = [], "_accelerator_graph_capture_health_check"
+    monkeypatch.setattr(torch.optim.Adam, check, lambda self: looks.append(self), raising=False)
+    train(tmp_path, f"optimizer={optimizer}", "trainer.max_steps=3")
+    assert looks == []
+
+
 def test_a_counter_that_lightning_has_dropped_is_not_set_in_vain(tmp_path, monkeypatch):
     class Newer(pl.Trainer):
         def __init__(self, **arguments):

@@ -75,7 +75,7 @@ class Modes:
     def __init__(
         self, optimizer: Any, steps: Callable[[], int], training_point: list[Tensor] | None = None
     ) -> None:
-        self._parts, self._steps = _with_modes(optimizer), steps
+        self._parts, self._steps = list(filter(_has_modes, innermost(optimizer))), steps
         self._parameters = [p for group in optimizer.param_groups for p in group["params"]]
         self.training_point = training_point
 
@@ -110,10 +110,14 @@ class Modes:
                 self.train()
 
 
-def _with_modes(optimizer: Any) -> list[Any]:
+def innermost(optimizer: Any) -> list[Any]:
+    """The optimizers inside our wrappers, or else the optimizer itself."""
     if isinstance(optimizer, NestedOptimizer):
-        return _with_modes(optimizer.base)
+        return innermost(optimizer.base)
     if isinstance(optimizer, Combined):
-        return [each for part in optimizer.parts for each in _with_modes(part)]
-    modal = all(callable(getattr(optimizer, mode, None)) for mode in ("train", "eval"))
-    return [optimizer] if modal else []
+        return [each for part in optimizer.parts for each in innermost(part)]
+    return [optimizer]
+
+
+def _has_modes(optimizer: Any) -> bool:
+    return all(callable(getattr(optimizer, mode, None)) for mode in ("train", "eval"))

@@ -18,7 +18,7 @@ from snvrg.lightning.loader import InOrder, NestedLoader
 from snvrg.lightning.standalone import NestedDataModule
 from snvrg.models.linear import linear_layer
 from snvrg.objectives.threaded import Threaded, has_hooks
-from snvrg.optim.conventions import Modes
+from snvrg.optim.conventions import Modes, innermost
 from snvrg.optim.isolation import seed_generators
 from snvrg.optim.stepping import Stepper, stepper_for
 from snvrg.runs.run_module import RunModule
@@ -119,7 +119,8 @@ class TrainingModule(RunModule):
             self.optimizer, self.objective, setup.max_grad_norm, self._is_watched()
         )
         if self.device.type == "cpu":
-            compat.skip_capture_check(self.optimizer)
+            for optimizer in innermost(self.optimizer):
+                compat.skip_capture_check(optimizer)
         self.step_sizes = self.settings.decay.step_sizes(self.optimizer)
         return self.optimizer
 
