@@ -189,3 +189,18 @@ def test_ctrl_c_stops_all_and_the_command_goes_on_to_a_winner_that_its_own_comma
     assert alone.returncode == 0, alone.stderr
     final = summary_of(tmp_path / "out" / selection["runs"][0])
     assert summary_of(tmp_path / "alone")["weights_sha256"] == final["weights_sha256"]
+
+
+def test_a_worker_whose_memory_grows_after_its_first_task_is_kept():
+    def grow():
+        from joblib.externals.loky import process_executor
+
+        process_executor._MEMORY_LEAK_CHECK_DELAY = 0
+        os.held = b"x" * 400_000_000
+
+    worker = processes.WorkerProcess({})
+    try:
+        ids = [worker.submit(task).result() for task in (os.getpid, grow, os.getpid)]
+    finally:
+        worker.kill()
+    assert ids[0] == ids[2]

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import math
 import os
 import re
 import threading
@@ -12,7 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 import psutil
-from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
+from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
 from joblib.parallel import ParallelBackendBase
 
 IDLE_SECONDS = 300
@@ -49,7 +50,7 @@ class WorkerProcess:
             1,
             timeout=IDLE_SECONDS,
             env=self._environment,
-            initializer=_end_with,
+            initializer=_prepare,
             initargs=[os.getpid()],
         )
         return executor.submit(function, *arguments)
@@ -79,9 +80,15 @@ def dismiss_idle() -> None:
         _idle.pop().kill()
 
 
+def _prepare(parent_id: int) -> None:
+    # loky would take the memory of a first run's imports for a leak, and replace the worker.
+    process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+    atexit.register(gc.freeze)  # or its parent would wait while it searches torch's objects
+    _end_with(parent_id)
+
+
 def _end_with(parent_id: int) -> None:
     """An orphan would keep its run's folder locked."""
-    atexit.register(gc.freeze)  # or its parent would wait while it searches torch's objects
     parent = psutil.Process(parent_id)
 
     def watch() -> None:
