@@ -4,6 +4,7 @@ import csv
 import re
 import warnings
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from io import BytesIO
@@ -47,13 +48,16 @@ def read_delimited(file: TextFile, settings: TableSettings, known: Schema | None
     lines = len(file.content) * len(file.head) / sum(len(line) + 1 for line in file.head)
     files.check_size(f"{path}, with about {lines:,.0f} rows of {width:,},", int(8 * lines * width))
     top = list(zip_longest(*(rows[n] for n in rows if n > skipped), [""] * width, fillvalue=""))
-    numeric, label = [places[n] for n in schema.columns if n not in schema.categories], []
-    if not (known or schema.label in schema.categories or settings.task == "classification"):
-        fractions = {cell for cell in top[places[schema.label]] if not cell.lstrip("+-").isdigit()}
-        label = [places[schema.label]] if len(fractions) > 20 else []  # too many to be codes
-    marks = (certain_mark(marked_numbers(top[i] for i in each)) for each in (numeric, label))
-    learnt = schema.decimal if schema.delimiter == delimiter else None
-    mark: str | None = settings.decimal or next(marks) or next(marks) or learnt
+    numeric = [places[name] for name in schema.columns if name not in schema.categories]
+    may_be_numeric = not (known or schema.label in schema.categories)
+    label = [places[schema.label]] if may_be_numeric and settings.task != "classification" else []
+    label = [place for place in label if _has_many_fractions(top[place])]
+    mark: str | None = (
+        settings.decimal
+        or certain_mark(marked_numbers(top[place] for place in numeric))
+        or certain_mark(marked_numbers(top[place] for place in label))
+        or (schema.decimal if schema.delimiter == delimiter else None)
+    )
     gaps = MISSING if settings.missing else frozenset([""])
     plain = {i for i in numeric + label if all(map(_PLAIN.fullmatch, set(top[i][:20]) - gaps))}
     # Until the mark is known, a number with one stays text. So does a gap that is not expected.
@@ -78,6 +82,11 @@ def read_delimited(file: TextFile, settings: TableSettings, known: Schema | None
     schema = replace(schema, delimiter=delimiter, decimal=mark)
     usual = "comma" if delimiter == ";" else "point"
     return sheet_of(path, found, schema, settings, usual)._replace(unit="line", warnings=notes)
+
+
+def _has_many_fractions(cells: Iterable[str]) -> bool:
+    """Too many for them to be the codes of classes."""
+    return len({cell for cell in cells if not cell.lstrip("+-").isdigit()}) > 20
 
 
 def _layout(path: object, rows: Rows, settings: TableSettings) -> _Layout:

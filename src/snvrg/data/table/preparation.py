@@ -55,7 +55,9 @@ def fit(data: Dataset, fill: bool, standardize: bool, may_be_sparse: bool) -> Da
         if name in every:  # only those of the training split become features
             counts = np.bincount(raw[~np.isnan(raw[:, place]), place].astype(int))
             seen[place], shares[place] = np.flatnonzero(counts), counts[counts > 0] / counts.sum()
-            kept[name], fitted["categories"] = [every[name][code] for code in seen[place]], kept
+            kept[name] = [every[name][code] for code in seen[place]]
+    if kept:
+        fitted["categories"] = kept
     if fill:
         means = np.nansum(raw, 0, dtype=np.float64) / np.maximum(1, (~np.isnan(raw)).sum(0))
         fitted["fills"] = np.concatenate([shares.get(i, [x]) for i, x in enumerate(means)]).tolist()
