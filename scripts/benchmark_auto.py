@@ -1,4 +1,4 @@
-"""The figures of docs/auto.md.
+"""The figures of docs/solver-results.md.
 
     python scripts/benchmark_auto.py passes|parts|depth|figure DATA_DIR LIBSVM_DIR
 

@@ -1,4 +1,4 @@
-"""The figures of docs/estimators.md, on one thread. It needs the extra `benchmark`.
+"""The figures of docs/solver-results.md, on one thread. It needs the extra `benchmark`.
 
     python scripts/benchmark_estimators.py seconds|passes|path|scale DATA_DIR LIBSVM_DIR
 

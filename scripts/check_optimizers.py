@@ -1,6 +1,6 @@
 """Run every optimizer of four libraries through snvrg and in a plain loop, and compare.
 
-    pip install ".[benchmark]"
+    pip install -e ".[benchmark]"
     python scripts/check_optimizers.py [NAME ...]
 
 Each takes 60 steps on a small network, under a step decay. The weights must be equal, the cost must

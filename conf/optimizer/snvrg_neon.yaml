@@ -1,4 +1,4 @@
-# Algorithms 4 and 5: SNVRG that escapes saddle points, and stops at a local minimum.
+# Algorithms 4 and 5: SNVRG that escapes saddle points by searching for negative curvature.
 defaults:
   - snvrg
   - _self_

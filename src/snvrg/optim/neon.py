@@ -1,4 +1,4 @@
-"""Algorithms 4 and 5: SNVRG that steps off saddle points, and stops at a local minimum."""
+"""Algorithms 4 and 5: SNVRG that steps off saddle points, until a search finds no way down."""
 
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
