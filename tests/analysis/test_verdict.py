@@ -95,6 +95,30 @@ def test_the_third_gets_a_statement_and_an_untuned_step_size_a_limit():
     assert "a, b and c were given, or chosen just once" in found.sentences[-1]
 
 
+@pytest.mark.parametrize(
+    ("budgets", "passes", "costs"),
+    [
+        (({"epochs": 25}, {"epochs": 25}), (112.9, 25), "a had 113 passes, and b had 25."),
+        (({"passes": 5}, {"passes": 10}), (5, 10), "b had 10 passes, and a had 5."),
+        (({"seconds": 3}, {"seconds": 6}), (7, 7), "b had 6 seconds, and a had 3."),
+        (({"epochs": 10}, {"passes": 48}), (48.2, 48), None),
+        (({"epochs": 25}, {"epochs": 25}), (25, 25), None),
+        (({"passes": 10}, {"passes": 10}), (4, 10), None),  # the first has converged
+        (({"seconds": 3}, {"seconds": 3}), (4, 10), None),
+        (({"epochs": 25, "stop_at.train_loss": 9},) * 2, (112.9, 25), None),  # a race
+    ],
+)
+def test_a_lead_at_another_cost_says_so(budgets, passes, costs):
+    groups = (
+        group(
+            name, {"passes": [cost], "train_seconds": [budget.get("seconds", 1)]}, settings=budget
+        )
+        for name, budget, cost in zip("ab", budgets, passes, strict=True)
+    )
+    about_costs = [each for each in said(*groups).sentences if "not equal" in each]
+    assert about_costs == ([f"The costs were not equal: {costs}"] if costs else [])
+
+
 def test_the_order_follows_the_seeds_where_they_contradict_the_medians():
     a, b = losses("a", 0.2, 0.22, 0.24, 0.28, 0.3), losses("b", 0.18, 0.2, 0.241, 0.25, 0.27)
     assert said(a, b).sentences[0].startswith("b is best")

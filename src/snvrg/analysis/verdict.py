@@ -10,6 +10,10 @@ from snvrg.analysis.pairs import LEVEL, Pair
 from snvrg.analysis.ranking import Ranking, Standing, rank
 from snvrg.analysis.results import Problem
 from snvrg.analysis.statistics import TITLES, final, number
+from snvrg.training.budget import UNITS
+
+SIMILAR_COST = 1.1
+"""Costs within this factor pass for equal, since a run can only end after a whole step."""
 
 TextTable = list[list[str]]
 """A header, then rows."""
@@ -48,7 +52,7 @@ class Verdict:
     def sentences(self) -> list[str]:
         if math.isinf(self.standings[0].median):
             return ["All diverged."]
-        said = [*self._lead(), *self._failures(), *self._limits()]
+        said = [*self._lead(), *self._unequal_costs(), *self._failures(), *self._limits()]
         if self.ranked.targets and not self.ranked.is_a_race:
             said.insert(
                 0,
@@ -124,6 +128,25 @@ class Verdict:
         else:
             yield f"Its result is {size} {pair.second} ({1 - LEVEL:.0%} interval: {interval})."
             yield f"A difference of less than {_detectable(pair)} could not have been seen."
+
+    def _unequal_costs(self) -> Iterator[str]:
+        """One budget for all is fair even if some stop early, but epochs differ in their cost."""
+        configs = [run.config for each in self.standings for run in each.group.runs]
+        budgets = {tuple(map(config.get, UNITS)) for config in configs}
+        if self.ranked.is_a_race or (len(budgets) == 1 and configs[0].get("epochs") is None):
+            return
+        unit = "train_seconds" if all(config.get("seconds") for config in configs) else "passes"
+        spent = sorted(
+            (cost.median, each.group.label)
+            for each in self.standings
+            if (cost := final(each.group, unit))
+        )
+        if spent and spent[-1][0] > SIMILAR_COST * spent[0][0]:
+            (least, cheapest), (most, dearest) = spent[0], spent[-1]
+            yield (
+                f"The costs were not equal: {dearest} had {number(unit, most)} {TITLES[unit]}, "
+                f"and {cheapest} had {number(unit, least)}."
+            )
 
     def _failures(self) -> Iterator[str]:
         failed = [
