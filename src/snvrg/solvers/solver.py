@@ -19,7 +19,7 @@ from snvrg.solvers.snapshot import Snapshot
 Status = Literal["converged", "budget", "stalled", "non_finite", "no_minimum", "stopped"]
 REASONS: dict[Status, str] = {
     "converged": "The full gradient's norm is within the tolerance.",
-    "budget": "The budget was spent before the gradient's norm reached the tolerance.",
+    "budget": "The budget was spent before a check found the gradient's norm within the tolerance.",
     "stalled": "Neither the loss nor its gradient falls any more. The tolerance may be too fine "
     "for the dtype (try float64), or the loss may have a kink here, or no lower bound.",
     "non_finite": "The loss or its gradient is not finite. Look for NaN or infinity in the data, "
