@@ -17,6 +17,7 @@ theme:
 markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
+extra_css: [tables.css]
 plugins:
   - search
   - mkdocstrings:
