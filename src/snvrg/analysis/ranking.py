@@ -86,8 +86,7 @@ def without_superseded(problem: Problem, selections: Sequence[dict[str, Any]]) -
 def rank(problem: Problem, tuned_by: Sequence[str]) -> Ranking | None:
     """By the cost to reach the runs' target, if some group's median run has, or by a metric."""
     if targets := own_targets(problem):
-        units = {cost_unit(run.config) for run in problem.runs}
-        unit = units.pop() if len(units) == 1 else "grad_evals"
+        unit = cost_unit(*(run.config for run in problem.runs))
         raced = _standings(problem, lambda run: race_cost(run, targets, unit))
         if raced and math.isfinite(raced[0].median):
             # Of a miss we know only that it costs more than its budget, so the least one caps all.

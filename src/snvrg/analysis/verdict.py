@@ -10,6 +10,7 @@ from snvrg.analysis.pairs import LEVEL, Pair
 from snvrg.analysis.ranking import Ranking, Standing, rank
 from snvrg.analysis.results import Problem
 from snvrg.analysis.statistics import TITLES, final, number
+from snvrg.runs.race import cost_unit
 from snvrg.training.budget import UNITS
 
 SIMILAR_COST = 1.1
@@ -135,7 +136,7 @@ class Verdict:
         budgets = {tuple(map(config.get, UNITS)) for config in configs}
         if self.ranked.is_a_race or (len(budgets) == 1 and configs[0].get("epochs") is None):
             return
-        unit = "train_seconds" if all(config.get("seconds") for config in configs) else "passes"
+        unit = cost_unit(*configs).replace("grad_evals", "passes")  # easier to read
         spent = sorted(
             (cost.median, each.group.label)
             for each in self.standings

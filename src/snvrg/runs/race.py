@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 
-def cost_unit(config: Mapping[str, Any]) -> str:
-    """The column in which a race is run: seconds if the budget is, or else gradient evaluations."""
-    return "grad_evals" if config.get("seconds") is None else "train_seconds"
+def cost_unit(*configs: Mapping[str, Any]) -> str:
+    """The column of these runs' cost: seconds if every budget is, or else gradient evaluations."""
+    return "grad_evals" if any(each.get("seconds") is None for each in configs) else "train_seconds"
 
 
 def crossing(costs: Iterable[float], values: Iterable[float | None], target: float) -> float:
