@@ -342,9 +342,9 @@ def test_signals_stop_a_real_process_and_nothing_is_lost(tmp_path, unbroken):
     assert command(*arguments).returncode == 0
     assert summary_of(folder)["weights_sha256"] == summary_of(unbroken)["weights_sha256"]
     assert timeless(folder) == timeless(unbroken)
-    assert {path.name.rpartition("-")[2] for path in folder.glob("wandb/offline-*")} == {
-        summary_of(folder)["wandb_id"]
-    }
+    # The logs are named for the run alone. Their folders get a suffix on a restart within a second.
+    logs = {path.name for path in folder.glob("wandb/offline-run-*/*.wandb")}
+    assert logs == {f"run-{summary_of(folder)['wandb_id']}.wandb"}
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "mars"])
