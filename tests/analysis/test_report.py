@@ -61,7 +61,15 @@ def test_seeds_with_rows_at_other_costs_are_interpolated(tmp_path):
     write_run(tmp_path / "a", [1, 0.1], step=100)
     write_run(tmp_path / "b", [1, 0.0001], step=200, seed=1)
     x, _, low, high = curve(only_comparison(tmp_path).runs, "grad_evals", "train_loss")
-    assert [x[-1], low[-1], high[-1]] == pytest.approx([100, 0.01, 0.1])
+    assert [x[1], low[1], high[1]] == pytest.approx([100, 0.01, 0.1])
+
+
+def test_a_curve_ends_at_the_final_values_however_long_each_seed_took(tmp_path):
+    for seed, (step, end) in enumerate([(10, 1), (100, 2), (300, 7)]):
+        write_run(tmp_path / str(seed), [9, 8, end], step=step, seed=seed)
+    x, median, low, high = curve(only_comparison(tmp_path).runs, "grad_evals", "train_loss")
+    assert [x[-1], median[-1], low[-1], high[-1]] == pytest.approx([600, 2, 1, 7])
+    assert x[median <= 2 + 1e-9][0] == 200
 
 
 def test_runs_that_differ_in_more_than_the_seed_stay_apart(tmp_path):

@@ -75,9 +75,10 @@ def final(group: Group, column: str) -> Spread | None:
 
 
 def curve(runs: Sequence[RunResult], x: str, y: str) -> tuple[np.ndarray, ...] | None:
-    """Positions, and the median, the least and the greatest over seeds, as far as all got.
+    """Positions, and the median, the least and the greatest over seeds.
 
-    Rows of different seeds may be at different costs, so they are interpolated.
+    Rows of different seeds may be at different costs, so they are interpolated. A run that has
+    ended keeps its last value, so that the curve ends at the table's final values.
     """
     tables = [run.metrics[[x, y]].dropna().to_numpy() for run in runs if y in run.metrics]
     tables = [table for table in tables if len(table)]
@@ -85,7 +86,7 @@ def curve(runs: Sequence[RunResult], x: str, y: str) -> tuple[np.ndarray, ...] |
         return None
     logarithmic = y not in RATES and all((table[:, 1] > 0).all() for table in tables)
     forward, back = (np.log, np.exp) if logarithmic else (np.asarray, np.asarray)
-    grid = min(tables, key=lambda table: table[-1, 0])[:, 0]
+    grid = np.unique(np.concatenate([table[:, 0] for table in tables]))
     values = back([np.interp(grid, table[:, 0], forward(table[:, 1])) for table in tables])
     return grid, np.median(values, 0), values.min(0), values.max(0)
 
