@@ -24,7 +24,7 @@ from snvrg.analysis.pairs import COLUMNS
 from snvrg.analysis.report import Report
 from snvrg.components import Config, Objects, Target, flatten_config, validate
 from snvrg.composition import conf_dir, resolve
-from snvrg.errors import UserError
+from snvrg.errors import UserError, warn
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder
 from snvrg.runs.loading import Run
@@ -34,6 +34,14 @@ from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import USUAL_SEEDS, Tuning
 
 QUIET = {"wandb.mode": "disabled", "trainer.enable_progress_bar": False, "check": False}
+_ARGUMENTS = {
+    "output_dir": "output_dir",
+    "sweep.grids": "grids",
+    "sweep.optimizers": "optimizers",
+    "sweep.problems": "dataset",
+    "sweep.seeds": "seeds",
+}
+"""The settings that `compare` takes from an argument of its own."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -110,6 +118,7 @@ def compare(
         objects["loss"], sections["loss"] = loss, _section(loss)
     named, folder = _named(optimizers), _new_folder(output_dir)
     values = {**QUIET, "passes": passes, "seconds": seconds, **(settings or {})}
+    _warn_of_ignored(values, named)
     if callable(decay := values.get("decay")):
         objects["decay"], sections["decay"] = decay, _section(decay)
     templates = {
@@ -166,6 +175,15 @@ class _Fresh:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.__wrapped__,)
+
+
+def _warn_of_ignored(settings: Mapping[str, Any], named: dict[str, Any]) -> None:
+    """Our own optimizers do take their grids from the settings."""
+    read = tuple(f"sweep.grids.{each}." for each in named.values() if isinstance(each, str))
+    for key in flatten_config(settings):
+        argument = _ARGUMENTS.get(".".join(key.split(".")[:2]))
+        if argument and not key.startswith(read):
+            warn(f"compare ignores settings[{key!r}]. Use its argument {argument}=.")
 
 
 def _tuning(

@@ -163,6 +163,16 @@ def test_it_takes_seconds_and_a_torch_scheduler(tmp_path):
     assert 0 < comparison.table["cost_to_target"]["sgd"] <= run.summary["train_seconds"]
 
 
+def test_a_setting_that_an_argument_replaces_gets_a_warning(tmp_path, capsys):
+    given = {"sweep": {"seeds": [7]}, "sweep.grids.sgd.lr": [0.125], "sweep.grids.SGD.lr": [0.5]}
+    grids = {"SGD": {"lr": [0.25]}}
+    comparison = on_points(["sgd", torch.optim.SGD], tmp_path, given, seeds=[1], grids=grids)
+    ignored = re.findall(r"ignores settings\['(.*)'\].* (\w+)=", capsys.readouterr().err)
+    assert ignored == [("sweep.seeds", "seeds"), ("sweep.grids.SGD.lr", "grids")]
+    assert dict(comparison.table["lr"]) == {"sgd": 0.125, "SGD": 0.25}
+    assert [run.config["seed"] for run in comparison.runs["sgd"]] == [1]
+
+
 def test_its_seeds_are_those_of_the_fair_sweep():
     usual = inspect.signature(snvrg.compare).parameters["seeds"].default
     assert list(usual) == list(compose("sweep=fair").sweep.seeds)
