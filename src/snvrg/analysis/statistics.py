@@ -78,7 +78,7 @@ def curve(runs: Sequence[RunResult], x: str, y: str) -> tuple[np.ndarray, ...] |
     """Positions, and the median, the least and the greatest over seeds.
 
     Rows of different seeds may be at different costs, so they are interpolated. A run that has
-    ended keeps its last value, so that the curve ends at the table's final values.
+    ended keeps its last value, so that the curve ends at the runs' final values.
     """
     tables = [run.metrics[[x, y]].dropna().to_numpy() for run in runs if y in run.metrics]
     tables = [table for table in tables if len(table)]
