@@ -1,6 +1,7 @@
 """A tuning on several processes gives what it gives on one, and stops as one."""
 
 import json
+import multiprocessing
 import os
 import shlex
 import signal
@@ -204,3 +205,19 @@ def test_a_worker_whose_memory_grows_after_its_first_task_is_kept():
     finally:
         worker.kill()
     assert ids[0] == ids[2]
+
+
+KEEP_A_WORKER = """
+from snvrg.sweeps.processes import WorkerProcess
+worker = WorkerProcess.take({})
+worker.submit(int).result()
+worker.put_back()
+"""
+
+
+def test_an_idle_worker_does_not_keep_a_multiprocessing_child_from_ending():
+    child = multiprocessing.get_context("spawn").Process(target=exec, args=[KEEP_A_WORKER])
+    child.start()
+    child.join(processes.IDLE_SECONDS / 3)
+    child.kill()
+    assert child.exitcode == 0

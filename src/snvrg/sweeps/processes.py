@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from multiprocessing.util import Finalize
 from typing import Any
 
 import psutil
@@ -57,6 +58,8 @@ class WorkerProcess:
 
     def put_back(self) -> None:
         _idle.append(self)
+        # A child of multiprocessing waits for its own children before loky's exit hook ends them.
+        Finalize(None, dismiss_idle, exitpriority=20)  # before the queues close, at 10
 
     def kill(self) -> None:
         if self._executor:
