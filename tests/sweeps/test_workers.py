@@ -221,3 +221,20 @@ def test_an_idle_worker_does_not_keep_a_multiprocessing_child_from_ending():
     child.join(processes.IDLE_SECONDS / 3)
     child.kill()
     assert child.exitcode == 0
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_leaves_the_idle_workers_to_its_parent():
+    def ask():
+        worker = processes.WorkerProcess.take({})
+        assert worker.submit(os.getppid).result(60) == os.getpid()
+        worker.put_back()
+        return worker
+
+    first = ask()
+    child = multiprocessing.get_context("fork").Process(target=ask)
+    child.start()
+    child.join(processes.IDLE_SECONDS / 3)
+    child.kill()
+    assert child.exitcode == 0
+    assert ask() is first

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import cache
 from multiprocessing.util import Finalize
 from typing import Any
 
@@ -19,9 +20,6 @@ from joblib.parallel import ParallelBackendBase
 
 IDLE_SECONDS = 300
 THREAD_VARIABLES = ParallelBackendBase.MAX_NUM_THREADS_VARS
-
-_idle: list["WorkerProcess"] = []
-"""Those that have their imports behind them."""
 
 
 class Killed(Exception):
@@ -36,10 +34,11 @@ class WorkerProcess:
     @classmethod
     def take(cls, environment: dict[str, str]) -> "WorkerProcess":
         """An idle one with these variables, if there is any."""
-        for worker in list(_idle):
+        idle = _idle_of(os.getpid())
+        for worker in list(idle):
             with suppress(ValueError):  # another thread was quicker
                 if worker._environment == environment:
-                    _idle.remove(worker)
+                    idle.remove(worker)
                     return worker
         return cls(environment)
 
@@ -57,9 +56,7 @@ class WorkerProcess:
         return executor.submit(function, *arguments)
 
     def put_back(self) -> None:
-        _idle.append(self)
-        # A child of multiprocessing waits for its own children before loky's exit hook ends them.
-        Finalize(None, dismiss_idle, exitpriority=20)  # before the queues close, at 10
+        _idle_of(os.getpid()).append(self)
 
     def kill(self) -> None:
         if self._executor:
@@ -75,12 +72,20 @@ def result_of(future: "Future[Any]") -> Any:
 
 
 def any_idle() -> bool:
-    return bool(_idle)
+    return bool(_idle_of(os.getpid()))
 
 
 def dismiss_idle() -> None:
-    while _idle:
-        _idle.pop().kill()
+    while idle := _idle_of(os.getpid()):
+        idle.pop().kill()
+
+
+@cache
+def _idle_of(process_id: int) -> list[WorkerProcess]:
+    """Those that have their imports behind them. A forked child cannot use its parent's."""
+    # A child of multiprocessing waits for its own children before loky's exit hook ends them.
+    Finalize(None, dismiss_idle, exitpriority=20)  # before the queues close, at 10
+    return []
 
 
 def _prepare(parent_id: int) -> None:
