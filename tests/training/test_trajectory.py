@@ -150,6 +150,14 @@ def test_baselines_are_torchs_with_clipping_and_weight_decay(tmp_path, name, bui
     assert summary["grad_evals"] == 2 * len(plain.labels)
 
 
+@pytest.mark.parametrize("name", ["sgd", "momentum", "adam", "mars", "nsgd"])
+def test_a_full_batch_has_all_samples(tmp_path, name):
+    run = (f"optimizer={name}", "model=linear", "dataset.train_size=100", "passes=3")
+    full = train(tmp_path / "full", *run, "optimizer.batch_size=full")
+    counted = train(tmp_path / "counted", *run, "optimizer.batch_size=100")
+    assert (full["step"], full["weights_sha256"]) == (3, counted["weights_sha256"])
+
+
 @pytest.mark.parametrize("optimizer", ["snvrg", "svrg", "gd", "adam"])
 def test_the_count_is_the_samples_that_were_differentiated(tmp_path, optimizer):
     user_models.Counting.samples = 0

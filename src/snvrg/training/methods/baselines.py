@@ -4,8 +4,8 @@ from typing import Any
 
 from snvrg.optim.sampler import NestedBatchSampler, SweepSampler
 from snvrg.optim.schedule import NestedSchedule
-from snvrg.options import Count, Positive, Proportion
-from snvrg.training.methods.base import Method, Sampler, Setup, resolve_batch
+from snvrg.options import Positive, Proportion
+from snvrg.training.methods.base import BatchSize, Method, Sampler, Setup, resolve_batch
 
 
 class Minibatch(Method):
@@ -16,7 +16,7 @@ class Minibatch(Method):
         reshuffle: walk through shuffles of the data, instead of drawing each batch afresh.
     """
 
-    batch_size: Count
+    batch_size: BatchSize
     reshuffle: bool = True
 
     def plan(self, size: int | None) -> str:

@@ -29,18 +29,18 @@ class MARS(Minibatch):
         return 0.0
 
     def batches(self, cost: int, size: int | None) -> dict[str, Any]:
-        return {"batch_size": max(1, cost // (2 if self.exact and self.gamma else 1))}
+        return super().batches(max(1, cost // (2 if self.exact and self.gamma else 1)), size)
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
-        schedule = CoinFlipSchedule((self.batch_size, self.batch_size), probability=0)
+        schedule = CoinFlipSchedule((self._batch(size), self._batch(size)), probability=0)
         return NestedBatchSampler(size, schedule, seed, reshuffle=self.reshuffle and bool(size))
 
     def smallest_batch(self, size: int | None) -> int:
-        return self.batch_size
+        return self._batch(size)
 
     def build(self, setup: Setup) -> Any:
         from snvrg.optim import mars
 
         adamw = self.model_dump(include={"lr", "betas", "eps", "weight_decay"})
-        own = self.batch_size, self.gamma, self.exact, setup.max_grad_norm
+        own = self._batch(setup.size), self.gamma, self.exact, setup.max_grad_norm
         return mars.MARS(setup.model, *own, **adamw)
