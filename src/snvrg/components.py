@@ -67,6 +67,11 @@ class Target:
             raise UserError(f"{self.group}._target_={self.path} is not a class or a function.")
         return inspect.signature(found).parameters
 
+    @property
+    def keywords(self) -> Config:
+        """The arguments that the user has given it, in its section or in a partial."""
+        return {**getattr(self.callable, "keywords", {}), **self.arguments}
+
     def is_a(self, base: type) -> bool:
         return isinstance(found := self.callable, type) and issubclass(found, base)
 

@@ -84,6 +84,24 @@ def test_a_torch_scheduler_acts_as_in_a_plain_loop_and_resumes(tmp_path, setting
     assert resume(tmp_path / "pieces")["weights_sha256"] == whole["weights_sha256"]
 
 
+@pytest.mark.parametrize(
+    ("settings", "warns"),
+    [
+        (("OneCycleLR",), True),
+        (("CyclicLR", "base_lr=0.1"), True),
+        (("OneCycleLR", "cycle_momentum=true"), False),
+        (("OneCycleLR", "cycle_momentum=false"), False),
+        (("CosineAnnealingLR",), False),
+    ],
+)
+def test_a_scheduler_that_sets_the_momentum_unasked_gets_a_warning(
+    tmp_path, capsys, settings, warns
+):
+    train(tmp_path, *MOMENTUM, *scheduler(*settings), "trainer.max_steps=1")
+    warning = f"{settings[0]} replaces the optimizer's momentum"
+    assert capsys.readouterr().err.count(warning) == warns
+
+
 def test_a_diagnostics_look_ahead_leaves_a_scheduler_as_it_was(tmp_path):
     run = ("model=linear", "passes=2", *scheduler("ExponentialLR", "gamma=0.9", "unit=steps"))
     diagnosed = train(tmp_path / "a", *run, "diagnose=true")

@@ -43,8 +43,9 @@ class Decay(Options):
     def step_sizes(self, optimizer: Any) -> "StepSizes":
         return StepSizes(self, optimizer)
 
-    def examine(self, build_optimizer: Any) -> None:
-        """Refuse an optimizer that it cannot serve, before anything is written."""
+    def examine(self, build_optimizer: Any) -> list[str]:
+        """Refuse an optimizer that it cannot serve, before anything is written. Gives warnings."""
+        return []
 
     @cached_property
     def warmup_share(self) -> float:
@@ -95,7 +96,10 @@ class StepSizes:
 
     Attributes:
         scheduled: each group's step size as it would be without that. A resume needs it.
+        scheduler: the torch scheduler that gives the sizes, if one does.
     """
+
+    scheduler: Any = None
 
     def __init__(self, decay: Decay, optimizer: Any) -> None:
         self._decay, self._optimizer = decay, optimizer
@@ -135,6 +139,10 @@ class StepSizes:
         return sizes + self._read()[len(sizes) :] if added else sizes
 
 
+def has_lr(optimizer: Any) -> bool:
+    return all(group.get("lr") is not None for group in optimizer.param_groups)
+
+
 def _resize(group: dict[str, Any], lr: float | None) -> None:
     if hasattr(group["lr"], "fill_"):
         group["lr"].fill_(lr)
@@ -152,7 +160,7 @@ def decay_of(target: Target) -> Decay:
         )
     ours, parameters = target.take(_OURS), target.parameters
     target.check_keys(also=_OURS, hidden=["optimizer"])
-    given = {*target.arguments, *getattr(target.callable, "keywords", ())}
+    given = target.keywords.keys()
     needs_length = "total_steps" in parameters and not given & {"total_steps", "epochs"}
     if needs_length or ("T_max" in parameters and "T_max" not in given):
         ours.setdefault("unit", "budget")
@@ -179,21 +187,26 @@ class Scheduler(Decay):
         return super().spans_budget or self.unit == "budget"
 
     def step_sizes(self, optimizer: Any) -> StepSizes:
-        has_lr = all(group.get("lr") is not None for group in optimizer.param_groups)
-        return _SchedulerStepSizes(self, optimizer) if has_lr else StepSizes(self, optimizer)
+        return (_SchedulerStepSizes if has_lr(optimizer) else StepSizes)(self, optimizer)
 
-    def examine(self, build_optimizer: Any) -> None:
-        self.step_sizes(build_optimizer())
+    def examine(self, build_optimizer: Any) -> list[str]:
+        scheduler = self.step_sizes(build_optimizer()).scheduler
+        cycles = getattr(scheduler, "cycle_momentum", False)
+        if not cycles or "cycle_momentum" in self.target.keywords:
+            return []
+        return [
+            f"{type(scheduler).__name__} replaces the optimizer's momentum with its own, and so "
+            "gives even plain SGD one. Set its cycle_momentum to false, or to true to allow that."
+        ]
 
     def build(self, optimizer: Any) -> Any:
         import torch
 
         offered: dict[str, Any] = {"max_lr": [group["lr"] for group in optimizer.param_groups]}
         offered |= dict.fromkeys(LENGTHS, LENGTH) if self.unit == "budget" else {}
-        bound = getattr(self.target.callable, "keywords", ())  # a partial's
-        title = f"decay._target_={self.target.path}"
+        given, title = self.target.keywords, f"decay._target_={self.target.path}"
         with blamed_on(f"{title} failed"):
-            built = self.target(optimizer, **{k: v for k, v in offered.items() if k not in bound})
+            built = self.target(optimizer, **{k: v for k, v in offered.items() if k not in given})
         if isinstance(built, torch.optim.lr_scheduler.ReduceLROnPlateau):
             raise UserError(f"{title} follows a metric, and a decay only the run's progress.")
         if not isinstance(built, torch.optim.lr_scheduler.LRScheduler):
@@ -205,15 +218,15 @@ class _SchedulerStepSizes(StepSizes):
     """The scheduler's state is never saved: a resume steps a new one as far as the run has come."""
 
     def __init__(self, decay: Scheduler, optimizer: Any) -> None:
-        self._scheduler, self._unit, self._steps = decay.build(optimizer), decay.unit, 0
+        self.scheduler, self._unit, self._steps = decay.build(optimizer), decay.unit, 0
         super().__init__(decay, optimizer)
-        self._start = copy.deepcopy(self._scheduler.state_dict()), list(self._lrs)
+        self._start = copy.deepcopy(self.scheduler.state_dict()), list(self._lrs)
 
     def set(self, progress: Progress, budget: Budget) -> None:
         wanted = self._wanted(progress, budget)
         if wanted < self._steps:  # a look ahead has been undone
             state, self._lrs = copy.deepcopy(self._start)
-            self._scheduler.load_state_dict(state)
+            self.scheduler.load_state_dict(state)
             self._steps = 0
         if wanted > self._steps:
             held = self._read()
@@ -221,7 +234,7 @@ class _SchedulerStepSizes(StepSizes):
             with warnings.catch_warnings():  # it cannot see every step of the optimizer
                 warnings.filterwarnings("ignore", r".*`optimizer\.step\(\)`")
                 for _ in range(self._steps, wanted):
-                    self._scheduler.step()
+                    self.scheduler.step()
             self._steps, self._lrs = wanted, self._read()
             self._write(held)
         super().set(progress, budget)
@@ -231,7 +244,7 @@ class _SchedulerStepSizes(StepSizes):
             _resize(group, lr)
 
     def _wanted(self, progress: Progress, budget: Budget) -> int:
-        scheduler = self._scheduler
+        scheduler = self.scheduler
         if self._unit == "budget":
             length = next((getattr(scheduler, n) for n in LENGTHS if hasattr(scheduler, n)), LENGTH)
             wanted = math.floor(self._decay.after_warmup(budget) * length + 1e-9)

@@ -7,7 +7,8 @@ from pydantic import Field
 from snvrg.components import Target, validate
 from snvrg.errors import UserError, blamed_on
 from snvrg.options import ADDED, Count, NonNegative, Whole
-from snvrg.training.methods.base import BaseMethod, BatchSize, Recipe, Setup
+from snvrg.training.decay import has_lr
+from snvrg.training.methods.base import BaseMethod, Recipe, Setup
 from snvrg.training.methods.baselines import Minibatch
 from snvrg.training.methods.beyond import Wrapped
 
@@ -81,7 +82,7 @@ class _BuiltFromTarget(BaseMethod):
             lines += [
                 f"{own} takes only the matrices, so {rest[0]} steps the rest (optimizer.rest)."
             ]
-        if decays and any(group.get("lr") is None for group in optimizer.param_groups):
+        if decays and not has_lr(optimizer):
             lines += [f"Warning: {own} has no lr, so it runs without the decay."]
         return "\n".join(lines)
 
@@ -119,7 +120,7 @@ class _BuiltFromTarget(BaseMethod):
 
 
 class ThirdParty(_BuiltFromTarget, Minibatch):  # type: ignore[misc]
-    batch_size: BatchSize  # type: ignore[assignment]
+    """It gets one batch's gradient in each step."""
 
 
 class ThirdPartyNested(_BuiltFromTarget, Wrapped):  # type: ignore[misc]
