@@ -5,7 +5,7 @@ import copy
 import os
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -59,6 +59,18 @@ class Comparison:
             `second` one's, between `low` and `high` with 95% confidence for all pairs together.
             They are `told_apart` if that leaves out 1. If any result is negative, the ratios are
             those of exp(result).
+
+    Examples:
+        An optimizer is not told apart from itself:
+
+        >>> import torch
+        >>> x = torch.randn(200, 2, generator=torch.Generator().manual_seed(0))
+        >>> data = torch.utils.data.TensorDataset(x, (x[:, 0] > 0).long())
+        >>> twins = {"one": "sgd", "other": "sgd"}
+        >>> fixed = {"optimizer.lr": 0.1, "optimizer.batch_size": 16}
+        >>> found = compare(lambda: nn.Linear(2, 2), data, twins, passes=1, settings=fixed)
+        >>> found.pairs.ratio.tolist(), found.pairs.told_apart.tolist()
+        ([1.0], [False])
     """
 
     table: pd.DataFrame
@@ -118,7 +130,6 @@ def compare(
         objects["loss"], sections["loss"] = loss, _section(loss)
     named, folder = _named(optimizers), _new_folder(output_dir)
     values = {**QUIET, "passes": passes, "seconds": seconds, **(settings or {})}
-    _warn_of_ignored(values, named)
     if callable(decay := values.get("decay")):
         objects["decay"], sections["decay"] = decay, _section(decay)
     templates = {
@@ -132,7 +143,7 @@ def compare(
         own = {} if isinstance(named[name], str) else {"optimizer": named[name]}
         return resolve(cfg), objects | own
 
-    tuning = _tuning(next(iter(templates.values())), named, grids or {}, seeds)
+    tuning = _tuning(templates, named, grids or {}, seeds, values)
     sweep = Sweep(folder, tuning, None, compose)
     # In a job, where the search sees that they are given.
     fixed = overrides_of(
@@ -177,30 +188,38 @@ class _Fresh:
         return type(self), (self.__wrapped__,)
 
 
-def _warn_of_ignored(settings: Mapping[str, Any], named: dict[str, Any]) -> None:
-    """Our own optimizers do take their grids from the settings."""
-    read = tuple(f"sweep.grids.{each}." for each in named.values() if isinstance(each, str))
-    for key in flatten_config(settings):
-        argument = _ARGUMENTS.get(".".join(key.split(".")[:2]))
-        if argument and not key.startswith(read):
-            warn(f"compare ignores settings[{key!r}]. Use its argument {argument}=.")
-
-
 def _tuning(
-    template: DictConfig, named: dict[str, Any], grids: Mapping[str, Any], seeds: Sequence[int]
+    templates: dict[str, DictConfig],
+    named: dict[str, Any],
+    grids: Mapping[str, Any],
+    seeds: Sequence[int],
+    settings: Mapping[str, Any],
 ) -> Tuning:
+    """An optimizer that `grids` leaves out has the grid that its own template gives it."""
     if unknown := grids.keys() - named.keys():
         raise UserError(f"grids has {unknown.pop()}, which is not among {', '.join(named)}.")
-    fair: Any = OmegaConf.to_container(template.sweep)
-    ours = {
-        name: fair["grids"].get(each, {}) for name, each in named.items() if isinstance(each, str)
-    }
-    for name, grid in (ours | dict(grids)).items():
-        flat = flatten_config(grid)
-        ours[name] = {key: np.array(each, object).tolist() for key, each in flat.items()}
     if not seeds:
         raise UserError("seeds needs at least one seed.")
-    return validate(Tuning, fair | {"grids": ours, "seeds": list(seeds)}, "sweep.")
+    chosen, read = dict(grids), []
+    for name, each in named.items():
+        if name not in grids:
+            offered: Any = OmegaConf.to_container(templates[name].sweep.grids)
+            key = each if isinstance(each, str) else name
+            chosen[name] = offered.get(key, {})
+            read.append(f"sweep.grids.{key}.")
+    _warn_of_ignored(key for key in flatten_config(settings) if not key.startswith(tuple(read)))
+    lists = {
+        name: {key: np.array(each, object).tolist() for key, each in flatten_config(grid).items()}
+        for name, grid in chosen.items()
+    }
+    fair: Any = OmegaConf.to_container(next(iter(templates.values())).sweep)
+    return validate(Tuning, fair | {"grids": lists, "seeds": list(seeds)}, "sweep.")
+
+
+def _warn_of_ignored(keys: Iterable[str]) -> None:
+    for key in keys:
+        if argument := _ARGUMENTS.get(".".join(key.split(".")[:2])):
+            warn(f"compare ignores settings[{key!r}]. Use its argument {argument}=.")
 
 
 def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
@@ -288,6 +307,7 @@ def _template(
         cfg[group] = section
     if not isinstance(optimizer, str):
         cfg.optimizer = {**_section(optimizer), "batch_size": 32}
+        cfg.sweep.grids = {}  # those are for our optimizers, even if this one has such a name
         if (lr := _first_lr(Target("optimizer", {"_target_": name}, optimizer))) is not None:
             cfg.optimizer.lr = lr
     cfg.optimizer.name = name
@@ -304,7 +324,7 @@ def _first_lr(target: Target) -> float | None:
     with contextlib.suppress(Exception), rewinding_randomness(()):  # it may well have none
         built = target.callable([nn.Parameter(torch.ones(2, 2))], lr=0.125)
         if built.param_groups[0]["lr"] == 0.125:
-            return getattr(target.callable, "keywords", {}).get("lr", 1e-3)
+            return target.keywords.get("lr", 1e-3)
     return None
 
 

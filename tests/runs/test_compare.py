@@ -163,14 +163,32 @@ def test_it_takes_seconds_and_a_torch_scheduler(tmp_path):
     assert 0 < comparison.table["cost_to_target"]["sgd"] <= run.summary["train_seconds"]
 
 
+def test_a_scheduler_that_gives_sgd_a_momentum_gets_one_warning(tmp_path, capsys):
+    given = {"decay": torch.optim.lr_scheduler.OneCycleLR, "optimizer.lr": 0.1}
+    on_points(["sgd", "adam"], tmp_path, given, seeds=[1])
+    assert capsys.readouterr().err.count("OneCycleLR replaces the optimizer's momentum") == 1
+
+
 def test_a_setting_that_an_argument_replaces_gets_a_warning(tmp_path, capsys):
-    given = {"sweep": {"seeds": [7]}, "sweep.grids.sgd.lr": [0.125], "sweep.grids.SGD.lr": [0.5]}
-    grids = {"SGD": {"lr": [0.25]}}
-    comparison = on_points(["sgd", torch.optim.SGD], tmp_path, given, seeds=[1], grids=grids)
-    ignored = re.findall(r"ignores settings\['(.*)'\].* (\w+)=", capsys.readouterr().err)
-    assert ignored == [("sweep.seeds", "seeds"), ("sweep.grids.SGD.lr", "grids")]
-    assert dict(comparison.table["lr"]) == {"sgd": 0.125, "SGD": 0.25}
+    given = {"sweep": {"seeds": [7]}, "sweep.grids.sgd.lr": [0.5], "sweep.grids.adam.lr": [0.5]}
+    comparison = on_points(["sgd"], tmp_path, given, seeds=[1], grids={"sgd": {"lr": [0.25]}})
+    ignored = dict(re.findall(r"ignores settings\['(.*)'\].* (\w+)=", capsys.readouterr().err))
+    assert ignored == {
+        "sweep.seeds": "seeds",
+        "sweep.grids.sgd.lr": "grids",
+        "sweep.grids.adam.lr": "grids",
+    }
+    assert dict(comparison.table["lr"]) == {"sgd": 0.25}
     assert [run.config["seed"] for run in comparison.runs["sgd"]] == [1]
+
+
+def test_the_settings_may_hold_the_grid_of_any_optimizer(tmp_path, capsys):
+    """One of the user's gets no grid of ours, whatever its name."""
+    given = {"sweep.grids.sgd.lr": [0.125], "sweep.grids.snvrg.lr": [0.5]}
+    comparison = on_points({"plain": "sgd", "snvrg": torch.optim.SGD}, tmp_path, given, seeds=[1])
+    assert "ignores" not in capsys.readouterr().err
+    assert dict(comparison.table["lr"]) == {"plain": 0.125, "snvrg": 0.5}
+    assert "ratio" not in comparison.table
 
 
 def test_its_seeds_are_those_of_the_fair_sweep():
