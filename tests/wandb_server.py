@@ -35,7 +35,7 @@ class Server(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.runs, self.requests, self.refused = {}, [], 0
         self.down = lambda path: False
-        self.sweep, self.commands = None, []
+        self.sweep, self.commands, self.views = None, [], []
         threading.Thread(target=self.serve_forever, args=(0.01,), daemon=True).start()
 
     def handle_error(self, *_):
@@ -75,6 +75,12 @@ class Server(ThreadingHTTPServer):
         if name == "createrunfiles":
             files = [{"name": f, "uploadUrl": f"{self.url}/upload"} for f in variables["files"]]
             return {"createRunFiles": {"runID": "1", "uploadHeaders": [], "files": files}}
+        if name == "upsertview2":
+            self.views.append(variables)
+            return {"upsertView": {"view": {"id": "1", "name": key[2]}, "inserted": True}}
+        if name == "upsertsweep":
+            self.sweep = variables["config"]
+            return {"upsertSweep": {"sweep": {"name": "s"}}}
         if name == "createagent":
             return {"createAgent": {"agent": {"id": "agent"}}}
         if "heartbeat" in name:

@@ -1,10 +1,4 @@
-import sys
-
-import pytest
-from wandb_workspaces.workspaces import Workspace
-
 from snvrg.analysis.dashboard import workspace
-from snvrg.cli.dashboard import main
 
 from helpers import train
 
@@ -25,16 +19,3 @@ def test_the_panels_use_names_that_runs_log(tmp_path):
     assert "grad_evals_to_target" in specification
     assert "grad_evals_to_target" in summary
     assert "optimizer.value.lr" in specification
-
-
-def test_the_command_needs_a_login_and_then_saves_the_workspace(monkeypatch, capsys):
-    saved = []
-    monkeypatch.setattr(sys, "argv", ["snvrg-dashboard", "team", "--project", "mine"])
-    monkeypatch.setattr(Workspace, "save", lambda self: saved.append((self.entity, self.project)))
-    monkeypatch.setattr(Workspace, "url", "the address")
-    with pytest.raises(SystemExit):
-        main()
-    assert "wandb login" in capsys.readouterr().err
-    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
-    main()
-    assert saved == [("team", "mine")]

@@ -3,10 +3,12 @@
 import shlex
 import signal
 import subprocess
+import sys
 
 import pytest
 import yaml
 
+from snvrg.cli import dashboard
 from snvrg.errors import UserError
 from snvrg.training.recording import wandb_client
 from snvrg.training.recording.tracking import Tracker
@@ -180,9 +182,10 @@ def test_a_signal_ends_the_wait_for_an_upload(server, tmp_path, number, sweep):
 
 
 def test_the_sweep_file_runs_under_wandb_agent_and_resumes_into_its_run(server, tmp_path):
-    server.sweep = (ROOT / "examples" / "wandb_sweep.yaml").read_text()
+    wandb("sweep", "--project", "tuning", ROOT / "examples" / "wandb_sweep.yaml")
     sweep = yaml.safe_load(server.sweep)
-    chosen = dict(zip(sweep["parameters"], ({"value": 0.05}, {"value": 64}), strict=True))
+    chosen = {"optimizer.lr": {"value": 0.05}, "optimizer.batch_size": {"value": 64}}
+    assert chosen.keys() == sweep["parameters"].keys()
     program = str(ROOT / sweep["program"])
     server.commands = [{"type": "run", "run_id": "chosen", "program": program, "args": chosen}]
     server.sweep = server.sweep.replace("${interpreter}", warm_python()).replace("cosine", "none")
@@ -194,3 +197,17 @@ def test_the_sweep_file_runs_under_wandb_agent_and_resumes_into_its_run(server, 
     assert resume(folder, "passes=11")["wandb_id"] == "chosen"
     assert list(server.runs) == [("team", "tuning", "chosen")]
     assert_has_the_rows(server.run, folder)
+
+
+def test_the_dashboard_needs_a_login_and_is_then_saved_in_the_project(server, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["snvrg-dashboard", "team", "--project", "mine"])
+    with monkeypatch.context() as logged_out, pytest.raises(SystemExit):
+        logged_out.delenv("WANDB_API_KEY")
+        dashboard.main()
+    assert "wandb login" in capsys.readouterr().err
+    assert not server.requests
+    dashboard.main()
+    (view,) = server.views
+    assert (view["entityName"], view["projectName"]) == ("team", "mine")
+    assert "grad_evals_to_target" in view["spec"]
+    assert f"Dashboard: {server.url}/team/mine?nw=" in capsys.readouterr().out
