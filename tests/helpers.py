@@ -4,6 +4,7 @@ import csv
 import functools
 import json
 import os
+import re
 import struct
 import subprocess
 import sys
@@ -103,6 +104,11 @@ def wait_until(condition, process):
             process.kill()
             raise AssertionError(f"It never happened: {finish(process)}")
         time.sleep(0.01)
+
+
+def code_blocks(page):
+    """Each one's language and text."""
+    return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text("utf-8"), re.M | re.S)
 
 
 def rows(folder):

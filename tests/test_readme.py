@@ -1,23 +1,35 @@
-"""The Python examples of the README and of two pages, each as it stands."""
+"""The examples of the README and of the manual's pages, each as it stands."""
 
-import re
 from functools import partial
+from itertools import islice
 
 import pytest
+import pytorch_lightning
 import torch
+import yaml
+from sklearn.datasets import load_digits
+from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
 import snvrg
 
-from helpers import ROOT
+from helpers import code_blocks, rows, train
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+def examples(page, language="python"):
+    return [block for kind, block in code_blocks(page) if kind == language]
 
 
-def run(example):
-    exec(example, names := {})
+def run(example, **names):
+    """`names` are those that a fragment takes for granted."""
+    exec(example, names)
     return names
+
+
+@pytest.fixture
+def digits():
+    X, y = load_digits(return_X_y=True)
+    return TensorDataset(torch.tensor(X / 16).float(), torch.tensor(y))
 
 
 COMPARE, OWN_LOOP, ESTIMATOR = examples("README.md")
@@ -51,3 +63,51 @@ def test_minimize_finds_the_rates_of_its_page():
     assert names["result"].success
     found = torch.cat([names["model"].weight[0, :2], names["model"].bias]).tolist()
     assert found == pytest.approx([0.3, 0, 1], abs=0.03)
+
+
+def test_the_plain_loops_fragments_learn_and_log_once_a_step(digits):
+    loop, closure, without_sampler = examples("docs/library.md")
+    model, logged, (X, y) = torch.nn.Linear(64, 10), [], digits.tensors
+    given = {"DataLoader": DataLoader, "cross_entropy": cross_entropy}
+    names = run(loop, model=model, dataset=digits, **given)
+    assert names["optimizer"].gradient_evaluations == 10 * 4 * 2304
+    assert (model(X).argmax(1) == y).float().mean() > 0.8
+
+    one_loop = Subset(digits, range(512 + 7 * 64 + 56 * 8))
+    names |= {"islice": islice, "default_collate": default_collate, "stream": iter(one_loop)}
+    names["optimizer"] = snvrg.SNVRG(model, lr=0.01, schedule=names["schedule"])
+    run(closure + without_sampler, **names, log=logged.append)
+    assert (len(logged), names["optimizer"].gradient_evaluations) == (64, 2304)
+
+
+def test_the_lightning_fragment_learns(digits, tmp_path):
+    def trainer(devices, **arguments):
+        """The tests of DDP start the further processes."""
+        return pytorch_lightning.Trainer(devices=1, default_root_dir=tmp_path, **arguments)
+
+    stopping = pytorch_lightning.callbacks.EarlyStopping("val_loss")
+    run(
+        *examples("docs/lightning.md"),
+        torch=torch,
+        cross_entropy=cross_entropy,
+        SNVRG=snvrg.SNVRG,
+        Trainer=trainer,
+        EarlyStopping={"val_loss": stopping}.get,
+        schedule=snvrg.NestedSchedule.geometric(256, ratio=4, levels=2),
+        train_set=Subset(digits, range(1500)),
+        val_set=Subset(digits, range(1500, len(digits))),
+    )
+    assert stopping.best_score < 1  # from log(10)
+
+
+def test_the_pages_decay_makes_one_cycle_and_sets_no_momentum(tmp_path):
+    """So SGD on all samples is gradient descent, which is SNVRG without levels."""
+    decay = yaml.safe_load(examples("docs/own-parts.md", "yaml")[-1])
+    given = ("decay=none", *(f"decay.{key}={value}" for key, value in decay.items()))
+    given += ("model=linear", "optimizer.lr=0.5", "passes=10")
+    descent = train(tmp_path / "gd", "optimizer=gd", *given)
+    sgd = train(tmp_path / "sgd", "optimizer=sgd", "optimizer.batch_size=full", *given)
+    assert sgd["train_loss"] == pytest.approx(descent["train_loss"], rel=1e-5)
+    sizes = [row["lr"] for row in rows(tmp_path / "gd")[1:]]
+    assert [sizes[0], sizes[2]] == pytest.approx([0.5 / 25, 0.5], rel=1e-3)
+    assert sizes[2:] == sorted(sizes[2:], reverse=True)

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sysconfig
 
-from helpers import ROOT, summary_of, warm_python
+from helpers import ROOT, code_blocks, summary_of, warm_python
 
 
 def follow(name, tmp_path):
@@ -14,8 +14,7 @@ def follow(name, tmp_path):
     scripts, printed = shlex.quote(sysconfig.get_path("scripts")), []
     warm = f'python() {{ {shlex.quote(warm_python())} "$@"; }}\n'
     warm += "".join(f'alias snvrg-{x}="python {scripts}/snvrg-{x}"\n' for x in ("train", "report"))
-    page = (ROOT / "docs" / name).read_text()
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
+    for language, block in code_blocks(f"docs/{name}"):
         if block.startswith("# "):
             path = tmp_path / block.splitlines()[0].removeprefix("# ")
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -33,6 +33,13 @@ class Run:
         config: its settings, as in config.yaml.
         summary: summary.json, which is empty while the run is going on or if it was killed.
         metrics: metrics.csv, as a DataFrame.
+
+    Examples:
+        After `python train.py output_dir=outputs/first`:
+
+        >>> run = load_run("outputs/first")
+        >>> run.config["optimizer"]["name"], run.metrics.epoch.tolist()[:3]
+        ('snvrg', [0.0, 1.0, 2.0])
     """
 
     def __init__(

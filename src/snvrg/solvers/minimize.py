@@ -44,6 +44,15 @@ class Result:
         success: whether it is at a solution, within the tolerance or as far as the dtype allows.
         gradient_evaluations: the samples that went through `losses`, for whatever purpose.
         history: a `Record` for each point at which all samples were evaluated and the loss fell.
+
+    Examples:
+        The mean of (x - i)² over i = 0, 1, 2 is least at x = 1, where it is 2/3:
+
+        >>> import torch
+        >>> x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+        >>> result = minimize([x], lambda i: (x - i).square(), size=3)
+        >>> result.success, round(result.loss, 4), round(result.history[0].loss, 4)
+        (True, 0.6667, 1.6667)
     """
 
     status: Status
