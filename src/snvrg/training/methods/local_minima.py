@@ -14,6 +14,7 @@ class Neon(Scheduled):
     """SNVRG that searches for negative curvature.
 
     Attributes:
+        weight_decay: it must be 0, because the search would not see it.
         reshuffle: it always draws its batches afresh.
         tolerance: ε. A search starts when the gradient's norm is below this.
         curvature_tolerance: ε_H. A search looks for curvature below −ε_H.
