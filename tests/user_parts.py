@@ -4,6 +4,7 @@ import math
 import os
 import random
 import signal
+import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -221,6 +222,18 @@ class Halved(Decay):
 
     def factor(self, progress, budget):
         return 0.5 if progress.step < self.warmup else 1.0
+
+
+def cycles_later(optimizer):
+    schedulers = torch.optim.lr_scheduler
+    parts = [schedulers.ConstantLR(optimizer), schedulers.OneCycleLR(optimizer, 0.1, 100)]
+    return schedulers.SequentialLR(optimizer, parts, [2])
+
+
+def locked_scheduler(optimizer):
+    scheduler = torch.optim.lr_scheduler.ConstantLR(optimizer)
+    scheduler.lock = threading.Lock()
+    return scheduler
 
 
 class StepSizes(pl.Callback):

@@ -87,19 +87,19 @@ def test_a_torch_scheduler_acts_as_in_a_plain_loop_and_resumes(tmp_path, setting
 @pytest.mark.parametrize(
     ("settings", "warns"),
     [
-        (("OneCycleLR",), True),
-        (("CyclicLR", "base_lr=0.1"), True),
-        (("OneCycleLR", "cycle_momentum=true"), False),
-        (("OneCycleLR", "cycle_momentum=false"), False),
-        (("CosineAnnealingLR",), False),
+        (scheduler("OneCycleLR"), True),
+        (scheduler("CyclicLR", "base_lr=0.1"), True),
+        (("decay=none", "decay._target_=user_parts.cycles_later"), True),
+        (scheduler("OneCycleLR", "cycle_momentum=true"), False),
+        (scheduler("OneCycleLR", "cycle_momentum=false"), False),
+        (scheduler("CosineAnnealingLR"), False),
     ],
 )
 def test_a_scheduler_that_sets_the_momentum_unasked_gets_a_warning(
     tmp_path, capsys, settings, warns
 ):
-    train(tmp_path, *MOMENTUM, *scheduler(*settings), "trainer.max_steps=1")
-    warning = f"{settings[0]} replaces the optimizer's momentum"
-    assert capsys.readouterr().err.count(warning) == warns
+    train(tmp_path, *MOMENTUM, *settings, "trainer.max_steps=1")
+    assert capsys.readouterr().err.count("replaces the optimizer's momentum") == warns
 
 
 def test_a_diagnostics_look_ahead_leaves_a_scheduler_as_it_was(tmp_path):
@@ -115,6 +115,7 @@ def test_a_diagnostics_look_ahead_leaves_a_scheduler_as_it_was(tmp_path):
         (scheduler("OneCycleLR"), "must support momentum"),
         (scheduler("StepLR", "stepsize=1"), "Did you mean decay.step_size"),
         (scheduler("StepLR", "step_size=1", "unit=budget"), "Use decay.unit=passes"),
+        (["decay=none", "decay._target_=user_parts.locked_scheduler"], "cannot be copied"),
         (["decay.warmup=5"], "decay.warmup=5 is not valid"),
         (["seconds=1", "passes=1"], "not passes=1 and seconds=1"),
     ],

@@ -43,9 +43,9 @@ class Decay(Options):
     def step_sizes(self, optimizer: Any) -> "StepSizes":
         return StepSizes(self, optimizer)
 
-    def examine(self, build_optimizer: Any) -> list[str]:
-        """Refuse an optimizer that it cannot serve, before anything is written. Gives warnings."""
-        return []
+    def examine(self, build_optimizer: Any) -> str:
+        """Refuse an optimizer that it cannot serve, or give lines as `BaseMethod.examine` does."""
+        return ""
 
     @cached_property
     def warmup_share(self) -> float:
@@ -189,15 +189,18 @@ class Scheduler(Decay):
     def step_sizes(self, optimizer: Any) -> StepSizes:
         return (_SchedulerStepSizes if has_lr(optimizer) else StepSizes)(self, optimizer)
 
-    def examine(self, build_optimizer: Any) -> list[str]:
-        scheduler = self.step_sizes(build_optimizer()).scheduler
-        cycles = getattr(scheduler, "cycle_momentum", False)
-        if not cycles or "cycle_momentum" in self.target.keywords:
-            return []
-        return [
-            f"{type(scheduler).__name__} replaces the optimizer's momentum with its own, and so "
-            "gives even plain SGD one. Set its cycle_momentum to false, or to true to allow that."
-        ]
+    def examine(self, build_optimizer: Any) -> str:
+        optimizer = build_optimizer()
+        scheduler = self.step_sizes(optimizer).scheduler
+        marked = any("max_momentum" in group for group in optimizer.param_groups)  # by an inner one
+        cycles = marked or getattr(scheduler, "cycle_momentum", False)
+        if scheduler is None or not cycles or "cycle_momentum" in self.target.keywords:
+            return ""
+        return (
+            f"Warning: {type(scheduler).__name__} replaces the optimizer's momentum, and so gives "
+            "even plain SGD one. Set cycle_momentum to false, or decay.cycle_momentum to true to "
+            "allow that."
+        )
 
     def build(self, optimizer: Any) -> Any:
         import torch
@@ -220,7 +223,8 @@ class _SchedulerStepSizes(StepSizes):
     def __init__(self, decay: Scheduler, optimizer: Any) -> None:
         self.scheduler, self._unit, self._steps = decay.build(optimizer), decay.unit, 0
         super().__init__(decay, optimizer)
-        self._start = copy.deepcopy(self.scheduler.state_dict()), list(self._lrs)
+        with blamed_on(f"decay._target_={decay.target.path} keeps state that cannot be copied"):
+            self._start = copy.deepcopy(self.scheduler.state_dict()), list(self._lrs)
 
     def set(self, progress: Progress, budget: Budget) -> None:
         wanted = self._wanted(progress, budget)

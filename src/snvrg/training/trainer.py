@@ -109,7 +109,7 @@ class Fit:
         decays = type(settings.decay) is not Decay or settings.decay.spans_budget
         with rewinding_randomness(()):
             lines = method.examine(setup, decays).splitlines()
-            self._warnings += settings.decay.examine(partial(method.build, setup))
+            lines += settings.decay.examine(partial(method.build, setup)).splitlines()
         if own := self._parts.pipeline.own_loss:
             lines.append(f"The loss is what the model's {own.method} returns.")
         self.note = "\n".join(line for line in lines if not line.startswith(_WARNING))
