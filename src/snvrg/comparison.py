@@ -22,7 +22,7 @@ from torch import nn
 from snvrg.analysis import statistics
 from snvrg.analysis.pairs import COLUMNS
 from snvrg.analysis.report import Report
-from snvrg.components import Config, Objects, Target, flatten_config, validate
+from snvrg.components import Config, Objects, Target, flatten_config, validate, without_partial
 from snvrg.composition import conf_dir, resolve
 from snvrg.errors import UserError, warn
 from snvrg.optim.isolation import rewinding_randomness
@@ -264,7 +264,7 @@ def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
 
 def _section(given: Any) -> Config:
     """For the record. If it can be imported under this name, `load_run` finds it again."""
-    named = getattr(given, "func", given)
+    named = without_partial(given)
     named = named if hasattr(named, "__qualname__") else type(named)
     exact = "" if named is given else " (as given to compare)"
     name = named.__name__.strip("<>")

@@ -4,13 +4,14 @@ import difflib
 import inspect
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any, TypeVar
 
 import hydra.utils
 from pydantic import BaseModel, ValidationError
 
-from snvrg.errors import UserError, first_line
+from snvrg.errors import UserError, first_line, warn
 
 Config = dict[str, Any]
 """Settings as plain values."""
@@ -70,7 +71,8 @@ class Target:
     @property
     def keywords(self) -> Config:
         """The arguments that the user has given it, in its section or in a partial."""
-        return {**getattr(self.callable, "keywords", {}), **self.arguments}
+        found = inspect.unwrap(self.callable, stop=lambda each: isinstance(each, partial))
+        return {**(found.keywords if isinstance(found, partial) else {}), **self.arguments}
 
     def is_a(self, base: type) -> bool:
         return isinstance(found := self.callable, type) and issubclass(found, base)
@@ -92,9 +94,15 @@ class Target:
                     raise unknown_setting(f"{self.group}.", key, known)
 
     def __call__(self, *positional: Any, **offered: Any) -> Any:
-        """Call it. What is `offered` goes only to a parameter of that name that has no value."""
+        """Call it. What is `offered` goes to each parameter of that name that the section omits.
+
+        It replaces a partial's keyword as it does a default, since a model has to fit the data.
+        """
         self.check_keys(hidden=offered)
         extra = {k: v for k, v in offered.items() if k in self.parameters.keys() - self.arguments}
+        for key in extra.keys() & self.keywords.keys():
+            if (ours := _spelt(extra[key])) != (theirs := _spelt(self.keywords[key])):
+                _warn_once(f"{self.group} gets {key}={ours}, in place of the partial's {theirs}.")
         if not _needs_hydra(self.arguments):  # which would read ${ in a path as a reference
             return self.callable(*positional, **self.arguments, **extra)
         section = {"_convert_": "all", "_target_": self.path, **self.arguments}
@@ -108,6 +116,19 @@ class Target:
                 f"{kind.__module__}.{kind.__name__}."
             )
         return validate(self.callable, self.arguments, f"{self.group}.")
+
+
+def without_partial(given: Any) -> Any:
+    """By its type, since a user's class may well have a `func` of its own."""
+    return given.func if isinstance(given, partial) else given
+
+
+_warn_once = cache(warn)  # a comparison builds its parts again for each trial
+
+
+def _spelt(value: Any) -> str:
+    """The same for a list and a tuple, and for a path and its text."""
+    return str(tuple(value) if isinstance(value, list | tuple) else value)
 
 
 def _needs_hydra(value: Any) -> bool:

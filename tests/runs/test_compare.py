@@ -191,6 +191,34 @@ def test_the_settings_may_hold_the_grid_of_any_optimizer(tmp_path, capsys):
     assert "ratio" not in comparison.table
 
 
+class Spotter(torch.nn.Linear):
+    """It has attributes that a `functools.partial` has too."""
+
+    keywords, func = ("yes", "no"), torch.nn.functional.relu
+
+    def __init__(self, input_shape, num_classes):
+        super().__init__(*input_shape, num_classes)
+
+
+@pytest.mark.parametrize(
+    ("model", "warnings"),
+    [
+        (Spotter, 0),
+        (functools.partial(Spotter, input_shape=[4], num_classes=3), 0),
+        (functools.partial(Spotter, num_classes=7), 1),
+    ],
+    ids=["no partial", "the same values", "another value"],
+)
+def test_a_partials_keyword_is_replaced_only_with_a_warning(tmp_path, capsys, model, warnings):
+    fixed = {"optimizer.lr": 0.1, "optimizer.batch_size": 16}
+    found = snvrg.compare(
+        model, Points(size=320), ["sgd"], 1, seeds=[1], settings=fixed, output_dir=tmp_path
+    )
+    (run,) = found.runs["sgd"]
+    assert (run.config["model"]["name"], run.model.out_features) == ("Spotter", 3)
+    assert capsys.readouterr().err.count("in place of the partial's") == warnings
+
+
 def test_its_seeds_are_those_of_the_fair_sweep():
     usual = inspect.signature(snvrg.compare).parameters["seeds"].default
     assert list(usual) == list(compose("sweep=fair").sweep.seeds)

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from snvrg.batches.pipeline import Pipeline
-from snvrg.components import Config, Objects, Target
+from snvrg.components import Config, Objects, Target, without_partial
 from snvrg.data.description import Description
 from snvrg.errors import UserError, blamed_on, told
 from snvrg.models.linear import linear_layer
@@ -58,11 +58,9 @@ def misfit(title: str, description: Description, cause: str) -> UserError:
 
 def _with_classes(target: Target, description: Description) -> Target:
     """torchvision's builders take `num_classes` among their `**kwargs`, and default to 1,000."""
-    builder = inspect.unwrap(target.callable)
-    given = {**getattr(builder, "keywords", {}), **target.arguments}
-    module = str(getattr(getattr(builder, "func", builder), "__module__", ""))
+    module = str(getattr(without_partial(inspect.unwrap(target.callable)), "__module__", ""))
     if module.startswith("torchvision.models") and description.classes:
-        target.arguments["num_classes"] = given.get("num_classes", description.classes)
+        target.arguments["num_classes"] = target.keywords.get("num_classes", description.classes)
     return target
 
 

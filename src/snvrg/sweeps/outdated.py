@@ -15,7 +15,7 @@ from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any
 
-from snvrg.components import COMPONENTS, Config, Objects, Target
+from snvrg.components import COMPONENTS, Config, Objects, Target, without_partial
 from snvrg.data.user_dataset import UserDataset, UserSource, source_of, stored_source
 from snvrg.errors import UserError, first_line, warn
 from snvrg.runs.folder import OUTDATED, SELECTION_FILE, RunFolder, writing
@@ -160,8 +160,7 @@ def _of_code(path: str) -> str | None:
     """Of the files that define a target, and of all that they import outside installed packages."""
     if path.partition(".")[0] in STACK:
         return None
-    target = Target("the job", {"_target_": path}).callable
-    target = getattr(target, "func", target)  # a partial's
+    target = without_partial(Target("the job", {"_target_": path}).callable)
     owners = [getattr(each, "__module__", None) for each in getattr(target, "__mro__", [target])]
     defining = {str(owner) for owner in owners}
     pending, files = [*defining, path], {}
