@@ -80,6 +80,28 @@ def test_the_plain_loops_fragments_learn_and_log_once_a_step(digits):
     assert (len(logged), names["optimizer"].gradient_evaluations) == (64, 2304)
 
 
+def test_the_fragment_that_opens_a_run_predicts_its_flowers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flowers = "".join(f"{1 + n / 100},rose\n{5 + n / 100},tulip\n" for n in range(50))
+    (tmp_path / "flowers.csv").write_text(f"height,label\n{flowers}")
+    (tmp_path / "new_flowers.csv").write_text("height\n1.2\n5.2\n")
+    table = ("dataset=table", "dataset.path=flowers.csv", "model=linear")
+    train(tmp_path / "outputs" / "RUN", *table, "optimizer=gd", "optimizer.lr=1", "passes=10")
+    opened = run(examples("docs/python.md")[0])["run"]
+    assert not opened.model.training
+    assert opened.predict("new_flowers.csv").tolist() == ["rose", "tulip"]
+
+
+def test_the_fragment_that_compares_has_every_pair(digits, tmp_path, monkeypatch, figures):
+    fixed = {"optimizer.batch_size": 256, "optimizer.lr": 0.01}
+    quickly = partial(snvrg.compare, seeds=[1], settings=fixed, output_dir=tmp_path)
+    monkeypatch.setattr(snvrg, "compare", quickly)
+    given = {"make_model": lambda: torch.nn.Linear(64, 10), "samples": digits.tensors[0][:5]}
+    names = run(examples("docs/python.md")[1], snvrg=snvrg, torch=torch, dataset=digits, **given)
+    assert sorted(names["comparison"].table.index) == ["RMSprop", "adam", "snvrg"]
+    assert len(names["comparison"].pairs) == 3
+
+
 def test_the_lightning_fragment_learns(digits, tmp_path):
     def trainer(devices, **arguments):
         """The tests of DDP start the further processes."""
