@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from snvrg.analysis import tables
+from snvrg.analysis.figures import curves
 from snvrg.analysis.report import Report
 from snvrg.analysis.results import by_problem, find_runs
 from snvrg.analysis.statistics import Threshold, curve
@@ -70,6 +71,15 @@ def test_a_curve_ends_at_the_final_values_however_long_each_seed_took(tmp_path):
     x, median, low, high = curve(only_comparison(tmp_path).runs, "grad_evals", "train_loss")
     assert [x[-1], median[-1], low[-1], high[-1]] == pytest.approx([600, 2, 1, 7])
     assert x[median <= 2 + 1e-9][0] == 200
+
+
+def test_a_diverged_run_has_a_line_of_its_own_and_is_in_no_median(tmp_path):
+    write_run(tmp_path / "a", [9, 5, 1])
+    write_run(tmp_path / "b", [9, 5, 3], seed=1)
+    write_run(tmp_path / "c", [9, 50, math.nan], seed=2, status="diverged")
+    figure = curves(only_comparison(tmp_path))
+    assert [text.get_text() for text in figure.legends[0].texts] == ["sgd", "sgd, diverged"]
+    assert [line.get_ydata()[-1] for line in figure.axes[0].lines] == pytest.approx([2, 50])
 
 
 def test_runs_that_differ_in_more_than_the_seed_stay_apart(tmp_path):
