@@ -86,6 +86,20 @@ def test_changed_jobs_run_again_and_the_old_runs_are_kept(sweep, change, cause, 
     assert len(Report([Path("out/outdated/1")]).runs) == 2 - reused
 
 
+def test_a_class_with_a_func_of_its_own_is_followed_into_its_base_class(sweep):
+    """A partial has a `func` too. No import statement leads to this base class."""
+    Path("stale/base.py").write_text(
+        "import torch\nclass Base(torch.nn.Linear):\n    func = torch.relu\n"
+        "    def __init__(self): super().__init__(2, 2, bias=True)"
+    )
+    Path("stale/model.py").write_text(
+        "import importlib\nclass model(importlib.import_module('stale.base').Base): pass"
+    )
+    sweep(*OWN)
+    edit("stale/base.py", "True", "False")
+    assert "the code of the model has changed" in sweep(*OWN)
+
+
 def test_a_changed_table_gives_a_new_verdict_and_a_killed_run_does_not_resume(sweep):
     fair = ("sweep=fair", "dataset=table", "dataset.path=rows.csv", "optimizer=gd", "passes=1")
     fair += ("sweep.seeds=[1]", "optimizer.lr=0.1")
