@@ -20,15 +20,13 @@ from functools import partial
 from pathlib import Path
 
 import hydra
+import textbook
 import torch
 import torchzero
-from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import cross_entropy
-from torch.utils.data import DataLoader, Dataset
-from torchvision import transforms
 
-from snvrg import NestedBatchSampler, NestedSchedule
+from snvrg import NestedSchedule
 from snvrg.composition import conf_dir, resolve
 from snvrg.kernels import lenet
 from snvrg.training.build import Parts, build_parts
@@ -40,7 +38,6 @@ SCHEDULES = {
     "cifar10": NestedSchedule.geometric(1024, 8),
 }
 ONE_LEVEL = NestedSchedule.geometric(512, 8, levels=1)
-LR = 0.01
 
 
 @dataclass
@@ -49,11 +46,8 @@ class Case:
     parts: Parts
     grad_evals: int
 
-    def batches(self, schedule: NestedSchedule) -> list[tuple[int, Tensor]]:
-        """The level and the indices of each step."""
-        sampler = NestedBatchSampler(self.parts.data.size, schedule)
-        steps = range(self.grad_evals // schedule.cost_per_loop * schedule.steps_per_loop)
-        return [(schedule.level(step), torch.as_tensor(sampler.batch(step))) for step in steps]
+    def batches(self, schedule: NestedSchedule) -> textbook.Steps:
+        return textbook.steps_of(schedule, self.parts.data.size, self.grad_evals)
 
 
 def ours(case: Case, schedule: NestedSchedule, *overrides: str) -> float:
@@ -79,53 +73,9 @@ def floor(case: Case, schedule: NestedSchedule, compiled: bool) -> float:
     return time.perf_counter() - start
 
 
-class Pictures(Dataset):
-    """One PIL image and one transform for each sample, as torchvision's datasets do it."""
-
-    def __init__(self, case: Case) -> None:
-        self.split = case.parts.data.train
-        self.transform = transforms.Compose(
-            [transforms.ToTensor(), transforms.Normalize(0.5, 0.25)]
-        )
-
-    def __getitem__(self, index: int) -> tuple[Tensor, int]:
-        picture = Image.fromarray(self.split.inputs[index].squeeze())
-        return self.transform(picture), int(self.split.targets[index])
-
-
-def textbook(case: Case, schedule: NestedSchedule) -> float:
-    channels, side, _ = case.parts.data.input_shape
-    model = nn.Sequential(
-        *(nn.Conv2d(channels, 6, 5), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(6, 16, 5), nn.ReLU(), nn.MaxPool2d(2), nn.Flatten()),
-        *(nn.Linear(16 * (side // 4 - 3) ** 2, 120), nn.ReLU()),
-        *(nn.Linear(120, 84), nn.ReLU(), nn.Linear(84, 10)),
-    )
-    references = [copy.deepcopy(model) for _ in range(schedule.levels)]
-    estimates: list[list[Tensor]] = [[] for _ in references]
-    batches = case.batches(schedule)
-    loader = DataLoader(Pictures(case), batch_sampler=[indices.tolist() for _, indices in batches])
-
-    def gradient(network: nn.Module, images: Tensor, labels: Tensor) -> list[Tensor]:
-        network.zero_grad()
-        cross_entropy(network(images), labels).backward()
-        return [p.grad for p in network.parameters()]
-
-    start = time.perf_counter()
-    for (level, _), (images, labels) in zip(batches, loader, strict=True):
-        estimate = gradient(model, images, labels)
-        if level:
-            old = gradient(references[level - 1], images, labels)
-            estimate = [
-                v + g - h for v, g, h in zip(estimates[level - 1], estimate, old, strict=True)
-            ]
-        for deeper in range(level, schedule.levels):
-            references[deeper].load_state_dict(model.state_dict())
-            estimates[deeper] = estimate
-        with torch.no_grad():
-            for parameter, direction in zip(model.parameters(), estimate, strict=True):
-                parameter -= LR * direction
-    return time.perf_counter() - start
+def textbook_loop(case: Case, schedule: NestedSchedule) -> float:
+    data, steps = case.parts.data, case.batches(schedule)
+    return textbook.seconds(data.input_shape, steps, textbook.loader_of(data.train, steps))
 
 
 def with_torchzero(case: Case) -> float:
@@ -133,7 +83,7 @@ def with_torchzero(case: Case) -> float:
     model = copy.deepcopy(case.parts.model)
     parameters = list(model.parameters())
     svrg = torchzero.m.SVRG(ONE_LEVEL.steps_per_loop - 1)
-    optimizer = torchzero.Optimizer(model.parameters(), svrg, torchzero.m.LR(LR))
+    optimizer = torchzero.Optimizer(model.parameters(), svrg, torchzero.m.LR(textbook.LR))
 
     def closure(batch: tuple[Tensor, Tensor], backward: bool = True) -> Tensor:
         loss, gradient = lenet.gradient(parameters, *batch)
@@ -163,7 +113,7 @@ def measure(dataset: str, data_dir: Path, grad_evals: int, rounds: int) -> None:
         "train.py": partial(ours, case, schedule),
         "train.py, 1 thread": partial(ours, case, schedule, "threads=1"),
         "train.py, K = 1": partial(ours, case, ONE_LEVEL, "optimizer=scsg"),
-        "textbook loop": partial(textbook, case, schedule),
+        "textbook loop": partial(textbook_loop, case, schedule),
         "torchzero": partial(with_torchzero, case),
         "floor": partial(floor, case, schedule, compiled=True),
         "train.py, not compiled": partial(ours, case, schedule, "model.compiled=false"),

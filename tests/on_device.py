@@ -14,7 +14,9 @@ from importlib import import_module
 from itertools import product
 from pathlib import Path
 
+import device_habits
 import numpy as np
+import pytest
 import pytorch_lightning as pl
 import scipy.sparse
 import torch
@@ -109,6 +111,12 @@ def main():
             results[case] = whole_and_in_pieces(FOLDER / str(number), overrides)
         except Exception:
             results[case] = {"error": traceback.format_exc()}
+    for habit in device_habits.ON_ANY if stand_in else device_habits.ON_CUDA:
+        (folder := FOLDER / habit.__name__).mkdir()
+        try:
+            results[habit.__name__] = habit(folder, DEVICE)
+        except (Exception, pytest.fail.Exception):
+            results[habit.__name__] = traceback.format_exc()
     (FOLDER / "results.json").write_text(json.dumps(results))
 
 

@@ -53,7 +53,9 @@ class Remote(torch.Tensor):
         return remote
 
     def __deepcopy__(self, memo):
-        return self.detach().clone()
+        twin = self.detach().clone()
+        is_parameter = isinstance(self, torch.nn.Parameter)
+        return torch.nn.Parameter(twin, self.requires_grad) if is_parameter else twin
 
     def __reduce_ex__(self, protocol):
         return self.local.__reduce_ex__(protocol)

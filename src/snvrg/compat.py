@@ -178,6 +178,11 @@ def tensor_float_32(allowed: bool) -> Iterator[None]:
         switch(*older, before)
 
 
+def host_by_default() -> AbstractContextManager[Any]:
+    """A context in which `torch.set_default_device` has no effect. It slows each operator."""
+    return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
+
+
 def logs_now(trainer: Any) -> bool:
     """Whether Lightning may write what this training step logs."""
     return bool(getattr(getattr(trainer, "_logger_connector", None), "should_update_logs", True))

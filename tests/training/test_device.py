@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import device_habits
 import pytest
 import torch
 
@@ -101,6 +102,18 @@ def test_it_trains_and_resumes_on_the_device_as_on_the_host(request, tmp_path, d
         assert whole["escapes"] == on_the_host["escapes"] > 0
     elif device == "standin" and case not in ("auto", "lbfgs", "saga"):  # they decide on the host
         assert result["waits"] == (whole["step"] if case == "storm" else 0)
+
+
+@pytest.mark.parametrize(
+    ("device", "habit"),
+    [
+        *(("standin", habit.__name__) for habit in device_habits.ON_ANY),
+        *(("cuda", habit.__name__) for habit in device_habits.ON_CUDA),
+    ],
+)
+def test_the_usual_habits_work(request, device, habit):
+    failure = request.getfixturevalue(device)[habit]
+    assert failure is None, failure
 
 
 def test_the_generator_is_set_before_each_of_a_steps_two_evaluations(standin):

@@ -8,6 +8,7 @@ import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
+from snvrg.batches.assertions import PassingNaN
 from snvrg.batches.own_loss import OwnLoss, call
 from snvrg.data.description import Description
 from snvrg.data.samples import inputs_and_targets, joined, to_reconstruct
@@ -34,6 +35,8 @@ class Pipeline:
 
     Attributes:
         keeps_sparse: whether the model takes sparse batches, or needs them made dense.
+        passes_nan: whether the loss has to be kept from asserting on NaN.
+        fits: the most samples to measure at once, if more have run a GPU out of memory.
     """
 
     def __init__(
@@ -46,12 +49,11 @@ class Pipeline:
         flip: bool = False,
     ) -> None:
         self.description, self.criterion = description, criterion
-        double = precision == "64-true" or description.double
-        self.dtype = torch.float64 if double else torch.float32
+        self.dtype = dtype_of(description, precision)
         self.device = torch.device("cpu")
         self._autocast = precision == "bf16-mixed"
         self.in_full_precision = not self._autocast
-        self.in_float32 = not (double or self._autocast)
+        self.in_float32 = self.dtype == torch.float32 and not self._autocast
         self._channels_last, self._shift, self._flip = channels_last, shift, flip
         self.standardiser: list[Tensor] = []
         if description.kind == "images":
@@ -67,7 +69,8 @@ class Pipeline:
                 (1 / deviation).to(self.dtype),
                 (-mean / deviation).to(self.dtype),
             ]
-        self.keeps_sparse = False
+        self.keeps_sparse = self.passes_nan = False
+        self.fits: int | None = None
         if isinstance(criterion, nn.Module):
             criterion.to(self.dtype)
 
@@ -95,6 +98,12 @@ class Pipeline:
         if self.description.sparse and not self.keeps_sparse:
             return min(usual, max(8, DENSE_CELLS // self.description.input_shape[0]))
         return usual
+
+    def halve_fits(self, failed: int) -> None:
+        """After so many samples have run the GPU out of memory."""
+        if failed == 1:
+            raise UserError("The GPU ran out of memory on one sample. Use a smaller model.")
+        self.fits = -(-failed // 2)
 
     def move_to(self, device: torch.device) -> None:
         self.device = device
@@ -157,7 +166,8 @@ class Pipeline:
         """The batch's mean loss, and the model's outputs, which an own loss may come without."""
         with torch.autocast(self.device.type, torch.bfloat16) if autocast else nullcontext():
             if own := self.own_loss:
-                loss, logits = own(model, self.whole(batch))
+                with self._guard():
+                    loss, logits = own(model, self.whole(batch))
                 return loss.to(self.dtype).mean(), logits
             outputs = self.outputs(model, batch[0])
         if autocast:
@@ -190,7 +200,8 @@ class Pipeline:
         numbers = isinstance(outputs, Tensor) and isinstance(targets, Tensor)
         if numbers and not self.description.classes and outputs.numel() == targets.numel():
             outputs = outputs.reshape(targets.shape)  # or (n, 1) against (n,) would broadcast
-        loss = self.criterion(outputs, targets)
+        with self._guard():
+            loss = self.criterion(outputs, targets)
         return loss.mean() if loss.dim() else loss
 
     def each_loss(self, outputs: Any, targets: Any, count: int) -> Tensor:
@@ -204,6 +215,9 @@ class Pipeline:
         batch = outputs, targets
         rows = (apply_to_collection(batch, Tensor, Tensor.__getitem__, n) for n in range(count))
         return torch.stack([of_one(*row) for row in rows])
+
+    def _guard(self) -> Any:
+        return PassingNaN() if self.passes_nan else nullcontext()
 
     def _converted(self, tensors: Any) -> Any:
         """Token ids and masks keep their dtype."""
@@ -225,6 +239,10 @@ class Movable(Protocol):
     """A tensor, or a batch of a user's own class, such as a graph."""
 
     def to(self, device: Any) -> Any: ...
+
+
+def dtype_of(description: Description, precision: str) -> torch.dtype:
+    return torch.float64 if precision == "64-true" or description.double else torch.float32
 
 
 def size_of(inputs: Any) -> int:

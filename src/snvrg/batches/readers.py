@@ -21,6 +21,8 @@ KEPT_BYTES = 2**27
 """The most that the runs of a sweep keep of a user's split, to be measured on."""
 Item = TypeVar("Item")
 Value = TypeVar("Value")
+Measure = Callable[[Any, int], Value]
+"""A function of a batch, as it was read, and of its number of samples."""
 
 
 class Workers:
@@ -101,13 +103,11 @@ class LazyReader(Reader):
             for step, each in indices.items()
         ]
 
-    def map(
-        self, function: Callable[[Any], Value], parts: Sequence[range], _: Workers
-    ) -> Iterator[Value]:
+    def map(self, function: Measure[Value], parts: Sequence[range], _: Workers) -> Iterator[Value]:
         """The function of each part's batch, in order."""
         kept = self.samples.kept
         if kept is not None and all(part in kept for part in parts):
-            yield from (function(copied(kept[part])) for part in parts)
+            yield from (function(copied(kept[part]), len(part)) for part in parts)
             return
         for part, batch in zip(parts, self._read_all(parts), strict=True):
             if (
@@ -115,7 +115,7 @@ class LazyReader(Reader):
                 and len(self) / len(part) * (bytes_in(batch) or math.inf) < KEPT_BYTES
             ):
                 kept[part] = copied(batch)
-            yield function(batch)
+            yield function(batch, len(part))
 
     def _read_all(self, parts: Sequence[range]) -> Iterable[Any]:
         if (workers := min(self.num_workers, len(parts) - 1)) < 1:
@@ -139,18 +139,25 @@ class ArrayReader(Reader):
     def move_to(self, device: torch.device) -> None:
         self._inputs, self._targets = self._inputs.to(device), self._targets.to(device)
 
+    @property
+    def is_on_a_gpu(self) -> bool:
+        return self._inputs.is_cuda
+
     def read(self, indices: Tensor, step: int = 0) -> Any:
         inputs, targets = self._inputs, self._targets
-        if len(indices) == len(targets) and bool((indices.diff() == 1).all()):
+        if len(indices) == len(targets) and indices.is_cpu and bool((indices.diff() == 1).all()):
             return inputs, targets  # a full gradient needs no gathering
         indices = send(indices, inputs.device)
         return inputs.index_select(0, indices), targets.index_select(0, indices)
 
     def map(
-        self, function: Callable[[Any], Value], parts: Sequence[range], workers: Workers
+        self, function: Measure[Value], parts: Sequence[range], workers: Workers
     ) -> Iterator[Value]:
-        rows = [slice(part.start, part.stop) for part in parts]
-        return workers.map(lambda each: function((self._inputs[each], self._targets[each])), rows)
+        def of_part(part: range) -> Value:
+            rows = slice(part.start, part.stop)
+            return function((self._inputs[rows], self._targets[rows]), len(part))
+
+        return workers.map(of_part, parts)
 
 
 class SparseReader(Reader):
@@ -163,9 +170,12 @@ class SparseReader(Reader):
         return self._batch(indices.numpy())
 
     def map(
-        self, function: Callable[[Any], Value], parts: Sequence[range], workers: Workers
+        self, function: Measure[Value], parts: Sequence[range], workers: Workers
     ) -> Iterator[Value]:
-        return workers.map(lambda part: function(self._batch(slice(part.start, part.stop))), parts)
+        def of_part(part: range) -> Value:
+            return function(self._batch(slice(part.start, part.stop)), len(part))
+
+        return workers.map(of_part, parts)
 
     def _batch(self, rows: Any) -> Any:
         part = self.samples[rows]

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from snvrg.compat import host_by_default
 from snvrg.objectives.logistic_samples import LogisticBackend
 from snvrg.solvers.judge import Goal
 from snvrg.solvers.solver import Record
@@ -57,13 +58,18 @@ class Fitter:
             dtype=getattr(torch, data.matrix.dtype.name),
         )
         weights = data.weights[rows] * (len(rows) / self._total)
-        self._backend = LogisticBackend(layer, data.matrix, rows, data.labels[rows], weights)
+        with host_by_default():
+            self._backend = LogisticBackend(layer, data.matrix, rows, data.labels[rows], weights)
         self._first = np.zeros((layer.out_features, layer.in_features + settings.fit_intercept))
         if settings.fit_intercept:  # halfway to the best one for weights of zero, which overshoots
             logs = np.log(np.bincount(data.labels[rows], weights, data.classes).clip(1e-3)) / 2
             self._first[:, -1] = logs - logs.mean() if data.classes > 2 else logs[1] - logs[0]
 
     def fit(self, C: float, start: np.ndarray | None = None) -> Solution:
+        with host_by_default():
+            return self._fit(C, start)
+
+    def _fit(self, C: float, start: np.ndarray | None) -> Solution:
         settings, layout = self._settings, self._backend.layout
         block, objective, decay = layout.blocks[0], self._backend.objective(), layout.zeros()
         block.of(decay)[:, : block.width - block.bias] = 1 / (C * self._total)

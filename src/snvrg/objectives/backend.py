@@ -46,12 +46,12 @@ class Backend:
     ) -> Gradients:
         chunks = self._chunks(objective, indices)
         if len(chunks) == 1:
-            return self._of_batch(objective, next(self._batches(chunks)), reference)
+            return self._of_chunk(objective, indices, next(self._batches(chunks)), reference)
         losses, current, at_reference = [], Vector(), Vector()
         for number, (chunk, batch) in enumerate(zip(chunks, self._batches(chunks), strict=True)):
             # Buffers change once a step, so only the first chunk may change them.
             with objective.restoring_buffers() if number else nullcontext():
-                found = self._of_batch(objective, batch, reference)
+                found = self._of_chunk(objective, chunk, batch, reference)
             losses.append(found.loss * (weight := len(chunk) / len(indices)))
             accumulate(current, found.current, weight)
             accumulate(at_reference, found.reference, weight)
@@ -108,7 +108,9 @@ class Backend:
     def _spare(self, batch: Any) -> Any:
         return copied(batch) if self._may_write else batch
 
-    def _of_batch(self, objective: "Objective", batch: Any, reference: Vector | None) -> Gradients:
+    def _of_chunk(
+        self, objective: "Objective", indices: Tensor, batch: Any, reference: Vector | None
+    ) -> Gradients:
         batches = [batch] if reference is None else [batch, self._spare(batch)]
 
         def evaluate() -> tuple[Tensor, Vector]:

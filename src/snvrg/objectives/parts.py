@@ -1,17 +1,26 @@
 """A model on a dataset, and the objective that they make."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
 from snvrg.batches.pipeline import Batch, Load, Pipeline
-from snvrg.batches.readers import Readers
+from snvrg.batches.readers import Measure, Readers, Value, Workers
 from snvrg.data.dataset import Dataset
 from snvrg.objectives.backend import Backend
 from snvrg.objectives.objective import Objective
+
+
+def pieces_of(part: range, most: int | None) -> list[range]:
+    """Nearly equal ones, so that none is tiny."""
+    count = -(-len(part) // (most or len(part)))
+    ends = [len(part) * number // count for number in range(count + 1)]
+    return [part[start:stop] for start, stop in pairwise(ends)]
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,24 @@ class Parts:
             alone = map(self.batch, indices[:, None])
             each = torch.stack([pipeline.evaluate(model, one)[0] for one in alone])
         return each + pipeline.penalty(model)
+
+    def over(
+        self, split: str, parts: Sequence[range], function: Measure[Value], workers: Workers
+    ) -> list[tuple[range, Value]]:
+        """The function of each part's batch and size. Parts are halved until they fit a GPU."""
+        reader = self.readers.splits[split]
+        while True:
+            parts = [piece for part in parts for piece in pieces_of(part, self.pipeline.fits)]
+            try:
+                return list(zip(parts, reader.map(function, parts, workers), strict=True))
+            except torch.cuda.OutOfMemoryError:
+                self.pipeline.halve_fits(max(map(len, parts)))
+
+    def known_metrics(self) -> dict[str, float]:
+        """What the data knows of the model's weights, such as their distance from its solution."""
+        return self.data.known_metrics(
+            {name: p.detach().cpu().numpy() for name, p in self.model.named_parameters()}
+        )
 
     def objective(self, chunk_size: int | None = None, load: Load | None = None) -> Objective:
         """With the general back end."""

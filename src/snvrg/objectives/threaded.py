@@ -7,11 +7,9 @@ the number of threads.
 """
 
 import copy
-import random
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -23,7 +21,7 @@ from snvrg.objectives.evaluator import Evaluation, Evaluator, Replicated
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.parts import Parts
 from snvrg.optim.closures import Descent, Gradients
-from snvrg.optim.isolation import moved_to
+from snvrg.optim.isolation import moved_to, rewinding_randomness
 from snvrg.optim.vectors import Vector
 
 
@@ -84,17 +82,13 @@ def impurity(model: nn.Module, evaluate: Callable[[], object]) -> str | None:
     if next(model.buffers(), None) is not None:
         return "has buffers"
 
-    def generators() -> tuple[Any, ...]:
-        numpy_state = np.random.get_state(legacy=False)["state"]
-        numpy_key = (numpy_state["key"].tobytes(), numpy_state["pos"])
-        return torch.get_rng_state().numpy().tobytes(), numpy_key, random.getstate()
-
     def attributes() -> list[Any]:
         return [value for module in model.modules() for value in vars(module).values()]
 
-    random_before, attributes_before = generators(), attributes()
+    generators, attributes_before = rewinding_randomness(model.parameters()), attributes()
+    generators.note()
     first, second = evaluate(), evaluate()
-    if generators() != random_before or first != second:
+    if generators.was_drawn_from() or first != second:
         return "uses random numbers"
     if list(map(id, attributes())) != list(map(id, attributes_before)):
         return "changes its attributes in forward"

@@ -50,7 +50,9 @@ class rewinding_randomness:
         self._of_numpy = _numpy_state()
 
     def was_drawn_from(self) -> bool:
-        """Whether anything so far has used the host's generators."""
+        """Whether anything so far has used the generators."""
+        if any(not state.equal(generator_state(device)) for device, state in self._on_devices):
+            return True
         mark, torchs = self._of_numpy[0], torch.default_generator.get_state()
         same = mark and mark == _numpy_mark() and self._of_python == random.getstate()
         return not (same and torchs.numpy().tobytes() == self._of_torch.numpy().tobytes())

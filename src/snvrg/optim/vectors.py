@@ -77,7 +77,11 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
     """Copy to the device, and from the host without waiting for the device's earlier work."""
     if not tensor.is_cpu or device.type in ("cpu", "mps"):  # MPS would read it after it is freed
         return tensor.to(device)
-    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
+    if device.type == "cuda" and tensor.layout == torch.strided:
+        if 0 in tensor.stride():  # an expanded tensor cannot be pinned
+            tensor = tensor.contiguous()
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=True)
 
 
 def norm(tensors: Sequence[Tensor]) -> Tensor:

@@ -1,5 +1,6 @@
 """A run's model and problem, built from its settings and the description of its data."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable
@@ -71,8 +72,10 @@ def _criterion(target: Target) -> Callable[[Any, Any], Any]:
         target = Target("loss", section, type(target.callable))
     if not inspect.isclass(target.callable):
         target.check_keys(hidden=list(target.parameters)[:2])
-        bare = not target.arguments
-        return target.callable if bare else functools.partial(target.callable, **target.arguments)
+        function = target.callable
+        if isinstance(function, nn.Module):  # the caller's keeps its device and its dtype
+            function = copy.deepcopy(function)
+        return functools.partial(function, **target.arguments) if target.arguments else function
     with blamed_on(f"loss._target_={target.path} failed"):
         criterion = target()
     if isinstance(criterion, nn.Module) and any(p.requires_grad for p in criterion.parameters()):

@@ -38,7 +38,7 @@ class Minimum:
     def __init__(self, parts: Parts, weight_decay: float) -> None:
         exact = Pipeline(parts.pipeline.description, parts.pipeline.criterion, "64-true", False)
         exact.keeps_sparse, self._model, self._decay = True, parts.model, weight_decay
-        self._copy = copy.deepcopy(parts.model).double()
+        self._copy = copy.deepcopy(parts.model).cpu().double()
         twin = Parts(self._copy, exact, parts.data, Readers(parts.data, 0))
         self._objective = with_sample_gradients(twin.objective(), twin)
         self.value = math.nan

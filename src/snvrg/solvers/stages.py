@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from snvrg.compat import tensor_float_32
 from snvrg.objectives.objective import Objective
 from snvrg.solvers.auto import Auto
 from snvrg.solvers.constants import AutoConstants
@@ -64,7 +65,7 @@ class Stages:
         return max(0, self._judge.iterations)
 
     def run(self, method: str = "auto") -> None:
-        with _without_autocast(self._layout.device):
+        with _without_autocast(self._layout.device), tensor_float_32(False):
             self._run(method)
 
     def _run(self, method: str) -> None:

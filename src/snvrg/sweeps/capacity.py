@@ -1,5 +1,7 @@
 """How many jobs this machine can run side by side."""
 
+import gc
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,6 +22,26 @@ _LIMITS = (("memory.max", "memory.stat"), ("memory/memory.limit_in_bytes", "memo
 def can_share_the_machine(trainer: Config) -> bool:
     """A run on several devices, or on chosen ones, takes its turn alone."""
     return trainer["devices"] == trainer["num_nodes"] == 1 and not cluster.launched_as_rank()
+
+
+def for_a_check(trainer: Config) -> Config:
+    """The same settings for one process, on the first of their GPUs if this machine has it."""
+    import torch
+
+    devices = trainer["devices"]
+    first = devices[0] if isinstance(devices, list) and devices else 0
+    alone = {"accelerator": "cpu", "devices": 1, "num_nodes": 1}
+    has_it = torch.cuda.is_available() and first < torch.cuda.device_count()
+    if has_it and trainer["accelerator"] != "cpu":
+        alone |= {"accelerator": "cuda", "devices": [first]}
+    return trainer | alone
+
+
+def release_gpu_memory() -> None:
+    torch = sys.modules.get("torch")
+    if torch and torch.cuda.is_initialized():
+        gc.collect()
+        torch.cuda.empty_cache()
 
 
 def usual_workers(settings: Settings) -> int:

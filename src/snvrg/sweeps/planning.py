@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from snvrg.components import Config, Objects, Target, key_of
 from snvrg.data.dataset import Dataset, Source
 from snvrg.errors import UserError
-from snvrg.sweeps.capacity import can_share_the_machine
+from snvrg.sweeps.capacity import can_share_the_machine, for_a_check, release_gpu_memory
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.search import Search, usual_cost
 from snvrg.sweeps.shared_data import SharedData
@@ -61,6 +61,7 @@ class Planner:
                 if str(error).startswith(f"{title_of(own)} "):
                     raise
                 raise UserError(f"{title_of(own)}: {error}") from error
+        release_gpu_memory()  # which the checks took, and a worker may need
         if self._tuning.equal_trials:
             _check_equal(plans, self._tuning.max_trials)
         return plans
@@ -131,10 +132,10 @@ class Planner:
         )
 
     def _settings(self, job: Job, check: bool = True) -> Settings:
-        """For one process on the host, since the jobs may run elsewhere."""
+        """For one process, on a GPU only if there is one, since the jobs may run elsewhere."""
         config, objects = self._compose(job)
         config = copy.deepcopy(config) | {"output_dir": "unused"}
-        config["trainer"] |= {"accelerator": "cpu", "devices": 1, "num_nodes": 1}
+        config["trainer"] = for_a_check(config["trainer"])
         settings = to_settings(config, objects)
         if check:
             run.plan(settings, self._data(settings))

@@ -3,6 +3,7 @@
 import copy
 from dataclasses import dataclass, replace
 
+import torch
 from torch import nn
 
 from snvrg.batches.pipeline import Pipeline
@@ -24,7 +25,10 @@ from snvrg.training.checks.loss import check_loss
 from snvrg.training.checks.model_loss import check_own_loss, lightning_method
 from snvrg.training.checks.outputs import check_outputs
 from snvrg.training.checks.probe import Probe
+from snvrg.training.launch import cluster
 from snvrg.training.settings import Settings
+
+HOST = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -45,14 +49,18 @@ def build_parts(
     smallest_batch: int,
     weight_decay: float = 0.0,
     saved: Checkpoint | None = None,
+    device: torch.device = HOST,
 ) -> CheckedParts:
+    """They are checked on the device that will train them."""
     title, loss, dataset = (
         f"{each}={settings.name_of(each)}" for each in ("model", "loss", "dataset")
     )
     if (settings.augment.shift or settings.augment.flip) and not data.has_images:
         raise UserError(f"augment.* needs images, and {dataset} has none.")
-    seed_generators(settings.seed)
+    seed_generators(settings.seed, device)
     model, pipeline = build(settings.config, data.describe(), settings.objects)
+    model.to(device)
+    pipeline.move_to(device)
     readers = Readers(data, settings.seed)
     if own := _has_own_loss(model, pipeline, saved):
         loss = "the model's own loss" if pipeline.criterion is losses.auto else loss
@@ -71,7 +79,7 @@ def build_parts(
                 "schedule has. Change optimizer.batch_size."
             ) from error
 
-    known = data.known_metrics({name: p.detach().numpy() for name, p in model.named_parameters()})
+    known = parts.known_metrics()
     if "suboptimality" in known and (
         weight_decay or type(pipeline.known_loss) is not losses.Squared
     ):
@@ -97,7 +105,8 @@ def build_parts(
         raise UserError(f"parallel=gradients is unsafe: {title} {reason}. Use parallel=operators.")
     batch = parts.samples(2)
     with parts.trying(), Hazards() as hazards:
-        pipeline.evaluate(model, batch) if own else pipeline.outputs(model, batch[0])
+        pipeline.evaluate(model, batch)
+    pipeline.passes_nan = hazards.asserts_on_nan
     pure = reason is None
     return CheckedParts(
         model, pipeline, data, readers, pure, hazards, measured, minimum, bool(known), separable
@@ -109,14 +118,17 @@ def spare_parts(settings: Settings, parts: Parts) -> Parts:
     try:
         model = copy.deepcopy(parts.model)
     except (TypeError, RuntimeError):  # such as a weight that is computed from others
-        with rewinding_randomness(()):
+        with rewinding_randomness(parts.model.parameters()):
             model = build(settings.config, parts.pipeline.description, settings.objects)[0]
     return replace(parts, model=model.to(parts.pipeline.device))
 
 
-def uses_parallel_gradients(settings: Settings, parts: CheckedParts, accelerator: str) -> bool:
-    if settings.parallel == "operators" or accelerator != "cpu" or not parts.pure:
+def uses_parallel_gradients(settings: Settings, parts: CheckedParts) -> bool:
+    """In threads on a CPU, and in a CUDA graph on an NVIDIA GPU."""
+    if settings.parallel == "operators" or not parts.pure:
         return False
+    if parts.pipeline.device != HOST:
+        return cluster.world_size() == 1
     return settings.parallel == "gradients" or gains_from_parallel_gradients(parts)
 
 

@@ -17,6 +17,9 @@ from snvrg.errors import UserError, told
 from snvrg.lightning.loader import InOrder, NestedLoader
 from snvrg.lightning.standalone import NestedDataModule
 from snvrg.models.linear import linear_layer
+from snvrg.objectives.backend import chunks_of
+from snvrg.objectives.graphed import Graphed
+from snvrg.objectives.sharded import share_of
 from snvrg.objectives.threaded import Threaded, has_hooks
 from snvrg.optim.conventions import Modes, innermost
 from snvrg.optim.isolation import seed_generators
@@ -50,13 +53,14 @@ class TrainingModule(RunModule):
         parts: CheckedParts,
         workers: Workers | None,
         spans: bool,
+        side_by_side: bool,
     ) -> None:
         built = parts.model, parts.pipeline
         super().__init__(settings.config, parts.pipeline.description.plain(), built)
         self.settings, self.method, self.parts = settings, method, parts
         # Ranks agree on the time only between spans, and the step size may follow from it.
         spans = spans and not (settings.unit == "seconds" and cluster.world_size() > 1)
-        self.workers, self._spans = workers, spans
+        self.workers, self._spans, self._side_by_side = workers, spans, side_by_side
         self.stop_requested: Callable[[], bool] = lambda: False
         size, solves = parts.data.size, method.is_a_solver
         self.objective = parts.objective(settings.chunk_size, self._load)
@@ -64,7 +68,7 @@ class TrainingModule(RunModule):
         self.sampler = method.sampler(size, settings.seed)
         self.needs_loader = self.sampler is not None and not spans
         # Only a user's optimizer can draw from the global generators when the model does not.
-        needs_seeds = not solves and (workers is None or not method.is_ours)
+        needs_seeds = not solves and not (side_by_side and method.is_ours)
         reads_ahead = spans and not solves and self.sampler and cluster.world_size() == 1
         self._ahead = Lookahead(
             parts,
@@ -112,7 +116,6 @@ class TrainingModule(RunModule):
 
     def configure_optimizers(self) -> Any:
         self.model.to(self.device)  # a module of Lightning's other package has to be told
-        self.pipeline.move_to(self.device)
         self.parts.readers.move_to(self.device)
         self.optimizer = self.method.build(setup := self.optimizer_setup())
         self._stepper = self.stepper = stepper_for(
@@ -154,6 +157,8 @@ class TrainingModule(RunModule):
             loss = self.stepper.step(
                 drawn if indices is None else indices, wrapper and wrapper.step
             )
+        except torch.cuda.OutOfMemoryError as error:
+            raise self._out_of_memory(drawn) from error
         except Exception as error:
             if self.method.is_ours or not is_the_optimizers(error):
                 raise
@@ -203,14 +208,30 @@ class TrainingModule(RunModule):
             f"{title} failed in step {self.progress.step + 1:,}: {told(error)}."
         ) from error
 
+    def _out_of_memory(self, indices: Tensor | None) -> UserError:
+        at_once = self.objective.chunk_size or 1
+        if indices is not None:
+            at_once = len(chunks_of(share_of(indices), at_once)[0])
+        advice = "Use a smaller model, or trainer.precision=bf16-mixed."
+        if at_once > 1:
+            advice = f"Set chunk_size={at_once // 2} or less, to take a batch in parts."
+        return UserError(
+            f"The GPU ran out of memory in step {self.progress.step + 1:,}, on {at_once:,} "
+            f"samples at once. {advice}"
+        )
+
     def _load(self, indices: Tensor) -> Batch:
         return self._ahead.load(indices, self.progress.step)
 
     def _nested_stepper(self, optimizer: Any) -> Stepper:
-        if self.workers and not has_hooks(self.model):  # an optimizer may have added some
+        if not self._side_by_side or has_hooks(self.model):  # an optimizer may have added some
+            return self.stepper
+        if self.workers:
             threaded = Threaded(self.parts, self.settings.chunk_size, self.workers)
             self.objective.backend = threaded
             self.measurer.forward = threaded.evaluator.forward
+        elif Graphed.suits(self.parts):
+            self.objective.backend = Graphed(self.parts)
         return self.stepper
 
     def _nested_position(self) -> int:

@@ -41,7 +41,7 @@ class Measurer:
 
     def row(self, of_the_optimizer: dict[str, Any], first: bool = False) -> dict[str, Any]:
         """The measured columns. Their order is that in which releases added them."""
-        model, data = self._model, self._parts.data
+        model = self._model
         if ranks() > 1:
             for buffer in model.buffers():  # measure the model that rank 0 saves
                 dist.broadcast(buffer, src=0)
@@ -56,8 +56,7 @@ class Measurer:
             row |= dict.fromkeys(("test_error", "val_error"))
             row |= {f"{split}_error": found[split][1] for split in held_out}
         if self._parts.knows_solution:
-            weights = {name: p.detach().cpu().numpy() for name, p in model.named_parameters()}
-            row |= data.known_metrics(weights)
+            row |= self._parts.known_metrics()
         if self._parts.minimum:
             row["suboptimality"] = self._parts.minimum.gap()
         row |= of_the_optimizer
@@ -101,9 +100,10 @@ class Measurer:
 
     @property
     def _chunk_size(self) -> int:
-        return self._settings.chunk_size or self._pipeline.chunk_size(
-            256 if self._pipeline.device.type == "cpu" else CHUNK_SIZE
-        )
+        pipeline = self._pipeline
+        is_large = pipeline.device.type != "cpu" and pipeline.description.kind != "own"
+        usual = pipeline.chunk_size(CHUNK_SIZE if is_large else 256)
+        return pipeline.fits or self._settings.chunk_size or usual
 
     def _of_splits(self) -> dict[str, tuple[float, float]]:
         return {split: self._loss_and_error(split) for split in self._parts.data.splits}
@@ -129,7 +129,7 @@ class Measurer:
         description = pipeline.description
         counts_errors = measures_errors(description) and split != "train"
 
-        def measure(batch: Any) -> Tensor:
+        def measure(batch: Any, count: int) -> Tensor:
             with pipeline.measuring():
                 loss, outputs = pipeline.evaluate(self.forward, ready := pipeline.prepare(batch))
                 values = [loss]
@@ -150,7 +150,7 @@ class Measurer:
             ends = [size * (n + 1) // len(ends) for n in range(len(ends))]
         parts = list(map(range, [0, *ends], ends))[own_rank() :: ranks()]
         totals = torch.zeros(3 if counts_errors else 1, dtype=torch.float64)
-        for part, values in zip(parts, reader.map(measure, parts, self._workers), strict=True):
+        for part, values in self._parts.over(split, parts, measure, self._workers):
             values[0] *= len(part)
             totals += values
         if ranks() > 1:

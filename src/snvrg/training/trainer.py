@@ -15,6 +15,7 @@ from pytorch_lightning.plugins import environments
 from pytorch_lightning.utilities.warnings import PossibleUserWarning
 from torch.backends import cudnn
 
+from snvrg.batches.pipeline import dtype_of
 from snvrg.batches.readers import Workers
 from snvrg.compat import switched_off, tensor_float_32
 from snvrg.data.dataset import Dataset
@@ -30,14 +31,14 @@ from snvrg.training.callbacks.terminal import Events, ProgressBar
 from snvrg.training.checks.model_loss import hooks_without_effect
 from snvrg.training.decay import Decay
 from snvrg.training.launch import cluster
-from snvrg.training.launch.hardware import choose_accelerator, choose_devices
+from snvrg.training.launch.hardware import choose_accelerator, choose_devices, take_device
 from snvrg.training.launch.signals import StopSignals
 from snvrg.training.loop import TrainingData, TrainingModule
 from snvrg.training.methods.base import BaseMethod
 from snvrg.training.outcome import Outcome
 from snvrg.training.recording.recorder import Recorder
 from snvrg.training.recording.tracking import Tracker
-from snvrg.training.settings import Settings, WandbOptions
+from snvrg.training.settings import Settings, TrainerOptions, WandbOptions
 
 _APPLIED_BY_THE_MODULE = {
     *("precision", "tf32", "gradient_clip_val", "gradient_clip_algorithm", "max_steps", "max_time"),
@@ -61,27 +62,31 @@ class Fit:
     ) -> None:
         self._settings, self._saved = settings, saved
         smallest = method.smallest_batch(data.size) // cluster.world_size()
-        parts = self._parts = build_parts(
-            settings, data, smallest, method.weight_decay_in_loss, saved
-        )
+        dtype = dtype_of(data.describe(), settings.trainer.precision)
+        self.accelerator = choose_accelerator(settings.trainer, dtype)
+        self._devices = choose_devices(settings.trainer, self.accelerator, slot)
+        device = take_device(self.accelerator, self._devices)
+        with _arithmetic(settings.trainer):
+            parts = self._parts = build_parts(
+                settings, data, smallest, method.weight_decay_in_loss, saved, device
+            )
         self.measured = parts.measured - (set() if settings.logs_gradient else {"grad_norm"})
         self._callbacks, self._warnings = user_callbacks.callbacks(
             settings.trainer.callbacks, settings.folder, self.measured
         )
         self._loggers = user_callbacks.loggers(settings.trainer.logger, settings.folder)
-        self.accelerator = choose_accelerator(settings.trainer, self._parts.pipeline.dtype)
-        self._devices = choose_devices(settings.trainer, self.accelerator, slot)
         self._avoids_onednn = self.accelerator == "cpu" and parts.hazards.narrow_convolution
         threads = settings.threads or torch.get_num_threads()
-        parallel = (
+        side_by_side = (
             not (method.is_a_solver or method.differentiates_gradients)
             and not any(map(user_callbacks.freezes_layers, self._callbacks))
-            and uses_parallel_gradients(settings, parts, self.accelerator)
+            and uses_parallel_gradients(settings, parts)
         )
+        parallel = side_by_side and self.accelerator == "cpu"
         observed = any(map(user_callbacks.observes_batches, self._callbacks))
         spans = not (observed or settings.trainer.profiler or parts.readers.num_workers)
         self._module = TrainingModule(
-            settings, method, parts, Workers(threads) if parallel else None, spans
+            settings, method, parts, Workers(threads) if parallel else None, spans, side_by_side
         )
         self._examine(method)
         self._operator_threads, self.depends_on_threads = 1 if parallel else threads, not parallel
@@ -107,7 +112,7 @@ class Fit:
         if not (method.is_ours or method.is_a_solver):
             setup = replace(setup, model=spare_parts(settings, self._parts).model)
         decays = type(settings.decay) is not Decay or settings.decay.spans_budget
-        with rewinding_randomness(()):
+        with rewinding_randomness(self._parts.model.parameters()):
             lines = method.examine(setup, decays).splitlines()
             lines += settings.decay.examine(partial(method.build, setup)).splitlines()
         if own := self._parts.pipeline.own_loss:
@@ -154,9 +159,7 @@ class Fit:
             stack.callback(signals.release)
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(self._operator_threads)
-            stack.callback(setattr, cudnn, "deterministic", cudnn.deterministic)
-            cudnn.deterministic = not self._settings.trainer.benchmark
-            stack.enter_context(tensor_float_32(self._settings.trainer.tf32))
+            stack.enter_context(_arithmetic(self._settings.trainer))
             if self._avoids_onednn:
                 stack.enter_context(switched_off(torch.backends.mkldnn))
             if module.workers:
@@ -208,6 +211,17 @@ class Fit:
             num_sanity_val_steps=0,
             inference_mode=False,  # a row may take a gradient
         )
+
+
+@contextmanager
+def _arithmetic(options: TrainerOptions) -> Iterator[None]:
+    """How a GPU rounds follows from the run's settings, and not from the caller's."""
+    before, cudnn.deterministic = cudnn.deterministic, not options.benchmark
+    try:
+        with tensor_float_32(options.tf32):
+            yield
+    finally:
+        cudnn.deterministic = before
 
 
 @contextmanager

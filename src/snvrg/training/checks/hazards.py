@@ -19,18 +19,20 @@ class Hazards(TorchFunctionMode):
     Attributes:
         kinks: the operators whose gradient jumps.
         narrow_convolution: whether one is of the kind that `NARROW` describes.
+        asserts_on_nan: whether `binary_cross_entropy` is among them.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.kinks: set[str] = set()
-        self.narrow_convolution = False
+        self.narrow_convolution = self.asserts_on_nan = False
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         self.kinks.update(kink for kink in _KINKS if kink in name)
+        self.asserts_on_nan |= name == "binary_cross_entropy"
         if name in ("conv2d", "conv3d", "conv_transpose2d", "conv_transpose3d"):
             given = dict(zip(("input", "weight", "bias", "stride"), args, strict=False)) | kwargs
             self.narrow_convolution |= _is_narrow(

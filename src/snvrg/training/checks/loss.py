@@ -13,7 +13,7 @@ from snvrg.data.samples import WHERE_TARGETS_ARE
 from snvrg.data.user_dataset import UserSplit
 from snvrg.errors import UserError, told
 from snvrg.models import losses
-from snvrg.optim.isolation import evaluation_mode, rewinding_randomness
+from snvrg.optim.isolation import evaluation_mode
 from snvrg.training.checks.probe import Probe
 
 GROUPS = ((0, 1), (2, 3, 4), (5, 6, 7))
@@ -67,7 +67,7 @@ def check_loss(probe: Probe, on: str) -> bool:
         )
     if type(pipeline.known_loss).__module__ == losses.__name__:
         return True
-    with evaluation_mode(model), rewinding_randomness(()), probe.trying():
+    with evaluation_mode(model), probe.rewinding(), probe.trying():
         return _is_a_mean(probe)
 
 

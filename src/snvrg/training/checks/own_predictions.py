@@ -11,7 +11,6 @@ from torch.overrides import TorchFunctionMode
 from snvrg.data.samples import inputs_and_targets, target_key
 from snvrg.errors import UserError
 from snvrg.models.losses import SKIPPED, logits_in
-from snvrg.optim.isolation import rewinding_randomness
 from snvrg.training.checks.outputs import settle_predictions
 from snvrg.training.checks.probe import FEW, Probe, calls_for, same
 
@@ -55,7 +54,7 @@ def _outputs_without_targets(
     for how, blank in ways:
         probe.settle(call=how)
         probe.settle_own(blank=blank)
-        with suppress(Exception), rewinding_randomness(()), probe.trying():
+        with suppress(Exception), probe.rewinding(), probe.trying():
             inputs = inputs_and_targets(probe.whole())[0]
             found: Any = logits_in(probe.pipeline.outputs(probe.model, inputs))
             if len(found) == FEW and (logits is None or same(logits, found)):
@@ -116,6 +115,7 @@ def _is_of(probe: Probe, scores: Tensor, theirs: Tensor, labels: Tensor, skipped
 
 def _margins(scores: Tensor, labels: Tensor, skipped: int) -> Tensor:
     """The right classes' scores, in a form that no order, softmax or temperature changes."""
+    scores, labels = scores.cpu(), labels.cpu()
     counted = labels.flatten() != skipped
     rows = scores.detach().flatten(0, -2)[counted].double().clamp(min=-1e4)
     rows = rows - rows.mean(1, keepdim=True)

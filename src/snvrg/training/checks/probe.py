@@ -1,7 +1,7 @@
 """What the checks share: a few samples, and calls that leave the model as it was."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from snvrg.batches.assertions import CheckedIndices
 from snvrg.batches.own_loss import StandInTrainer
 from snvrg.batches.pipeline import Batch
 from snvrg.data.samples import inputs_and_targets, with_targets
@@ -38,8 +39,12 @@ class Probe(Parts):
     @contextmanager
     def trying(self) -> Iterator[None]:
         lazy = any(map(nn.parameter.is_lazy, self.model.buffers()))
-        with self.pipeline.measuring(), restoring_buffers(None if lazy else self.model):
+        checked = CheckedIndices() if self.pipeline.device.type == "cuda" else nullcontext()
+        with self.pipeline.measuring(), restoring_buffers(None if lazy else self.model), checked:
             yield
+
+    def rewinding(self) -> rewinding_randomness:
+        return rewinding_randomness(self.model.parameters())
 
     def settle(self, **facts: Any) -> None:
         self.pipeline.description = replace(self.pipeline.description, **facts)
@@ -57,7 +62,7 @@ class Probe(Parts):
         """Its loss and logits on those, perhaps with other targets. Its random numbers repeat."""
         batch = self.whole() if targets is None else with_targets(self.whole(), targets)
         own: Any = self.pipeline.own_loss
-        with rewinding_randomness(()), self.trying():
+        with self.rewinding(), self.trying():
             return own(self.model, batch, trainer)
 
     def ignores_targets(self) -> bool:

@@ -56,7 +56,7 @@ class Rehearsal:
         self, build: Build, create_graph: bool, closure: bool = True, gently: bool = False
     ) -> int | Exception:
         """Its cost in gradient evaluations, or its error."""
-        with rewinding_randomness(()):
+        with rewinding_randomness(self.setup.model.parameters()):
             parts = self.spare()
             optimizer = build(setup := replace(self.setup, model=parts.model))
             for group in optimizer.param_groups if gently else ():

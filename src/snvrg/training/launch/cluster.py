@@ -18,6 +18,11 @@ def rank() -> int:
     return int(os.environ.get("RANK", 0)) if launched_as_rank() else 0
 
 
+def local_rank() -> int:
+    """Its place among the ranks of its node."""
+    return int(os.environ.get("SLURM_LOCALID" if by_srun() else "LOCAL_RANK", 0))
+
+
 def world_size() -> int:
     if by_srun():
         return int(os.environ["SLURM_STEP_NUM_TASKS"])

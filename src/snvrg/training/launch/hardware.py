@@ -49,6 +49,18 @@ def choose_devices(options: TrainerOptions, accelerator: str, slot: int) -> Any:
     return [(slot * count + index) % torch.cuda.device_count() for index in range(count)]
 
 
+def take_device(accelerator: str, devices: Any) -> torch.device:
+    """This rank's among Lightning's `devices`. From then on, "cuda" means that GPU."""
+    if accelerator == "cpu":
+        return torch.device("cpu")
+    if accelerator != "cuda":
+        return torch.device(accelerator, 0)
+    index = cluster.local_rank()
+    device = torch.device("cuda", devices[index] if isinstance(devices, list) else index)
+    torch.cuda.set_device(device)
+    return device
+
+
 def supports(architectures: Sequence[str], capability: tuple[int, int]) -> bool:
     """Whether a build for these architectures (`sm_80`, `compute_90`) runs on a GPU.
 
