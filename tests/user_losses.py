@@ -57,9 +57,34 @@ class Skipping(Lit):
         return cross_entropy(self(batch[0]) / 0.5, batch[1], ignore_index=0)
 
 
-class Hooked(Lit):
+class Centring(Lit):
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return batch[0] - 100, batch[1]
+
+
+class Clamping(Lit):
     def on_train_batch_end(self, *_):
-        pass
+        self.net.weight.data.clamp_(-1, 1)
+
+
+class Hooked(Clamping):
+    on_train_batch_end = None
+
+    def on_train_start(self):
+        self.log("epochs", self.trainer.max_epochs)
+
+    def on_train_epoch_end(self):
+        raise AssertionError("It might save a file.")
+
+
+class Annealing(Lit):
+    factor = 1.0
+
+    def on_train_epoch_start(self):
+        self.factor = 1 / (1 + self.current_epoch)
+
+    def training_step(self, batch, batch_idx):
+        return self.factor * smoothed(self(batch[0]), batch[1])
 
 
 class Nested(NestedModule):

@@ -122,7 +122,7 @@ def test_a_sweep_runs_each_distributed_job_once(tmp_path):
         assert (weights_of(folder) - weights_of(tmp_path / name)).abs().max() < 1e-5
 
 
-def test_a_users_optimizers_data_and_callback_follow_one_process(tmp_path):
+def test_a_users_optimizers_data_weights_and_callback_follow_one_process(tmp_path):
     stop = "trainer.callbacks=[{_target_:user_parts.StopAt,step:7}]"  # which only rank 0 heeds
     run = (
         "dataset=points",
@@ -132,6 +132,7 @@ def test_a_users_optimizers_data_and_callback_follow_one_process(tmp_path):
         stop,
     )
     run += ("trainer.precision=64", "optimizer.batch_size=17", "model=linear")
+    run += ("loss._target_=user_objectives.weighted",)
     sweep = (
         "-m",
         USER_CONF,

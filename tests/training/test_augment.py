@@ -30,7 +30,7 @@ def test_both_points_see_the_same_augmentation_and_dropout():
     built = build_parts(settings, settings.dataset.load(None, 0), smallest_batch=8)
     model, pipeline = built.model, built.pipeline
     objective = Objective(
-        model, lambda i: pipeline.training_loss(model, built.batch(i)), 99, chunk_size=8
+        model, lambda i: pipeline.training_loss(model, built.batch(i), len(i)), 99, chunk_size=8
     )
     here = {p: p.detach().clone() for p in model.parameters()}
     first, second = (objective.gradients(np.arange(20), here) for _ in range(2))

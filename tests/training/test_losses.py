@@ -40,13 +40,11 @@ def test_losses_of_classes():
     assert losses.squared(scores, labels).item() == pytest.approx(one_hot)
 
 
-def test_a_sequence_is_one_sample_however_many_of_its_tokens_are_skipped():
+def test_the_mean_is_over_the_tokens_that_are_not_skipped():
     scores, labels = torch.randn(2, 3, 5).double(), torch.tensor([[1, 4, 0], [2, -100, -100]])
-    each = [
-        torch.nn.functional.cross_entropy(*sample) for sample in zip(scores, labels, strict=True)
-    ]
+    expected = torch.nn.functional.cross_entropy(scores.flatten(0, 1), labels.flatten())
     for layout in (scores, scores.transpose(1, 2)):
-        assert losses.cross_entropy(layout, labels).item() == pytest.approx(sum(each).item() / 2)
+        assert losses.cross_entropy(layout, labels).item() == pytest.approx(expected.item())
 
 
 @pytest.mark.parametrize(

@@ -172,12 +172,6 @@ def test_parts_that_do_not_fit_are_refused(tmp_path, overrides, message):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_loss_that_is_no_mean_over_samples_gets_a_warning(tmp_path, capsys):
-    weights = "loss.weight={_target_:torch.tensor,data:[1.0,5.0,25.0]}"
-    train(tmp_path, *RUN, "loss._target_=torch.nn.CrossEntropyLoss", weights)
-    assert "is not the mean of its samples' losses" in capsys.readouterr().err
-
-
 def test_the_compiled_lenet_gives_way_to_another_loss(tmp_path, data_dir):
     lenet = ("dataset=mnist", f"data_dir={data_dir}", *NESTED, "loss=sigmoid", "passes=1")
     runs = [train(tmp_path / each, *lenet, f"model.compiled={each}") for each in ("true", "false")]

@@ -121,13 +121,17 @@ def test_a_label_that_the_loss_ignores_is_no_error(tmp_path):
 
 def test_hooks_that_are_never_called_are_named(tmp_path, capsys):
     run(tmp_path, "Hooked")
-    assert "and not its on_train_batch_end" in capsys.readouterr().err
+    assert "and not its on_train_epoch_end." in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
     ("model", "more", "message"),
     [
         ("Lit", "model.quirk=manual", "steps its own optimizers"),
+        ("Centring", "", "would not call the on_after_batch_transfer"),
+        ("Centring", "loss=cross_entropy", "would not call the on_after_batch_transfer"),
+        ("Clamping", "", "would not call the on_train_batch_end"),
+        ("Annealing", "", "on_train_epoch_start of model=linear changes the model or its loss"),
         ("Lit", "model.quirk=epoch", "depends on current_epoch"),
         ("Lit", "model.quirk=cyclic", "depends on current_epoch"),
         ("Lit", "model.quirk=average", "measuring would alter the run"),
@@ -156,7 +160,7 @@ def test_the_checks_of_a_loss_hold_for_every_shape_of_output(tmp_path, capsys, s
         run(tmp_path, "Shaped", *given, "loss.kind=sum")
     for kind in ("mean", "centred", "worst"):
         summary = run(tmp_path / kind, "Shaped", *given, f"loss.kind={kind}")
-        assert ("not the mean" in capsys.readouterr().err) == (kind == "worst")
+        assert ("depends on the batch" in capsys.readouterr().out) == (kind == "worst")
         assert ("val_error" in summary) == (shape in ("tuple", "dict"))
 
 

@@ -1,31 +1,22 @@
 """Keeps bad values from CUDA's kernels, whose failed assertion ends all use of the GPU."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 
+from snvrg.batches.intercepting import Arguments, Function, Intercepting, named
 from snvrg.models.losses import SKIPPED
 
 
-def named(args: Any, kwargs: dict[str, Any], *names: str) -> dict[str, Any]:
-    """A call's arguments by name, given those of its first parameters."""
-    return dict(zip(names, args, strict=False)) | kwargs
-
-
-class CheckedIndices(TorchFunctionMode):
+class CheckedIndices(Intercepting):
     """Raises the CPU's `IndexError` for a label or a token that is out of range.
 
     Each check waits for the device, so it is for the time before training.
     """
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
+    def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
         if func in (functional.cross_entropy, functional.nll_loss):
             given = named(args, kwargs, "input", "target")
             scores, labels = given["input"], given["target"]
@@ -53,13 +44,10 @@ def _check_range(kind: str, indices: Tensor, size: int) -> None:
             raise IndexError(f"{kind} {int(index)} is out of bounds")
 
 
-class PassingNaN(TorchFunctionMode):
+class PassingNaN(Intercepting):
     """Makes `binary_cross_entropy` give NaN for NaN, as other losses do, so that a run diverges."""
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
+    def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
         if func is not functional.binary_cross_entropy:
             return func(*args, **kwargs)
         given = named(args, kwargs, "input", "target")

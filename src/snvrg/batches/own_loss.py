@@ -96,13 +96,17 @@ class StandInTrainer:
         raise RuntimeError(f"it needs trainer.{name}, and a run gives it no Trainer")
 
     def call(self, model: Any, name: str, batch: Any) -> Any:
+        if name != "loss" and len(inspect.signature(getattr(model, name)).parameters) > 1:
+            return self.hook(model, name, batch, self.batch_idx)
+        return self.hook(model, name, batch)
+
+    def hook(self, model: Any, name: str, *arguments: Any) -> Any:
         method = getattr(model, name)
         module = getattr(method, "__self__", model)  # within a compiled one
-        numbered = name != "loss" and len(inspect.signature(method).parameters) > 1
         module.trainer = self
         try:
             with shadowing(module, log=self.logger, log_dict=self.logger, print=self.logger):
-                return method(batch, self.batch_idx) if numbered else method(batch)
+                return method(*arguments)
         finally:
             module.trainer = None
 

@@ -1,7 +1,7 @@
 """From a batch as it was read to the model's outputs and their loss."""
 
-from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, Protocol, runtime_checkable
 
 import torch
@@ -9,6 +9,7 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from snvrg.batches.assertions import PassingNaN
+from snvrg.batches.means import Rescaling, Weights
 from snvrg.batches.own_loss import OwnLoss, call
 from snvrg.data.description import Description
 from snvrg.data.samples import inputs_and_targets, joined, to_reconstruct
@@ -23,6 +24,9 @@ Batch = tuple[Any, Any]
 is a user's whole batch."""
 Load = Callable[[Tensor], Batch]
 """From some indices to their batch."""
+Means = AbstractContextManager[Any]
+"""The context in which a loss takes its means."""
+AS_WRITTEN: Means = nullcontext()
 CHUNK_SIZE = 2048
 """It keeps each of the paper's batches whole, for BatchNorm's sake."""
 DENSE_CELLS = 2**23
@@ -37,6 +41,8 @@ class Pipeline:
         keeps_sparse: whether the model takes sparse batches, or needs them made dense.
         passes_nan: whether the loss has to be kept from asserting on NaN.
         fits: the most samples to measure at once, if more have run a GPU out of memory.
+        fixed_batch: the one batch size of a loss that depends on the batch.
+        weights: those of each split, and of `training`, if the loss is a weighted mean.
     """
 
     def __init__(
@@ -71,6 +77,8 @@ class Pipeline:
             ]
         self.keeps_sparse = self.passes_nan = False
         self.fits: int | None = None
+        self.fixed_batch: int | None = None
+        self.weights: Mapping[str, Weights] = {}
         if isinstance(criterion, nn.Module):
             criterion.to(self.dtype)
 
@@ -95,12 +103,18 @@ class Pipeline:
 
     def chunk_size(self, usual: int = CHUNK_SIZE) -> int:
         """Fewer samples at once, if they are wide and have to be made dense."""
+        if self.fixed_batch:
+            return self.fixed_batch
         if self.description.sparse and not self.keeps_sparse:
             return min(usual, max(8, DENSE_CELLS // self.description.input_shape[0]))
         return usual
 
     def halve_fits(self, failed: int) -> None:
         """After so many samples have run the GPU out of memory."""
+        if self.fixed_batch:
+            raise UserError(
+                f"The GPU ran out of memory on a batch of {failed:,}. Lower optimizer.batch_size."
+            )
         if failed == 1:
             raise UserError("The GPU ran out of memory on one sample. Use a smaller model.")
         self.fits = -(-failed // 2)
@@ -160,55 +174,70 @@ class Pipeline:
         """What a model with its own loss gets."""
         return batch[0] if self.description.kind == "own" else batch
 
+    def means(self, split: str, size: int) -> Means:
+        """In it, the loss of so many samples of a split is an unbiased estimate of the split's."""
+        weights = self.weights.get(split)
+        return Rescaling(weights, size) if weights else AS_WRITTEN
+
     def evaluate(
-        self, model: Callable[..., Any], batch: Batch, autocast: bool = False
+        self,
+        model: Callable[..., Any],
+        batch: Batch,
+        means: Means = AS_WRITTEN,
+        autocast: bool = False,
     ) -> tuple[Tensor, Any]:
         """The batch's mean loss, and the model's outputs, which an own loss may come without."""
         with torch.autocast(self.device.type, torch.bfloat16) if autocast else nullcontext():
             if own := self.own_loss:
-                with self._guard():
+                with means, self._guard():
                     loss, logits = own(model, self.whole(batch))
-                return loss.to(self.dtype).mean(), logits
+                    return loss.to(self.dtype).mean(), logits
             outputs = self.outputs(model, batch[0])
         if autocast:
             outputs = self._converted(outputs)
-        return self.loss(outputs, batch[1]), outputs
+        return self.loss(outputs, batch[1], means), outputs
 
     def predictions(self, model: Callable[..., Any], batch: Batch, outputs: Any) -> Batch:
         """An evaluated batch's scores or values, and the targets that they are for."""
         if outputs is None:
             outputs = self.outputs(model, inputs_and_targets(self.whole(batch))[0])
         logits: Any = losses.logits_in(outputs)
-        return own.aligned(logits, batch[1]) if (own := self.own_loss) else (logits, batch[1])
+        if own := self.own_loss:
+            return own.aligned(logits, batch[1])
+        if (skipped := self.description.skipped) != losses.SKIPPED:
+            return logits, batch[1].masked_fill(batch[1] == skipped, losses.SKIPPED)
+        return logits, batch[1]
 
     def measuring(self) -> Any:
         """A context without autograd, unless the model or the loss takes derivatives."""
         return torch.set_grad_enabled(self.description.needs_grad)
 
-    def training_loss(self, model: nn.Module, batch: Batch) -> Tensor:
-        """The batch's mean loss, with the run's augmentation and precision."""
+    def training_loss(self, model: nn.Module, batch: Batch, size: int) -> Tensor:
+        """The mean loss of a batch of `size` samples, with the run's augmentation and precision."""
         if self._shift or self._flip:
             batch = augment(batch[0], self._shift, self._flip), batch[1]
-        loss, added = self.evaluate(model, batch, self._autocast)[0], self.penalty(model)
+        loss = self.evaluate(model, batch, self.means("training", size), self._autocast)[0]
+        added = self.penalty(model)
         return loss + added if isinstance(added, Tensor) or added else loss
 
     def penalty(self, model: nn.Module, weight_decay: float = 0.0) -> Tensor | float:
         own = self.own_loss
         return penalty(model, weight_decay, of_model=not (own and own.has_penalty))
 
-    def loss(self, outputs: Any, targets: Any) -> Tensor:
+    def loss(self, outputs: Any, targets: Any, means: Means = AS_WRITTEN) -> Tensor:
         numbers = isinstance(outputs, Tensor) and isinstance(targets, Tensor)
         if numbers and not self.description.classes and outputs.numel() == targets.numel():
             outputs = outputs.reshape(targets.shape)  # or (n, 1) against (n,) would broadcast
-        with self._guard():
+        with means, self._guard():
             loss = self.criterion(outputs, targets)
-        return loss.mean() if loss.dim() else loss
+            return loss.mean() if loss.dim() else loss
 
     def each_loss(self, outputs: Any, targets: Any, count: int) -> Tensor:
         """A loss that gives a batch's mean is asked about batches of one."""
 
         def of_one(*sample: Any) -> Tensor:
-            return self.loss(*apply_to_collection(sample, Tensor, lambda tensor: tensor[None]))
+            output, target = apply_to_collection(sample, Tensor, lambda tensor: tensor[None])
+            return self.loss(output, target, self.means("training", 1))
 
         with suppress(RuntimeError, ValueError):  # such as a branch on a value
             return torch.vmap(of_one)(outputs, targets)

@@ -99,6 +99,11 @@ class Dataset:
         return {}
 
     @cached_property
+    def surveys(self) -> dict[str, Any]:
+        """What the runs that share it have found out about their losses."""
+        return {}
+
+    @cached_property
     def first_rows(self) -> dict[str, Any]:
         """What the runs that share it have measured at their starting points."""
         return {}

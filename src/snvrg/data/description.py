@@ -40,6 +40,10 @@ class Description:
         own_loss: the fields of an `OwnLoss`, if the model computes its loss itself.
         predicts_targets: whether the outputs are the classes' scores or the targets' values.
         needs_grad: whether the model or the loss takes derivatives, even to be measured.
+        skipped: the label that the loss ignores.
+        stray_labels: those in the data that are no classes, and that the loss must ignore.
+        weighted: whether some samples or classes count for more than others in the loss.
+        batch_dependent: whether the loss is no mean over samples, as a contrastive one is not.
     """
 
     kind: Literal["images", "array", "own"]
@@ -71,6 +75,10 @@ class Description:
     predicts_targets: bool = True
     needs_grad: bool = False
     schema: dict[str, Any] | None = None
+    skipped: int = -100
+    stray_labels: tuple[int, ...] = ()
+    weighted: bool = False
+    batch_dependent: bool = False
 
     def plain(self) -> dict[str, Any]:
         """Arrays become tensors, which a checkpoint can hold."""

@@ -246,16 +246,12 @@ class UserSource(Source):
                 )
         elif task == "auto":
             task = "regression" if targets.is_floating_point() else "classification"
-        classes, outputs = None, 1
+        classes, outputs, stray = None, 1, []
         if task == "classification":
             classes = outputs = self.num_classes or _declared_classes(made, train.dataset) or 0
-            largest = _largest_label(splits, everywhere=not classes)
-            if classes and largest >= classes:
-                raise UserError(
-                    f"The dataset has the label {largest}, and {classes} classes. Number them "
-                    "from 0, or set dataset.num_classes."
-                )
-            classes = outputs = classes or max(2, largest + 1)
+            labels = _labels(splits, everywhere=not classes)
+            classes = outputs = classes or max(2, labels[-1] + 1)
+            stray = [label for label in labels if label != -100 and not 0 <= label < classes]
         elif task == "regression":
             outputs = targets[0].numel()
         return Description(
@@ -267,6 +263,7 @@ class UserSource(Source):
             floating=isinstance(inputs, torch.Tensor) and inputs.is_floating_point(),
             own_batches=train.collate is not None,
             has_targets=has_targets,
+            stray_labels=tuple(stray[:1] + stray[1:][-1:]),  # of two, a loss ignores only one
         )
 
 
@@ -312,23 +309,23 @@ def _declared_classes(*owners: Any) -> int | None:
     return None
 
 
-def _largest_label(splits: dict[str, UserSplit], everywhere: bool) -> int:
+def _labels(splits: dict[str, UserSplit], everywhere: bool) -> list[int]:
     def batches(size: int) -> Iterator[list[int]]:
         if not everywhere:
             return iter([_spread(size)])
         return (list(range(start, min(size, start + 256))) for start in range(0, size, 256))
 
-    largest = 0
+    found: set[int] = set()
     for split in splits.values():
         for indices in batches(len(split)):
             labels = inputs_and_targets(split.seeded_batch(indices))[1].double()
-            if len(odd := labels[(labels % 1 != 0) | ((labels < 0) & (labels != -100))]):
+            if len(odd := labels[labels % 1 != 0]):
                 raise UserError(
                     f"The dataset has the label {odd[0]:g}, which is not a class. Number the "
                     "classes from 0, or set dataset.task=regression or other."
                 )
-            largest = max(largest, int(labels.max()))
-    return largest
+            found.update(labels.long().unique().tolist())
+    return sorted(found)
 
 
 def _splits(title: str, made: Any) -> dict[str, UserSplit]:

@@ -2,6 +2,7 @@
 
 Whole-number targets are classes, with their scores along the outputs' last axis, or else along
 the second as in torch. A sample may have many, such as one for each token; −100 marks one to skip.
+The mean is over all the targets that are not skipped, as in torch.
 """
 
 from collections.abc import Mapping
@@ -55,10 +56,10 @@ class CrossEntropy(Loss):
 
     def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
         scores = _scores(outputs, targets)
-        if targets.dim() == 1:  # a skipped sample still counts, or chunks would change the mean
-            return functional.cross_entropy(scores, targets, reduction="sum") / len(targets)
+        if targets.dim() == 1:
+            return functional.cross_entropy(scores, targets)
         each = functional.cross_entropy(scores.flatten(0, -2), targets.flatten(), reduction="none")
-        return _mean_over_samples(each.view_as(targets), targets)
+        return _mean_over_targets(each.view_as(targets), targets)
 
     @staticmethod
     def kernel(p: float, log_p: float, _: float) -> tuple[float, float]:
@@ -72,7 +73,7 @@ class Sigmoid(Loss):
 
     def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
         right = _scores(outputs, targets).softmax(-1).gather(-1, targets.clamp(min=0)[..., None])
-        return _mean_over_samples(1 - right[..., 0], targets)
+        return _mean_over_targets(1 - right[..., 0], targets)
 
     @staticmethod
     def kernel(p: float, log_p: float, _: float) -> tuple[float, float]:
@@ -85,7 +86,7 @@ class Squared(Loss):
     convex = True
 
     def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return functional.mse_loss(*_as_numbers(outputs, targets)) / 2
+        return _without_skipped(functional.mse_loss(*_as_numbers(outputs, targets)) / 2, targets)
 
     @staticmethod
     def kernel(output: float, target: float, _: float) -> tuple[float, float]:
@@ -100,7 +101,8 @@ class Huber(Loss):
     convex = True
 
     def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        return functional.huber_loss(*_as_numbers(outputs, targets), delta=self.delta)
+        mean = functional.huber_loss(*_as_numbers(outputs, targets), delta=self.delta)
+        return _without_skipped(mean, targets)
 
     @staticmethod
     def kernel(output: float, target: float, delta: float) -> tuple[float, float]:
@@ -120,7 +122,8 @@ class Tukey(Loss):
         if not (c := self.c) > 0:
             raise ValueError(f"c={c} must be above 0")
         ratio = (torch.sub(*_as_numbers(outputs, targets)) / c).square().clamp(max=1)
-        return (c**2 / 6 * ratio * (3 + ratio * (ratio - 3))).mean()  # keeps a small r's digits
+        each = c**2 / 6 * ratio * (3 + ratio * (ratio - 3))  # keeps a small r's digits
+        return _without_skipped(each.mean(), targets)
 
     @staticmethod
     def kernel(output: float, target: float, c: float) -> tuple[float, float]:
@@ -190,11 +193,17 @@ def _scores(outputs: Tensor, targets: Tensor) -> Tensor:
     return outputs if axis == -1 else outputs.movedim(axis, -1)
 
 
-def _mean_over_samples(each: Tensor, targets: Tensor) -> Tensor:
-    """A sample's loss is the mean over its own targets, however many the others have."""
+def _mean_over_targets(each: Tensor, targets: Tensor) -> Tensor:
     counted = (targets != SKIPPED).reshape(len(targets), -1)
     totals = (each.reshape(counted.shape) * counted).sum(1)
-    return (totals / counted.sum(1).clamp(min=1)).mean()
+    return _without_skipped((totals / counted.shape[1]).mean(), targets)
+
+
+def _without_skipped(mean: Tensor, targets: Tensor) -> Tensor:
+    """From a mean in which skipped targets are zeros. Without any, the factor is exactly 1."""
+    if targets.is_floating_point():
+        return mean
+    return mean * (mean.new_full((), targets.numel()) / (targets != SKIPPED).sum())
 
 
 def _as_numbers(outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

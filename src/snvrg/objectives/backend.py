@@ -93,7 +93,7 @@ class Backend:
             self._first = self._rest = None
 
     def _with_graph(self, objective: "Objective", chunk: Tensor) -> tuple[Tensor, Vector]:
-        loss = objective.loss(self._load(chunk))
+        loss = objective.loss_of(self._load(chunk), len(chunk))
         return loss.detach(), differentiate(loss, objective.parameters, create_graph=True)
 
     def _chunks(self, objective: "Objective", indices: Tensor) -> Sequence[Tensor]:
@@ -115,7 +115,7 @@ class Backend:
 
         def evaluate() -> tuple[Tensor, Vector]:
             with torch.enable_grad():
-                loss = objective.loss(batches.pop())
+                loss = objective.loss_of(batches.pop(), indices.shape[0])
                 if not isinstance(loss, Tensor) or loss.numel() != 1:
                     shape = getattr(loss, "shape", type(loss).__name__)
                     raise TypeError(f"loss must return the batch's mean as a scalar, not {shape}.")

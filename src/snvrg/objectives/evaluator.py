@@ -65,7 +65,7 @@ class Replicated(Evaluator):
 
         def evaluate(batch: Batch) -> tuple[Tensor, Vector]:
             with torch.enable_grad():
-                loss = self._pipeline.training_loss(model, batch)
+                loss = self._pipeline.training_loss(model, batch, len(batch[1]))
                 gradient = differentiate(loss, leaves)
             if point is not None:  # autograd may give a view, or one tensor for two parameters
                 gradient = {leaf: value.clone() for leaf, value in gradient.items()}

@@ -99,7 +99,8 @@ class Graphed(Backend):
 
     def _evaluate(self, replica: nn.Module, indices: Tensor) -> tuple[Tensor, list[Tensor]]:
         with torch.enable_grad():
-            loss = self._parts.pipeline.training_loss(replica, self._parts.batch(indices))
+            batch = self._parts.batch(indices)
+            loss = self._parts.pipeline.training_loss(replica, batch, len(indices))
             gradient = differentiate(loss, list(replica.parameters()))
         return loss.detach(), [_in_layout_of(p, gradient[p]) for p in replica.parameters()]
 

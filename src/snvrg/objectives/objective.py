@@ -53,6 +53,7 @@ class Objective:
     backend: Backend
     per_sample: SampleBackend  # only an objective that a solver takes has one
     valid_point: Tensor | None = None  # with it, a loss that raises elsewhere is infinite there
+    gives_size = False  # whether `loss` gets a loaded batch's number of samples too
     create_graph = False  # whether its gradients can be differentiated, on the general back end
 
     def __init__(
@@ -65,7 +66,7 @@ class Objective:
     ) -> None:
         self.module = model if isinstance(model, nn.Module) else None
         self._given = list(model.parameters() if isinstance(model, nn.Module) else model)
-        self.loss = loss
+        self.loss: Callable[..., Tensor] = loss
         self.size = None if size is None else whole("size", size)
         self.chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size)
         self.gradient_evaluations, self.backend = 0, Backend()
@@ -81,6 +82,9 @@ class Objective:
     @parameters.setter
     def parameters(self, parameters: Iterable[Tensor]) -> None:
         self._given = list(parameters)
+
+    def loss_of(self, batch: Any, size: int) -> Tensor:
+        return self.loss(batch, size) if self.gives_size else self.loss(batch)
 
     def restoring_buffers(self) -> AbstractContextManager[None]:
         """A context whose evaluations leave the model's buffers as they were."""

@@ -9,7 +9,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from snvrg.batches.pipeline import Batch, Load, Pipeline
+from snvrg.batches.pipeline import CHUNK_SIZE, Batch, Load, Pipeline
 from snvrg.batches.readers import Measure, Readers, Value, Workers
 from snvrg.data.dataset import Dataset
 from snvrg.objectives.backend import Backend
@@ -39,15 +39,32 @@ class Parts:
         model, pipeline = self.model, self.pipeline
         batch, each = self.batch(indices), None
         if own := pipeline.own_loss:
-            each = own(model, pipeline.whole(batch))[0]
+            if not pipeline.weights.get("training"):
+                each = own(model, pipeline.whole(batch))[0]
         else:
             # A loss that differentiates the outputs cannot do so with a slice of them.
             with suppress(RuntimeError) if pipeline.description.needs_grad else nullcontext():
                 each = pipeline.each_loss(pipeline.outputs(model, batch[0]), batch[1], len(indices))
         if each is None or each.shape != indices.shape:
-            alone = map(self.batch, indices[:, None])
-            each = torch.stack([pipeline.evaluate(model, one)[0] for one in alone])
+            alone, means = map(self.batch, indices[:, None]), pipeline.means("training", 1)
+            each = torch.stack([pipeline.evaluate(model, one, means)[0] for one in alone])
         return each + pipeline.penalty(model)
+
+    def measured_at_once(self, chunk_size: int | None) -> int:
+        """Given the run's setting."""
+        pipeline = self.pipeline
+        is_large = pipeline.device.type != "cpu" and pipeline.description.kind != "own"
+        usual = pipeline.chunk_size(CHUNK_SIZE if is_large else 256)
+        return pipeline.fixed_batch or pipeline.fits or chunk_size or usual
+
+    def measured_parts(self, split: str, chunk_size: int | None) -> list[range]:
+        """The batches in which a split's loss is measured. A fixed batch leaves out a remainder."""
+        size, step = len(self.readers.splits[split]), self.measured_at_once(chunk_size)
+        if self.pipeline.fixed_batch and size > step:
+            size -= size % step
+        if not self.pipeline.known_loss:  # whose metrics or masks may fail on a tiny remainder
+            return pieces_of(range(size), step)
+        return [range(size)[start : start + step] for start in range(0, size, step)]
 
     def over(
         self, split: str, parts: Sequence[range], function: Measure[Value], workers: Workers
@@ -71,5 +88,6 @@ class Parts:
         """With the general back end."""
         loss, usual = partial(self.pipeline.training_loss, self.model), self.pipeline.chunk_size()
         objective = Objective(self.model, loss, self.data.size, chunk_size=chunk_size or usual)
+        objective.gives_size = True
         objective.backend = Backend(load or self.batch, self.pipeline.may_write)
         return objective

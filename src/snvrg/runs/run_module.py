@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from snvrg.batches.pipeline import Batch, Pipeline
+from snvrg.batches.pipeline import Batch, Pipeline, size_of
 from snvrg.components import Config
 from snvrg.data.description import Description
 from snvrg.errors import UserError
@@ -43,7 +43,7 @@ class RunModule(NestedModule):
         return self.pipeline.outputs(self.model, inputs)
 
     def loss(self, batch: Batch) -> Tensor:
-        return self.pipeline.training_loss(self.model, batch)
+        return self.pipeline.training_loss(self.model, batch, size_of(batch))
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint needs besides the weights, for Lightning and for `load_run` alike."""

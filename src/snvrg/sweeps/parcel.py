@@ -90,7 +90,7 @@ def starting_point(config: Config, objects: Objects, load: SharedData) -> list[A
 
     quick = {"output_dir": "unused", "minimum": False, "stop_at": {}}
     data = load(settings := to_settings(config | quick, objects))
-    parts = build_parts(settings, data, smallest_batch=2)
+    parts = build_parts(settings, data, smallest_batch=2, batch_size=2)
     with parts.pipeline.measuring():
         batch = parts.batch(torch.arange(2) % len(data.train))
         loss = parts.pipeline.evaluate(parts.model.eval(), batch)[0].item()

@@ -21,9 +21,10 @@ from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.model import build
 from snvrg.solvers.minimum import Minimum, find_minimum, why_not_convex
 from snvrg.training.checks.hazards import Hazards
-from snvrg.training.checks.loss import check_loss
+from snvrg.training.checks.hooks import refuse_batch_hooks, refuse_changes_at_a_start
+from snvrg.training.checks.loss import check_loss, define_objective
 from snvrg.training.checks.model_loss import check_own_loss, lightning_method
-from snvrg.training.checks.outputs import check_outputs
+from snvrg.training.checks.outputs import check_labels, check_outputs
 from snvrg.training.checks.probe import Probe
 from snvrg.training.launch import cluster
 from snvrg.training.settings import Settings
@@ -40,7 +41,6 @@ class CheckedParts(Parts):
     measured: set[str]
     minimum: Minimum | None
     knows_solution: bool  # whether the data's `known_metrics` are about this objective
-    separable: bool  # whether a batch's loss is the mean of its samples' losses
 
 
 def build_parts(
@@ -50,8 +50,9 @@ def build_parts(
     weight_decay: float = 0.0,
     saved: Checkpoint | None = None,
     device: torch.device = HOST,
+    batch_size: int | None = None,
 ) -> CheckedParts:
-    """They are checked on the device that will train them."""
+    """They are checked on the device that will train them. `batch_size` is a method's only one."""
     title, loss, dataset = (
         f"{each}={settings.name_of(each)}" for each in ("model", "loss", "dataset")
     )
@@ -59,16 +60,25 @@ def build_parts(
         raise UserError(f"augment.* needs images, and {dataset} has none.")
     seed_generators(settings.seed, device)
     model, pipeline = build(settings.config, data.describe(), settings.objects)
-    model.to(device)
+    _put_in_training_mode(model.to(device))
     pipeline.move_to(device)
     readers = Readers(data, settings.seed)
     if own := _has_own_loss(model, pipeline, saved):
         loss = "the model's own loss" if pipeline.criterion is losses.auto else loss
     parts = Probe(model, pipeline, data, readers, title, loss)
+    if not saved:
+        refuse_batch_hooks(parts, own)
     (check_own_loss if own else check_outputs)(parts)
+    check_labels(parts)
+    if own and lightning_method(model) and not saved:
+        refuse_changes_at_a_start(parts)
     if not any(p.requires_grad for p in model.parameters()):
         raise UserError(f"{title} has no trainable parameters. Choose another model.")
-    separable = check_loss(parts, dataset)
+    check_loss(parts, dataset)
+    with parts.trying(), Hazards() as hazards:
+        pipeline.evaluate(model, parts.samples(2))
+    pipeline.passes_nan = hazards.asserts_on_nan
+    define_objective(parts, settings, batch_size, resumed=saved is not None)
     if min(smallest_batch, settings.chunk_size or 2) < 2:
         try:
             with parts.trying():
@@ -99,17 +109,15 @@ def build_parts(
     reason: str | None = "is fed by a dataset of your own"
     if own and lightning_method(model):
         reason = "is a LightningModule"
+    elif pipeline.description.batch_dependent:
+        reason = "has a loss that depends on the batch"
     elif readers.in_memory:
-        reason = impurity(model, lambda: pipeline.training_loss(model, parts.samples(2)).item())
+        reason = impurity(model, lambda: pipeline.training_loss(model, parts.samples(2), 2).item())
     if reason and settings.parallel == "gradients":
         raise UserError(f"parallel=gradients is unsafe: {title} {reason}. Use parallel=operators.")
-    batch = parts.samples(2)
-    with parts.trying(), Hazards() as hazards:
-        pipeline.evaluate(model, batch)
-    pipeline.passes_nan = hazards.asserts_on_nan
     pure = reason is None
     return CheckedParts(
-        model, pipeline, data, readers, pure, hazards, measured, minimum, bool(known), separable
+        model, pipeline, data, readers, pure, hazards, measured, minimum, bool(known)
     )
 
 
@@ -137,6 +145,16 @@ def measures_errors(description: Description) -> bool:
     return description.predicts_targets and (bool(description.classes) or description.from_file)
 
 
+def _put_in_training_mode(model: nn.Module) -> None:
+    """`from_pretrained` gives evaluation mode. A layer or a frozen part has it on purpose."""
+    if not model.training:
+        model.train()
+        return
+    for part in model.children():
+        if any(p.requires_grad for p in part.parameters()) and list(part.children()):
+            _put_in_training_mode(part)
+
+
 def _has_own_loss(model: nn.Module, pipeline: Pipeline, saved: Checkpoint | None) -> bool:
     """A stored run keeps its loss. Before format 3, `auto` never took a LightningModule's."""
     if saved:
@@ -152,7 +170,7 @@ def for_a_solver(settings: Settings, parts: CheckedParts, objective: Objective) 
         (settings.augment.shift or settings.augment.flip, "augment.*"),
         (trainer.precision == "bf16-mixed", "trainer.precision=bf16-mixed"),
         (trainer.gradient_clip_val, "trainer.gradient_clip_val"),
-        (not parts.separable, "a loss that is not the mean of its samples' losses"),
+        (parts.pipeline.description.batch_dependent, "a loss that depends on the batch"),
     ):
         if is_set:
             raise UserError(f"{title} needs each sample's exact gradient. Do without {setting}.")

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from snvrg.batches.pipeline import CHUNK_SIZE
+from snvrg.batches.pipeline import Batch
 from snvrg.batches.readers import Workers
 from snvrg.compat import tensor_float_32
 from snvrg.errors import first_line
@@ -87,9 +87,12 @@ class Measurer:
 
         def loss(indices: Tensor) -> Tensor:
             batch = pipeline.prepare(reader.read(indices))
-            return pipeline.evaluate(model, batch)[0] + pipeline.penalty(model, weight_decay)
+            means = pipeline.means("train", len(indices))
+            return pipeline.evaluate(model, batch, means)[0] + pipeline.penalty(model, weight_decay)
 
-        return Objective(model, loss, len(reader), chunk_size=self._chunk_size)
+        chunk_size = self._settings.chunk_size
+        size = self._parts.measured_parts("train", chunk_size)[-1].stop
+        return Objective(model, loss, size, chunk_size=self._parts.measured_at_once(chunk_size))
 
     def gradient(self, batch: np.ndarray | None, weight_decay: float = 0) -> Tensor:
         """That objective's gradient on a batch, or on all samples."""
@@ -97,13 +100,6 @@ class Measurer:
         with evaluation_mode(self._model), tensor_float_32(False):
             found = objective.gradients(np.arange(objective.size or 0) if batch is None else batch)
         return flatten(entries(found.current, objective.parameters))
-
-    @property
-    def _chunk_size(self) -> int:
-        pipeline = self._pipeline
-        is_large = pipeline.device.type != "cpu" and pipeline.description.kind != "own"
-        usual = pipeline.chunk_size(CHUNK_SIZE if is_large else 256)
-        return pipeline.fits or self._settings.chunk_size or usual
 
     def _of_splits(self) -> dict[str, tuple[float, float]]:
         return {split: self._loss_and_error(split) for split in self._parts.data.splits}
@@ -114,6 +110,7 @@ class Measurer:
         if not settings.quiet or self._pipeline.device.type != "cpu" or ranks() > 1:
             return self._of_splits()
         problem = [settings.config[key] for key in ("model", "loss", "seed", "chunk_size")]
+        problem.append(self._pipeline.fixed_batch)
         arithmetic = self._pipeline.dtype, torch.get_num_threads(), self.forward is self._model
         key = repr(
             [problem, self._pipeline.own_loss, arithmetic, weights_sha256(self._model.state_dict())]
@@ -125,39 +122,44 @@ class Measurer:
 
     def _loss_and_error(self, split: str) -> tuple[float, float]:
         """Ranks divide the chunks, so no sample counts twice."""
-        pipeline, reader = self._pipeline, self._parts.readers.splits[split]
-        description = pipeline.description
+        pipeline, description = self._pipeline, self._pipeline.description
         counts_errors = measures_errors(description) and split != "train"
 
-        def measure(batch: Any, count: int) -> Tensor:
+        def measure(batch: Any, size: int) -> Tensor:
+            ready = pipeline.prepare(batch)
             with pipeline.measuring():
-                loss, outputs = pipeline.evaluate(self.forward, ready := pipeline.prepare(batch))
-                values = [loss]
-                if counts_errors:
-                    outputs, targets = pipeline.predictions(self.forward, ready, outputs)
-            if counts_errors and not description.classes:
-                residuals = outputs.cpu().double().flatten() - batch[1].cpu().flatten()
-                values += [residuals.square().sum(), torch.tensor(len(residuals))]
-            elif counts_errors:
-                counted = targets != SKIPPED
-                wrong = outputs.argmax(description.class_axis) != targets
-                values += [(wrong & counted).sum(), counted.sum()]
-            return torch.stack([value.detach().cpu().double() for value in values])
+                loss, outputs = pipeline.evaluate(self.forward, ready, pipeline.means(split, size))
+                errors = self._errors(batch, ready, outputs) if counts_errors else [0, 0]
+            return torch.tensor([loss.item() * size, *errors], dtype=torch.float64)
 
-        size, step = len(reader), self._chunk_size
-        ends = [*range(step, size, step), size]
-        if pipeline.own_loss:  # whose metrics or masks may fail on a tiny remainder
-            ends = [size * (n + 1) // len(ends) for n in range(len(ends))]
-        parts = list(map(range, [0, *ends], ends))[own_rank() :: ranks()]
-        totals = torch.zeros(3 if counts_errors else 1, dtype=torch.float64)
-        for part, values in self._parts.over(split, parts, measure, self._workers):
-            values[0] *= len(part)
-            totals += values
+        def measure_errors(batch: Any, size: int) -> Tensor:
+            ready = pipeline.prepare(batch)
+            with pipeline.measuring():
+                outputs = None if description.call else pipeline.evaluate(self.forward, ready)[1]
+                return torch.tensor([0, *self._errors(batch, ready, outputs)], dtype=torch.float64)
+
+        parts = self._parts.measured_parts(split, self._settings.chunk_size)
+        found = self._parts.over(split, parts[own_rank() :: ranks()], measure, self._workers)
+        remainder = range(parts[-1].stop, len(self._parts.readers.splits[split]))
+        if remainder and counts_errors:
+            found += self._parts.over(split, [remainder], measure_errors, self._workers)
+        totals = sum((values for _, values in found), torch.zeros(3, dtype=torch.float64))
         if ranks() > 1:
             totals = totals.to(pipeline.device)
             dist.all_reduce(totals)
-        loss, *errors = totals.tolist()
-        error = errors[0] / max(1, errors[1]) if errors else math.nan
+        loss, errors, counted = totals.tolist()
+        error = errors / max(1, counted) if counts_errors else math.nan
         if not description.classes:
             error = math.sqrt(error) * description.target_deviation
-        return loss / size, error
+        return loss / parts[-1].stop, error
+
+    def _errors(self, batch: Any, ready: Batch, outputs: Any) -> list[float]:
+        """The wrong classes or the sum of squared residuals, and the number of targets."""
+        description = self._pipeline.description
+        outputs, targets = self._pipeline.predictions(self.forward, ready, outputs)
+        if not description.classes:
+            residuals = outputs.cpu().double().flatten() - batch[1].cpu().flatten()
+            return [residuals.square().sum().item(), len(residuals)]
+        counted = targets != SKIPPED
+        wrong = outputs.argmax(description.class_axis) != targets
+        return [(wrong & counted).sum().item(), counted.sum().item()]

@@ -22,13 +22,14 @@ from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError
 from snvrg.lightning.hooks import WithoutEffect
 from snvrg.optim.isolation import rewinding_randomness
+from snvrg.optim.sampler import NestedBatchSampler, SweepSampler
 from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import RunFolder
 from snvrg.training.build import build_parts, spare_parts, uses_parallel_gradients
 from snvrg.training.callbacks import user_callbacks
 from snvrg.training.callbacks.driver import Driver
 from snvrg.training.callbacks.terminal import Events, ProgressBar
-from snvrg.training.checks.model_loss import hooks_without_effect
+from snvrg.training.checks.hooks import hooks_without_effect
 from snvrg.training.decay import Decay
 from snvrg.training.launch import cluster
 from snvrg.training.launch.hardware import choose_accelerator, choose_devices, take_device
@@ -66,9 +67,10 @@ class Fit:
         self.accelerator = choose_accelerator(settings.trainer, dtype)
         self._devices = choose_devices(settings.trainer, self.accelerator, slot)
         device = take_device(self.accelerator, self._devices)
+        batch_size = _only_batch_size(method.sampler(data.size, settings.seed))
         with _arithmetic(settings.trainer):
             parts = self._parts = build_parts(
-                settings, data, smallest, method.weight_decay_in_loss, saved, device
+                settings, data, smallest, method.weight_decay_in_loss, saved, device, batch_size
             )
         self.measured = parts.measured - (set() if settings.logs_gradient else {"grad_norm"})
         self._callbacks, self._warnings = user_callbacks.callbacks(
@@ -117,6 +119,8 @@ class Fit:
             lines += settings.decay.examine(partial(method.build, setup)).splitlines()
         if own := self._parts.pipeline.own_loss:
             lines.append(f"The loss is what the model's {own.method} returns.")
+        if size := self._parts.pipeline.fixed_batch:
+            lines.append(f"The loss depends on the batch, and is measured in batches of {size:,}.")
         self.note = "\n".join(line for line in lines if not line.startswith(_WARNING))
         self._warnings += [x.removeprefix(_WARNING) for x in lines if x.startswith(_WARNING)]
 
@@ -137,12 +141,6 @@ class Fit:
             yield (
                 f"{title} predicts no score for each of the {description.classes} classes, so only "
                 "its loss is measured, and no error rate."
-            )
-        if not self._parts.separable:
-            loss = f"the loss of {title}" if own else f"loss={self._settings.name_of('loss')}"
-            yield (
-                f"{loss} is not the mean of its samples' losses, so "
-                "it depends on the batch size and on chunk_size, and a nested estimate is biased."
             )
         in_float32 = self._parts.pipeline.dtype == torch.float32
         if self._module.method.uses_neon2 and kinks and in_float32:
@@ -211,6 +209,14 @@ class Fit:
             num_sanity_val_steps=0,
             inference_mode=False,  # a row may take a gradient
         )
+
+
+def _only_batch_size(sampler: Any) -> int | None:
+    """`None` if it has several, or if the optimizer draws its own batches."""
+    if isinstance(sampler, SweepSampler):
+        return sampler.batch_size
+    sizes = set(sampler.schedule.batch_sizes) if isinstance(sampler, NestedBatchSampler) else set()
+    return sizes.pop() if len(sizes) == 1 else None
 
 
 @contextmanager

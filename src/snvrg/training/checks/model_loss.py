@@ -13,16 +13,11 @@ from snvrg.errors import UserError, told
 from snvrg.models.losses import NoLoss
 from snvrg.optim.isolation import evaluation_mode
 from snvrg.runs.checkpoint import weights_sha256
+from snvrg.training.checks.hooks import BUILDING, defines
 from snvrg.training.checks.own_predictions import find_predictions
 from snvrg.training.checks.probe import FEW, Probe, calls_for, same
 
 _INSTEAD = "To train its forward on one of our losses instead, name that, as in loss=cross_entropy."
-_BUILDING = ("setup", "configure_model")
-_HOOKS = (
-    *_BUILDING,
-    *("backward", "optimizer_", "configure_gradient_clipping", "transfer_batch_to_device"),
-    *("on_fit_start", "on_train_", "on_before_", "on_after_"),
-)
 
 
 def lightning_method(model: nn.Module) -> str | None:
@@ -30,12 +25,7 @@ def lightning_method(model: nn.Module) -> str | None:
     if not hasattr(model, "automatic_optimization"):
         return None
     manual = not model.automatic_optimization  # as a NestedModule is, whose step calls its `loss`
-    return next((name for name in METHODS[:: -1 if manual else 1] if _defines(model, name)), None)
-
-
-def hooks_without_effect(model: nn.Module) -> list[str]:
-    names = dir(type(model)) if lightning_method(model) else []
-    return [name for name in names if name.startswith(_HOOKS) and _defines(model, name)]
+    return next((name for name in METHODS[:: -1 if manual else 1] if defines(model, name)), None)
 
 
 def check_own_loss(probe: Probe) -> None:
@@ -46,8 +36,6 @@ def check_own_loss(probe: Probe) -> None:
             f"{probe.model_title} steps its own optimizers in training_step. Give it a method "
             f"loss(self, batch) that only returns the batch's loss. {_INSTEAD}"
         )
-    if hasattr(model, "from_pretrained"):  # which leaves it in evaluation mode
-        model.train()
     _find_the_call(probe, method)
     if method:
         _refuse_a_schedule(probe, method)
@@ -55,12 +43,6 @@ def check_own_loss(probe: Probe) -> None:
     with evaluation_mode(model):
         _check_measuring(probe)
         find_predictions(probe, has_own_forward=method is not None)
-
-
-def _defines(model: nn.Module, name: str) -> bool:
-    found = getattr(model, name, None)
-    inherited = ("pytorch_lightning.", "lightning.", "snvrg.lightning.")
-    return inspect.ismethod(found) and not found.__module__.startswith(inherited)
 
 
 def _find_the_call(probe: Probe, method: str | None) -> None:
@@ -76,7 +58,7 @@ def _find_the_call(probe: Probe, method: str | None) -> None:
                 f"{title} gives no loss, which {probe.loss_title} needs: {told(error)}."
                 + advice * isinstance(error, NoLoss | TypeError)
             ) from error
-        hooks = " or ".join(name for name in _BUILDING if _defines(model, name))
+        hooks = " or ".join(name for name in BUILDING if defines(model, name))
         advice = f"A run does not call its {hooks}: build it in __init__." if hooks else _INSTEAD
         raise UserError(f"The {method} of {title} fails: {told(error)}. {advice}") from error
 

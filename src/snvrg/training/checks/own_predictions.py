@@ -1,24 +1,23 @@
 """What a model with its own loss predicts, and which labels its scores are for."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from snvrg.data.samples import inputs_and_targets, target_key
 from snvrg.errors import UserError
 from snvrg.models.losses import SKIPPED, logits_in
-from snvrg.training.checks.outputs import settle_predictions
+from snvrg.training.checks.outputs import ClassLosses, settle_predictions
 from snvrg.training.checks.probe import FEW, Probe, calls_for, same
 
 
 def find_predictions(probe: Probe, has_own_forward: bool) -> None:
     """`has_own_forward` says that `forward` is not what gives the loss."""
-    with _ClassLosses() as seen:
+    with ClassLosses() as seen:
         logits = probe.own_loss()[1]
+    seen.settle_skipped(probe)
     alone = _outputs_without_targets(probe, logits, has_own_forward)
     scores, targets = alone if logits is None else logits, probe.samples(FEW)[1]
     if probe.pipeline.description.classes:
@@ -120,20 +119,3 @@ def _margins(scores: Tensor, labels: Tensor, skipped: int) -> Tensor:
     rows = scores.detach().flatten(0, -2)[counted].double().clamp(min=-1e4)
     rows = rows - rows.mean(1, keepdim=True)
     return rows.gather(1, labels.flatten()[counted, None]).flatten().sort().values / rows.std()
-
-
-class _ClassLosses(TorchFunctionMode):
-    """Notes the scores, the labels and the ignored label of each of torch's losses of classes."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.calls: list[tuple[Tensor, Tensor, int]] = []
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        given = dict(zip(("input", "target"), args, strict=False)) | (kwargs or {})
-        of_classes = getattr(func, "__name__", "") in ("cross_entropy", "nll_loss")
-        if of_classes and not given["target"].is_floating_point():
-            self.calls.append((given["input"], given["target"], given.get("ignore_index", SKIPPED)))
-        return func(*args, **(kwargs or {}))

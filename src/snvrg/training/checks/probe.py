@@ -13,6 +13,7 @@ from snvrg.batches.assertions import CheckedIndices
 from snvrg.batches.own_loss import StandInTrainer
 from snvrg.batches.pipeline import Batch
 from snvrg.data.samples import inputs_and_targets, with_targets
+from snvrg.models import losses
 from snvrg.objectives.parts import Parts
 from snvrg.optim.buffers import restoring_buffers
 from snvrg.optim.isolation import rewinding_randomness
@@ -28,6 +29,10 @@ class Probe(Parts):
 
     model_title: str
     loss_title: str
+
+    @property
+    def has_our_loss(self) -> bool:
+        return type(self.pipeline.known_loss).__module__ == losses.__name__
 
     def spread(self, count: int) -> list[int]:
         """Evenly spaced samples, since the data may be sorted by class."""
