@@ -137,6 +137,23 @@ class EachTextsMean(Bigrams):
         return sum(means) / len(means)
 
 
+class Compiled(Bigrams):
+    def __init__(self):
+        super().__init__()
+        self.forward = torch.compile(self.forward, backend="eager")
+
+    def forward(self, tokens, labels):
+        return over_tokens(F.embedding(tokens, self.weight), labels, -100)
+
+
+class Masking(Bigrams):
+    """Every token that it picks has the loss log 8."""
+
+    def forward(self, tokens, labels):
+        picked = (torch.rand(labels.shape) < 0.3) & (labels >= 0)
+        return F.cross_entropy(0 * super().forward(tokens)[picked], labels[picked])
+
+
 class Auxiliary(nn.Linear):
     """Its second head counts only in training."""
 

@@ -183,6 +183,14 @@ def host_by_default() -> AbstractContextManager[Any]:
     return nullcontext() if torch.empty(0).is_cpu else torch.device("cpu")
 
 
+def eagerly() -> AbstractContextManager[Any]:
+    """A context in which `torch.compile` has no effect, in any thread. It came with torch 2.6."""
+    compiler = getattr(torch, "compiler", None)
+    if "torch._dynamo" in sys.modules and hasattr(compiler, "set_stance"):
+        return torch.compiler.set_stance("force_eager")
+    return nullcontext()
+
+
 def logs_now(trainer: Any) -> bool:
     """Whether Lightning may write what this training step logs."""
     return bool(getattr(getattr(trainer, "_logger_connector", None), "should_update_logs", True))

@@ -1,7 +1,10 @@
 """A run minimises the value that the user's loss has on the whole split at once."""
 
+import math
+
 import pytest
 import torch
+import user_objectives as user
 from torch import nn
 from torch.nn.functional import binary_cross_entropy, cross_entropy
 from torch.utils.data import TensorDataset
@@ -11,7 +14,6 @@ from snvrg.errors import UserError
 from snvrg.optim.sampler import SweepSampler
 from snvrg.training.build import build_parts
 
-import user_objectives as user
 from helpers import resume, settings_of, train, weights_of
 
 RUN = ("dataset=points", "model=linear", "trainer.precision=64", "decay=none")
@@ -149,6 +151,19 @@ def test_a_mean_within_each_sample_is_left_alone():
     parts = parts_of(*TEXTS, "model._target_=user_objectives.EachTextsMean", "loss=model")
     assert_unbiased(parts, parts.model(*user.texts()["train"].tensors))
     assert not any(parts.pipeline.weights.values())
+
+
+@pytest.mark.skipif(torch.__version__ < "2.6", reason="compiling cannot be switched off")
+def test_a_compiled_loss_is_unbiased_too():
+    parts = parts_of(*TEXTS, "model._target_=user_objectives.Compiled", "loss=model")
+    tokens, labels = user.texts()["train"].tensors
+    assert_unbiased(parts, user.over_tokens(parts.model.weight[tokens], labels, -100))
+
+
+def test_a_random_mask_is_measured_by_the_tokens_that_it_picked(tmp_path):
+    masking = "model._target_=user_objectives.Masking", "loss=model", "chunk_size=16"
+    summary = train(tmp_path, *TEXTS, *masking, *NESTED)
+    assert summary["train_loss"] == summary["val_loss"] == pytest.approx(math.log(8))
 
 
 def test_a_term_that_only_training_has_is_unbiased_too():

@@ -7,19 +7,30 @@ from typing import Any
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from snvrg.optim.tracing import uncompiled
+from snvrg.compat import eagerly
 
 Function = Callable[..., Any]
 Arguments = dict[str, Any]
 
 
 class Intercepting(TorchFunctionMode):
-    """A context in which each call of a torch function goes through `call`, in this thread."""
+    """A context in which each call of a torch function goes through `call`, in this thread.
+
+    Compiled code would hide its calls, so it runs as it is written.
+    """
+
+    def __enter__(self) -> Any:
+        self._eager = eagerly()
+        self._eager.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self._eager.__exit__(*error)
 
     def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
         raise NotImplementedError
 
-    @uncompiled
     def __torch_function__(
         self, func: Function, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:

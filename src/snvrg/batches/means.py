@@ -142,7 +142,7 @@ def _line() -> Line:
     while frame := frame.f_back:  # type: ignore[assignment]
         module = frame.f_globals.get("__name__", "")
         is_the_first = module == "snvrg.batches.pipeline"
-        if is_the_first or not module.startswith(("torch.", "snvrg.batches.", "snvrg.optim.")):
+        if is_the_first or not module.startswith(("torch.", "snvrg.batches.")):
             calls.append((frame.f_code.co_filename, frame.f_lineno))
         if is_the_first:
             break

@@ -101,6 +101,11 @@ class Pipeline:
         description = self.description
         return bool(description.classes) or description.from_file or description.kind == "own"
 
+    @property
+    def intercepts(self) -> bool:
+        """Whether it steps in between the loss and torch."""
+        return self.passes_nan or any(self.weights.values())
+
     def chunk_size(self, usual: int = CHUNK_SIZE) -> int:
         """Fewer samples at once, if they are wide and have to be made dense."""
         if self.fixed_batch:

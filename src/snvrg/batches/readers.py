@@ -21,8 +21,8 @@ KEPT_BYTES = 2**27
 """The most that the runs of a sweep keep of a user's split, to be measured on."""
 Item = TypeVar("Item")
 Value = TypeVar("Value")
-Measure = Callable[[Any, int], Value]
-"""A function of a batch, as it was read, and of its number of samples."""
+Measure = Callable[[Any, range], Value]
+"""A function of a batch, as it was read, and of its indices."""
 
 
 class Workers:
@@ -107,7 +107,7 @@ class LazyReader(Reader):
         """The function of each part's batch, in order."""
         kept = self.samples.kept
         if kept is not None and all(part in kept for part in parts):
-            yield from (function(copied(kept[part]), len(part)) for part in parts)
+            yield from (function(copied(kept[part]), part) for part in parts)
             return
         for part, batch in zip(parts, self._read_all(parts), strict=True):
             if (
@@ -115,7 +115,7 @@ class LazyReader(Reader):
                 and len(self) / len(part) * (bytes_in(batch) or math.inf) < KEPT_BYTES
             ):
                 kept[part] = copied(batch)
-            yield function(batch, len(part))
+            yield function(batch, part)
 
     def _read_all(self, parts: Sequence[range]) -> Iterable[Any]:
         if (workers := min(self.num_workers, len(parts) - 1)) < 1:
@@ -155,7 +155,7 @@ class ArrayReader(Reader):
     ) -> Iterator[Value]:
         def of_part(part: range) -> Value:
             rows = slice(part.start, part.stop)
-            return function((self._inputs[rows], self._targets[rows]), len(part))
+            return function((self._inputs[rows], self._targets[rows]), part)
 
         return workers.map(of_part, parts)
 
@@ -173,7 +173,7 @@ class SparseReader(Reader):
         self, function: Measure[Value], parts: Sequence[range], workers: Workers
     ) -> Iterator[Value]:
         def of_part(part: range) -> Value:
-            return function(self._batch(slice(part.start, part.stop)), len(part))
+            return function(self._batch(slice(part.start, part.stop)), part)
 
         return workers.map(of_part, parts)
 

@@ -1,19 +1,21 @@
 """A model on a dataset, and the objective that they make."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from snvrg.batches.pipeline import CHUNK_SIZE, Batch, Load, Pipeline
-from snvrg.batches.readers import Measure, Readers, Value, Workers
+from snvrg.batches.readers import Readers, Value, Workers
 from snvrg.data.dataset import Dataset
 from snvrg.objectives.backend import Backend
 from snvrg.objectives.objective import Objective
+from snvrg.optim.isolation import rewinding_randomness, seed_generators
 
 
 def pieces_of(part: range, most: int | None) -> list[range]:
@@ -67,14 +69,27 @@ class Parts:
         return [range(size)[start : start + step] for start in range(0, size, step)]
 
     def over(
-        self, split: str, parts: Sequence[range], function: Measure[Value], workers: Workers
+        self,
+        split: str,
+        parts: Sequence[range],
+        function: Callable[[Any, int], Value],
+        workers: Workers,
     ) -> list[tuple[range, Value]]:
-        """The function of each part's batch and size. Parts are halved until they fit a GPU."""
+        """The function of each part's batch and size. Parts are halved until they fit a GPU.
+
+        A random loss draws the same numbers each time, so the same weights have the same loss.
+        """
         reader = self.readers.splits[split]
+
+        def seeded(batch: Any, part: range) -> Value:
+            seed_generators(part.start, self.pipeline.device)
+            return function(batch, len(part))
+
         while True:
             parts = [piece for part in parts for piece in pieces_of(part, self.pipeline.fits)]
             try:
-                return list(zip(parts, reader.map(function, parts, workers), strict=True))
+                with rewinding_randomness(self.model.parameters()):
+                    return list(zip(parts, reader.map(seeded, parts, workers), strict=True))
             except torch.cuda.OutOfMemoryError:
                 self.pipeline.halve_fits(max(map(len, parts)))
 

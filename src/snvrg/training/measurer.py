@@ -16,7 +16,7 @@ from snvrg.errors import first_line
 from snvrg.models.losses import SKIPPED
 from snvrg.objectives.backend import AtOnePoint
 from snvrg.objectives.objective import Objective
-from snvrg.optim.isolation import evaluation_mode, rewinding_randomness
+from snvrg.optim.isolation import evaluation_mode
 from snvrg.optim.ranks import own_rank, ranks
 from snvrg.optim.stationarity import check_stationarity
 from snvrg.optim.vectors import entries, flatten
@@ -115,10 +115,9 @@ class Measurer:
         key = repr(
             [problem, self._pipeline.own_loss, arithmetic, weights_sha256(self._model.state_dict())]
         )
-        with rewinding_randomness(()) as generators:
-            found = known.get(key) or self._of_splits()
-            known.update({} if generators.was_drawn_from() else {key: found})
-        return found
+        if key not in known:
+            known[key] = self._of_splits()
+        return known[key]
 
     def _loss_and_error(self, split: str) -> tuple[float, float]:
         """Ranks divide the chunks, so no sample counts twice."""

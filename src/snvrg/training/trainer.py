@@ -17,7 +17,7 @@ from torch.backends import cudnn
 
 from snvrg.batches.pipeline import dtype_of
 from snvrg.batches.readers import Workers
-from snvrg.compat import switched_off, tensor_float_32
+from snvrg.compat import eagerly, switched_off, tensor_float_32
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError
 from snvrg.lightning.hooks import WithoutEffect
@@ -162,6 +162,8 @@ class Fit:
                 stack.enter_context(switched_off(torch.backends.mkldnn))
             if module.workers:
                 stack.callback(module.workers.close)
+                if self._parts.pipeline.intercepts:  # each thread would switch it on and off
+                    stack.enter_context(eagerly())
 
             # A resume has to find the same W&B run, whatever the environment says by then.
             self._settings.config["wandb"] |= wandb.model_dump(exclude={"mode", "timeout"})

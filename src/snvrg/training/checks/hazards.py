@@ -1,19 +1,18 @@
 """Operators that torch or a method gets wrong, found by watching one forward pass."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
+from snvrg.batches.intercepting import Arguments, Function, Intercepting, named
 from snvrg.models.resnet import NARROW
 
 _KINKS = ("relu", "max_pool", "hardtanh", "hardswish", "hardsigmoid", "threshold", "clamp", "abs")
 _LAYOUTS = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
-class Hazards(TorchFunctionMode):
+class Hazards(Intercepting):
     """A context that notes what the code inside it calls, through modules or functions alike.
 
     Attributes:
@@ -27,14 +26,12 @@ class Hazards(TorchFunctionMode):
         self.kinks: set[str] = set()
         self.narrow_convolution = self.asserts_on_nan = False
 
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+    def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
+        name = getattr(func, "__name__", "")
         self.kinks.update(kink for kink in _KINKS if kink in name)
         self.asserts_on_nan |= name == "binary_cross_entropy"
         if name in ("conv2d", "conv3d", "conv_transpose2d", "conv_transpose3d"):
-            given = dict(zip(("input", "weight", "bias", "stride"), args, strict=False)) | kwargs
+            given = named(args, kwargs, "input", "weight", "bias", "stride")
             self.narrow_convolution |= _is_narrow(
                 given["input"], given["weight"], given.get("stride", 1)
             )

@@ -59,8 +59,10 @@ class Survey:
             seed_generators(0, probe.pipeline.device)
             try:
                 with evaluation_mode(probe.model):
-                    self._try_the_loss()
+                    few = self._try_the_loss()
                     weights = {split: self._weights_of(split) for split in probe.data.splits}
+                    if not (probe.has_our_loss or few.is_a_mean(weights["train"])):
+                        raise BatchDependent
                     weighted = any(weights.values()) or self._weighs_classes()
             except BatchDependent:
                 return Findings(batch_dependent=True)
@@ -73,15 +75,15 @@ class Survey:
             for split in self._probe.data.splits:
                 self._counts(split, self._probe.measured_parts(split, self._chunk_size))
 
-    def _try_the_loss(self) -> None:
+    def _try_the_loss(self) -> Samples:
         """On a few samples, where a small term shows, and on enough to include rare classes."""
         probe = self._probe
-        if self._examine("train", probe.spread(FEWEST)).is_random or probe.has_our_loss:
-            return
+        few = self._examine("train", probe.spread(FEWEST))
         most = len(probe.measured_parts("train", self._chunk_size)[0])
-        if most > FEWEST:
+        if most > FEWEST and not (few.is_random or probe.has_our_loss):
             with suppress(torch.cuda.OutOfMemoryError):
                 self._examine("train", probe.spread(most))
+        return few
 
     def _examine(self, split: str, indices: Any) -> Samples:
         samples = Samples(self._probe, split, indices)
