@@ -2,7 +2,7 @@ defaults:
   - _self_
   - model: mlp  # each dataset names its own default
   - loss: auto
-  - decay: step
+  - decay: null  # step on the paper's datasets with a budget in epochs, and otherwise none
   - optimizer: snvrg
   - dataset: digits
   # Settings for a dataset and an optimizer, and what differs under one decay.
@@ -20,6 +20,7 @@ passes: null
 grad_evals: null
 seconds: null  # of training, without start-up and measuring
 default_budget: [epochs, 60]
+old_defaults: false  # true in runs and sweeps that version 0.3 or an earlier one began
 
 seed: 0
 data_dir: data

@@ -48,7 +48,7 @@ Give a setting on the command line, as in `python train.py optimizer=adam optimi
 [a ready-made sweep](comparing.md#ready-made-sweeps), and `launcher=NAME`
 [runs its jobs elsewhere](scaling.md#any-sweep-on-several-cores-or-a-cluster).
 
-A dataset may change the default model, loss, decay, budget and step sizes.
+A dataset may change the default model, loss, [decay](training.md#the-decay), budget and step sizes.
 """
 
 

@@ -36,6 +36,27 @@ class SetsItsRate(Plain):
         self.param_groups[0]["lr"] *= 0.9
 
 
+class SetsItOnce(Plain):
+    def step(self, closure):
+        super().step(closure)
+        if self.count() == 1:
+            self.param_groups[0]["lr"] = 0.05
+
+
+class KeepsItsFirstRate(Plain):
+    def __init__(self, params, lr=0.1):
+        super().__init__(params, lr)
+        self.rate = lr
+
+    def step(self, closure):
+        closure()
+        self.descend(self.rate)
+
+
+def for_the_last_layer(model, lr):
+    return KeepsItsFirstRate(model[3].parameters(), lr)
+
+
 class MovesFirst(Plain):
     """As schedulefree's closure forms do."""
 

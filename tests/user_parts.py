@@ -230,6 +230,18 @@ def cycles_later(optimizer):
     return schedulers.SequentialLR(optimizer, parts, [2])
 
 
+class AlsoDecays(torch.optim.lr_scheduler.ExponentialLR):
+    """It schedules the weight decay too."""
+
+    def step(self):
+        super().step()
+        self.optimizer.param_groups[0]["weight_decay"] = 0.1 * self.last_epoch
+
+
+def falls_linearly(optimizer, total_steps):
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / total_steps)
+
+
 def locked_scheduler(optimizer):
     scheduler = torch.optim.lr_scheduler.ConstantLR(optimizer)
     scheduler.lock = threading.Lock()

@@ -1,5 +1,8 @@
 # @package _global_
 # The grid search of the paper's section 9.1. It counts epochs, which cost each method differently.
+defaults:
+  - override /decay: step
+
 hydra:
   mode: MULTIRUN
 

@@ -4,14 +4,14 @@ import difflib
 import inspect
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import cache, partial
+from functools import partial
 from importlib.metadata import version
 from typing import Any, TypeVar
 
 import hydra.utils
 from pydantic import BaseModel, ValidationError
 
-from snvrg.errors import UserError, first_line, warn
+from snvrg.errors import UserError, first_line
 
 Config = dict[str, Any]
 """Settings as plain values."""
@@ -26,7 +26,13 @@ _SINCE_TORCH = {"torch.optim.Muon": "2.9"}
 
 
 class Target:
-    """Any callable, with the section's other keys as its arguments. It is imported on first use."""
+    """Any callable, with the section's other keys as its arguments. It is imported on first use.
+
+    An argument comes from the section, or else from the callable's `functools.partial`, or else
+    from what snvrg offers.
+    """
+
+    old_defaults = False  # up to version 0.3, an offer came before a partial's keyword
 
     def __init__(self, group: str, section: Any, given: Callable[..., Any] | None = None) -> None:
         if not isinstance(section, Mapping) or "_target_" not in section:
@@ -38,7 +44,9 @@ class Target:
     def of(cls, group: str, config: Config, objects: Objects | None = None) -> "Target":
         """A component, whose `name` is for the user and not an argument."""
         section = {key: value for key, value in config[group].items() if key != "name"}
-        return cls(group, section, (objects or {}).get(group))
+        target = cls(group, section, (objects or {}).get(group))
+        target.old_defaults = bool(config.get("old_defaults"))
+        return target
 
     @property
     def callable(self) -> Any:
@@ -69,20 +77,31 @@ class Target:
         return inspect.signature(found).parameters
 
     @property
+    def partial_keywords(self) -> Config:
+        found = inspect.unwrap(self.callable, stop=lambda each: isinstance(each, partial))
+        return found.keywords if isinstance(found, partial) else {}
+
+    @property
     def keywords(self) -> Config:
         """The arguments that the user has given it, in its section or in a partial."""
-        found = inspect.unwrap(self.callable, stop=lambda each: isinstance(each, partial))
-        return {**(found.keywords if isinstance(found, partial) else {}), **self.arguments}
+        return self.partial_keywords | self.arguments
 
     def is_a(self, base: type) -> bool:
-        return isinstance(found := self.callable, type) and issubclass(found, base)
+        found = without_partial(self.callable)
+        return isinstance(found, type) and issubclass(found, base)
 
     def take(self, ours: Iterable[str], share: Collection[str] = ()) -> Config:
-        """Remove the keys that are ours. One in `share` also stays, if the callable names it."""
-        taken = {key: self.arguments[key] for key in ours if key in self.arguments}
-        for key in taken:
-            if key not in share or key not in self.parameters:
-                del self.arguments[key]
+        """Remove the keys that are ours. One in `share` also stays, if the callable names it.
+
+        Only those have one meaning for both, so only they may come from a partial.
+        """
+        taken = {}
+        for key in ours:
+            if key in share and key in self.parameters:
+                if key in self._chosen:
+                    taken[key] = self._chosen[key]
+            elif key in self.arguments:
+                taken[key] = self.arguments.pop(key)
         return taken
 
     def check_keys(self, also: Iterable[str] = (), hidden: Iterable[str] = ()) -> None:
@@ -94,15 +113,9 @@ class Target:
                     raise unknown_setting(f"{self.group}.", key, known)
 
     def __call__(self, *positional: Any, **offered: Any) -> Any:
-        """Call it. What is `offered` goes to each parameter of that name that the section omits.
-
-        It replaces a partial's keyword as it does a default, since a model has to fit the data.
-        """
+        """Call it. What is `offered` goes to each such parameter that the user has not set."""
         self.check_keys(hidden=offered)
-        extra = {k: v for k, v in offered.items() if k in self.parameters.keys() - self.arguments}
-        for key in extra.keys() & self.keywords.keys():
-            if (ours := _spelt(extra[key])) != (theirs := _spelt(self.keywords[key])):
-                _warn_once(f"{self.group} gets {key}={ours}, in place of the partial's {theirs}.")
+        extra = {k: v for k, v in offered.items() if k in self.parameters.keys() - self._chosen}
         if not _needs_hydra(self.arguments):  # which would read ${ in a path as a reference
             return self.callable(*positional, **self.arguments, **extra)
         section = {"_convert_": "all", "_target_": self.path, **self.arguments}
@@ -110,25 +123,22 @@ class Target:
 
     def validated(self, kind: type) -> Any:
         """The settings, as an instance of the class of ours or of a subclass that they name."""
-        if not self.is_a(kind) or inspect.isabstract(self.callable):
+        found = without_partial(self.callable)
+        if not self.is_a(kind) or inspect.isabstract(found):
             raise UserError(
                 f"{self.group}._target_={self.path} must be a subclass of "
                 f"{kind.__module__}.{kind.__name__}."
             )
-        return validate(self.callable, self.arguments, f"{self.group}.")
+        return validate(found, self.keywords, f"{self.group}.")
+
+    @property
+    def _chosen(self) -> Config:
+        return self.arguments if self.old_defaults else self.keywords
 
 
 def without_partial(given: Any) -> Any:
     """By its type, since a user's class may well have a `func` of its own."""
     return given.func if isinstance(given, partial) else given
-
-
-_warn_once = cache(warn)  # a comparison builds its parts again for each trial
-
-
-def _spelt(value: Any) -> str:
-    """The same for a list and a tuple, and for a path and its text."""
-    return str(tuple(value) if isinstance(value, list | tuple) else value)
 
 
 def _needs_hydra(value: Any) -> bool:

@@ -5,9 +5,11 @@ import copy
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -18,6 +20,7 @@ from snvrg.errors import UserError, first_line
 from snvrg.training.budget import UNITS
 
 PATHS = ("data_dir", "output_dir", "resume", "dataset.path", "dataset.test_path")
+_PAPERS_DATASETS = ("snvrg.data.mnist.MNIST", "snvrg.data.cifar10.CIFAR10", "snvrg.data.svhn.SVHN")
 
 
 def conf_dir() -> Path:
@@ -27,7 +30,7 @@ def conf_dir() -> Path:
 
 
 def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
-    """Plain values, with the default budget applied and the paths made absolute from `base`."""
+    """Plain values, with the default budget and decay, and the paths made absolute from `base`."""
     try:
         if ours := str(cfg.dataset.get("_target_")).startswith("snvrg."):
             _check_dim(cfg.dataset.get("dim", 1))
@@ -37,6 +40,10 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
     default = config.pop("default_budget")
     if all(config.get(unit) is None for unit in UNITS):
         config[default[0]] = default[1]
+    config.setdefault("old_defaults", False)
+    decay = config.get("decay", {})
+    if isinstance(decay, dict):
+        config["decay"] = decay if "_target_" in decay else _default_decay(config, decay) | decay
     for group in COMPONENTS:
         if not isinstance(config.get(group), dict) or "_target_" not in config[group]:
             raise UserError(f"{group} needs a _target_. Choose one with {group}=.")
@@ -49,6 +56,24 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
             if section is config or ours or path.exists():  # a user's `path` may be a name
                 section[key] = str(path)
     return config
+
+
+def _default_decay(config: Config, given: Config) -> Config:
+    """Constant, unless the run follows the paper or is `given` a key of the paper's decay.
+
+    That is the one decay which neither stops a long run, nor favours one optimizer's epochs, nor
+    changes when the budget is extended.
+    """
+    dataset = config.get("dataset")
+    of_the_paper = isinstance(dataset, dict) and dataset.get("_target_") in _PAPERS_DATASETS
+    follows_the_paper = of_the_paper and config.get("epochs") is not None
+    drops = follows_the_paper or config["old_defaults"] or given.keys() - {"warmup"}
+    return _shipped_decay("step" if drops else "none")
+
+
+@cache
+def _shipped_decay(name: str) -> Config:
+    return yaml.safe_load((conf_dir() / "decay" / f"{name}.yaml").read_text("utf-8"))
 
 
 def overridden(cfg: DictConfig, overrides: Sequence[str]) -> DictConfig:

@@ -11,8 +11,9 @@ from hydra.core.global_hydra import GlobalHydra
 
 import snvrg
 from snvrg.errors import UserError
+from snvrg.training.decay import StepDecay
 
-from helpers import compose
+from helpers import checkpoint_of, compose
 from user_parts import Points, arrays, quantile
 
 SMALL = {"lr": [1e-6, 0.3], "batch_size": [16]}
@@ -155,18 +156,12 @@ def test_a_races_cost_is_that_of_the_step_at_the_target_within_a_tenth(tmp_path)
 
 def test_it_takes_seconds_and_a_torch_scheduler(tmp_path):
     decay = functools.partial(torch.optim.lr_scheduler.ConstantLR, factor=0.5, total_iters=10**9)
-    given = {"decay": decay, "optimizer.lr": 0.5, "stop_at.train_loss": 0.5}
+    given = {"decay": decay, "decay.unit": "steps", "optimizer.lr": 0.5, "stop_at.train_loss": 0.5}
     comparison = on_points(["sgd"], tmp_path, given, seconds=60, seeds=[1])
     (run,) = comparison.runs["sgd"]
     assert (run.config["seconds"], run.config["passes"], run.summary["lr"]) == (60, None, 0.25)
     assert "time in seconds to training loss" in comparison.verdict
     assert 0 < comparison.table["cost_to_target"]["sgd"] <= run.summary["train_seconds"]
-
-
-def test_a_scheduler_that_gives_sgd_a_momentum_gets_one_warning(tmp_path, capsys):
-    given = {"decay": torch.optim.lr_scheduler.OneCycleLR, "optimizer.lr": 0.1}
-    on_points(["sgd", "adam"], tmp_path, given, seeds=[1])
-    assert capsys.readouterr().err.count("OneCycleLR replaces the optimizer's momentum") == 1
 
 
 def test_a_setting_that_an_argument_replaces_gets_a_warning(tmp_path, capsys):
@@ -200,23 +195,32 @@ class Spotter(torch.nn.Linear):
         super().__init__(*input_shape, num_classes)
 
 
-@pytest.mark.parametrize(
-    ("model", "warnings"),
-    [
-        (Spotter, 0),
-        (functools.partial(Spotter, input_shape=[4], num_classes=3), 0),
-        (functools.partial(Spotter, num_classes=7), 1),
-    ],
-    ids=["no partial", "the same values", "another value"],
-)
-def test_a_partials_keyword_is_replaced_only_with_a_warning(tmp_path, capsys, model, warnings):
-    fixed = {"optimizer.lr": 0.1, "optimizer.batch_size": 16}
+class KnowsItsBatch(torch.optim.SGD):
+    def __init__(self, params, lr, batch_size, momentum):
+        super().__init__(params, lr, momentum)
+
+
+def test_a_partials_keywords_win_over_ours_and_give_way_to_the_users_settings(tmp_path):
+    """The model has a spare output, whose class the loss's weights expect."""
+    optimizer = functools.partial(KnowsItsBatch, lr=0.1, batch_size=20, momentum=0.9)
+    weights = torch.ones(4)
     found = snvrg.compare(
-        model, Points(size=320), ["sgd"], 1, seeds=[1], settings=fixed, output_dir=tmp_path
+        functools.partial(Spotter, num_classes=4),
+        Points(size=320),
+        {"mine": optimizer},
+        1,
+        loss=functools.partial(torch.nn.CrossEntropyLoss, weight=weights),
+        seeds=[1],
+        grids={"mine": {"momentum": [0.5]}},
+        settings={"sweep.max_trials": 4, "decay": functools.partial(StepDecay, every=7)},
+        output_dir=tmp_path,
     )
-    (run,) = found.runs["sgd"]
-    assert (run.config["model"]["name"], run.model.out_features) == ("Spotter", 3)
-    assert capsys.readouterr().err.count("in place of the partial's") == warnings
+    (run,) = found.runs["mine"]
+    assert (run.config["model"]["name"], run.model.out_features) == ("Spotter", 4)
+    for folder in tmp_path.glob("*_seed-*"):
+        saved = checkpoint_of(folder)
+        assert saved["global_step"] == math.ceil(288 / 20)
+        assert saved["optimizer_state"]["param_groups"][0]["momentum"] == 0.5
 
 
 def test_its_seeds_are_those_of_the_fair_sweep():

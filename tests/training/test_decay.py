@@ -1,4 +1,4 @@
-"""The warm-up, torch's schedulers as decays, and a budget in seconds."""
+"""The default decay, the warm-up, torch's schedulers as decays, and a budget in seconds."""
 
 import math
 import time
@@ -10,10 +10,11 @@ from torch.optim import lr_scheduler
 from snvrg.errors import UserError
 
 import user_parts
-from helpers import resume, rows, train
+from helpers import checkpoint_of, config_of, resume, rows, train
 
 GD = ("optimizer=gd", "optimizer.lr=0.5", "model=linear", "dataset.train_size=100", "passes=10")
 MOMENTUM = ("optimizer=momentum", "optimizer.lr=0.5", "optimizer.batch_size=50", *GD[2:])
+WATCHED = "trainer.callbacks=[{_target_:user_parts.StepSizes}]"
 
 
 def scheduler(name, *settings):
@@ -61,7 +62,7 @@ def test_a_users_decay_keeps_the_meaning_of_its_own_warmup(tmp_path):
             1,
         ),
         (
-            ("OneCycleLR", "total_steps=20", "unit=budget"),
+            ("OneCycleLR", "total_steps=20", "unit=budget", "cycle_momentum=true"),
             lambda o: lr_scheduler.OneCycleLR(o, 0.5, 20),
             1,
         ),
@@ -76,30 +77,100 @@ def test_a_torch_scheduler_acts_as_in_a_plain_loop_and_resumes(tmp_path, setting
         optimizer.step()
         if step % every == 0 and step < 20:
             plain.step()
-    watched = "trainer.callbacks=[{_target_:user_parts.StepSizes}]"
     user_parts.StepSizes.seen.clear()
-    whole = train(tmp_path / "whole", *MOMENTUM, *scheduler(*settings), watched)
+    whole = train(tmp_path / "whole", *MOMENTUM, *scheduler(*settings), WATCHED)
     assert user_parts.StepSizes.seen == expected
     train(tmp_path / "pieces", *MOMENTUM, *scheduler(*settings), "trainer.max_steps=13")
     assert resume(tmp_path / "pieces")["weights_sha256"] == whole["weights_sha256"]
 
 
+CYCLES_LATER = ("decay._target_=user_parts.cycles_later", "decay.unit=steps")
+
+
 @pytest.mark.parametrize(
-    ("settings", "warns"),
+    ("settings", "cycles"),
     [
-        (scheduler("OneCycleLR"), True),
-        (scheduler("CyclicLR", "base_lr=0.1"), True),
-        (("decay=none", "decay._target_=user_parts.cycles_later"), True),
-        (scheduler("OneCycleLR", "cycle_momentum=true"), False),
-        (scheduler("OneCycleLR", "cycle_momentum=false"), False),
-        (scheduler("CosineAnnealingLR"), False),
+        (scheduler("OneCycleLR"), False),
+        (scheduler("CyclicLR", "base_lr=0.1", "step_size_up=2", "unit=steps"), False),
+        (CYCLES_LATER, False),
+        (scheduler("OneCycleLR", "cycle_momentum=true"), True),
+        (scheduler("OneCycleLR", "max_momentum=0.99"), True),
+        ((*CYCLES_LATER, "decay.only_lr=false"), True),
     ],
 )
-def test_a_scheduler_that_sets_the_momentum_unasked_gets_a_warning(
-    tmp_path, capsys, settings, warns
-):
-    train(tmp_path, *MOMENTUM, *settings, "trainer.max_steps=1")
-    assert capsys.readouterr().err.count("replaces the optimizer's momentum") == warns
+def test_a_scheduler_sets_the_momentum_only_if_asked(tmp_path, settings, cycles):
+    user_parts.StepSizes.seen.clear()
+    train(tmp_path, *MOMENTUM, *settings, WATCHED, "trainer.max_steps=5")
+    sizes, momenta = map(set, zip(*user_parts.StepSizes.seen, strict=True))
+    assert len(sizes) > 1
+    assert len(momenta) > 1 if cycles else momenta == {0.9}
+
+
+def test_nor_does_it_set_anything_else(tmp_path, capsys):
+    plain = train(tmp_path / "a", *GD, *scheduler("ExponentialLR", "gamma=0.7"))
+    own = train(tmp_path / "b", *GD, "decay._target_=user_parts.AlsoDecays", "decay.gamma=0.7")
+    assert own["weights_sha256"] == plain["weights_sha256"]
+    assert "not the optimizer's weight_decay. decay.only_lr=false" in capsys.readouterr().err
+
+
+def test_a_functions_length_is_spread_over_the_budget(tmp_path):
+    falls = ("decay._target_=user_parts.falls_linearly", "decay.total_steps=5", "decay.unit=budget")
+    train(tmp_path, *GD, *falls)
+    assert step_sizes(tmp_path) == pytest.approx([0.5 * (1 - n // 2 / 5) for n in range(10)])
+
+
+def test_a_step_size_below_zero_is_refused(tmp_path):
+    with pytest.raises(UserError, match=r"gives the step size -0\.25 after 3 of its steps"):
+        train(tmp_path, *GD, "decay._target_=user_parts.falls_linearly", "decay.total_steps=2")
+
+
+def test_without_a_unit_a_scheduler_counts_the_budgets(tmp_path):
+    """An epoch of SNVRG costs several passes."""
+    nested = (*GD[1:], "optimizer.batch_size=16", *scheduler("StepLR", "step_size=5"))
+    assert train(tmp_path, *nested)["lr"] == pytest.approx(0.05)
+    with pytest.raises(UserError, match=r"Add decay\.unit=passes"):
+        resume(tmp_path, "epochs=20")
+    extended = resume(tmp_path, "epochs=3", "decay.unit=passes")
+    assert extended["lr"] == pytest.approx(0.5 * 0.1 ** (extended["passes"] // 5))
+
+
+@pytest.mark.parametrize(
+    ("settings", "name"),
+    [
+        ("", "none"),
+        ("optimizer=adam passes=100 decay.warmup=0.1", "none"),
+        ("decay.every=5", "step"),
+        ("dataset=cifar10", "step"),
+        ("dataset=svhn optimizer=adam epochs=200", "step"),
+        ("dataset=mnist passes=100", "none"),
+        ("dataset=mnist seconds=100", "none"),
+        ("dataset=mnist passes=100 sweep=figure7", "step"),
+        ("sweep=paper_grid", "step"),
+    ],
+)
+def test_only_the_papers_runs_drop_their_step_size_by_default(settings, name):
+    assert config_of(*settings.split())["decay"]["name"] == name
+
+
+def test_by_default_a_long_run_goes_on_training_and_can_be_extended(tmp_path):
+    run = ("optimizer=gd", "model=linear", "dataset.train_size=100", "log_every=50")
+    train(tmp_path / "extended", *run, "passes=50")
+    extended = resume(tmp_path / "extended", "passes=200")
+    constant = train(tmp_path / "constant", *run, "passes=200", "decay=none")
+    assert (extended["lr"], extended["weights_sha256"]) == (0.1, constant["weights_sha256"])
+
+
+def test_a_run_of_an_earlier_version_keeps_its_schedulers_unit_and_momentum(tmp_path):
+    """Such a run differs from today's only in that its settings lack `old_defaults`."""
+    cycle = (*MOMENTUM, *scheduler("OneCycleLR", "total_steps=100"))
+    spelt = ("decay.unit=epochs", "decay.cycle_momentum=true")
+    whole = train(tmp_path / "whole", *cycle, *spelt)
+    train(tmp_path / "old", *cycle, *spelt, "trainer.max_steps=3")
+    saved = checkpoint_of(tmp_path / "old")
+    del saved["config"]["old_defaults"]
+    del saved["config"]["decay"]["unit"], saved["config"]["decay"]["cycle_momentum"]
+    torch.save(saved, tmp_path / "old" / "checkpoints" / "last.ckpt")
+    assert resume(tmp_path / "old")["weights_sha256"] == whole["weights_sha256"]
 
 
 def test_a_diagnostics_look_ahead_leaves_a_scheduler_as_it_was(tmp_path):
@@ -112,7 +183,10 @@ def test_a_diagnostics_look_ahead_leaves_a_scheduler_as_it_was(tmp_path):
     ("settings", "message"),
     [
         (scheduler("ReduceLROnPlateau"), "follows a metric"),
-        (scheduler("OneCycleLR"), "must support momentum"),
+        (scheduler("OneCycleLR", "cycle_momentum=true"), "must support momentum"),
+        (scheduler("OneCycleLR", "total_steps=5000"), "within epochs=30. Say what it counts"),
+        ([*scheduler("ExponentialLR", "gamma=0.9"), "passes=1"], "needs a unit"),
+        ([*scheduler("ExponentialLR", "gamma=0.1"), "seconds=9"], "needs a unit"),
         (scheduler("StepLR", "stepsize=1"), "Did you mean decay.step_size"),
         (scheduler("StepLR", "step_size=1", "unit=budget"), "Use decay.unit=passes"),
         (["decay=none", "decay._target_=user_parts.locked_scheduler"], "cannot be copied"),

@@ -21,7 +21,8 @@ HALFWAY = json.loads((FIXTURES / "format_2_halfway.json").read_text())
 def test_each_job_of_the_second_release_keeps_its_folder():
     """If this fails after a setting was added, annotate its field with `ADDED` or a `Role`."""
     stored = json.loads((FIXTURES / "job_hashes_2.json").read_text())
-    now = {job: identity.job_hash(config_of(*job.split(), "data_dir=/tmp/data")) for job in stored}
+    as_stored = ("data_dir=/tmp/data", "old_defaults=true")  # as a sweep in their folder has
+    now = {job: identity.job_hash(config_of(*job.split(), *as_stored)) for job in stored}
     assert now == stored
 
 

@@ -25,7 +25,7 @@ NEWER_TORCH = pytest.mark.skipif(torch.__version__ < "2.1", reason="old torch")
 
 def run(folder, name, *more):
     model = "model._target_=user_habits.network"
-    ours = [each for each in RUN if each != "decay=halving" or "decay=exponential" not in more]
+    ours = RUN[:-1] if any(each.startswith("decay=") for each in more) else RUN
     return train(folder, *ours, model, f"optimizer._target_=user_habits.{name}", *more)
 
 
@@ -83,6 +83,29 @@ def test_weights_cost_and_resume_are_a_plain_loops(tmp_path, capsys, name, gradi
     for key in ("weights_sha256", "grad_evals", "lr"):
         assert pieces[key] == whole[key]
     assert "Warning" not in capsys.readouterr().err
+    overrules = True if name == "SetsItsRate" else None
+    assert whole.get("overrules_decay") is pieces.get("overrules_decay") is overrules
+
+
+@pytest.mark.parametrize(
+    ("name", "more", "overrules"),
+    [
+        ("KeepsItsFirstRate", "", True),
+        ("for_the_last_layer", "", True),
+        ("Plain", "optimizer._target_=torch.optim.Rprop optimizer.nested.levels=1", True),
+        ("Plain", "optimizer._target_=torch.optim.AdamW optimizer.nested.levels=1", None),
+        ("SetsItsRate", "decay=none", None),
+    ],
+)
+def test_the_summary_says_whether_it_overrules_the_decay(tmp_path, name, more, overrules):
+    assert run(tmp_path, name, *more.split()).get("overrules_decay") is overrules
+
+
+def test_a_warm_up_does_not_blow_up_the_step_size_that_it_writes(tmp_path):
+    summary = run(tmp_path, "SetsItOnce", "decay.gamma=1", "decay.warmup=1", "log_every=0.3")
+    expected = [0.05, 0.05, 0.05, 0.1 * 4 / 6, 0.1 * 5 / 6, 0.1]  # until the warm-up overtakes it
+    assert [row["lr"] for row in rows(tmp_path)[1:]] == pytest.approx(expected)
+    assert summary["overrules_decay"]
 
 
 def test_a_look_ahead_leaves_its_own_step_size_alone(tmp_path):
@@ -181,7 +204,11 @@ def test_no_habit_costs_an_optimizer_its_place_or_a_rival_its_decay(tmp_path, ca
     entries = {each["job"]: each for each in json.loads((tmp_path / "tuning.json").read_text())}
     assert entries["optimizer=Sharp"]["trials"] == 3
     printed = capsys.readouterr().err
-    assert printed.count("WithoutRate has no lr") == printed.count("cannot be resumed") == 1
+    assert printed.count("cannot be resumed") == 1
+    overrule = [
+        n for n, runs in found.runs.items() if runs and "overrules_decay" in runs[0].summary
+    ]
+    assert overrule == ["WithoutRate"]
     assert "Traceback" not in printed
 
 

@@ -6,6 +6,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from snvrg.cli.launchers import dismiss_workers, launch
 from snvrg.components import Config, Objects, flatten_config, key_of, validate
 from snvrg.composition import overridden, resolve
 from snvrg.errors import UserError, warn
-from snvrg.runs.folder import safe_name
+from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult
 from snvrg.sweeps.planning import title_of
@@ -82,6 +83,8 @@ class Sweeper(BasicSweeper):
         chosen = tuning.optimizers or tuning.grids
         if tuning.tunes and chosen and not any(key_of(each) == "optimizer" for each in arguments):
             arguments.append(f"optimizer={','.join(chosen)}")
+        if "old_defaults" not in given and _has_old_defaults(self._folder):
+            arguments.insert(0, "++old_defaults=true")
         parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
         jobs = self.split_arguments(parser.parse_overrides(arguments), None)[0]
         if problems := [each for each in tuning.problems.values() if each]:
@@ -139,6 +142,14 @@ class Sweeper(BasicSweeper):
         for start in range(0, len(jobs), size):
             batch = [[*job, place] for job in jobs[start : start + size]]
             yield from launch(self.launcher, batch, len(self._sweep.results))
+
+
+def _has_old_defaults(folder: Path) -> bool:
+    """A sweep goes on as it began, so that it finds its jobs and they stay comparable."""
+    for path in sorted(folder.glob(JOB_FOLDERS)):
+        with suppress(UserError, OSError):  # a job that was killed before it wrote its settings
+            return bool(RunFolder(path).read_config()["old_defaults"])
+    return False
 
 
 def _as_typed(override: str) -> str:

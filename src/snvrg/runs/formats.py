@@ -44,6 +44,7 @@ def migrated(config: Config) -> Config:
         **config,
         "seconds": config.get("seconds"),
         "loss": config.get("loss", dict(DEFAULT_LOSS)),
+        "old_defaults": config.get("old_defaults", True),
     }
     if release and config["dataset"].get("_target_") == "snvrg.data.table.Table":
         config["dataset"] = {**config["dataset"], f"{release}_release": True}

@@ -69,7 +69,7 @@ def _criterion(target: Target) -> Callable[[Any, Any], Any]:
     if isinstance(target.callable, Loss):
         section = {"_target_": target.path, **vars(target.callable), **target.arguments}
         target = Target("loss", section, type(target.callable))
-    if not inspect.isclass(target.callable):
+    if not inspect.isclass(without_partial(target.callable)):
         target.check_keys(hidden=list(target.parameters)[:2])
         bare = not target.arguments
         return target.callable if bare else functools.partial(target.callable, **target.arguments)

@@ -4,23 +4,25 @@ import copy
 import inspect
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
-from snvrg.components import Target, validate
-from snvrg.errors import UserError, blamed_on, warn
+from snvrg.components import Config, Target, validate
+from snvrg.errors import UserError, blamed_on
 from snvrg.options import NonNegative, Options, Positive
 from snvrg.training.budget import Budget, Progress
 
 LENGTHS = ("T_max", "total_steps", "total_iters")
 """What torch's schedulers call the number of steps that they span."""
 LENGTH = 1000
-_OURS = ("unit", "warmup")
-_WRITTEN_IN_WARMUP = (
-    "the optimizer has written its own lr during the warm-up, which goes on to enlarge that value. "
-    "If it was meant as a final size, set decay.warmup=0."
+_OURS = ("unit", "warmup", "only_lr")
+_WHICH_UNIT = (
+    "Say what it counts, with decay.unit=steps, epochs or passes. In `compare`, add that to "
+    '`settings`, as in {"decay.unit": "steps"}.'
 )
 Sizes = list[float | None]
 """Each parameter group's `lr`, if it has one."""
@@ -57,6 +59,10 @@ class Decay(Options):
     def spans_budget(self) -> bool:
         """Whether another budget would change the steps that have been taken."""
         return self.depends_on_budget or self.warmup_share > 0
+
+    @property
+    def is_constant(self) -> bool:
+        return type(self) is Decay and not self.warmup
 
     def after_warmup(self, budget: Budget) -> float:
         """The share that is spent of the budget which the warm-up leaves."""
@@ -104,26 +110,33 @@ class StepSizes:
     def __init__(self, decay: Decay, optimizer: Any) -> None:
         self._decay, self._optimizer = decay, optimizer
         self._lrs, self.scheduled = self._read(), self._read()
-        self._warmup, self._warned = decay.warmup_share, False
+        self._warmup, self._was_overruled = decay.warmup_share, False
+
+    @property
+    def overruled(self) -> bool:
+        """Whether a step size has left the schedule. That carries over, so a resume sees it too."""
+        pairs = zip(self._read(), self.scheduled, strict=False)
+        return self._was_overruled or not all(_is_close(*pair) for pair in pairs)
 
     def set(self, progress: Progress, budget: Budget) -> None:
         """Give the optimizer the next step's size."""
         factor = self._decay.factor(progress, budget)
         if self._warmup:  # the first step is not of size 0, which some optimizers divide by
             factor *= min(1.0, (budget.spent + 1) / (self._warmup * budget.limit or 1))
-        warming = budget.fraction < self._warmup
         before = self._with_added_groups(self.scheduled)
         self._lrs = self._with_added_groups(self._lrs)
         self.scheduled = [lr and lr * factor for lr in self._lrs]
         for group, old, new in zip(
             self._optimizer.param_groups, before, self.scheduled, strict=True
         ):
-            if new is not None and new != old:
-                own = float(group["lr"]) / old if old else 1
-                if warming and not (self._warned or math.isclose(own, 1, rel_tol=1e-5)):
-                    self._warned = True
-                    warn(_WRITTEN_IN_WARMUP)
-                _resize(group, new * own)
+            if new is None or new == old:
+                continue
+            found = float(group["lr"])
+            size = new * (found / old) if old else new
+            if not _is_close(found, old):
+                self._was_overruled = True
+                size = min(size, max(found, new))  # a rise from near 0 would blow its value up
+            _resize(group, size)
 
     def restore(self, scheduled: Sizes | None) -> None:
         """Once the optimizer has its stored state. Without `scheduled`, it wrote no `lr`."""
@@ -143,6 +156,13 @@ def has_lr(optimizer: Any) -> bool:
     return all(group.get("lr") is not None for group in optimizer.param_groups)
 
 
+def _is_close(found: float | None, scheduled: float | None) -> bool:
+    """Up to the rounding that an `lr` in a float32 tensor gathers."""
+    if found is None or scheduled is None:
+        return found == scheduled
+    return math.isclose(found, scheduled, rel_tol=1e-3, abs_tol=1e-30)
+
+
 def _resize(group: dict[str, Any], lr: float | None) -> None:
     if hasattr(group["lr"], "fill_"):
         group["lr"].fill_(lr)
@@ -150,7 +170,7 @@ def _resize(group: dict[str, Any], lr: float | None) -> None:
         group["lr"] = lr
 
 
-def decay_of(target: Target) -> Decay:
+def decay_of(target: Target, config: Config) -> Decay:
     if target.is_a(Decay):
         return target.validated(Decay)
     if next(iter(target.parameters), None) != "optimizer":
@@ -160,16 +180,29 @@ def decay_of(target: Target) -> Decay:
         )
     ours, parameters = target.take(_OURS), target.parameters
     target.check_keys(also=_OURS, hidden=["optimizer"])
-    given = target.keywords.keys()
-    needs_length = "total_steps" in parameters and not given & {"total_steps", "epochs"}
+    given = target.keywords
+    names_a_momentum = bool(given.keys() & {"base_momentum", "max_momentum"})
+    if target.old_defaults or given.get("cycle_momentum", names_a_momentum):
+        ours.setdefault("only_lr", False)
+    needs_length = "total_steps" in parameters and not given.keys() & {"total_steps", "epochs"}
     if needs_length or ("T_max" in parameters and "T_max" not in given):
         ours.setdefault("unit", "budget")
     if ours.get("unit") == "budget" and not parameters.keys() & LENGTHS:
         raise UserError(
             f"decay.unit=budget needs a scheduler with one of {', '.join(LENGTHS)}. Use "
-            "decay.unit=passes."
+            "decay.unit=passes or decay.unit=steps."
         )
-    return validate(Scheduler, {**ours, "target": target}, "decay.")
+    if "unit" in ours or target.old_defaults:
+        return validate(Scheduler, {**ours, "target": target}, "decay.")
+    unit = next((each for each in ("epochs", "passes") if config[each] is not None), None)
+    if unit is None:
+        raise UserError(
+            f"decay._target_={target.path} needs a unit, because the budget is in neither epochs "
+            f"nor passes. {_WHICH_UNIT}"
+        )
+    scheduler = validate(Scheduler, {**ours, "target": target, "unit": unit}, "decay.")
+    scheduler._halves_within = config[unit]
+    return scheduler
 
 
 class Scheduler(Decay):
@@ -177,10 +210,14 @@ class Scheduler(Decay):
 
     Attributes:
         unit: it steps after each of these. With `budget`, its own length is spread over the budget.
+        only_lr: undo its changes to the optimizer's other settings. By default true, unless you
+            give it `cycle_momentum=true` or a momentum.
     """
 
     target: Any
     unit: Literal["epochs", "passes", "steps", "budget"] = "epochs"
+    only_lr: bool = True
+    _halves_within: float | None = PrivateAttr(None)  # the budget, where that has lent its unit
 
     @property
     def spans_budget(self) -> bool:
@@ -190,23 +227,31 @@ class Scheduler(Decay):
         return (_SchedulerStepSizes if has_lr(optimizer) else StepSizes)(self, optimizer)
 
     def examine(self, build_optimizer: Any) -> str:
-        optimizer = build_optimizer()
-        scheduler = self.step_sizes(optimizer).scheduler
-        marked = any("max_momentum" in group for group in optimizer.param_groups)  # by an inner one
-        cycles = marked or getattr(scheduler, "cycle_momentum", False)
-        if scheduler is None or not cycles or "cycle_momentum" in self.target.keywords:
+        sizes = self.step_sizes(build_optimizer())
+        if not isinstance(sizes, _SchedulerStepSizes):
+            return ""
+        title = f"decay._target_={self.target.path}"
+        if self._halves_within is not None and not sizes.halves(math.ceil(self._halves_within)):
+            raise UserError(
+                f"{title} needs a unit. Counted in {self.unit}, it would not even halve the step "
+                f"size within {self.unit}={self._halves_within:g}. {_WHICH_UNIT}"
+            )
+        sizes.advance(1)
+        if not sizes.undone:
             return ""
         return (
-            f"Warning: {type(scheduler).__name__} replaces the optimizer's momentum, and so gives "
-            "even plain SGD one. Set cycle_momentum to false, or decay.cycle_momentum to true to "
-            "allow that."
+            f"Warning: {title} changes only the step size, and not the optimizer's "
+            f"{', '.join(sorted(sizes.undone))}. decay.only_lr=false allows that."
         )
 
     def build(self, optimizer: Any) -> Any:
         import torch
 
         offered: dict[str, Any] = {"max_lr": [group["lr"] for group in optimizer.param_groups]}
-        offered |= dict.fromkeys(LENGTHS, LENGTH) if self.unit == "budget" else {}
+        if self.unit == "budget":
+            offered |= dict.fromkeys(LENGTHS, LENGTH)
+        if self.only_lr:  # or it would refuse an optimizer without a momentum
+            offered["cycle_momentum"] = False
         given, title = self.target.keywords, f"decay._target_={self.target.path}"
         with blamed_on(f"{title} failed"):
             built = self.target(optimizer, **{k: v for k, v in offered.items() if k not in given})
@@ -218,44 +263,97 @@ class Scheduler(Decay):
 
 
 class _SchedulerStepSizes(StepSizes):
-    """The scheduler's state is never saved: a resume steps a new one as far as the run has come."""
+    """The scheduler's state is never saved: a resume steps a new one as far as the run has come.
+
+    Attributes:
+        undone: the optimizer's other settings that the scheduler has tried to change.
+    """
+
+    _decay: Scheduler
 
     def __init__(self, decay: Scheduler, optimizer: Any) -> None:
-        self.scheduler, self._unit, self._steps = decay.build(optimizer), decay.unit, 0
+        self._decay, self._optimizer, self._steps = decay, optimizer, 0
+        self._title = f"decay._target_={decay.target.path}"
+        self.undone: set[str] = set()
+        with self._keeping_other_settings():
+            self.scheduler = decay.build(optimizer)
         super().__init__(decay, optimizer)
-        with blamed_on(f"decay._target_={decay.target.path} keeps state that cannot be copied"):
+        with blamed_on(f"{self._title} keeps state that cannot be copied"):
             self._start = copy.deepcopy(self.scheduler.state_dict()), list(self._lrs)
 
     def set(self, progress: Progress, budget: Budget) -> None:
-        wanted = self._wanted(progress, budget)
+        self.advance(self._wanted(progress, budget))
+        least = min(lr or 0.0 for lr in self._lrs)
+        if least < -1e-12:  # and not by rounding
+            raise UserError(
+                f"{self._title} gives the step size {least:.3g} after {self._steps:,} of "
+                f"its steps, with decay.unit={self._decay.unit}. Keep it at 0 or above to the end "
+                "of the budget."
+            )
+        super().set(progress, budget)
+
+    def halves(self, steps: int) -> bool:
+        """Whether among its first so many sizes, one is at most half of an earlier one."""
+        highest = self._lrs
+        for step in range(1, steps):
+            self.advance(step)
+            pairs = [(lr or 0.0, top or 0.0) for lr, top in zip(self._lrs, highest, strict=True)]
+            if any(top > 0 and lr <= top / 2 for lr, top in pairs):
+                return True
+            highest = [max(pair) for pair in pairs]
+        return False
+
+    def advance(self, wanted: int) -> None:
+        """Find the sizes after so many of the scheduler's steps. The optimizer keeps its own."""
+        last = getattr(self.scheduler, "total_steps", None)  # OneCycleLR refuses to go beyond it
+        if last is not None:
+            wanted = min(wanted, last - 1)
         if wanted < self._steps:  # a look ahead has been undone
             state, self._lrs = copy.deepcopy(self._start)
             self.scheduler.load_state_dict(state)
             self._steps = 0
-        if wanted > self._steps:
-            held = self._read()
-            self._write(self._with_added_groups(self._lrs))  # many go on from their last size
-            with warnings.catch_warnings():  # it cannot see every step of the optimizer
-                warnings.filterwarnings("ignore", r".*`optimizer\.step\(\)`")
-                for _ in range(self._steps, wanted):
-                    self.scheduler.step()
-            self._steps, self._lrs = wanted, self._read()
-            self._write(held)
-        super().set(progress, budget)
+        if wanted == self._steps:
+            return
+        held = self._read()
+        self._write(self._with_added_groups(self._lrs))  # many go on from their last size
+        failure = f"{self._title} failed, with decay.unit={self._decay.unit}"
+        with self._keeping_other_settings(), blamed_on(failure), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r".*`optimizer\.step\(\)`")  # it cannot see them all
+            for _ in range(self._steps, wanted):
+                self.scheduler.step()
+        self._steps, self._lrs = wanted, self._read()
+        self._write(held)
+
+    @contextmanager
+    def _keeping_other_settings(self) -> Iterator[None]:
+        """Keys that it adds to a group are its own notes, such as `initial_lr`, and stay."""
+        groups = self._optimizer.param_groups
+        before = [dict(group) for group in groups] if self._decay.only_lr else []
+        yield
+        for group, kept in zip(groups, before, strict=False):
+            for key, value in kept.items():
+                if key != "lr" and group.get(key) is not value:
+                    group[key] = value
+                    self.undone.add(key)
 
     def _write(self, sizes: Sizes) -> None:
         for group, lr in zip(self._optimizer.param_groups, sizes, strict=True):
             _resize(group, lr)
 
     def _wanted(self, progress: Progress, budget: Budget) -> int:
-        scheduler = self.scheduler
-        if self._unit == "budget":
-            length = next((getattr(scheduler, n) for n in LENGTHS if hasattr(scheduler, n)), LENGTH)
-            wanted = math.floor(self._decay.after_warmup(budget) * length + 1e-9)
-        elif self._unit == "steps":
-            wanted = progress.step
-        else:
-            count, per_unit = progress.counter(self._unit)
-            wanted = count // per_unit
-        last = getattr(scheduler, "total_steps", None)  # OneCycleLR refuses to go beyond it
-        return wanted if last is None else min(wanted, last - 1)
+        unit = self._decay.unit
+        if unit == "budget":
+            return math.floor(self._decay.after_warmup(budget) * self._length + 1e-9)
+        if unit == "steps":
+            return progress.step
+        count, per_unit = progress.counter(unit)
+        return count // per_unit
+
+    @cached_property
+    def _length(self) -> int:
+        """The scheduler's own, or else that of the function which has built it."""
+        target = self._decay.target
+        lengths = [getattr(self.scheduler, name, None) for name in LENGTHS]
+        if not target.old_defaults:
+            lengths += map(target.keywords.get, LENGTHS)
+        return next((each for each in lengths if each is not None), LENGTH)

@@ -71,6 +71,11 @@ def check_unchanged(stored: Config, config: Config, objects: Objects | None = No
     settings = to_settings(config, objects)
     original = to_settings(config | stored, objects)
     before, after = trajectory(original), trajectory(settings)
+    if before.get("decay.unit") != after.get("decay.unit") and "unit" not in config["decay"]:
+        raise UserError(
+            f"{settings.unit}={settings.amount:g} would change what this run's scheduler counts. "
+            f"Add decay.unit={before['decay.unit']}."
+        )
     for key in sorted(before.keys() | after.keys()):
         if before.get(key) != after.get(key):
             raise _refusal(key, before.get(key), after.get(key))

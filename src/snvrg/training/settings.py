@@ -164,6 +164,8 @@ class Settings(Options):
             `stop_at.train_loss=0.01`.
         parallel: `gradients` gives each thread a whole gradient, and `operators` divides each of
             torch's operators among the threads.
+        old_defaults: set in runs and sweeps that version 0.3 or an earlier one began, which go on
+            [with its defaults](training.md#runs-of-earlier-versions).
     """
 
     config: dict[str, Any]
@@ -190,6 +192,7 @@ class Settings(Options):
     minimum: Annotated[bool | Literal["auto"], Role.RECORD] = "auto"
     stop_at: Annotated[dict[Metric, NonNegative], Role.EXTENT]
     parallel: Literal["auto", "gradients", "operators"]
+    old_defaults: Annotated[bool, Role.RECORD] = False  # what it decides is in the parts' settings
     quiet: bool = False  # no setting: a tuning sweep speaks for its runs
 
     @field_validator("diagnose", mode="before")
@@ -243,7 +246,7 @@ def to_settings(config: Config, objects: Objects | None = None) -> Settings:
         "objects": dict(objects or {}),
         "dataset": source_of(Target.of("dataset", config, objects)),
         "optimizer": recipe_of(Target.of("optimizer", config, objects)),
-        "decay": decay_of(Target.of("decay", config, objects)),
+        "decay": decay_of(Target.of("decay", config, objects), config),
         "wandb": validate(WandbOptions, config["wandb"], "wandb."),
         "augment": validate(AugmentOptions, config["augment"], "augment."),
         "trainer": validate(TrainerOptions, config["trainer"], "trainer."),
