@@ -68,6 +68,9 @@ def check_unchanged(stored: Config, config: Config, objects: Objects | None = No
     for group in COMPONENTS:
         if stored[group]["name"] != config[group]["name"]:
             raise _refusal(group, stored[group]["name"], config[group]["name"])
+    for key in ("every", "gamma"):  # they give a new run decay=step
+        if key in config["decay"] and key not in stored["decay"]:
+            raise _refusal(f"decay.{key}", None, config["decay"][key])
     settings = to_settings(config, objects)
     original = to_settings(config | stored, objects)
     before, after = trajectory(original), trajectory(settings)
