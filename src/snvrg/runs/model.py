@@ -70,7 +70,7 @@ def _criterion(target: Target) -> Callable[[Any, Any], Any]:
     if isinstance(target.callable, Loss):
         section = {"_target_": target.path, **vars(target.callable), **target.arguments}
         target = Target("loss", section, type(target.callable))
-    if not inspect.isclass(target.callable):
+    if not inspect.isclass(without_partial(target.callable)):
         target.check_keys(hidden=list(target.parameters)[:2])
         function = target.callable
         if isinstance(function, nn.Module):  # the caller's keeps its device and its dtype
