@@ -306,9 +306,10 @@ def _template(
     for group, section in sections.items():
         cfg[group] = section
     if not isinstance(optimizer, str):
-        cfg.optimizer = {**_section(optimizer), "batch_size": 32}
+        target = Target("optimizer", {"_target_": name}, optimizer)
+        cfg.optimizer = {**_section(optimizer), "batch_size": target.keywords.get("batch_size", 32)}
         cfg.sweep.grids = {}  # those are for our optimizers, even if this one has such a name
-        if (lr := _first_lr(Target("optimizer", {"_target_": name}, optimizer))) is not None:
+        if (lr := _first_lr(target)) is not None:
             cfg.optimizer.lr = lr
     cfg.optimizer.name = name
     for key, value in values.items():

@@ -68,8 +68,8 @@ class Planner:
 
     def _plan(self, job: Job, title: str) -> Contestant:
         tuning, (config, objects) = self._tuning, self._compose(job)
-        ours = Target.of("dataset", config, objects).is_a(Source)
-        held_out = config["dataset"].get("val_fraction", None if ours else 0)
+        dataset = Target.of("dataset", config, objects)
+        held_out = dataset.keywords.get("val_fraction", None if dataset.is_a(Source) else 0)
         base, name = list(job), config["optimizer"]["name"]
         metric: str = tuning.select_by
         if metric.startswith("val_") and held_out is None:
@@ -79,6 +79,7 @@ class Planner:
         fixed = {key_of(override).removeprefix("optimizer.") for override in job}
         given = tuning.points(name, config["seed"], fixed)
         fixed |= given[0].keys()
+        fixed |= Target.of("optimizer", config, objects).partial_keywords.keys() - {"lr"}
 
         settings = self._settings([*base, *overrides_of(given[0])], check=False)
         data = self._data(settings)

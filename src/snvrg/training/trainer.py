@@ -30,7 +30,6 @@ from snvrg.training.callbacks import user_callbacks
 from snvrg.training.callbacks.driver import Driver
 from snvrg.training.callbacks.terminal import Events, ProgressBar
 from snvrg.training.checks.hooks import hooks_without_effect
-from snvrg.training.decay import Decay
 from snvrg.training.launch import cluster
 from snvrg.training.launch.hardware import choose_accelerator, choose_devices, take_device
 from snvrg.training.launch.signals import StopSignals
@@ -113,7 +112,7 @@ class Fit:
             )
         if not (method.is_ours or method.is_a_solver):
             setup = replace(setup, model=spare_parts(settings, self._parts).model)
-        decays = type(settings.decay) is not Decay or settings.decay.spans_budget
+        decays = not settings.decay.is_constant
         with rewinding_randomness(self._parts.model.parameters()):
             lines = method.examine(setup, decays).splitlines()
             lines += settings.decay.examine(partial(method.build, setup)).splitlines()

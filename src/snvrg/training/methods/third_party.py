@@ -7,7 +7,6 @@ from pydantic import Field
 from snvrg.components import Target, validate
 from snvrg.errors import UserError, blamed_on
 from snvrg.options import ADDED, Count, NonNegative, Whole
-from snvrg.training.decay import has_lr
 from snvrg.training.methods.base import BaseMethod, Recipe, Setup
 from snvrg.training.methods.baselines import Minibatch
 from snvrg.training.methods.beyond import Wrapped
@@ -82,8 +81,6 @@ class _BuiltFromTarget(BaseMethod):
             lines += [
                 f"{own} takes only the matrices, so {rest[0]} steps the rest (optimizer.rest)."
             ]
-        if decays and not has_lr(optimizer):
-            lines += [f"Warning: {own} has no lr, so it runs without the decay."]
         return "\n".join(lines)
 
     def rehearse(self, rehearsal: "Rehearsal") -> None:

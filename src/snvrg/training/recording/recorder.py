@@ -26,6 +26,7 @@ from snvrg.runs.folder import (
 )
 from snvrg.runs.formats import FORMAT_VERSION
 from snvrg.training.loop import TrainingModule
+from snvrg.training.overruling import overrules_decay
 from snvrg.training.recording import optimizer_state
 from snvrg.training.recording.tracking import Tracker
 from snvrg.training.recording.wandb_client import agent_run
@@ -166,6 +167,7 @@ class Recorder:
             "status": status,
             **extras,
             **({} if self._resumable else {"resumable": False}),
+            **({"overrules_decay": True} if overrules_decay(module) else {}),
             "weights_sha256": checkpoint.weights_sha256(module.model.state_dict()),
             "data_fingerprint": self._fingerprint,
             "train_size": module.progress.size,
