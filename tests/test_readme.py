@@ -12,6 +12,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, Subset, TensorDataset, default_collate
 
 import snvrg
+from snvrg.lightning.standalone import NestedDataModule, NestedModule
 
 from helpers import code_blocks, rows, train
 
@@ -66,7 +67,7 @@ def test_minimize_finds_the_rates_of_its_page():
 
 
 def test_the_plain_loops_fragments_learn_and_log_once_a_step(digits):
-    loop, closure, without_sampler = examples("docs/library.md")
+    loop, closure, _, without_sampler = examples("docs/library.md")
     model, logged, (X, y) = torch.nn.Linear(64, 10), [], digits.tensors
     given = {"DataLoader": DataLoader, "cross_entropy": cross_entropy}
     names = run(loop, model=model, dataset=digits, **given)
@@ -78,6 +79,46 @@ def test_the_plain_loops_fragments_learn_and_log_once_a_step(digits):
     names["optimizer"] = snvrg.SNVRG(model, lr=0.01, schedule=names["schedule"])
     run(closure + without_sampler, **names, log=logged.append)
     assert (len(logged), names["optimizer"].gradient_evaluations) == (64, 2304)
+
+
+@pytest.mark.parametrize("kind", ["classes", "tokens"])
+def test_the_recipe_for_weights_gives_the_whole_splits_loss_in_any_chunks(kind):
+    given = {"torch": torch, "TensorDataset": TensorDataset, "cross_entropy": cross_entropy}
+    recipe = run(examples("docs/library.md")[2], **given)
+    weights = torch.tensor([1.0, 19.0, 3.0]) if kind == "classes" else None
+
+    def split(size):
+        shape = (size,) if kind == "classes" else (size, 5)
+        x, y = torch.randn(*shape, 4), torch.randint(3, shape)
+        if kind == "classes":
+            return recipe["with_class_weights"](x, y, weights)
+        y[torch.arange(5) >= torch.randint(6, (size, 1))] = -100
+        return recipe["with_token_mean"](x, y)
+
+    def whole(model, data):
+        x, y, _ = data.tensors
+        return cross_entropy(model(x).view(-1, 3), y.flatten(), weights)
+
+    class Weighted(NestedModule):
+        def loss(self, batch):
+            return recipe["mean_loss"](self.net, batch)
+
+        def configure_optimizers(self):
+            return snvrg.SNVRG(self, 1.0, schedule)
+
+    torch.manual_seed(0)
+    train_set, val_set, schedule = split(24), split(7), snvrg.NestedSchedule([24])
+    module = Weighted()
+    module.net = torch.nn.Linear(4, 3)
+    weight = module.net.weight
+    expected = weight - torch.autograd.grad(whole(module.net, train_set), weight)[0]
+    trainer = pytorch_lightning.Trainer(
+        accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False
+    )
+    trainer.fit(module, NestedDataModule(train_set, schedule, val=val_set, chunk_size=2))
+    torch.testing.assert_close(weight, expected)
+    logged = trainer.callback_metrics["val_loss"].item()
+    assert logged == pytest.approx(whole(module.net, val_set).item(), rel=1e-5)
 
 
 def test_the_fragment_that_opens_a_run_predicts_its_flowers(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 import copy
 import subprocess
-from contextlib import nullcontext
+from collections import deque
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -233,10 +233,9 @@ def skorch_net(name, **options):
         network(),
         nn.CrossEntropyLoss,
         optimizer=lambda parameters, lr: make(parameters, schedule),
-        max_epochs=1,
         train_split=None,
         verbose=0,
-        **{"iterator_train": batches, **options},
+        **{"iterator_train": batches, "max_epochs": 1, **options},
     )
     return net.fit(X, Y).module_
 
@@ -347,15 +346,12 @@ def test_batch_norm_updates_once_a_step_though_only_parameters_were_given(name):
 
 
 @recent_torch
-@pytest.mark.parametrize("named", [False, True])
-def test_batch_norm_inside_a_compiled_function_needs_its_module(named):
+def test_batch_norm_inside_a_compiled_function_updates_once_a_step():
     torch._dynamo.reset()
     model = nn.Sequential(nn.BatchNorm1d(5).double(), network())
-    optimizer = snvrg.SNVRG(model if named else model.parameters(), 0.1, NESTED)
     forward = torch.compile(lambda x: model(x), backend="eager", dynamic=True)
-    with nullcontext() if named else pytest.warns(LoopWarning, match="twice a step"):
-        train(forward, optimizer, loader("snvrg"))
-    assert (model[0].num_batches_tracked == STEPS) == named
+    train(forward, snvrg.SNVRG(model, 0.1, NESTED), loader("snvrg"))
+    assert model[0].num_batches_tracked == STEPS
 
 
 class Table(nn.Module):
@@ -423,6 +419,12 @@ def peeked(name):
     train(model := network(), build(name, model), batches)
 
 
+def resumed(name):
+    optimizer = build(name, model := network())
+    train(model, optimizer, islice(loader(name), 5))
+    train(model, optimizer, loader(name))
+
+
 def skipped_a_batch(name):
     optimizer = build(name, model := network())
     train(model, optimizer, (b for step, b in enumerate(loader(name, optimizer)) if step != 4))
@@ -449,11 +451,6 @@ def backward_first(optimizer, loss):
     optimizer.step(lambda: value.detach())
 
 
-def accumulating(optimizer, loss):
-    loss().backward()
-    optimizer.step(lambda: loss().backward())
-
-
 def clipping_data(optimizer, loss):
     def closure():
         loss().backward()
@@ -464,18 +461,22 @@ def clipping_data(optimizer, loss):
 
 CLIPPER = skorch.callbacks.GradientNormClipping(1.0)
 FAULTS = {
-    "plain loader": (plain_loader, LoopWarning, "NestedBatchSampler.*check_batches=False"),
-    "skorch's loader": (partial(skorch_net, iterator_train=DataLoader), LoopWarning, "got 24"),
-    "peek": (peeked, LoopWarning, "Step 0 needs a batch of 12.*optimizer=optimizer"),
-    "skipped batch": (skipped_a_batch, LoopWarning, "exactly one step"),
+    "plain loader": (plain_loader, ValueError, "NestedBatchSampler.*check_batches=False"),
+    "skorch's loader": (
+        partial(skorch_net, iterator_train=DataLoader, max_epochs=2),
+        ValueError,
+        "got 24",
+    ),
+    "peek": (peeked, ValueError, "Step 0 needs a batch of 12.*optimizer=optimizer"),
+    "resume": (resumed, ValueError, "drew for step.*optimizer=optimizer"),
+    "skipped batch": (skipped_a_batch, ValueError, "exactly one step"),
     "other schedule": (partial(other_schedule, linked=True), ValueError, "same schedule"),
     "unlinked schedule": (partial(other_schedule, linked=False), ValueError, "same schedule"),
     "no closure": (stepping(lambda o, _: o.step()), TypeError, r"not backward\(\) and then"),
     "backward first": (stepping(backward_first), ValueError, "call backward on it"),
     "no backward": (stepping(lambda o, loss: o.step(loss)), ValueError, "call backward on it"),
     "nothing": (stepping(lambda o, _: o.step(lambda: None)), LoopWarning, "no gradient"),
-    "accumulation": (stepping(accumulating), LoopWarning, "discards it"),
-    "clipping": (stepping(clipping_data), LoopWarning, "max_grad_norm"),
+    "clipping": (stepping(clipping_data), ValueError, "max_grad_norm"),
     "Lightning accumulates": (
         partial(lightning_automatic, accumulate_grad_batches=2),
         ValueError,
@@ -483,16 +484,16 @@ FAULTS = {
     ),
     "Lightning clips": (
         partial(lightning_automatic, gradient_clip_val=10.0),
-        LoopWarning,
+        ValueError,
         "gradient_clip_val.*max_grad_norm",
     ),
     "Accelerate accumulates": (
         partial(accelerate, accumulation=2),
-        LoopWarning,
+        ValueError,
         "gradient_accumulation_steps=2.*Set it to 1",
     ),
-    "Accelerate clips": (partial(accelerate, clip=10.0), LoopWarning, "max_grad_norm"),
-    "skorch clips": (partial(skorch_net, callbacks=[CLIPPER]), LoopWarning, "max_grad_norm"),
+    "Accelerate clips": (partial(accelerate, clip=10.0), ValueError, "max_grad_norm"),
+    "skorch clips": (partial(skorch_net, callbacks=[CLIPPER]), ValueError, "max_grad_norm"),
 }
 
 
@@ -504,12 +505,63 @@ def test_a_wrong_loop_is_told_the_way_out(name, fault):
         situation(name)
 
 
-def test_a_warning_comes_once_at_the_users_line_and_can_be_declined():
-    for check, context in ((True, pytest.warns(LoopWarning)), (False, nullcontext([]))):
-        optimizer = snvrg.SNVRG(model := network(), 0.1, NESTED, check_batches=check)
-        with context as caught:
-            train(model, optimizer, [(X, Y)] * STEPS)
-        assert [each.filename for each in caught] == [contract.__file__] * check
+def test_a_batch_without_a_gradient_is_told_once_at_the_users_line():
+    optimizer = snvrg.SNVRG(network(), 0.1, NESTED)
+    with pytest.warns(LoopWarning) as caught:
+        for _ in range(3):
+            optimizer.step(lambda: None)
+    assert [each.filename for each in caught] == [__file__]
+
+
+def test_the_check_of_batches_can_be_declined():
+    optimizer = snvrg.SNVRG(model := network(), 0.1, NESTED, check_batches=False)
+    train(model, optimizer, [(X, Y)] * STEPS)
+    assert optimizer.steps == STEPS
+
+
+def test_harmless_uses_of_grad_are_left_alone():
+    optimizer = build("snvrg", model := network())
+
+    def backward(loss):
+        (2 * loss).backward()
+        nn.utils.clip_grad_norm_(model.parameters(), torch.inf)  # it only measures
+        for p in model.parameters():
+            p.grad.norm().clamp_(min=1)
+            p.grad.data.div_(2)
+
+    for batch in loader("snvrg"):
+        model(X).sum().backward()  # as a generator's loss does to a discriminator
+        train(model, optimizer, [batch], backward=backward)
+        assert {type(p.grad) for p in model.parameters()} == {torch.Tensor}
+    close(point(model), naive("snvrg"))
+
+
+def reading_ahead(batches, depth):
+    waiting = deque(islice(batches := iter(batches), depth))
+    while waiting:
+        waiting.extend(islice(batches, 1))
+        yield waiting.popleft()
+
+
+@pytest.mark.parametrize("depth", [1, 4, 20])
+def test_a_loader_that_reads_ahead_is_never_watched(depth):
+    optimizer, hooks = build("snvrg", model := network()), []
+    model.register_forward_hook(
+        lambda *_: hooks.extend(nn.modules.module._global_forward_pre_hooks)
+    )
+    for _ in range(2):
+        train(model, optimizer, reading_ahead(loader("snvrg", optimizer), depth))
+    assert len(hooks) == 1  # the search for buffers
+
+
+def test_batches_that_a_samplers_record_does_not_explain_are_left_alone():
+    optimizer, sampler = build("snvrg", model := network()), NestedBatchSampler(SIZE, NESTED)
+    other = iter(NestedBatchSampler(SIZE, NestedSchedule((6, 12), (2,))))
+    for step in range(STEPS):
+        batch = sampler.batch(step)
+        next(other, None)
+        train(model, optimizer, [(X[batch], Y[batch])])
+    close(point(model), naive("snvrg"))
 
 
 def test_a_loss_from_outside_the_closure_is_refused():
@@ -521,11 +573,11 @@ def test_a_loss_from_outside_the_closure_is_refused():
         optimizer.step(lambda: loss.backward(retain_graph=True) or loss)
 
 
-def test_an_objective_of_another_model_is_noticed():
+def test_an_objective_of_another_model_is_refused():
     for name in ("snvrg", "neon"):
         optimizer, twin = build(name, model := network()), copy.deepcopy(model)
         objective = snvrg.Objective(twin, lambda i, m=twin: cross_entropy(m(X[i]), Y[i]), SIZE)
-        with pytest.raises(LoopWarning, match="no gradient"):
+        with pytest.raises(ValueError, match="the same model"):
             optimizer.step(objective if name == "neon" else objective.closure(range(12)))
 
 
@@ -534,13 +586,15 @@ def test_an_objective_of_another_model_is_noticed():
     [
         lambda x: x.T,  # the batch is not the first dimension
         lambda x: torch.cat([x] * 7),  # nor any, as with the nodes of graphs
+        lambda x: x.flatten()[: 3 * len(x)],  # tokens, as many as another level has samples
     ],
 )
-def test_other_layouts_of_a_batch_get_no_warning(shaped):
+@pytest.mark.parametrize("drawn_before", [False, True])
+def test_other_layouts_of_a_batch_are_left_alone(shaped, drawn_before):
     model = nn.PReLU().double()
+    batches = list(loader("snvrg")) if drawn_before else loader("snvrg")
     optimizer = snvrg.SNVRG(model, 0.1, NESTED)
-    model(X).sum().backward()  # a gradient that earlier training left
-    for x, _ in loader("snvrg"):
+    for x, _ in batches:
         optimizer.step(lambda x=x: model(shaped(x)).mean().backward())
     assert optimizer.steps == STEPS
 

@@ -74,7 +74,11 @@ class Stepping(Base):
         vars(self._stepper.objective if self._stepper else self)["gradient_evaluations"] = count
 
     def loss(self, batch: Any) -> Tensor:
-        """The batch's mean loss. A step calls it for each chunk, at one or at two points."""
+        """The batch's mean loss. A step calls it for each chunk, at one or at two points.
+
+        It must be a plain mean over the samples. For class weights or a mean over tokens, divide
+        the batch's weighted sum by its size times the whole split's mean weight.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method loss(self, batch).")
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:

@@ -14,13 +14,16 @@ from snvrg.optim.checks import non_negative, positive
 from snvrg.optim.closures import Closure, Descent, Gradients, TwoPointClosure, at_both_points
 from snvrg.optim.loops import saving
 from snvrg.optim.loops.audit import Audit
-from snvrg.optim.loops.draws import note_drawn
 from snvrg.optim.loops.gradient_check import A_CLOSURE
 from snvrg.optim.schedule import Schedule
 from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import Vector, clip_
 
 Parameters = nn.Module | Iterable[Tensor] | Iterable[dict[str, Any]]
+ANOTHER_MODEL = (
+    "The Objective depends on none of the optimizer's trainable parameters. Give both the same "
+    "model, and compute the loss with it."
+)
 
 
 class VarianceReducedOptimizer(torch.optim.Optimizer):
@@ -62,7 +65,7 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         self.gradient_evaluations = 0
         self.check_batches = check_batches
         self._usable_from: dict[Tensor, int] = {}  # the least level that may correct its estimate
-        self._audit, self._buffer_guard = Audit(), BufferGuard(self._parameters())
+        self._audit, self._buffer_guard = Audit(), BufferGuard(searches=True)
         self.param_groups[0][saving.EXTRAS] = None  # a flattened state restores only known keys
 
     @property
@@ -75,8 +78,8 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
     @uncompiled
     def batch_size(self) -> int:
         """The number of samples that the next step's closure must use."""
-        note_drawn(size := self.schedule.batch_size(self.steps))
-        return size
+        self._audit.batches.note_asked()
+        return self.schedule.batch_size(self.steps)
 
     @uncompiled
     def step(self, closure: Closure | None = None) -> Any:
@@ -115,6 +118,9 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
                 return loss
             gradients = closure.gradients(reference)
             if gradients.current.keys().isdisjoint(parameters):
+                theirs = set(closure.objective.parameters)
+                if theirs.isdisjoint(parameters) and any(p.requires_grad for p in parameters):
+                    raise ValueError(ANOTHER_MODEL)
                 self._audit.gradients.no_gradient(None, parameters)
         else:
             checked = self.schedule if self.check_batches else None
@@ -126,7 +132,7 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
         self.gradient_evaluations += size * (1 if reference is None else 2)
         with torch.no_grad():
             self._update(level, gradients)
-        self._audit.after_step()
+        self._audit.gradients.after_step(reference is not None)
         return gradients.loss
 
     def state_dict(self) -> dict[str, Any]:
@@ -162,7 +168,7 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_audit" not in vars(self):  # a copy or a pickle, perhaps of an earlier release
-            self._audit, self._buffer_guard = Audit(), BufferGuard(self._parameters())
+            self._audit, self._buffer_guard = Audit(), BufferGuard(searches=True)
             vars(self).setdefault("check_batches", True)
             vars(self).setdefault("_usable_from", dict.fromkeys(self._states(), 1))
 

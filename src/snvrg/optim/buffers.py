@@ -1,26 +1,23 @@
 """Undoing what a forward pass does to buffers, such as BatchNorm's running statistics."""
 
-import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from snvrg.optim.loops import warn_of_loop
-from snvrg.optim.loops.calls import outermost_calls
+from snvrg.optim.loops.calls import module_calls
 
 
 class BufferGuard:
     """`restoring_buffers`, also for the modules that an evaluation calls and nobody has named.
 
-    They are found by watching the first evaluation, unless `parameters` is `None`.
+    If it `searches` for those, it does so by watching the first evaluation.
     """
 
-    def __init__(self, parameters: Sequence[Tensor] | None) -> None:
-        self._parameters = parameters or ()
-        self._found: list[nn.Module] | None = [] if parameters is None else None
+    def __init__(self, searches: bool) -> None:
+        self._found: list[nn.Module] | None = None if searches else []
 
     def restoring(self, named: nn.Module | None) -> AbstractContextManager[None]:
         return restoring_buffers(named) if self._found == [] else self._with_others(named)
@@ -28,36 +25,20 @@ class BufferGuard:
     @contextmanager
     def _with_others(self, named: nn.Module | None) -> Iterator[None]:
         found = list(self._found or ())
+        covered = set() if named is None else set(named.modules())
 
         def see(module: nn.Module, _: Any) -> None:
-            if module not in found and (named is None or module not in set(named.modules())):
+            if module not in covered:
+                covered.update(module.modules())
                 found.append(module)
                 stack.enter_context(restoring_buffers(module))
 
         with ExitStack() as stack:
             for module in [named, *found]:
                 stack.enter_context(restoring_buffers(module))
-            with outermost_calls(see) if self._found is None else nullcontext():
+            with module_calls(see) if self._found is None else nullcontext():
                 yield
-        if self._found is None and named is None and not found and _have_buffers(self._parameters):
-            warn_of_loop(
-                "The model has buffers, such as BatchNorm's statistics, and is called where it "
-                "cannot be seen, as in a compiled function. They would change twice a step. Give "
-                "the optimizer, or the Objective, the module itself: SNVRG(model, …)."
-            )
         self._found = found
-
-
-def _have_buffers(parameters: Sequence[Tensor]) -> bool:
-    """Whether a module that holds them has any. A parameter does not know its module."""
-    ours = {id(p) for p in parameters if isinstance(p, nn.Parameter)}
-    everything = gc.get_objects() if ours else ()
-    modules = (x for x in everything if issubclass(type(x), nn.Module) and "training" in vars(x))
-    return any(
-        next(module.buffers(), None) is not None
-        and not ours.isdisjoint(map(id, module.parameters()))
-        for module in modules
-    )
 
 
 @contextmanager

@@ -34,8 +34,8 @@ class SNVRG(VarianceReducedOptimizer):
         module: the model, if `params` is not it and it runs inside a compiled function. Buffers
             (BatchNorm's statistics) change once a step, at the current point, in this module and
             in those that the closure is seen to call.
-        check_batches: warn if the batches do not seem to follow the schedule. Pass `False` if you
-            make them by hand.
+        check_batches: refuse batches that do not follow the schedule. Pass `False` if you make
+            them by hand.
 
     Attributes:
         steps: the steps taken.

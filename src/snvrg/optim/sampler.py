@@ -106,12 +106,12 @@ class NestedBatchSampler:
     @uncompiled
     def batch(self, step: int) -> np.ndarray:
         """This rank's indices at any step, whatever was drawn before."""
+        draws.note_drawn()
         if self._sweeps:
             level, earlier = self.schedule.turn(step)
             indices = self._sweeps[level].batch(earlier)
         else:
             indices = draw_batch(self.size, self.schedule, self.seed, step)
-        draws.note_drawn(len(indices))
         share = len(indices) // self.num_replicas
         return indices[self.rank * share : (self.rank + 1) * share]
 
@@ -119,9 +119,11 @@ class NestedBatchSampler:
         return self.schedule.steps_per_epoch(self.size or self.schedule.batch_sizes[0])
 
     def __iter__(self) -> Iterator[list[int]]:
-        for step in self._steps():
+        steps = self._steps()
+        iteration = draws.Iteration(self.schedule, steps.start)
+        for step in steps:
             self.step = step + 1
-            yield self._listed(step)
+            yield self._listed(step, iteration)
 
     @uncompiled
     def _steps(self) -> range:
@@ -140,10 +142,11 @@ class NestedBatchSampler:
         return range(start, start - start % len(self) + len(self))
 
     @uncompiled
-    def _listed(self, step: int) -> list[int]:
+    def _listed(self, step: int, iteration: draws.Iteration) -> list[int]:
         self._check_schedule([step])
-        draws.note_iterated(self.schedule)
-        return self.batch(step).tolist()
+        indices = self.batch(step).tolist()
+        draws.note_yielded(iteration)
+        return indices
 
     def _check_schedule(self, steps: Iterable[int]) -> None:
         """Sizes are compared, since two schedules may agree, or one be for a rank's own samples."""

@@ -1,6 +1,6 @@
 """What serves the loop around an optimizer: checks of it, and a state that its tools can save.
 
-What is certainly wrong raises. What may be intended gets a `LoopWarning`, once for each optimizer.
+What is certainly wrong raises. What may be intended is left alone.
 """
 
 import inspect
@@ -9,7 +9,7 @@ import warnings
 
 
 class LoopWarning(UserWarning):
-    """The loop around an optimizer looks wrong. If it is right, filter this category.
+    """A batch gave no gradient, and counts as zero. If you skip batches so, filter this.
 
     Examples:
         >>> with warnings.catch_warnings():

@@ -1,108 +1,130 @@
 """Do the closure's batches have the sizes that the schedule calls for?
 
-There are two witnesses: the tensors that go into the closure's modules, and the sizes that
-samplers have drawn or that `optimizer.batch_size` has told.
+The samplers' record says when they may not. Only then does the check look at what the model gets,
+and it raises only if that shows the same. A loop whose record is in order is never watched.
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 from torch import Tensor, nn
 
-from snvrg.optim.loops import warn_of_loop
-from snvrg.optim.loops.calls import outermost_calls
-from snvrg.optim.loops.draws import clock, last_drawn, last_iterated, other_schedule, serves
+from snvrg.optim.loops import draws
+from snvrg.optim.loops.calls import module_calls
 from snvrg.optim.schedule import Schedule
 
+_BY_HAND = "If you make the batches yourself, pass check_batches=False to the optimizer."
 
-class _Axis(NamedTuple):
-    """A dimension of a module's input, in its first call or summed over a closure's chunks."""
 
-    module: int
-    argument: int
-    dimension: int
-    summed: bool
+class _Inputs:
+    """What one call of the closure gives to modules.
+
+    Attributes:
+        rows: the length of each module's first input, summed over its calls, which may be chunks.
+        shapes: those of all inputs.
+    """
+
+    def __init__(self) -> None:
+        self.rows: dict[nn.Module, int] = {}
+        self.shapes: list[tuple[int, ...]] = []
+
+    def see(self, module: nn.Module, inputs: Any) -> None:
+        shapes = list(_shapes(inputs))
+        if shapes:
+            self.rows[module] = self.rows.get(module, 0) + shapes[0][0]
+            self.shapes += shapes
+
+    @property
+    def samples(self) -> int:
+        return next(iter(self.rows.values()), -1)
+
+    def have_an_axis_of(self, due: int) -> bool:
+        return any(draws.serves(length, due) for shape in self.shapes for length in shape)
 
 
 class BatchCheck:
-    """Watches the first step of each batch size, and then those of the largest."""
+    """One optimizer's check. It ends once the loop has shown a way of its own to its batches."""
 
     def __init__(self) -> None:
-        self._start = next(clock)
-        self._watched: set[int] = set()
-        self._modules: list[nn.Module] | None = None
-        self._batch_axes: set[_Axis] | None = None  # those that have always had the size due
-        self._warned = False
+        self._settled = False
+        self._drawn_before = draws.count
+        self._iteration: draws.Iteration | None = None
+        self._first_step = self._read_ahead = 0
+        self._earlier: tuple[int, _Inputs] | None = None
 
-    def wants(self, due: int) -> bool:
-        again = len(self._watched) > 1 and due == max(self._watched) and bool(self._modules)
-        return not self._warned and (again or due not in self._watched)
+    def note_asked(self) -> None:
+        """The loop has asked for the size that is due, and so makes its batches by that."""
+        self._settled = True
+
+    def watching(self, schedule: Schedule, step: int) -> AbstractContextManager[None]:
+        """A context for the step's call of the closure at the current point."""
+        if self._settled:
+            return nullcontext()
+        due = schedule.batch_size(step)
+        if draws.count == self._drawn_before:
+            is_new = self._earlier is None or self._earlier[0] != due
+            return self._without_sampler(due, step) if is_new else nullcontext()
+        if draws.latest is not None:
+            drawn, place = draws.latest.schedule, self._samplers_step(draws.latest, step)
+            if not draws.serves(drawn.batch_size(place), due):
+                return self._out_of_step(drawn, place, schedule, step)
+        return nullcontext()
+
+    def _samplers_step(self, iteration: draws.Iteration, step: int) -> int:
+        """That of the batch in hand. A loader stays as far ahead as it was at its first batch."""
+        if iteration is not self._iteration:
+            self._iteration, self._first_step, self._read_ahead = iteration, step, iteration.drawn
+        used = max(step - self._first_step, iteration.drawn - self._read_ahead)
+        return iteration.first + min(used, iteration.drawn - 1)
 
     @contextmanager
-    def watching(self, schedule: Schedule, step: int) -> Iterator[None]:
-        """Around one call of the closure."""
-        modules, lengths = list(self._modules or ()), dict[_Axis, int]()
-
-        def see(module: nn.Module, inputs: Any) -> None:
-            if module not in modules:
-                modules.append(module)
-            for argument, tensor in enumerate(_tensors(inputs)):
-                for dimension, length in enumerate(tensor.shape):
-                    first = _Axis(modules.index(module), argument, dimension, summed=False)
-                    total = first._replace(summed=True)
-                    lengths.setdefault(first, length)
-                    lengths[total] = lengths.get(total, 0) + length
-
-        with outermost_calls(see, self._modules):
+    def _out_of_step(
+        self, drawn: Schedule, place: int, schedule: Schedule, step: int
+    ) -> Iterator[None]:
+        inputs, due = _Inputs(), schedule.batch_size(step)
+        with module_calls(inputs.see):
             yield
-        self._modules = modules
-        self._judge(lengths, schedule, step)
-        self._watched.add(schedule.batch_size(step))
-
-    def _judge(self, lengths: dict[_Axis, int], schedule: Schedule, step: int) -> None:
-        due, known = schedule.batch_size(step), self._batch_axes
-        if fitting := {axis for axis in known or lengths if serves(lengths.get(axis, -1), due)}:
-            self._batch_axes = fitting
-            return
-        seen = [
-            n for axis, n in lengths.items() if (axis in known if known else not axis.dimension)
-        ]
-        for time, drawn in last_iterated:
-            size = drawn.batch_size(step)
-            if time > self._start and size in seen and not serves(size, due):
-                raise other_schedule(drawn, schedule, step)
-
-        since = self._start if seen else -1  # batches may be drawn ahead, and only doubt is left
-        drawn_sizes = [size for size, time in last_drawn.items() if time > since]
-        if any(serves(n, size) for n in drawn_sizes for size in schedule.batch_sizes):
-            # A sampler is at work. Other lengths than the schedule's may count tokens or nodes.
-            if not any(serves(n, size) for n in seen for size in schedule.batch_sizes):
-                return
-            advice = (
-                "Take every batch from a NestedBatchSampler with optimizer=optimizer, and give "
-                "each exactly one step"
+        if not draws.serves(inputs.samples, drawn.batch_size(place)):
+            self._settled = True  # the record is not of this loop's batches
+        elif not any(draws.serves(rows, due) for rows in inputs.rows.values()):
+            if place == step:
+                raise draws.other_schedule(drawn, schedule, step)
+            raise ValueError(
+                f"Step {step} needs a batch of {due}, but the model got {inputs.samples} samples, "
+                f"which the sampler drew for step {place}. Give the sampler optimizer=optimizer, "
+                f"and each of its batches exactly one step. {_BY_HAND}"
             )
-        elif seen or len(set(schedule.batch_sizes)) > 1:
-            advice = (
-                "A plain loader does not follow the schedule: use DataLoader(dataset, "
-                "batch_sampler=NestedBatchSampler(…)), or take optimizer.batch_size samples a step"
-            )
-        else:
+
+    @contextmanager
+    def _without_sampler(self, due: int, step: int) -> Iterator[None]:
+        """Where the schedule's size changes, so must that of the model's inputs."""
+        inputs = _Inputs()
+        with module_calls(inputs.see):
+            yield
+        if self._earlier is None:
+            self._earlier = due, inputs
             return
-        found = f"the model got {seen[0]}" if seen else "no sampler has drawn one"
-        self._warned = True
-        warn_of_loop(
-            f"Step {step} needs a batch of {due}, but {found}. With other batches the method and "
-            f"its count of gradient evaluations are wrong. {advice}. If you batch by hand, and "
-            "the sizes are right, pass check_batches=False to the optimizer."
+        due_before, before = self._earlier
+        along_another_axis = (
+            inputs.shapes != before.shapes
+            and inputs.have_an_axis_of(due)
+            and before.have_an_axis_of(due_before)
         )
+        if inputs.rows and inputs.rows == before.rows and not along_another_axis:
+            raise ValueError(
+                f"The schedule went from batches of {due_before} to {due} at step {step}, but the "
+                f"model got {inputs.samples} samples both times. A plain loader does not follow "
+                "it: use DataLoader(dataset, batch_sampler=NestedBatchSampler(…)), or take "
+                f"optimizer.batch_size samples a step. {_BY_HAND}"
+            )
+        self._settled = True
 
 
-def _tensors(inputs: Any) -> Iterator[Tensor]:
+def _shapes(inputs: Any) -> Iterator[tuple[int, ...]]:
     if isinstance(inputs, Tensor):
-        if not inputs.is_nested:
-            yield inputs
+        if not inputs.is_nested and inputs.dim():
+            yield inputs.shape
     elif isinstance(inputs, Mapping | tuple | list):
         for each in inputs.values() if isinstance(inputs, Mapping) else inputs:
-            yield from _tensors(each)
+            yield from _shapes(each)

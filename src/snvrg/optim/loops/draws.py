@@ -1,21 +1,36 @@
-"""When this process last drew a batch of each size. An optimizer cannot see its sampler."""
+"""What this process's samplers have drawn. An optimizer cannot see its sampler."""
 
-import itertools
+from dataclasses import dataclass
 
 from snvrg.optim.ranks import ranks
 from snvrg.optim.schedule import Schedule
 
-clock = itertools.count()
-last_drawn: dict[int, int] = {}
-last_iterated: list[tuple[int, Schedule]] = []
+
+@dataclass
+class Iteration:
+    """One iteration over a sampler: the step of its first batch, and how many it has yielded."""
+
+    schedule: Schedule
+    first: int
+    drawn: int = 0
 
 
-def note_drawn(size: int) -> None:
-    last_drawn[size] = next(clock)
+count = 0
+"""The batches drawn so far, by iteration or by their step."""
+latest: Iteration | None = None
+"""The iteration that the last of them came from, if it came from one."""
 
 
-def note_iterated(schedule: Schedule) -> None:
-    last_iterated[:] = [(next(clock), schedule)]
+def note_drawn() -> None:
+    global count, latest
+    count += 1
+    latest = None
+
+
+def note_yielded(iteration: Iteration) -> None:
+    global latest
+    latest = iteration
+    iteration.drawn += 1
 
 
 def serves(drawn: int, due: int) -> bool:
