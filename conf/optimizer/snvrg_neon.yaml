@@ -12,7 +12,7 @@ first_tolerance: null  # stands in for it until a search finds nothing; not in t
 curvature_tolerance: 0.1
 escape_step: 0.1
 online: null  # true: Algorithm 5, which a stream always uses
-search: neon2  # or oja
+search: oja  # or neon2
 search_lr: null  # by default lr
 search_batch_size: null  # by default B_K
 search_attempts: 2

@@ -10,4 +10,4 @@ gap: null  # F(x_0) - min F
 dominance: null  # tau
 tolerance: null  # epsilon
 curvature_tolerance: null  # epsilon_H
-search: neon2
+search: oja

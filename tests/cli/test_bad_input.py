@@ -52,7 +52,10 @@ OWN = "model=linear model._target_="
         ("wandb.mode=on", "wandb.mode=on"),
         ("wandb.mode=online", "wandb login"),
         ("trainer.precision=16-mixed", "loss scaler"),
-        ("optimizer=snvrg_neon trainer.precision=bf16-mixed", "optimizer.search=oja"),
+        (
+            "optimizer=snvrg_neon optimizer.search=neon2 trainer.precision=bf16-mixed",
+            "optimizer.search=oja",
+        ),
         ("trainer.max_epochs=3", "epochs="),
         ("trainer.accelerator=cuda", "no such GPU"),
         ("trainer.num_nodes=2", "torchrun"),

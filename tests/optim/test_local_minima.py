@@ -4,6 +4,7 @@ import torch
 from torch import nn
 
 from snvrg import Neon2, NestedSchedule, Objective, Oja, SNVRGNeon, check_stationarity
+from snvrg.errors import UserError
 from snvrg.models.transformer import Transformer
 from snvrg.optim.vectors import entries, flatten, unflatten
 
@@ -40,6 +41,55 @@ def test_neon2_needs_no_second_derivative():
     x = torch.zeros(3, requires_grad=True)
     found = Neon2(1.0, 0.25, 1).find(Objective([x], lambda _: FirstOrderOnly.apply(x), 1))
     assert found.curvature == pytest.approx(-2, rel=1e-3)
+
+
+class Once(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return -x.square()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx, slope):
+        return -2 * slope * ctx.saved_tensors[0]
+
+
+@pytest.mark.parametrize(
+    "of", [Once.apply, lambda x: nn.functional.embedding_bag(torch.tensor([[0, 1]]), x).square()]
+)
+def test_oja_without_a_second_derivative_points_to_neon2(of):
+    x = torch.ones(3, 2, requires_grad=True)
+    with pytest.raises(UserError, match="search=neon2"):
+        Oja(1.0, 0.25, 1).find(Objective([x], lambda _: of(x).sum(), 1))
+
+
+def test_neon2_raises_where_it_cannot_measure():
+    x = torch.zeros(1, requires_grad=True)
+    kink = Objective([x], lambda _: -(x - 1e-5).relu().sum() - (-x - 1e-5).relu().sum() / 2, 1)
+    assert Oja(1.0, 0.25, 1).find(kink) is None
+    with pytest.raises(UserError, match=r"two sides.*search=oja"):
+        Neon2(1.0, 0.25, 1).find(kink)
+    with torch.autocast("cpu"), pytest.raises(UserError, match=r"Autocast.*search=oja"):
+        Neon2(1.0, 0.25, 1).find(Objective([x], lambda _: -x.square().sum(), 1))
+
+
+def test_dropout_neither_stops_neon2_nor_reaches_the_check():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(8, 1, bias=False), nn.Dropout(0.5))
+    objective = Objective(model, lambda _: -model(torch.eye(8)).square().sum(), 1)
+    assert Neon2(1.0, 0.25, 1).find(objective).curvature < -1
+    assert check_stationarity(objective).min_eigenvalue == pytest.approx(-2)
+    assert model.training
+
+
+def test_a_weight_decay_that_the_search_would_not_see_is_refused():
+    x = torch.zeros(1, requires_grad=True)
+    options = {"search": Oja(1, 0.1, 1), "tolerance": 0.1, "escape_step": 0.1}
+    groups = [{"params": [x], "weight_decay": 0.1}]
+    optimizer = SNVRGNeon(groups, 0.1, NestedSchedule((1, 1), (2,)), **options)
+    with pytest.raises(ValueError, match="weight_decay"):
+        optimizer.step(Objective([x], lambda _: x.square().sum(), 1))
 
 
 @pytest.mark.parametrize("search", [Neon2, Oja])

@@ -81,12 +81,3 @@ def test_a_cudnn_rnn_is_diagnosed_and_checked(tmp_path):
     assert all(row["grad_norm"] > 0 for row in rows(tmp_path))
     assert "min_eigenvalue" in summary
     assert torch.backends.cudnn.enabled
-
-
-@pytest.mark.parametrize(
-    ("change", "warned"),
-    [("seed=0", True), ("model=linear", False), ("optimizer.search=oja", False)],
-)
-def test_neon2_on_a_model_with_kinks_points_to_oja(tmp_path, capsys, change, warned):
-    train(tmp_path, "optimizer=snvrg_neon", "passes=1", change)
-    assert ("has kinks (relu)" in capsys.readouterr().err) == warned

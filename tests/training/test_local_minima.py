@@ -68,6 +68,16 @@ def test_neon_recovers_the_matrix(tmp_path, capsys, method):
     assert resume(tmp_path, "passes=9000")["step"] == summary["step"]
 
 
+def test_on_kinks_the_default_search_reports_true_curvature(tmp_path):
+    small = ("dataset.train_size=128", "model.hidden=[8]", "passes=30", "log_every=100")
+    search = ("optimizer=snvrg_neon", "optimizer.batch_size=128", "optimizer.ratio=2")
+    search += ("optimizer.tolerance=100", "optimizer.search_lr=0.5")
+    first = train(tmp_path / "run", *small, *search)["escape_log"][0]
+    start = train(tmp_path / "start", *small[:2], "optimizer=gd", "passes=0", "check=true")
+    assert start["min_eigenvalue"] - 1e-4 <= first["curvature"] <= -0.075
+    assert checkpoint_of(tmp_path / "run")["config"]["optimizer"]["search"] == "oja"
+
+
 def test_the_online_form_runs_on_a_stream(tmp_path):
     stream = ("dataset.stream=true", "grad_evals=400000", "log_every=100000")
     summary = train(tmp_path, *SENSING, "optimizer=snvrg_neon", *QUICK_SEARCH, *stream)

@@ -4,6 +4,7 @@ defaults:
   - _self_
 # A saddle's negative eigenvalue is about −2·(√d − √3)², and the missing column's norm about √d.
 optimizer:
+  search: neon2  # as in Algorithms 4 and 5: this loss is smooth, and in float64
   tolerance: ${calc:'1e-5 * ${dataset.dim}'}
   # On a stream it has to be above the noise of a sampled gradient at the saddle.
   first_tolerance: ${calc:'(0.02 + 1.5 * ${dataset.stream}) * ${dataset.dim} ** 1.5'}

@@ -1,6 +1,7 @@
 """Searches for a direction of negative curvature: Neon2 and Oja's method."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,13 +11,18 @@ import torch
 from torch import Tensor
 
 from snvrg.compat import tensor_float_32
+from snvrg.errors import UserError, first_line
 from snvrg.optim.checks import positive, whole
+from snvrg.optim.isolation import rewinding_randomness
 from snvrg.optim.sampler import draw
 from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import Vector, dimension, entries, flatten, unflatten
 
 if TYPE_CHECKING:
     from snvrg.objectives.objective import Objective
+
+_USE_OJA = "Search with Oja, which is exact there (optimizer.search=oja)."
+_NO_SECOND_DERIVATIVE = re.compile("derivative for|double backward|differentiate twice")
 
 
 class NegativeCurvature(NamedTuple):
@@ -67,7 +73,7 @@ class CurvatureSearch(ABC):
         with objective.restoring_buffers(), tensor_float_32(False):
             for _ in range(self.attempts):
                 if (y := self._attempt(objective, random)) is not None:
-                    product = self._product(objective, draw(random, objective.size, verify), y)
+                    product = self._verify(objective, draw(random, objective.size, verify), y)
                     if (curvature := float(y @ product)) <= -0.75 * self.tolerance:
                         return NegativeCurvature(unflatten(y, objective.parameters), curvature)
                     if 2 < curvature * self.step_size < math.inf:
@@ -91,6 +97,10 @@ class CurvatureSearch(ABC):
                 return y
         return None
 
+    def _verify(self, objective: "Objective", batch: np.ndarray, y: Tensor) -> Tensor:
+        """The product that decides whether `y` is returned."""
+        return self._product(objective, batch, y)
+
     @abstractmethod
     def _product(self, objective: "Objective", batch: np.ndarray, y: Tensor) -> Tensor:
         """The batch's Hessian times a unit vector, for 2 gradient evaluations a sample."""
@@ -104,9 +114,11 @@ class Neon2(CurvatureSearch):
     aside, which is the same iteration where the gradient is linear. ρ = √eps·max(1, ‖x‖), for
     the dtype's eps, balances rounding against the change of the Hessian.
 
-    The arguments are those of `CurvatureSearch`. Use `Oja` under autocast, which rounds so small a
-    difference away, and for a float32 model with ReLU or max pooling. There the gradient jumps
-    wherever a unit switches between the two points, and the jumps over ρ swamp the product.
+    The arguments are those of `CurvatureSearch`. It is for a smooth loss of which torch has no
+    second derivative; otherwise take `Oja`. Where ReLU or max pooling switches between the two
+    points, the gradient jumps, and in float32 the jumps over ρ swamp the product. So below
+    float64 a verification also takes the difference toward −y, and raises if the two disagree.
+    Autocast, which rounds so small a difference away, is refused.
 
     Examples:
         >>> from snvrg import Objective
@@ -116,6 +128,28 @@ class Neon2(CurvatureSearch):
         >>> round(found.curvature, 2), found.direction[x].abs().round().tolist()
         (-2.0, [0.0, 1.0])
     """
+
+    def _attempt(self, objective: "Objective", random: np.random.Generator) -> Tensor | None:
+        one = objective.parameters[0].new_ones(1, 1)
+        if (one @ one).dtype != one.dtype:
+            raise UserError(f"Autocast rounds away the differences that Neon2 measures. {_USE_OJA}")
+        return super()._attempt(objective, random)
+
+    def _verify(self, objective: "Objective", batch: np.ndarray, y: Tensor) -> Tensor:
+        if y.dtype == torch.float64:  # ρ is then so small that a kink seldom lies within it
+            return self._product(objective, batch, y)
+        with rewinding_randomness(objective.parameters):
+            behind = -self._product(objective, batch, -y)
+        ahead = self._product(objective, batch, y)
+        error, length = float((ahead - behind).norm()), float(ahead.norm())
+        # A quarter of the tolerance is the margin by which a direction is accepted.
+        if error > max(self.tolerance / 4, length / 10):
+            raise UserError(
+                "Neon2 cannot measure the curvature here: its estimate of a Hessian's product of "
+                f"length {length:.2g} changes by {error:.2g} between the two sides of the point. "
+                f"Kinks, as of ReLU or max pooling, do that. {_USE_OJA}"
+            )
+        return ahead
 
     def _product(self, objective: "Objective", batch: np.ndarray, y: Tensor) -> Tensor:
         parameters = objective.parameters
@@ -140,5 +174,13 @@ class Oja(CurvatureSearch):
     """
 
     def _product(self, objective: "Objective", batch: np.ndarray, y: Tensor) -> Tensor:
-        product = objective.hessian_product(batch, unflatten(y, objective.parameters))
+        try:
+            product = objective.hessian_product(batch, unflatten(y, objective.parameters))
+        except RuntimeError as error:
+            if not _NO_SECOND_DERIVATIVE.search(str(error)):
+                raise
+            raise UserError(
+                f"Oja's search needs the loss's second derivative: {first_line(error)}. Search "
+                "with Neon2, which needs only gradients (optimizer.search=neon2)."
+            ) from error
         return flatten(entries(product, objective.parameters))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from snvrg.compat import tensor_float_32
-from snvrg.optim.base import Parameters
+from snvrg.optim.base import ANOTHER_MODEL, Parameters
 from snvrg.optim.checks import positive, whole
 from snvrg.optim.curvature import CurvatureSearch
 from snvrg.optim.loops.saving import only_asks_for_state
@@ -39,7 +39,7 @@ class SNVRGNeon(SNVRG):
         params: a module, parameters, or parameter groups.
         lr: the step size of SNVRG.
         schedule: its batch sizes and loop lengths. The lengths of its runs become random.
-        search: a `Neon2` or an `Oja`.
+        search: an `Oja` or a `Neon2`.
         tolerance: ε.
         escape_step: η.
         online: Algorithm 5, which tests the gradient of B_0 samples against ε/2. Algorithm 4
@@ -56,12 +56,12 @@ class SNVRGNeon(SNVRG):
         gradient_evaluations: the whole cost, with the tests and the searches.
 
     Examples:
-        >>> from snvrg import Neon2, Objective
+        >>> from snvrg import Objective, Oja
         >>> x = torch.zeros(1, dtype=torch.float64, requires_grad=True)  # between the wells
         >>> wells = Objective([x], lambda _: (x.square() - 1).square().sum(), size=8)
         >>> optimizer = SNVRGNeon(
         ...     [x], 0.05, NestedSchedule((8, 2), (4,)),
-        ...     search=Neon2(tolerance=1.0, step_size=0.05, batch_size=2),
+        ...     search=Oja(tolerance=1.0, step_size=0.05, batch_size=2),
         ...     tolerance=1e-6, escape_step=0.1,
         ... )
         >>> while not optimizer.converged:
@@ -109,6 +109,11 @@ class SNVRGNeon(SNVRG):
             )
         if objective.size is None and not self.online:
             raise ValueError("A stream has no full gradient to test. Pass online=True.")
+        if any(group["weight_decay"] for group in self.param_groups):
+            raise ValueError(
+                "A parameter group has a weight_decay, which SNVRGNeon's test and search would "
+                "not see. Add weight_decay/2·‖x‖² to the Objective's loss instead."
+            )
         own, before = self.gradient_evaluations, objective.gradient_evaluations
         loss = self._test_and_step(objective)
         self.gradient_evaluations = own + objective.gradient_evaluations - before
@@ -128,7 +133,7 @@ class SNVRGNeon(SNVRG):
             with nullcontext() if shared else objective.restoring_buffers(), tensor_float_32(False):
                 test = objective.gradients(draw(random, objective.size, count))
             if test.current.keys().isdisjoint(self._parameters()):  # it would pass for a minimum
-                self._audit.gradients.no_gradient(None, self._parameters())
+                raise ValueError(ANOTHER_MODEL)
             threshold = (self.first_tolerance or self.tolerance) / (2 if self.online else 1)
             if self.converged or norm(entries(test.current, objective.parameters)) < threshold:
                 self._escape_or_stop(objective, random)

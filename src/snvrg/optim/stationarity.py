@@ -1,12 +1,14 @@
 """Is this point a local minimum? The full gradient's norm and the Hessian's least eigenvalue."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 
 from snvrg.compat import tensor_float_32
+from snvrg.optim.isolation import evaluation_mode
 from snvrg.optim.tracing import uncompiled
 from snvrg.optim.vectors import entries, flatten, unflatten
 
@@ -35,7 +37,8 @@ def check_stationarity(
     """Measure the current point with Lanczos' method, from SciPy.
 
     It takes some tens to hundreds of Hessian-vector products over all the samples, and leaves
-    `objective.gradient_evaluations` as it was. Put a module in evaluation mode first.
+    `objective.gradient_evaluations` as it was. The objective's module is in evaluation mode
+    meanwhile, so that dropout is off.
 
     Args:
         objective: F.
@@ -58,7 +61,8 @@ def check_stationarity(
         result = entries(objective.hessian_product(samples, direction), parameters)
         return flatten(result).cpu().double().numpy()
 
-    with objective.uncounted(), tensor_float_32(False):
+    mode = nullcontext() if objective.module is None else evaluation_mode(objective.module)
+    with objective.uncounted(), tensor_float_32(False), mode:
         with objective.restoring_buffers():
             gradient = flatten(entries(objective.gradients(samples).current, parameters))
         smallest = _smallest_eigenvalue(product, len(gradient), accuracy)

@@ -21,10 +21,10 @@ class Neon(Scheduled):
         escape_step: the length of the step along a direction that was found.
         online: test a sampled gradient, as Algorithm 5 does. By default only on a stream.
         first_tolerance: stands in for ε until a search finds nothing. It is not in the paper.
-        search: the method of the search.
+        search: the method of the search. Neon2 is for a smooth loss without a second derivative.
         search_lr, search_batch_size: by default `lr`, and the smallest batch size.
         search_attempts, search_steps, verify_batch_size: `attempts`, `steps` and
-            `verify_batch_size` of `snvrg.Neon2`.
+            `verify_batch_size` of `snvrg.Oja`.
     """
 
     reshuffle: Literal[False] = False  # it draws its own batches
@@ -33,7 +33,7 @@ class Neon(Scheduled):
     escape_step: Positive
     online: bool | None = None  # by default, only on a stream
     first_tolerance: Positive | None = None
-    search: Literal["neon2", "oja"] = "neon2"
+    search: Literal["neon2", "oja"] = "oja"
     search_lr: Positive | None = None
     search_batch_size: Count | None = None
     search_attempts: Count = 2
