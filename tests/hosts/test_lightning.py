@@ -4,6 +4,7 @@ import copy
 import csv
 import subprocess
 import sys
+from datetime import timedelta
 
 import lightning.pytorch
 import pytest
@@ -276,10 +277,25 @@ def test_a_modules_own_lr_scheduler_step_is_used():
     assert fitted.optimizers[0].param_groups[0]["lr"] == 1 / 128
 
 
-def test_a_hook_that_is_never_called_gets_a_warning():
+def test_a_hook_or_a_checkpoint_that_would_never_come_is_refused(tmp_path):
     class Waiting(Classifier):
         def on_after_backward(self):
             pass
 
-    with pytest.warns(UserWarning, match="Waiting.on_after_backward is never called"):
-        trainer(max_steps=1).fit(Waiting(), NestedDataModule(Points(), SCHEDULE))
+    data = NestedDataModule(Points(), SCHEDULE)
+    with pytest.raises(ValueError, match=r"Waiting.*on_after_backward would never be called"):
+        trainer(max_steps=1).fit(Waiting(), data)
+    timed = pl.callbacks.ModelCheckpoint(tmp_path, train_time_interval=timedelta(seconds=1))
+    with pytest.raises(ValueError, match="train_time_interval saves nothing"):
+        trainer(max_steps=1, callbacks=[timed]).fit(Classifier(), data)
+
+
+def test_a_step_follows_the_gradients_that_a_hook_puts_in_place():
+    class Halving(Classifier):
+        def on_before_optimizer_step(self, optimizer):
+            for p in self.parameters():
+                p.grad = p.grad / 2
+
+    module = Halving(lambda module: SNVRG(module, lr=0.2, schedule=SCHEDULE))
+    trainer(max_epochs=1).fit(module, NestedDataModule(Points(), SCHEDULE, seed=3))
+    assert (module.weights - plain_loop(12).weights).abs().max() < 1e-10

@@ -11,7 +11,7 @@ import snvrg
 from snvrg.errors import UserError
 
 import user_parts
-from helpers import checkpoint_of, resume, rows, timeless, train
+from helpers import checkpoint_of, resume, rows, settings_of, timeless, train
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -145,6 +145,9 @@ def test_other_stock_callbacks_run(tmp_path, callback):
             "saves nothing",
         ),
         ("ModelCheckpoint,dirpath:run/checkpoints", "the run's own last.ckpt"),
+        ("user_parts.AfterBackward", "on_after_backward would never be called"),
+        ("ModelPruning,pruning_fn:l1_unstructured", "replaces the weights"),
+        ("BasePredictionWriter", "does not predict"),
         ("user_parts.Points", "must be a Callback"),
     ],
 )
@@ -157,20 +160,19 @@ def test_a_callback_that_cannot_work_is_refused_with_the_reason(
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize(
-    ("callback", "warning"),
-    [
-        ("user_parts.AfterBackward", "AfterBackward.on_after_backward is never called"),
-        ("ModelPruning,pruning_fn:l1_unstructured", "ModelPruning is left out"),
-        ("BasePredictionWriter", "BasePredictionWriter is left out"),
-        ("EarlyStopping,monitor:absent,strict:false", ""),
-    ],
-)
-def test_a_callback_that_the_first_release_accepted_runs_and_resumes(
-    tmp_path, capsys, callback, warning
-):
-    train(tmp_path / "a", "epochs=2", callbacks(callback), "trainer.max_steps=100")
-    assert warning in capsys.readouterr().err
+def test_a_run_resumes_with_the_callbacks_that_earlier_releases_let_it_store(tmp_path):
+    given = callbacks(
+        "user_parts.AfterBackward",
+        "ModelPruning,pruning_fn:l1_unstructured",
+        "BasePredictionWriter",
+        "EarlyStopping,monitor:absent,strict:false",
+    )
+    train(tmp_path / "a", "epochs=2", "trainer.max_steps=100")
+    with pytest.raises(UserError, match="never be called"):
+        resume(tmp_path / "a", given)
+    saved = checkpoint_of(tmp_path / "a")
+    saved["config"]["trainer"]["callbacks"] = settings_of(given).config["trainer"]["callbacks"]
+    torch.save(saved, tmp_path / "a" / "checkpoints" / "last.ckpt")
     plain = train(tmp_path / "b", "epochs=2")
     assert resume(tmp_path / "a")["weights_sha256"] == plain["weights_sha256"]
 

@@ -1,8 +1,6 @@
 """The callback of a `NestedModule`. With it, a subclass can define any hook without `super`."""
 
 import copy
-import warnings
-from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from lightning_utilities import is_overridden
@@ -16,29 +14,21 @@ else:
     Base = object
 
 
-_NEVER_CALLED = ("on_before_backward", "on_after_backward", "on_before_zero_grad")
+NEVER_CALLED = ("on_before_backward", "on_after_backward", "on_before_zero_grad")
 
 
-class WithoutEffect(UserWarning):
-    """A hook or a callback's setting does nothing under a `NestedModule`."""
-
-
-def without_effect(parts: Iterable[Any], package: Any) -> Iterator[str]:
-    """A warning for all that these modules and callbacks, of that Lightning, wait for in vain."""
-    for part in parts:
-        base = package.Callback if isinstance(part, package.Callback) else package.LightningModule
-        for hook in _NEVER_CALLED:
-            if is_overridden(hook, part, base):
-                yield (
-                    f"{type(part).__name__}.{hook} is never called, because a step takes its "
-                    "gradients without Lightning. Use on_before_optimizer_step, where .grad is "
-                    "what the step will follow."
-                )
-        if base is package.Callback and saves_by_time(part):
-            yield (
-                "Under manual optimization, ModelCheckpoint(train_time_interval=...) may save "
-                "nothing. Use every_n_train_steps."
+def why_in_vain(part: Any, package: Any) -> str | None:
+    """What a module or a callback, of that Lightning, would wait for in vain, if anything."""
+    base = package.Callback if isinstance(part, package.Callback) else package.LightningModule
+    for hook in NEVER_CALLED:
+        if is_overridden(hook, part, base):
+            return (
+                f"its {hook} would never be called, because a step takes its gradients without "
+                "Lightning. Use on_before_optimizer_step, where .grad is what the step will follow"
             )
+    if base is package.Callback and saves_by_time(part):
+        return "train_time_interval saves nothing under manual optimization. Leave it out"
+    return None
 
 
 class Hooks(Base):
@@ -47,8 +37,10 @@ class Hooks(Base):
         self._training = False
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
-        for message in without_effect([module, *trainer.callbacks], module._nested_package()):
-            warnings.warn(message, WithoutEffect, stacklevel=1)
+        for part in (module, *trainer.callbacks):
+            reason = why_in_vain(part, module._nested_package())
+            if reason:
+                raise ValueError(f"{type(part).__name__} cannot work in a NestedModule: {reason}.")
 
     def on_train_start(self, trainer: Any, module: Any) -> None:
         if trainer.global_step == 0:

@@ -174,6 +174,11 @@ class TwoPointStepper(Stepper):
             for parameter, value in estimate.items():
                 parameter.grad = value
             theirs[0]()
+            for parameter in list(estimate):  # a hook may also replace a gradient, or drop it
+                if parameter.grad is None:
+                    del estimate[parameter]
+                else:
+                    estimate[parameter] = parameter.grad
 
         handle = optimizer.register_step_pre_hook(replace)
         optimizer.observer = announce if self._announce else observer

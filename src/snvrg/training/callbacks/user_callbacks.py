@@ -2,32 +2,33 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
+from types import MethodType
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, ModelSummary
 
-from snvrg.compat import saves_between_rows, saves_by_time
+from snvrg.compat import saves_between_rows
 from snvrg.components import Target
 from snvrg.errors import UserError, blamed_on
-from snvrg.lightning.hooks import without_effect
+from snvrg.lightning.hooks import NEVER_CALLED, why_in_vain
+from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import RunFolder
 
-_OWN_WEIGHTS = "it replaces the weights, which the optimizer's state and a resume rely on"
+_OWN_WEIGHTS = (
+    "it replaces the weights, which the optimizer's state and a resume rely on. Leave it out"
+)
 _REFUSED = {
     "StochasticWeightAveraging": _OWN_WEIGHTS,
     "BackboneFinetuning": "it adds parameter groups, and a run's module has no backbone",
     "GradientAccumulationScheduler": "a batch is a step here. Raise optimizer.batch_size",
     "BatchSizeFinder": "the optimizer decides the batches. chunk_size= bounds the memory",
     "LearningRateFinder": "its trial steps would go uncounted. Tune with sweep=fair",
-}
-_LEFT_OUT = {
     "WeightAveraging": _OWN_WEIGHTS,
     "ModelPruning": _OWN_WEIGHTS,
     "BasePredictionWriter": "a run does not predict. Use snvrg.load_run afterwards",
 }
-"""Version 0.1 accepted these, to no effect on its results, so runs may have stored them."""
 _COUNTERS = ("epoch", "step", "grad_evals", "passes", "train_seconds", "lr")
 
 
@@ -50,21 +51,30 @@ class Briefing(pl.Callback):
         trainer.callback_metrics.update({k: torch.tensor(v) for k, v in counters.items()})
 
 
-def callbacks(given: Any, folder: Path, measured: Collection[str]) -> tuple[list[Any], list[str]]:
-    """The callbacks that the Trainer gets, and warnings about them."""
+def callbacks(
+    given: Any, folder: Path, measured: Collection[str], saved: Checkpoint | None
+) -> tuple[list[Any], list[str]]:
+    """The callbacks that the Trainer gets, and warnings about them.
+
+    Earlier releases did without what is now refused. A run that began so goes on so.
+    """
+    began_so = saved is not None and saved["config"]["trainer"].get("callbacks") == given
     built, warnings = [], []
     for target in _targets("trainer.callbacks", given):
         # Lightning's default place would be that of the run's own last.ckpt.
         kept = {"dirpath": str(folder / "checkpoints" / "kept")}
         callback = _built(target, pl.Callback, kept if target.is_a(ModelCheckpoint) else {})
-        if reason := _objection(callback, folder):
+        if began_so:
+            if _refusal(callback):
+                continue
+            for hook in NEVER_CALLED:
+                setattr(callback, hook, MethodType(getattr(pl.Callback, hook), callback))
+        reason = _objection(callback, folder)
+        if reason:
             raise UserError(
                 f"trainer.callbacks: {type(callback).__name__} cannot work here: {reason}."
             )
-        if reason := _reason(_LEFT_OUT, callback):
-            warnings.append(f"trainer.callbacks: {type(callback).__name__} is left out: {reason}.")
-        else:
-            built.append(callback)
+        built.append(callback)
     if any(map(freezes_layers, built)):
         warnings.append("A run cannot be resumed once fine-tuning has added a parameter group.")
     if all(type(each).__module__.startswith("pytorch_lightning.") for each in built):
@@ -77,7 +87,7 @@ def callbacks(given: Any, folder: Path, measured: Collection[str]) -> tuple[list
                     f"not measured. There are: {', '.join(sorted(measured))}. Validation metrics "
                     "need dataset.val_fraction."
                 )
-    return [Briefing(), *built] if built else [], [*warnings, *without_effect(built, pl)]
+    return [Briefing(), *built] if built else [], warnings
 
 
 def loggers(given: Any, folder: Path) -> list[Any]:
@@ -119,15 +129,13 @@ def _built(target: Target, base: type, offered: Mapping[str, Any]) -> Any:
     return built
 
 
-def _reason(reasons: Mapping[str, str], callback: Any) -> str | None:
+def _refusal(callback: Any) -> str | None:
     kinds = (k for k in type(callback).__mro__ if k.__module__.startswith("pytorch_lightning."))
-    return next((reasons[kind.__name__] for kind in kinds if kind.__name__ in reasons), None)
+    return next((_REFUSED[kind.__name__] for kind in kinds if kind.__name__ in _REFUSED), None)
 
 
 def _objection(callback: Any, folder: Path) -> str | None:
-    if isinstance(callback, ModelCheckpoint):
-        if saves_by_time(callback):
-            return "train_time_interval saves nothing under manual optimization. Leave it out"
-        if callback.dirpath == str(RunFolder(folder).checkpoint.parent.resolve()):
-            return "its dirpath is that of the run's own last.ckpt. Choose another, or leave it out"
-    return _reason(_REFUSED, callback)
+    own_place = str(RunFolder(folder).checkpoint.parent.resolve())
+    if isinstance(callback, ModelCheckpoint) and callback.dirpath == own_place:
+        return "its dirpath is that of the run's own last.ckpt. Choose another, or leave it out"
+    return _refusal(callback) or why_in_vain(callback, pl)
