@@ -186,6 +186,17 @@ def test_it_depends_neither_on_torchs_state_nor_changes_it():
     assert (LogisticRegression(random_state=1).fit(X, y).coef_ != first.coef_).any()
 
 
+@pytest.mark.parametrize("scaling", [1, 0.2])
+@pytest.mark.parametrize("width", [6, 400])
+def test_liblinear_penalises_the_intercept(width, scaling):
+    X, y = problem(classes=2, width=width)
+    settings = {"solver": "liblinear", "C": 0.01, "intercept_scaling": scaling, "tol": 1e-9}
+    theirs = linear_model.LogisticRegression(**settings).fit(X, y)
+    assert_same_fit(LogisticRegression(**settings).fit(X, y), theirs)
+    del settings["C"]
+    assert_same_fit(LogisticRegressionCV(Cs=[0.01], cv=2, **settings).fit(X, y), theirs)
+
+
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
@@ -198,6 +209,7 @@ def test_it_depends_neither_on_torchs_state_nor_changes_it():
         (LogisticRegression(C=np.nan), "C must be a number above 0"),
         (LogisticRegression(tol=-1), "tol"),
         (LogisticRegression(solver="adam"), "solver must be"),
+        (LogisticRegression(solver="liblinear"), "fits two classes, and y has 3"),
         (LogisticRegression(device="gpu"), "device='gpu' cannot be used"),
         (LogisticRegression(class_weight={0: -1}), "must not be negative"),
         (LogisticRegressionCV(Cs=0), "Cs must be"),

@@ -73,10 +73,9 @@ class LogisticModel(ClassifierMixin, SparseCoefMixin, BaseEstimator):
         if self.solver not in SOLVERS:
             raise ValueError(f"solver must be one of {SOLVERS}, not {self.solver!r}.")
         if self.solver == "liblinear" and self.fit_intercept:
-            warnings.warn(
-                "solver='liblinear' penalises the intercept in scikit-learn. Here it is free, so "
-                "the coefficients differ. Leave out solver to accept that.",
-                stacklevel=3,
+            scaling = self.intercept_scaling
+            check_scalar(
+                scaling, "intercept_scaling", numbers.Real, min_val=0, include_boundaries="neither"
             )
         try:
             torch.empty(0, device=self.device or "cpu")
@@ -90,6 +89,11 @@ class LogisticModel(ClassifierMixin, SparseCoefMixin, BaseEstimator):
         labels = self.classes_.searchsorted(y)
         if len(self.classes_) < 2:
             raise ValueError(f"It needs at least 2 classes, but y has only one class: {y[0]}.")
+        if len(self.classes_) > 2 and self.solver == "liblinear":
+            raise ValueError(
+                f"solver='liblinear' fits two classes, and y has {len(self.classes_)}. Leave out "
+                "solver, or wrap the estimator in scikit-learn's OneVsRestClassifier."
+            )
         weights = sample_weights(sample_weight, len(y))
         if self.class_weight is not None:
             with np.errstate(divide="ignore"):  # a class whose samples have no weight

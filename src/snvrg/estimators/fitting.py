@@ -67,6 +67,8 @@ class Fitter:
         settings, layout = self._settings, self._backend.layout
         block, objective, decay = layout.blocks[0], self._backend.objective(), layout.zeros()
         block.of(decay)[:, : block.width - block.bias] = 1 / (C * self._total)
+        if settings.solver == "liblinear" and block.bias:  # it is a feature like any other there
+            block.of(decay)[:, -1] = 1 / (C * self._total * settings.intercept_scaling**2)
         layout.load(layout.on_device((self._first if start is None else start).flatten()))
         goal = Goal(
             bound=settings.tol, has_minimum=math.isfinite(C), max_iterations=settings.max_iter

@@ -13,7 +13,8 @@ from snvrg.estimators.fitting import Fitter, TrainingSet
 class LogisticRegression(LogisticModel):
     """scikit-learn's `LogisticRegression`, with the same objective, arguments and attributes.
 
-    It minimises C·Σ weight·cross-entropy + ‖coef_‖²/2. The intercept is not penalised.
+    It minimises C·Σ weight·cross-entropy + ‖coef_‖²/2. The intercept is not penalised,
+    except under `solver="liblinear"`.
 
     Args:
         penalty: "l2", or `None` for no penalty. An L1 penalty is refused.
@@ -28,7 +29,9 @@ class LogisticRegression(LogisticModel):
         verbose: whether to print a line after each full pass.
         warm_start: whether `fit` starts from the last fit's coefficients.
         device: where to compute, such as "cuda". The attributes are always NumPy arrays.
-        solver, dual, intercept_scaling, n_jobs: are accepted, and have no effect.
+        solver, intercept_scaling: "liblinear" takes two classes, and adds
+            (intercept_/intercept_scaling)²/2 to the objective. Other names have no effect.
+        dual, n_jobs: are accepted, and have no effect.
 
     Attributes:
         classes_: the labels, in order.
