@@ -1,10 +1,11 @@
 """Hydra's features as its users know them: their own files, working directory and logging."""
 
 import codecs
+import shutil
 
 import pytest
 
-from helpers import QUIET, command, compose, summary_of
+from helpers import QUIET, ROOT, command, compose, summary_of
 
 TEXT = "# @package _global_\nmodel:\n  name: größer\n  _target_: snvrg.models.mlp.MLP\n"
 
@@ -89,12 +90,17 @@ def test_a_users_file_keeps_a_name_that_we_took_later(cli, tmp_path):
     assert "token ids" in cli("model=transformer", "epochs=0")[1]
 
 
-def test_a_file_that_another_hides_is_named_once(cli, tmp_path):
+def test_a_users_file_is_used_or_refused_but_never_hidden(cli, tmp_path):
     (tmp_path / "optimizer").mkdir()
     for name in ("adam", "adamw", "sgd"):
         (tmp_path / "optimizer" / f"{name}.yaml").write_text("defaults: [gd, _self_]\n")
-    _, printed = cli("-m", "optimizer=adam,adamw", "seed=0,1", "epochs=0", "--config-dir", ".")
-    assert printed.count(f"Warning: {tmp_path / 'optimizer' / 'adam.yaml'} is ignored") == 1
+    for words in (["optimizer=adam"], ["-m", "optimizer=adamw,adam"]):
+        status, printed = cli(*words, "epochs=0", "--config-dir", ".")
+        assert status == 2
+        assert f"Error: {tmp_path / 'optimizer' / 'adam.yaml'} would be ignored" in printed
+    shutil.copy(ROOT / "conf" / "optimizer" / "adam.yaml", tmp_path / "optimizer")
+    status, printed = cli("-m", "optimizer=adam,adamw", "seed=0,1", "epochs=0", "--config-dir", ".")
+    assert status == 0
     assert printed.count("in place of snvrg's own optimizer/adamw.yaml") == 1
     assert "sgd.yaml" not in printed
     assert compose("optimizer=adamw").optimizer.lr == 0.001  # ours again, once the command is over

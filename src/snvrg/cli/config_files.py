@@ -15,7 +15,7 @@ from omegaconf import OmegaConf
 from yaml import YAMLError
 
 from snvrg.encoding import decode
-from snvrg.errors import UserError, first_line, warn
+from snvrg.errors import UserError, first_line
 from snvrg.runs.formats import FIRST_CHOICES
 
 
@@ -80,9 +80,12 @@ class FileConfigSource(file_config_source.FileConfigSource):
             hidden = Path(folder, name).absolute()
             if hidden in self.told or not hidden.is_file() or hidden.samefile(used):
                 continue
-            self.told.add(hidden)
             if provider == "main":
+                self.told.add(hidden)
                 note = f"Note: {used} is used in place of snvrg's own {name.as_posix()}."
                 print(note, file=sys.stderr)
-            else:
-                warn(f"{hidden} is ignored, because {used} has its name. Rename yours.")
+            elif hidden.read_bytes() != used.read_bytes():
+                raise UserError(
+                    f"{hidden} would be ignored, because {used} has its name. Rename yours, or "
+                    "remove it."
+                )
