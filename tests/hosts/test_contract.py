@@ -527,6 +527,7 @@ def test_harmless_uses_of_grad_are_left_alone():
         nn.utils.clip_grad_norm_(model.parameters(), torch.inf)  # it only measures
         for p in model.parameters():
             p.grad.norm().clamp_(min=1)
+            assert type(copy.deepcopy(p.grad)) is torch.Tensor
             p.grad.data.div_(2)
 
     for batch in loader("snvrg"):

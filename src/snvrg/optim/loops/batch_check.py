@@ -17,7 +17,7 @@ from snvrg.optim.schedule import Schedule
 _BY_HAND = "If you make the batches yourself, pass check_batches=False to the optimizer."
 
 
-class _Inputs:
+class _ModelInputs:
     """What one call of the closure gives to modules.
 
     Attributes:
@@ -51,7 +51,7 @@ class BatchCheck:
         self._drawn_before = draws.count
         self._iteration: draws.Iteration | None = None
         self._first_step = self._read_ahead = 0
-        self._earlier: tuple[int, _Inputs] | None = None
+        self._earlier: tuple[int, _ModelInputs] | None = None
 
     def note_asked(self) -> None:
         """The loop has asked for the size that is due, and so makes its batches by that."""
@@ -82,7 +82,7 @@ class BatchCheck:
     def _out_of_step(
         self, drawn: Schedule, place: int, schedule: Schedule, step: int
     ) -> Iterator[None]:
-        inputs, due = _Inputs(), schedule.batch_size(step)
+        inputs, due = _ModelInputs(), schedule.batch_size(step)
         with module_calls(inputs.see):
             yield
         if not draws.serves(inputs.samples, drawn.batch_size(place)):
@@ -99,7 +99,7 @@ class BatchCheck:
     @contextmanager
     def _without_sampler(self, due: int, step: int) -> Iterator[None]:
         """Where the schedule's size changes, so must that of the model's inputs."""
-        inputs = _Inputs()
+        inputs = _ModelInputs()
         with module_calls(inputs.see):
             yield
         if self._earlier is None:

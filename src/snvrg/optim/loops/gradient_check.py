@@ -133,7 +133,14 @@ class _Unclipped(Tensor):
                 "That clips the two terms of the estimate apart, which gives a wrong result. Pass "
                 "max_grad_norm to the optimizer instead."
             )
-        result = Tensor.__torch_function__(func, (), args, kwargs)
+        subject = args[0] if args and type(args[0]) is cls else None
+        if subject is not None:  # a copy or a pickle must not be of this class
+            subject.__class__ = Tensor
+        try:
+            result = Tensor.__torch_function__(func, (), args, kwargs)
+        finally:
+            if subject is not None:
+                subject.__class__ = cls
         if name == "detach" or func == Tensor.data.__get__:  # type: ignore[attr-defined]
             cls.guard(result)
         return result
