@@ -187,3 +187,13 @@ def test_fine_tuning_freezes_a_layer_and_later_trains_it(tmp_path, optimizer):
     start, frozen, trained = map(first_layer, range(3))
     assert torch.equal(start, frozen)
     assert not torch.equal(start, trained)
+
+
+def test_a_resume_keeps_a_layer_unfrozen_or_is_refused(tmp_path):
+    tuning = callbacks("user_parts.FirstLayerLater"), "optimizer.batch_size=512"
+    whole = train(tmp_path / "whole", "optimizer=adam", "epochs=4", *tuning)
+    for name in ("adam", "rmsprop"):  # ours has all parameters from the start
+        train(tmp_path / name, f"optimizer={name}", "epochs=4", "trainer.max_steps=7", *tuning)
+    assert resume(tmp_path / "adam")["weights_sha256"] == whole["weights_sha256"]
+    with pytest.raises(UserError, match="has added a parameter group"):
+        resume(tmp_path / "rmsprop")

@@ -1,5 +1,6 @@
 """A user's callbacks and loggers: built, given a place in the run's folder, or refused."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from types import MethodType
@@ -51,15 +52,42 @@ class Briefing(pl.Callback):
         trainer.callback_metrics.update({k: torch.tensor(v) for k, v in counters.items()})
 
 
+class Replay(pl.Callback):
+    """Before a resume restores the run, repeats the fine-tuning of the epochs that it has begun.
+
+    No checkpoint says which layers have been unfrozen.
+    """
+
+    def __init__(self, tuning: Any, step: int) -> None:
+        self._tuning, self._step = tuning, step
+
+    def on_fit_start(self, _: Any, module: Any) -> None:
+        begun = math.ceil(self._step / module.progress.steps_per_epoch)
+        finetune, groups = self._tuning.finetune_function, len(module.optimizer.param_groups)
+        for epoch in range(begun):
+            finetune(module, epoch, module.optimizer)
+        if len(module.optimizer.param_groups) > groups:
+            raise UserError(
+                f"trainer.callbacks: {type(self._tuning).__name__} has added a parameter group, "
+                "whose decay a resume cannot take up. Start a new run; load_run still opens this."
+            )
+
+        def in_later_epochs(module: Any, epoch: int, optimizer: Any) -> None:
+            if epoch >= begun:
+                finetune(module, epoch, optimizer)
+
+        self._tuning.finetune_function = in_later_epochs
+
+
 def callbacks(
     given: Any, folder: Path, measured: Collection[str], saved: Checkpoint | None
-) -> tuple[list[Any], list[str]]:
-    """The callbacks that the Trainer gets, and warnings about them.
+) -> list[Any]:
+    """The callbacks that the Trainer gets.
 
     Earlier releases did without what is now refused. A run that began so goes on so.
     """
     began_so = saved is not None and saved["config"]["trainer"].get("callbacks") == given
-    built, warnings = [], []
+    built = []
     for target in _targets("trainer.callbacks", given):
         # Lightning's default place would be that of the run's own last.ckpt.
         kept = {"dirpath": str(folder / "checkpoints" / "kept")}
@@ -75,8 +103,6 @@ def callbacks(
                 f"trainer.callbacks: {type(callback).__name__} cannot work here: {reason}."
             )
         built.append(callback)
-    if any(map(freezes_layers, built)):
-        warnings.append("A run cannot be resumed once fine-tuning has added a parameter group.")
     if all(type(each).__module__.startswith("pytorch_lightning.") for each in built):
         for callback in built:  # none of them logs a metric worth monitoring
             strict = getattr(callback, "strict", True)
@@ -87,7 +113,10 @@ def callbacks(
                     f"not measured. There are: {', '.join(sorted(measured))}. Validation metrics "
                     "need dataset.val_fraction."
                 )
-    return [Briefing(), *built] if built else [], warnings
+    if saved is not None and began_so:
+        replays = [Replay(each, saved["global_step"]) for each in built if freezes_layers(each)]
+        built = [*replays, *built]
+    return [Briefing(), *built] if built else []
 
 
 def loggers(given: Any, folder: Path) -> list[Any]:
