@@ -133,7 +133,7 @@ class _Unclipped(Tensor):
                 "That clips the two terms of the estimate apart, which gives a wrong result. Pass "
                 "max_grad_norm to the optimizer instead."
             )
-        subject = args[0] if args and type(args[0]) is cls else None
+        subject: Any = args[0] if args and type(args[0]) is cls else None
         if subject is not None:  # a copy or a pickle must not be of this class
             subject.__class__ = Tensor
         try:
