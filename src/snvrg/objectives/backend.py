@@ -11,6 +11,7 @@ from torch import Tensor
 from snvrg.batches.collated import copied
 from snvrg.compat import is_sharded
 from snvrg.optim.closures import Descent, Gradients, at_both_points, call
+from snvrg.optim.graphs import require_second_derivative
 from snvrg.optim.vectors import Vector, accumulate
 
 if TYPE_CHECKING:
@@ -94,6 +95,7 @@ class Backend:
 
     def _with_graph(self, objective: "Objective", chunk: Tensor) -> tuple[Tensor, Vector]:
         loss = objective.loss_of(self._load(chunk), len(chunk))
+        require_second_derivative(loss)
         return loss.detach(), differentiate(loss, objective.parameters, create_graph=True)
 
     def _chunks(self, objective: "Objective", indices: Tensor) -> Sequence[Tensor]:

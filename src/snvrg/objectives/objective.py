@@ -72,7 +72,7 @@ class Objective:
         self.gradient_evaluations, self.backend = 0, Backend()
         layers = self.module.modules() if self.module is not None else ()
         self._recurrent = [layer for layer in layers if isinstance(layer, nn.RNNBase)]
-        self._buffer_guard = BufferGuard(self._given if self.module is None else None)
+        self._buffer_guard = BufferGuard(searches=self.module is None)
 
     @property
     def parameters(self) -> list[Tensor]:

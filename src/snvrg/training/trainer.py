@@ -20,7 +20,6 @@ from snvrg.batches.readers import Workers
 from snvrg.compat import eagerly, switched_off, tensor_float_32
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError
-from snvrg.lightning.hooks import WithoutEffect
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.optim.sampler import NestedBatchSampler, SweepSampler
 from snvrg.runs.checkpoint import Checkpoint
@@ -72,8 +71,9 @@ class Fit:
                 settings, data, smallest, method.weight_decay_in_loss, saved, device, batch_size
             )
         self.measured = parts.measured - (set() if settings.logs_gradient else {"grad_norm"})
-        self._callbacks, self._warnings = user_callbacks.callbacks(
-            settings.trainer.callbacks, settings.folder, self.measured
+        self._warnings: list[str] = []
+        self._callbacks = user_callbacks.callbacks(
+            settings.trainer.callbacks, settings.folder, self.measured, saved
         )
         self._loggers = user_callbacks.loggers(settings.trainer.logger, settings.folder)
         self._avoids_onednn = self.accelerator == "cpu" and parts.hazards.narrow_convolution
@@ -125,7 +125,7 @@ class Fit:
 
     def warnings(self) -> Iterator[str]:
         """What the user should know about this model under these settings."""
-        title, kinks = f"model={self._settings.name_of('model')}", self._parts.hazards.kinks
+        title = f"model={self._settings.name_of('model')}"
         yield from self._warnings
         if self._avoids_onednn:
             yield (
@@ -141,12 +141,6 @@ class Fit:
                 f"{title} predicts no score for each of the {description.classes} classes, so only "
                 "its loss is measured, and no error rate."
             )
-        in_float32 = self._parts.pipeline.dtype == torch.float32
-        if self._module.method.uses_neon2 and kinks and in_float32:
-            yield (
-                f"{title} has kinks ({', '.join(sorted(kinks))}). In float32, Neon2's difference "
-                "of gradients crosses them, so the curvature that it reports is unreliable. "
-                "Use optimizer.search=oja."
             )
 
     def run(self, folder: RunFolder | None, fingerprint: str, wandb: WandbOptions) -> Outcome:
@@ -245,7 +239,6 @@ def _quiet_lightning() -> Iterator[None]:
         logging.getLogger(name).setLevel(logging.WARNING)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PossibleUserWarning)
-        warnings.simplefilter("ignore", WithoutEffect)  # `Fit.warnings` has told them
         for category in (DeprecationWarning, FutureWarning):
             warnings.filterwarnings("ignore", category=category, module="pytorch_lightning")
         for message in (".*LeafSpec", ".*no pre-optimization state", "Checkpoint directory"):

@@ -1,4 +1,4 @@
-"""Operators that torch or a method gets wrong, found by watching one forward pass."""
+"""Operators that torch gets wrong, found by watching one forward pass."""
 
 from typing import Any
 
@@ -8,7 +8,6 @@ from torch import Tensor
 from snvrg.batches.intercepting import Arguments, Function, Intercepting, named
 from snvrg.models.resnet import NARROW
 
-_KINKS = ("relu", "max_pool", "hardtanh", "hardswish", "hardsigmoid", "threshold", "clamp", "abs")
 _LAYOUTS = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
@@ -16,19 +15,16 @@ class Hazards(Intercepting):
     """A context that notes what the code inside it calls, through modules or functions alike.
 
     Attributes:
-        kinks: the operators whose gradient jumps.
         narrow_convolution: whether one is of the kind that `NARROW` describes.
         asserts_on_nan: whether `binary_cross_entropy` is among them.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.kinks: set[str] = set()
         self.narrow_convolution = self.asserts_on_nan = False
 
     def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
         name = getattr(func, "__name__", "")
-        self.kinks.update(kink for kink in _KINKS if kink in name)
         self.asserts_on_nan |= name == "binary_cross_entropy"
         if name in ("conv2d", "conv3d", "conv_transpose2d", "conv_transpose3d"):
             given = named(args, kwargs, "input", "weight", "bias", "stride")

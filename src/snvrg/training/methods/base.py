@@ -73,7 +73,7 @@ class BaseMethod(Recipe):
 
     @property
     def uses_neon2(self) -> bool:
-        """Whether it takes differences of gradients that are too fine for rounding and kinks."""
+        """Whether it takes differences of gradients that are too fine for mixed precision."""
         return False
 
     @property

@@ -40,7 +40,7 @@ class Theorem(Recipe):
     dominance: Positive | None = None
     tolerance: Positive | None = None
     curvature_tolerance: Positive | None = None
-    search: Literal["neon2", "oja"] = "neon2"
+    search: Literal["neon2", "oja"] = "oja"
 
     @model_validator(mode="after")
     def _check_constants(self) -> "Theorem":
