@@ -15,7 +15,7 @@ from snvrg.batches.pipeline import Pipeline
 from snvrg.batches.readers import Readers
 from snvrg.errors import UserError
 from snvrg.models.linear import linear_layer
-from snvrg.models.penalty import known_penalty
+from snvrg.models.penalty import WeightDecay, known_penalty
 from snvrg.objectives.linear_samples import with_sample_gradients
 from snvrg.objectives.parts import Parts
 from snvrg.runs.folder import write_atomically
@@ -35,12 +35,13 @@ class Minimum:
         value: F*.
     """
 
-    def __init__(self, parts: Parts, weight_decay: float) -> None:
+    def __init__(self, parts: Parts, weight_decay: WeightDecay) -> None:
         exact = Pipeline(parts.pipeline.description, parts.pipeline.criterion, "64-true", False)
-        exact.keeps_sparse, self._model, self._decay = True, parts.model, weight_decay
+        exact.keeps_sparse, self._model = True, parts.model
         self._copy = copy.deepcopy(parts.model).double()
         twin = Parts(self._copy, exact, parts.data, Readers(parts.data, 0))
         self._objective = with_sample_gradients(twin.objective(), twin)
+        self._decay = weight_decay.for_a_solver(self._copy, self._objective.per_sample.layout)
         self.value = math.nan
 
     def gap(self) -> float:
@@ -66,25 +67,26 @@ class Minimum:
         return None
 
 
-def find_minimum(parts: Parts, weight_decay: float, required: bool) -> Minimum | None:
+def find_minimum(parts: Parts, weight_decay: WeightDecay, required: bool) -> Minimum | None:
     """Unless it is `required`, only of a small problem. F* is kept in the user's cache."""
     loss, data = parts.pipeline.known_loss, parts.data
     shapes = [tuple(p.shape) for p in parts.model.parameters()]
     if not loss or why_not_convex(parts):
         return None
-    attained = weight_decay > 0 or not loss.of_classes  # separable classes have no minimum
+    attained = bool(weight_decay) or not loss.of_classes  # separable classes have no minimum
     if not (required or (attained and data.train.inputs.size * shapes[0][0] <= SMALL_WORK)):
         return None
-    facts = data.checksum(), shapes, repr(loss), len(parts.pipeline.description.mean), weight_decay
-    key = hashlib.sha256(json.dumps(facts).encode()).hexdigest()
+    facts = data.checksum(), shapes, repr(loss), len(parts.pipeline.description.mean)
+    key = hashlib.sha256(json.dumps([*facts, repr(weight_decay)]).encode()).hexdigest()
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snvrg", "minima")
     minimum = Minimum(parts, weight_decay)
     ours = type(loss).__module__.startswith("snvrg.")  # a user's formula may have been edited
     if (value := _kept(cache / f"{key}.json", minimum.solve) if ours else minimum.solve()) is None:
         if required:
             raise UserError(
-                "L-BFGS did not find this problem's minimum. Set optimizer.weight_decay, or do "
-                "without minimum=true and stop_at.suboptimality."
+                "L-BFGS did not find this problem's minimum. Set an optimizer.weight_decay that "
+                "is a term of the training loss, or do without minimum=true and "
+                "stop_at.suboptimality."
             )
         return None
     minimum.value = value

@@ -3,17 +3,19 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 
 from snvrg.errors import UserError
 from snvrg.optim.sampler import NestedBatchSampler
 from snvrg.optim.sampler import Sampler as Sampler
 from snvrg.optim.schedule import Schedule
-from snvrg.options import Count, NonNegative, Options, Positive
+from snvrg.options import ADDED, Count, NonNegative, Options, Positive
+from snvrg.training.methods.weight_decay import Term, spare
 
 if TYPE_CHECKING:
     from torch import nn
 
+    from snvrg.models.penalty import WeightDecay
     from snvrg.training.checks.rehearsal import Rehearsal
 
 BatchSize = Count | Literal["full"]
@@ -34,7 +36,14 @@ class Setup:
 
 
 class Recipe(Options):
-    """What a file in `conf/optimizer` describes: a `BaseMethod`, once the data's size is known."""
+    """What a file in `conf/optimizer` describes: a `BaseMethod`, once the data's size is known.
+
+    Attributes:
+        weight_decay_on: `matrices` keeps weight decay off biases, norms, and any other parameter
+            with fewer than two dimensions.
+    """
+
+    weight_decay_on: Annotated[Literal["all", "matrices"], ADDED] = "all"
 
     @property
     def depends_on_budget(self) -> bool:
@@ -56,15 +65,44 @@ class BaseMethod(Recipe):
     Attributes:
         weight_decay: λ of the term λ/2·‖x‖² in the loss. In `adamw`, `muon` and `mars` it is
             decoupled instead, and no part of `train_loss`.
+        report_weight_decay: whether `train_loss`, `grad_norm` and `suboptimality` include that
+            term. A comparison sets it to `false` unless all its optimizers minimise the same term.
     """
 
     is_a_solver: ClassVar[bool] = False  # whether it needs `Setup.objective`
     weight_decay: NonNegative = 0.0
+    report_weight_decay: Annotated[bool, ADDED] = True
 
     @property
     def weight_decay_in_loss(self) -> float:
-        """What `train_loss` includes."""
+        """The λ of the loss that it minimises."""
         return self.weight_decay
+
+    @property
+    def term(self) -> Term | None:
+        """The weight decay that `train_loss` includes, if any."""
+        if self.weight_decay_in_loss and self.report_weight_decay:
+            return self.weight_decay_in_loss, self.weight_decay_on
+        return None
+
+    def minimised_decay(self) -> "WeightDecay":
+        from snvrg.models.penalty import WeightDecay
+
+        return WeightDecay(self.weight_decay_in_loss, self.weight_decay_on == "matrices")
+
+    def reported_decay(self) -> "WeightDecay":
+        from snvrg.models.penalty import NO_DECAY
+
+        return self.minimised_decay() if self.term else NO_DECAY
+
+    def columns(self, model: "nn.Module") -> dict[str, float]:
+        """What it adds to a row of metrics, so that a report can tell the term from the rest."""
+        import torch
+
+        if not self.weight_decay_in_loss:
+            return {}
+        with torch.no_grad():
+            return {"weight_decay_term": float(self.minimised_decay().value(model))}
 
     @property
     def is_ours(self) -> bool:
@@ -130,7 +168,24 @@ class BaseMethod(Recipe):
 
     @abstractmethod
     def build(self, setup: Setup) -> Any:
-        """The torch optimizer."""
+        """The torch optimizer, with its weight decay on all parameters."""
+
+    def optimizer(self, setup: Setup) -> Any:
+        """The one that a run steps."""
+        return self.sparing(self.build(setup), setup)
+
+    def sparing(self, optimizer: Any, setup: Setup) -> Any:
+        """The same optimizer, with its weight decay only where `weight_decay_on` says."""
+        if self.weight_decay_on == "matrices" and not self.is_a_solver:
+            from snvrg.models.penalty import biases_and_norms
+
+            spare(optimizer, biases_and_norms(setup.model))
+        return optimizer
+
+    def first_batch(self, size: int | None) -> int:
+        """The samples of its first step."""
+        sampler = self.sampler(size, 0)
+        return len(sampler.batch(0)) if sampler else self.smallest_batch(size)
 
     @abstractmethod
     def smallest_batch(self, size: int | None) -> int:

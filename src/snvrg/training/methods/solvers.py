@@ -53,7 +53,9 @@ class Solving(BaseMethod):
 
     def _arguments(self, setup: Setup) -> tuple[Any, ...]:
         assert setup.objective is not None
-        return setup.objective(), self.weight_decay, self.tolerance, setup.seed
+        objective = setup.objective()
+        decay = self.minimised_decay().for_a_solver(setup.model, objective.per_sample.layout)
+        return objective, decay, self.tolerance, setup.seed
 
 
 class Auto(Solving):

@@ -15,7 +15,10 @@ from snvrg.training.methods.beyond import Wrapped
 if TYPE_CHECKING:
     from snvrg.training.checks.rehearsal import Rehearsal
 
-_OURS = ("batch_size", "nested", "rest", "reshuffle", "create_graph")
+_OURS = (
+    *("batch_size", "nested", "rest", "reshuffle", "create_graph"),
+    *("weight_decay_on", "report_weight_decay"),
+)
 REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
 """For the parameters that an optimizer refuses, as Muon does all but matrices."""
 
@@ -38,7 +41,7 @@ def recipe_of(target: Target) -> Recipe:
     if nested is not True and not isinstance(nested, dict):
         raise UserError(f"optimizer.nested={nested} is not valid. Expected: true, or a schedule.")
     schedule = {} if nested is True else nested
-    for key in schedule.keys() & {*common, "weight_decay"} - {"reshuffle"}:
+    for key in schedule.keys() & {*common, "weight_decay", "weight_decay_on"} - {"reshuffle"}:
         raise UserError(f"optimizer.nested.{key} is not a setting. Did you mean optimizer.{key}?")
     return validate(ThirdPartyNested, {**common, **schedule}, "optimizer.nested.")
 
@@ -70,7 +73,7 @@ class _BuiltFromTarget(BaseMethod):
     def examine(self, setup: Setup, decays: bool) -> str:
         from snvrg.compat import steps_in_backward
 
-        optimizer, lines = self._alone(setup), []
+        optimizer, lines = self.sparing(self._alone(setup), setup), []
         parts = getattr(optimizer, "parts", [optimizer])
         own, *rest = (type(part).__name__ for part in parts)
         if steps_in_backward(setup.model.parameters()):
@@ -87,10 +90,26 @@ class _BuiltFromTarget(BaseMethod):
         return "\n".join(lines)
 
     def rehearse(self, rehearsal: "Rehearsal") -> None:
-        rehearsal.check(self._alone, self.create_graph, nested=isinstance(self, Wrapped))
+        def build(setup: Setup) -> Any:
+            return self.sparing(self._alone(setup), setup)
+
+        rehearsal.check(build, self.create_graph, nested=isinstance(self, Wrapped))
 
     def build(self, setup: Setup) -> Any:
         return self._alone(setup)
+
+    def optimizer(self, setup: Setup) -> Any:
+        """It lacks the frozen parameters, which a callback may add later."""
+        optimizer = super().optimizer(setup)
+        add = optimizer.add_param_group
+
+        def add_sparing(group: dict[str, Any]) -> None:
+            add(group)
+            self.sparing(optimizer, setup)
+
+        if self.weight_decay_on == "matrices":
+            optimizer.add_param_group = add_sparing
+        return optimizer
 
     def _alone(self, setup: Setup) -> Any:
         from snvrg.optim.conventions import Combined
