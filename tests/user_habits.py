@@ -1,5 +1,7 @@
 """Small optimizers, each with a habit of published ones. All descend the gradient at heart."""
 
+import collections
+
 import numpy as np
 import torch
 from torch import nn
@@ -141,9 +143,24 @@ class KeepsAnObject(Plain):
 
 
 class KeepsATensor(Plain):
+    """A view, a dict by parameters, a queue, and another name for a tensor of its state."""
+
+    def __init__(self, params, lr=0.1):
+        super().__init__(params, lr)
+        self.scales = torch.ones(2)
+        self.scale, self.last, self.norms = self.scales[0], {}, collections.deque(maxlen=2)
+
     def step(self, closure):
         super().step(closure)
-        self.last = [p.grad.clone() for p in self.weights]
+        if not self.last:
+            self.total = self.state[self.weights[0]]["total"] = torch.zeros(())
+        self.total += 1
+        self.scales *= 0.9
+        self.norms.append(self.weights[0].grad.norm())
+        size = self.scale * sum(self.norms) / self.state[self.weights[0]]["total"] / 100
+        for p in self.weights:
+            p.data -= size * self.last.get(p, 0)
+            self.last[p] = p.grad.clone()
 
 
 class InBackward(Plain):
@@ -178,3 +195,7 @@ class Sharp(Plain):
         self.descend(-0.05)
         closure()
         self.descend()
+
+
+class HidesItsDecay(Plain):
+    weight_decay = 0.1

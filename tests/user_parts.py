@@ -313,3 +313,8 @@ def wide():
     if "HOLD" in os.environ:
         model[1].weight.register_hook(hold)
     return model
+
+
+class KeepsAPath(pl.Callback):
+    def state_dict(self):
+        return {"place": Path()}

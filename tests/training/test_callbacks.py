@@ -175,6 +175,14 @@ def test_a_callback_that_the_first_release_accepted_runs_and_resumes(
     assert resume(tmp_path / "a")["weights_sha256"] == plain["weights_sha256"]
 
 
+def test_a_callback_whose_state_was_not_saved_starts_afresh_only_on_request(tmp_path):
+    given = callbacks("user_parts.KeepsAPath")
+    train(tmp_path, "epochs=0.1", given, "trainer.max_steps=1")
+    with pytest.raises(UserError, match=r"state of KeepsAPath.*trainer\.callbacks=\[\]"):
+        resume(tmp_path)
+    assert resume(tmp_path, given)["status"] == "finished"
+
+
 @pytest.mark.parametrize("optimizer", ["snvrg", "rmsprop"])
 def test_fine_tuning_freezes_a_layer_and_later_trains_it(tmp_path, optimizer):
     def first_layer(epochs):

@@ -116,10 +116,10 @@ def test_a_sweep_starts_such_a_run_again(cli, tmp_path):
     assert [r["train_loss"] for r in rows(cut)] == [r["train_loss"] for r in rows(whole)]
 
 
-def test_tensors_outside_the_state_are_named_at_a_resume(tmp_path, capsys):
-    run(tmp_path, "KeepsATensor", "trainer.max_steps=2")
-    resume(tmp_path)
-    assert "keeps tensors outside its state_dict (last)" in capsys.readouterr().err
+def test_tensors_outside_the_state_survive_a_resume(tmp_path):
+    whole = run(tmp_path / "whole", "KeepsATensor")
+    run(tmp_path / "pieces", "KeepsATensor", "trainer.max_steps=2")
+    assert resume(tmp_path / "pieces")["weights_sha256"] == whole["weights_sha256"]
 
 
 def test_an_error_on_numbers_that_are_not_finite_is_a_divergence(tmp_path):

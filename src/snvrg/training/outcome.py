@@ -33,6 +33,14 @@ def remember_program() -> None:
         os.environ["SNVRG_PROGRAM"] = shlex.join([python, script])
 
 
+def only_class_in_words(summary: dict[str, Any]) -> str:
+    """Of a run whose model gives all samples the same class."""
+    number, names = summary["only_class"], summary.get("class_names") or ()
+    name = repr(names[number]) if number < len(names) else number
+    kind = "the commonest" if summary["only_class_is_commonest"] else "one"
+    return f"predicts only {kind} class ({name})"
+
+
 def closing_words(outcome: Outcome, settings: Settings) -> str:
     summary, folder = outcome.summary, settings.folder
     passes = "" if summary["passes"] is None else f" ({summary['passes']:.4g} passes)"
@@ -60,6 +68,8 @@ def closing_words(outcome: Outcome, settings: Settings) -> str:
             f"  gradient norm {summary['grad_norm']:.2g}, smallest Hessian eigenvalue "
             f"{summary['min_eigenvalue']:.2g}{verdict[summary.get('local_minimum')]}"
         )
+    if "only_class" in summary:
+        lines.append(f"  It {only_class_in_words(summary)}.")
     if "stop_message" in summary:
         lines.append(f"  {summary['stop_message']}")
     if summary.get("fell_back"):

@@ -51,6 +51,7 @@ def train(
         if config["resume"] is not None:
             source = Path(str(config["resume"])).absolute()
             stored, saved = resume.load(source, may_start_again="sweep" in given)
+            saved = _with_the_callbacks_states(saved, given, source)
             config = resume.merge(stored, config, given, source)
             resume.check_unchanged(stored, config, objects)
         settings = to_settings(config, objects)
@@ -99,6 +100,22 @@ def _new_folder(config: Config, base: Path) -> Config:
     folder = (base / "outputs" / safe_name("_".join(map(str, words)))).absolute()
     again = agent and RunFolder(folder).holds_a_run  # W&B has handed out this run before
     return {"output_dir": str(folder), "resume": str(folder) if again else None}
+
+
+def _with_the_callbacks_states(
+    saved: "Checkpoint | None", given: Sequence[str], source: Path
+) -> "Checkpoint | None":
+    """A run cannot go on with a callback whose state is lost. A sweep starts it again."""
+    lost = [key for key, state in saved["callback_states"].items() if not state] if saved else []
+    if not lost or any(key.startswith("trainer.callbacks") for key in given):
+        return saved
+    if "sweep" in given:
+        return None
+    raise UserError(
+        f"resume={source}: the state of {lost[0]} is more than tensors and plain values, so the "
+        "checkpoint lacks it. Give trainer.callbacks again to start them afresh, or "
+        "trainer.callbacks=[] to go on without."
+    )
 
 
 def _refuse_to_overwrite(folder: RunFolder | None, resumed: Path | None) -> None:

@@ -1,5 +1,6 @@
 """What `state_dict` and `load_state_dict` lose of a user's optimizer, which a resume needs."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -7,37 +8,115 @@ import torch
 from torch import Tensor
 
 from snvrg.runs.checkpoint import weights_sha256
+from snvrg.training.methods.weight_decay import optimizers_in
 
 _TORCHS = ("state", "param_groups", "defaults")
 _NUMBERS = (bool, int, float)
+_ABSENT = object()
 
 
 def attributes_of(optimizer: Any) -> dict[str, Any]:
-    """Those that are numbers, such as a count of steps, and a hash of those that hold tensors."""
+    """Those that are numbers, such as a count of steps, and those that hold tensors."""
     found: dict[str, Any] = {}
-    weights = {_memory(p) for group in optimizer.param_groups for p in group["params"]}
-    for prefix, part in _parts(optimizer):
+    tensors = _Tensors(optimizer)
+    for prefix, part in optimizers_in(optimizer):
         for name, value in vars(part).items():
-            tensors = [] if name in _TORCHS else list(_tensors_in(value))
             if type(value) in _NUMBERS:
                 found[prefix + name] = value
-            elif own := [each for each in tensors if _memory(each) not in weights]:
-                found[prefix + name] = weights_sha256({str(n): each for n, each in enumerate(own)})
+            elif name not in _TORCHS and tensors.besides_weights(value):
+                found[prefix + name] = tensors.packed(value)
     return found
 
 
 def restore_attributes(optimizer: Any, stored: Mapping[str, Any]) -> list[str]:
-    """Put the numbers back, and name the others that are not as they were.
-
-    Those are left alone, because a tensor may be a view that must stay one.
-    """
-    parts = dict(_parts(optimizer))
+    """Put them back, and name those that cannot be."""
+    parts, tensors, lost = dict(optimizers_in(optimizer)), _Tensors(optimizer), []
     for path, value in stored.items():
         prefix, dot, name = path.rpartition(".")
-        if type(value) in _NUMBERS and prefix + dot in parts:
-            vars(parts[prefix + dot])[name] = value
-    now = attributes_of(optimizer)
-    return [path for path, value in stored.items() if repr(now.get(path)) != repr(value)]
+        try:
+            attributes = vars(parts[prefix + dot])
+            built = attributes.get(name, _ABSENT)
+            if type(value) in _NUMBERS:
+                attributes[name] = value
+            elif not isinstance(value, str):
+                attributes[name] = tensors.unpacked(value, built)
+            elif value != tensors.checksum(built):  # which is all that earlier releases kept
+                lost.append(path)
+        except KeyError:
+            lost.append(path)
+    return lost
+
+
+class _Tensors:
+    """Packs an attribute as plain values, in which a weight or a tensor of `state` is its name."""
+
+    def __init__(self, optimizer: Any) -> None:
+        weights = [p for group in optimizer.param_groups for p in group["params"]]
+        self._memory, self._device = set(map(_memory, weights)), weights[0].device
+        self._named = {str(number): p for number, p in enumerate(weights)}
+        for prefix, part in optimizers_in(optimizer):
+            for number, p in enumerate(weights):
+                state = getattr(part, "state", {}).get(p)
+                for key, value in state.items() if isinstance(state, Mapping) else ():
+                    if isinstance(value, Tensor):
+                        self._named[f"{prefix}{number}.{key}"] = value
+        self._names = {id(tensor): name for name, tensor in self._named.items()}
+
+    def besides_weights(self, value: Any) -> list[Tensor]:
+        return [each for each in _tensors_in(value) if _memory(each) not in self._memory]
+
+    def checksum(self, value: Any) -> str:
+        return weights_sha256({str(n): each for n, each in enumerate(self.besides_weights(value))})
+
+    def packed(self, value: Any) -> tuple[str, Any]:
+        if id(value) in self._names:
+            return "named", self._names[id(value)]
+        if isinstance(value, Tensor) and self.besides_weights(value):
+            return "host" if value.device.type == "cpu" else "device", value.detach()
+        if value is None or type(value) in (*_NUMBERS, str):
+            return "plain", value
+        if isinstance(value, dict):
+            return "dict", [(self.packed(key), self.packed(each)) for key, each in value.items()]
+        if type(value) in (list, tuple):
+            return type(value).__name__, [self.packed(each) for each in value]
+        if isinstance(value, deque):
+            return "deque", [self.packed(each) for each in (value.maxlen, *value)]
+        return "as built", None
+
+    def unpacked(self, packed: tuple[str, Any], built: Any = _ABSENT) -> Any:
+        """Into what a new optimizer has `built`, where that fits, so that a view stays one.
+
+        It raises `KeyError` for what neither the checkpoint nor the new optimizer has.
+        """
+        kind, content = packed
+        if kind == "named":
+            return self._named[content]
+        if kind == "plain":
+            return content
+        if kind == "as built":
+            if built is _ABSENT or built is None:
+                raise KeyError(kind)
+            return built
+        if kind in ("host", "device"):
+            tensor = content.to("cpu" if kind == "host" else self._device)
+            form = tensor.shape, tensor.dtype, tensor.device
+            if not isinstance(built, Tensor) or (built.shape, built.dtype, built.device) != form:
+                return tensor
+            if not torch.equal(built, tensor):
+                built.detach().copy_(tensor)
+            return built
+        if kind == "dict":
+            mapping = built if isinstance(built, dict) else {}
+            for packed_key, each in content:
+                key = self.unpacked(packed_key)
+                mapping[key] = self.unpacked(each, mapping.get(key, _ABSENT))
+            return mapping
+        if kind == "deque":
+            longest, *items = map(self.unpacked, content)
+            return deque(items, longest)
+        fits = isinstance(built, list | tuple) and len(built) == len(content)
+        items = list(map(self.unpacked, content, built if fits else [_ABSENT] * len(content)))
+        return items if kind == "list" else tuple(items)
 
 
 def restore_dtypes(loaded: Any, stored: Any) -> None:
@@ -53,20 +132,11 @@ def restore_dtypes(loaded: Any, stored: Any) -> None:
             restore_dtypes(*pair)
 
 
-def _parts(optimizer: Any, prefix: str = "", depth: int = 4) -> Iterator[tuple[str, Any]]:
-    """It and the optimizers that it wraps, each after the path to it."""
-    yield prefix, optimizer
-    for name, value in vars(optimizer).items() if depth else ():
-        for number, each in enumerate(value if isinstance(value, list) else [value]):
-            if hasattr(each, "param_groups"):
-                yield from _parts(each, f"{prefix}{name}{number or ''}.", depth - 1)
-
-
 def _tensors_in(value: Any) -> Iterator[Tensor]:
     if isinstance(value, Tensor):
         if value.layout == torch.strided:
             yield value
-    elif isinstance(value, Mapping | list | tuple):
+    elif isinstance(value, Mapping | list | tuple | deque):
         for each in value.values() if isinstance(value, Mapping) else value:
             yield from _tensors_in(each)
 

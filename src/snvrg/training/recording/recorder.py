@@ -27,6 +27,7 @@ from snvrg.runs.folder import (
 from snvrg.runs.formats import FORMAT_VERSION
 from snvrg.training.loop import TrainingModule
 from snvrg.training.recording import optimizer_state
+from snvrg.training.recording.one_class import only_prediction
 from snvrg.training.recording.tracking import Tracker
 from snvrg.training.recording.wandb_client import agent_run
 from snvrg.training.resume import UNSAVED
@@ -57,7 +58,13 @@ class Recorder:
 
     @property
     def first_loss(self) -> float:
-        return rows_of(self._csv)[0]["train_loss"]
+        return self.minimised(rows_of(self._csv)[0])
+
+    def minimised(self, row: dict[str, Any]) -> float:
+        """A row's value of what the optimizer minimises, which `train_loss` may be a part of."""
+        if self._module.method.report_weight_decay:
+            return row["train_loss"]
+        return row["train_loss"] + row.get("weight_decay_term", 0.0)
 
     def restore(self, saved: Checkpoint) -> None:
         """Bring the module, the callbacks and the record back to a checkpoint."""
@@ -127,16 +134,15 @@ class Recorder:
             return
         module = self._module
         with module.modes.evaluating():
+            state, attributes = self._optimizer_state()
             content = Checkpoint(
                 format_version=FORMAT_VERSION,
                 config=module.config,
                 description=module.description,
                 data_fingerprint=self._fingerprint,
                 state_dict=dict(module.model.state_dict()),
-                optimizer_state=self._optimizer_state(),
-                optimizer_attributes={}
-                if module.method.is_ours
-                else optimizer_state.attributes_of(module.optimizer),
+                optimizer_state=state,
+                optimizer_attributes=attributes,
                 step_sizes=module.step_sizes.scheduled,
                 training_point=module.modes.training_point,
                 callback_states=self._callback_states(),
@@ -172,8 +178,8 @@ class Recorder:
             "class_names": module.parts.data.class_names or None,
             "data": self._record_of_data(),
             "minimum": module.parts.minimum and module.parts.minimum.value,
-            "weight_decay_in_loss": module.method.weight_decay_in_loss,
-            **({"own_loss": own.method} if (own := module.pipeline.own_loss) else {}),
+            **self._about_the_loss(),
+            **self._about_the_result(status),
             "device": module.device.type,
             "wandb_id": self._wandb_id,
             "versions": _versions(),
@@ -192,8 +198,30 @@ class Recorder:
             drawn.result()
         return summary
 
+    def _about_the_loss(self) -> dict[str, Any]:
+        """What a report needs to know of `train_loss`, beyond the settings."""
+        module, pipeline = self._module, self._module.pipeline
+        found: dict[str, Any] = {"weight_decay_in_loss": module.method.reported_decay().strength}
+        if pipeline.own_loss:
+            found["own_loss"] = pipeline.own_loss.method
+        if pipeline.description.weighted:
+            found["weighted_loss"] = True
+        if pipeline.description.batch_dependent:
+            found["loss_batch_size"] = module.method.first_batch(module.progress.size)
+        return found
+
+    def _about_the_result(self, status: str) -> dict[str, Any]:
+        """What a verdict says of a run, beyond its metrics."""
+        if self._folder and status in ("finished", "converged") and not self._is_a_trial:
+            return only_prediction(self._module.parts, self._module.settings.chunk_size)
+        return {}
+
+    @property
+    def _is_a_trial(self) -> bool:
+        return self._module.config.get("sweep", {}).get("stage") == "tuning"
+
     def _draw(self, folder: RunFolder) -> None:
-        if self._module.config.get("sweep", {}).get("stage") != "tuning":  # a trial has two rows
+        if not self._is_a_trial:  # which has two rows
             from snvrg.runs.curves import draw_curves
 
             draw_curves(folder)
@@ -216,36 +244,50 @@ class Recorder:
     def _restore_the_rest(self, saved: Checkpoint) -> None:
         optimizer, name = self._module.optimizer, self._module.settings.name_of("optimizer")
         optimizer_state.restore_dtypes(optimizer.state_dict(), saved["optimizer_state"])
-        lost = optimizer_state.restore_attributes(optimizer, saved["optimizer_attributes"])
-        if lost and self._folder:
-            warn(
-                f"optimizer={name} keeps tensors outside its state_dict ({', '.join(lost)}). If it "
-                "needs them, this resume is not exact."
-            )
+        stored = saved["optimizer_attributes"]
+        for path in optimizer_state.restore_attributes(optimizer, stored):
+            fact = f"optimizer={name} keeps {path} outside its state_dict"
+            if not isinstance(stored[path], str):
+                raise UserError(
+                    f"{fact}, with objects that a checkpoint cannot hold. Start a new run; "
+                    "load_run still opens this one."
+                )
+            if self._folder:  # the checkpoint has only their checksum
+                warn(
+                    f"{fact}, which an earlier release did not save. This resume may not be exact."
+                )
 
-    def _optimizer_state(self) -> dict[str, Any] | None:
-        """`None` if it is more than tensors and plain values, which it may become at any step."""
+    def _optimizer_state(self) -> tuple[dict[str, Any] | None, dict[str, Any]]:
+        """Its `state_dict` and its other attributes.
+
+        There are none if they are more than tensors and plain values, as may come at any step.
+        """
+        optimizer, attributes = self._module.optimizer, {}
         try:
-            state = self._module.optimizer.state_dict()
+            state = optimizer.state_dict()
         except Exception:  # the run can do without
             state = None
-        could, self._resumable = self._resumable, state is not None and self._loadable(state)
+        if not self._module.method.is_ours:
+            attributes = optimizer_state.attributes_of(optimizer)
+        could = self._resumable
+        self._resumable = state is not None and self._loadable((state, attributes))
         if could and not self._resumable and not self._module.settings.quiet:
             warn(UNSAVED.format(f"optimizer={self._module.settings.name_of('optimizer')}"))
-        return state if self._resumable else None
+        return (state, attributes) if self._resumable else (None, {})
 
-    def _callback_states(self) -> dict[str, dict[str, Any]]:
-        states = {}
+    def _callback_states(self) -> dict[str, Any]:
+        """`None` stands for one that is more than tensors and plain values."""
+        states: dict[str, Any] = {}
         for callback in self._callbacks:
-            if (key := callback.state_key) in self._unsaved or not (state := callback.state_dict()):
+            key, state = callback.state_key, callback.state_dict()
+            if not state:
                 continue
-            if self._loadable(state):
-                states[key] = state
-            else:
+            states[key] = state if self._loadable(state) else None
+            if states[key] is None and key not in self._unsaved:
                 self._unsaved.add(key)
                 warn(
-                    f"the state of {key} is more than tensors and plain values, so a "
-                    "resume starts that callback afresh."
+                    f"the state of {key} is more than tensors and plain values, so this run can "
+                    "be resumed only with new trainer.callbacks."
                 )
         return states
 
