@@ -45,7 +45,7 @@ def results(name, ladder, repeats, number, gradients=1.0):
         return final_loss(unit * point["lr"], point["batch_size"], (number, seed), gradients)
 
     search = Search([{}], [ladder], 0.1, 16, "train_loss")
-    plan = Contestant(name, name, [], [], search, number, [], seeds, repeats, set(), False)
+    plan = Contestant(name, name, [], [], search, number, [], seeds, repeats)
     while searches := plan.open_searches():
         for each, tuning in searches:
             carry_out(each, lambda point, t=tuning: trial(point, loss(point, tuple(t))))

@@ -197,3 +197,9 @@ def tokens(form):
         "unlabelled": [{"input_ids": r} for r in rows],
     }[form]
     return {"train": samples, "val": samples}
+
+
+def spread_in_the_batch(outputs, targets):
+    """As a contrastive loss does, it compares each sample with the others of its batch."""
+    scores = outputs @ outputs.T
+    return torch.nn.functional.cross_entropy(outputs, targets) + scores.logsumexp(1).mean()

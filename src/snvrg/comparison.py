@@ -24,7 +24,7 @@ from snvrg.analysis.pairs import COLUMNS
 from snvrg.analysis.report import Report
 from snvrg.components import Config, Objects, Target, flatten_config, validate, without_partial
 from snvrg.composition import conf_dir, resolve
-from snvrg.errors import UserError, warn
+from snvrg.errors import UserError
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder
 from snvrg.runs.loading import Run
@@ -151,11 +151,6 @@ def compare(
     )
     with rewinding_randomness(()):
         plans = sweep.plan([[f"optimizer={name}", *fixed] for name in named])
-        if len({w for plan in plans for w in plan.weight_decays}) > 1 and not plans[0].held_out:
-            raise UserError(
-                "The runs would differ in weight_decay, and so in the training loss that is to "
-                "judge them. Give all the same, or judge them on validation data."
-            )
         sweep.tune(plans, lines=False)
     if sweep.was_cut_short:
         raise KeyboardInterrupt
@@ -207,7 +202,7 @@ def _tuning(
             key = each if isinstance(each, str) else name
             chosen[name] = offered.get(key, {})
             read.append(f"sweep.grids.{key}.")
-    _warn_of_ignored(key for key in flatten_config(settings) if not key.startswith(tuple(read)))
+    _refuse_replaced(key for key in flatten_config(settings) if not key.startswith(tuple(read)))
     lists = {
         name: {key: np.array(each, object).tolist() for key, each in flatten_config(grid).items()}
         for name, grid in chosen.items()
@@ -216,10 +211,12 @@ def _tuning(
     return validate(Tuning, fair | {"grids": lists, "seeds": list(seeds)}, "sweep.")
 
 
-def _warn_of_ignored(keys: Iterable[str]) -> None:
+def _refuse_replaced(keys: Iterable[str]) -> None:
     for key in keys:
         if argument := _ARGUMENTS.get(".".join(key.split(".")[:2])):
-            warn(f"compare ignores settings[{key!r}]. Use its argument {argument}=.")
+            raise UserError(
+                f"compare does not take settings[{key!r}]. Use its argument {argument}=."
+            )
 
 
 def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:

@@ -152,6 +152,24 @@ def test_the_loss_orders_equal_errors_and_decides_nothing():
     assert not any(pair.told_apart for pair in found.pairs)
 
 
+def test_a_weighted_loss_ranks_unless_the_error_has_tuned():
+    ends = {"lazy": (0.05, 2), "keen": (0.2, 1)}
+    groups = [group(n, {"val_error": [e], "val_loss": [v]}) for n, (e, v) in ends.items()]
+    assert said(*groups).standings[0].group.label == "lazy"
+    for each in groups:
+        each.runs[0].summary["weighted_loss"] = True
+    assert said(*groups).standings[0].group.label == "keen"
+    chosen = [{"runs": ["lazy0"], "metric": "val_error"}]
+    assert said(*groups, selections=chosen).standings[0].group.label == "lazy"
+
+
+def test_one_that_overrules_the_decay_is_named():
+    groups = [group(n, {"val_loss": [1]}, settings={"decay.name": "cosine"}) for n in "ab"]
+    groups[1].runs[0].summary["overrules_decay"] = True
+    named = [each for each in said(*groups).sentences if "overrules" in each]
+    assert named == ["b sets its own step size, and so overrules decay=cosine."]
+
+
 def test_a_run_that_blew_up_cannot_win():
     lucky = group("lucky", {"train_loss": [1, 1e9], "val_loss": [1, 0]})
     assert said(lucky, losses("sound", 0.5)).standings[0].group.label == "sound"

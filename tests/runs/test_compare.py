@@ -81,13 +81,8 @@ SHARED = torch.nn.Linear(4, 3)
             "unequal numbers of trials",
         ),
         ({"settings": {"trainer.devices": 2}}, "stay in their process"),
-        (
-            {
-                "grids": {"sgd": {"weight_decay": [0.0, 0.1]}},
-                "settings": {"sweep.select_by": "train_loss"},
-            },
-            "would differ in weight_decay",
-        ),
+        ({"settings": {"sweep": {"seeds": [7]}}}, "Use its argument seeds="),
+        ({"settings": {"sweep.grids.sgd.lr": [0.5]}}, "Use its argument grids="),
         ({"seconds": 1}, "Give one budget"),
         ({"output_dir": "/"}, "is not empty"),
     ],
@@ -169,24 +164,10 @@ def test_a_scheduler_that_gives_sgd_a_momentum_gets_one_warning(tmp_path, capsys
     assert capsys.readouterr().err.count("OneCycleLR replaces the optimizer's momentum") == 1
 
 
-def test_a_setting_that_an_argument_replaces_gets_a_warning(tmp_path, capsys):
-    given = {"sweep": {"seeds": [7]}, "sweep.grids.sgd.lr": [0.5], "sweep.grids.adam.lr": [0.5]}
-    comparison = on_points(["sgd"], tmp_path, given, seeds=[1], grids={"sgd": {"lr": [0.25]}})
-    ignored = dict(re.findall(r"ignores settings\['(.*)'\].* (\w+)=", capsys.readouterr().err))
-    assert ignored == {
-        "sweep.seeds": "seeds",
-        "sweep.grids.sgd.lr": "grids",
-        "sweep.grids.adam.lr": "grids",
-    }
-    assert dict(comparison.table["lr"]) == {"sgd": 0.25}
-    assert [run.config["seed"] for run in comparison.runs["sgd"]] == [1]
-
-
-def test_the_settings_may_hold_the_grid_of_any_optimizer(tmp_path, capsys):
+def test_the_settings_may_hold_the_grid_of_any_optimizer(tmp_path):
     """One of the user's gets no grid of ours, whatever its name."""
     given = {"sweep.grids.sgd.lr": [0.125], "sweep.grids.snvrg.lr": [0.5]}
     comparison = on_points({"plain": "sgd", "snvrg": torch.optim.SGD}, tmp_path, given, seeds=[1])
-    assert "ignores" not in capsys.readouterr().err
     assert dict(comparison.table["lr"]) == {"plain": 0.125, "snvrg": 0.5}
     assert "ratio" not in comparison.table
 

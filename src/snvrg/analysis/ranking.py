@@ -98,7 +98,8 @@ def rank(problem: Problem, tuned_by: Sequence[str]) -> Ranking | None:
             ]
             worst = min(budgets, default=_highest(problem, unit))
             return Ranking(unit, raced, worst, targets).following_the_pairs()
-    usual = (*map(problem.named, tuned_by), "val_error", "val_rmse", "val_loss", "train_loss")
+    errors = () if problem.is_weighted else ("val_error", "val_rmse")
+    usual = (*map(problem.named, tuned_by), *errors, "val_loss", "train_loss")
     metric = next((each for each in usual if each in METRICS and problem.has(each)), None)
     if metric and (standings := _standings(problem, lambda run: _value(run, metric))):
         return Ranking(metric, standings, _highest(problem, metric), targets).following_the_pairs()

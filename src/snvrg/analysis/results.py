@@ -4,7 +4,7 @@ import json
 import os
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PureWindowsPath
 from typing import Any, TypeVar
 
@@ -15,10 +15,13 @@ from snvrg.errors import UserError
 from snvrg.runs.folder import JOB_FOLDERS, OUTDATED, RunFolder
 from snvrg.runs.metrics import read_metrics, read_table
 from snvrg.training.identity import defining, is_generated
+from snvrg.training.methods.weight_decay import Term, is_part_of_the_problem
 
 Item = TypeVar("Item")
 IN_REGRESSION = {"test_error": "test_rmse", "val_error": "val_rmse"}
 """The report's names for errors that are not rates."""
+OF_THE_OBJECTIVE = ("grad_norm", "suboptimality")
+"""The metrics beside `train_loss` that a term of weight decay changes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,7 @@ class RunResult:
     def settings(self) -> dict[str, Any]:
         """What it computes, apart from the seed."""
         settings = defining(self.config)
+        settings.pop("optimizer.report_weight_decay", None)  # which `term` stands for
         usual = "cross_entropy" if "test_error" in self.metrics else "squared"
         if settings.get("loss._target_") == f"snvrg.models.losses.{usual}":  # which `auto` takes
             settings = {k: v for k, v in settings.items() if not k.startswith("loss.")}
@@ -53,6 +57,29 @@ class RunResult:
         name, path = str(self.config["dataset.name"]), self.config.get("dataset.path")
         general = name in ("table", "libsvm", "image_folder", "text")
         return PureWindowsPath(path).name if general and path else name  # it splits at either slash
+
+    @property
+    def term(self) -> Term | None:
+        """The weight decay that its `train_loss` includes, if any."""
+        if not self.config.get("optimizer.report_weight_decay", True):
+            return None
+        strength = self.summary.get("weight_decay_in_loss")
+        target = str(self.config.get("optimizer._target_", "snvrg."))
+        decoupled = not target.startswith("snvrg.") or target.endswith(".MARS")
+        # An unfinished run has no summary, and in the first release every decay was a term.
+        if strength is None and (self.summary or not decoupled):
+            strength = self.config.get("optimizer.weight_decay")
+        return (strength, self.config.get("optimizer.weight_decay_on", "all")) if strength else None
+
+    def without_term(self) -> "RunResult":
+        """As if it had reported no weight decay, unless it lacks the column or has raced to it."""
+        raced = any(f"stop_at.{name}" in self.config for name in ("train_loss", *OF_THE_OBJECTIVE))
+        if not self.term or raced or "weight_decay_term" not in self.metrics:
+            return self
+        metrics = self.metrics.drop(columns=list(OF_THE_OBJECTIVE), errors="ignore")
+        metrics["train_loss"] -= metrics["weight_decay_term"]
+        config = self.config | {"optimizer.report_weight_decay": False}
+        return replace(self, config=config, metrics=metrics)
 
     @property
     def is_trial(self) -> bool:
@@ -106,9 +133,15 @@ class Problem:
         return sorted({str(run.config["optimizer.name"]) for run in self.trials})
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether its loss weighs samples unequally, which an error does not."""
+        return any(run.summary.get("weighted_loss") for run in self.runs)
+
+    @property
     def held_out(self) -> str:
         """The best measure that it has of how a model does on new samples."""
-        metrics = (*IN_REGRESSION, *IN_REGRESSION.values(), "test_loss", "val_loss")
+        errors = () if self.is_weighted else (*IN_REGRESSION, *IN_REGRESSION.values())
+        metrics = (*errors, "test_loss", "val_loss")
         return next(filter(self.has, metrics), metrics[0])
 
     def named(self, metric: str) -> str:
@@ -162,30 +195,39 @@ def by_problem(
     runs: Sequence[RunResult], winners: Sequence[Collection[Path]] = ()
 ) -> list[Problem]:
     """Each of `winners` is the final runs of one tuned optimizer."""
-    any_decay = {run.path.parent for run in runs if run.config.get("sweep.any_weight_decay")}
     # An unfinished run has no fingerprint yet. It goes with the runs that read the same files.
     known = {_source(run): run.summary.get("data_fingerprint") for run in runs if run.summary}
 
-    own_losses = {_model(run): run.summary.get("own_loss") for run in runs if run.summary}
+    ended = {_model(run): run.summary for run in runs if run.summary}
+    # Earlier releases left the terms in the losses of a sweep that judged them on validation data.
+    any_decay = {run.path.parent for run in runs if run.config.get("sweep.any_weight_decay")}
 
-    def objective(run: RunResult) -> dict[str, Any]:
+    def loss(run: RunResult) -> dict[str, Any]:
         keys = [key for key in run.settings if key.startswith(("dataset.", "model.", "loss."))]
         found = {key: run.config[key] for key in keys if key != "model.compiled"}
-        # `auto` takes a LightningModule's own loss, but did not in version 0.2.
-        found["own_loss"] = (
-            run.summary.get("own_loss") if run.summary else own_losses.get(_model(run))
-        )
-        if run.path.parent not in any_decay:  # there it is tuned, and judged on validation data
-            found["weight_decay"] = run.summary.get(
-                "weight_decay_in_loss", run.config.get("optimizer.weight_decay") or 0
-            )
+        summary = run.summary or ended.get(_model(run), {})
+        # Under the same settings, earlier releases trained on other losses.
+        found |= {key: summary.get(key) for key in ("own_loss", "weighted_loss")}
+        if "loss_batch_size" in summary:
+            given = run.config.get("optimizer.batch_size")
+            found["batch_size"] = run.summary.get("loss_batch_size", given)
         if not is_generated(str(run.config.get("dataset._target_"))):  # its seed may differ
             found["data"] = (
                 run.summary.get("data_fingerprint") or known.get(_source(run)) or _source(run)
             )[-12:]
         return found
 
-    by_objective = _split(runs, lambda run: _text(objective(run)))
+    def objective(run: RunResult) -> dict[str, Any]:
+        if run.path.parent in any_decay:
+            return loss(run)
+        strength, on = run.term or (0, "all")
+        return loss(run) | {"weight_decay": strength, "weight_decay_on": on}
+
+    by_objective: list[list[RunResult]] = []
+    for alike in _split(runs, lambda run: _text(loss(run))):
+        terms = [(run.config["optimizer.name"], run.term) for run in alike]
+        comparable = alike if is_part_of_the_problem(terms) else map(RunResult.without_term, alike)
+        by_objective += _split(comparable, lambda run: _text(objective(run)))
     titles = _labels(
         [f"{each[0].config['model.name']} on {each[0].data_name}" for each in by_objective],
         [objective(each[0]) for each in by_objective],

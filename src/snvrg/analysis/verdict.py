@@ -1,6 +1,7 @@
 """Which optimizer is best on a problem, in words that go as far as the evidence does."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from snvrg.analysis.results import Problem
 from snvrg.analysis.statistics import TITLES, final, number
 from snvrg.runs.race import cost_unit
 from snvrg.training.budget import UNITS
+from snvrg.training.outcome import only_class_in_words
 
 SIMILAR_COST = 1.1
 """Costs within this factor pass for equal, since a run can only end after a whole step."""
@@ -53,7 +55,8 @@ class Verdict:
     def sentences(self) -> list[str]:
         if math.isinf(self.standings[0].median):
             return ["All diverged."]
-        said = [*self._lead(), *self._unequal_costs(), *self._failures(), *self._limits()]
+        said = [*self._lead(), *self._constant_predictions(), *self._unequal_costs()]
+        said += [*self._failures(), *self._limits()]
         if self.ranked.targets and not self.ranked.is_a_race:
             said.insert(
                 0,
@@ -130,6 +133,15 @@ class Verdict:
             yield f"Its result is {size} {pair.second} ({1 - LEVEL:.0%} interval: {interval})."
             yield f"A difference of less than {_detectable(pair)} could not have been seen."
 
+    def _constant_predictions(self) -> Iterator[str]:
+        """On rare classes, such a model has a low error."""
+        for each in self.standings:
+            runs = each.group.complete
+            found = [run.summary for run in runs if "only_class" in run.summary]
+            for words, count in Counter(map(only_class_in_words, found)).items():
+                share = f", in {count} of its {len(runs)} runs" if count < len(runs) else ""
+                yield f"Warning: {each.group.label} {words}{share}."
+
     def _unequal_costs(self) -> Iterator[str]:
         """One budget for all is fair even if some stop early, but epochs differ in their cost."""
         configs = [run.config for each in self.standings for run in each.group.runs]
@@ -172,7 +184,11 @@ class Verdict:
                 f"The settings of {_listed(once)} were given, or chosen just once, so this holds "
                 "for those settings, and does not cover the luck of tuning."
             )
-        if len({run.summary.get("weight_decay_in_loss") or 0 for run in self.problem.runs}) > 1:
+        for each in self.standings:
+            if any(run.summary.get("overrules_decay") for run in each.group.runs):
+                name, decay = each.group.label, each.group.runs[0].config.get("decay.name")
+                yield f"{name} sets its own step size, and so overrules decay={decay}."
+        if len({run.term for run in self.problem.runs}) > 1:  # in an earlier release's sweep
             yield "The weight decay differs among the runs, and is a term of their training loss."
 
     def _rests_on_one_choice(self, standing: Standing) -> bool:

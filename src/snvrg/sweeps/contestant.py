@@ -30,9 +30,8 @@ class Contestant:
         base: the overrides that its trials and its final runs share. `of_trials` has the trials'.
         seed: the job's, which the first search uses unless there are `trial_seeds`.
         repeats: whether the tuning is repeated.
-        weight_decays: those of its grid that are a term of the training loss.
         of_runs: what its runs get, and the printed command only if it `depends_on_threads`.
-        held_out: whether it is judged on validation data alone.
+        weighted: whether its loss weighs samples unequally.
     """
 
     title: str
@@ -44,12 +43,11 @@ class Contestant:
     trial_seeds: Sequence[int]
     fresh_seeds: Sequence[int]
     repeats: bool
-    weight_decays: set[float]
-    held_out: bool
     of_runs: Job = field(default_factory=list)
     depends_on_threads: bool = False
     shares_the_machine: bool = False
     is_timed: bool = False
+    weighted: bool = False
     retunings: dict[int, Retuning] = field(default_factory=dict)
 
     def open_searches(self) -> list[tuple[Search, Sequence[int]]]:

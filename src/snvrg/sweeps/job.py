@@ -19,8 +19,9 @@ from filelock import FileLock, Timeout
 from snvrg.components import COMPONENTS, Config, Objects, flatten_config, key_of
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError, first_line
-from snvrg.runs.folder import RunFolder, safe_name
+from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name
 from snvrg.sweeps.outdated import set_aside_outdated, sources_of
+from snvrg.sweeps.tuning import measure_for
 from snvrg.training import run
 from snvrg.training.identity import defining, job_hash
 from snvrg.training.launch import cluster
@@ -28,7 +29,7 @@ from snvrg.training.launch.signals import StopSignals
 from snvrg.training.settings import Settings
 
 RANKED = ("val_error", "val_loss", "train_loss", "grad_norm")
-_RECORDED = ("name", "stage", "retuned", "any_weight_decay")
+_RECORDED = ("name", "stage", "retuned")
 LONGEST_NAME = 64
 """In bytes, of the words in a folder's name. Windows allows a path 259, and W&B's files take 75."""
 
@@ -45,7 +46,7 @@ class JobResult:
     summary: dict[str, Any] = field(default_factory=dict)
     error: str = ""
     signal: int | None = None
-    select_by: str = "val_error"
+    select_by: str = "auto"
     wandb: str | None = None
     reused: bool = False  # whether it had ended before this sweep began
 
@@ -58,14 +59,31 @@ class JobResult:
             raise KeyboardInterrupt(self.signal)
         if self.status == "diverged":
             return math.inf
-        stand_in = self.summary.get("val_loss") if self.select_by == "val_error" else None
-        if (value := self.summary.get(self.select_by)) is None:
-            value = stand_in
+        has_error = self.summary.get("val_error") is not None
+        metric = measure_for(self.select_by, has_error, "weighted_loss" in self.summary)
+        value = self.summary.get(metric)
         if not self.complete or value is None:
-            raise SystemExit(
-                f"Error: {self.error or _NO_VALUE.format(self.select_by, self.status)}"
-            )
+            raise SystemExit(f"Error: {self.error or _NO_VALUE.format(metric, self.status)}")
+        self._check_one_loss(metric)
         return float(value)
+
+    def _check_one_loss(self, metric: str) -> None:
+        """Nothing plans an Optuna study's jobs, so each is held against those in its folder."""
+        advice = {}
+        if "loss_batch_size" in self.summary:
+            advice["loss_batch_size"] = "depends on the batch. Fix optimizer.batch_size"
+        if not metric.startswith("val_"):
+            advice["weight_decay_in_loss"] = (
+                "includes the weight decay. Add optimizer.report_weight_decay=false"
+            )
+        for path in self.folder.parent.glob(JOB_FOLDERS) if advice and self.folder else ():
+            other = RunFolder(path).read_summary() or {}
+            for key, words in advice.items():
+                if other.get(key, self.summary[key]) != self.summary[key]:
+                    raise SystemExit(
+                        f"Error: The jobs' {metric} cannot be compared, because the loss {words}, "
+                        "and choose a new output_dir."
+                    )
 
 
 _NO_VALUE = (
@@ -89,9 +107,9 @@ def run_job(
     path, speaks = None, True
     try:
         config = compose()
-        speaks, metric = not config["sweep"]["stage"], config["sweep"].get("select_by", "val_error")
-        if metric not in RANKED:
-            raise UserError(f"sweep.select_by={metric} is not one of {', '.join(RANKED)}.")
+        speaks, metric = not config["sweep"]["stage"], config["sweep"].get("select_by", "auto")
+        if metric not in ("auto", *RANKED):
+            raise UserError(f"sweep.select_by={metric} is not one of auto, {', '.join(RANKED)}.")
         path = folder_of(config, overrides, sweep_dir.absolute())
         if not checked:
             set_aside_outdated(path.parent, [path])

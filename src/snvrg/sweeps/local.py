@@ -67,12 +67,8 @@ class LocalJobs:
 
         settings = to_settings(self._first.config | {"output_dir": "unused"}, self._objects[0])
         self._count = self._wanted or capacity.usual_workers(settings)
-        if not all(each.shares_the_machine for each in self._plans):
-            self._count = 1
-        elif any(each.is_timed for each in self._plans):
-            self._count = self._wanted or 1
-            if self._count > 1:
-                warn("jobs that run side by side slow each other, so their seconds are not fair.")
+        if any(each.is_timed or not each.shares_the_machine for each in self._plans):
+            self._count = 1  # jobs side by side would slow each other
         self._stack.callback(torch.set_num_threads, torch.get_num_threads())
         self._stack.enter_context(threadpool_limits(settings.threads))
         if self._count > 1 and self._pack():

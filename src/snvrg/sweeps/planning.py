@@ -4,6 +4,8 @@ import copy
 import json
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from snvrg.components import Config, Objects, Target, key_of
@@ -14,9 +16,10 @@ from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.search import Search, usual_cost
 from snvrg.sweeps.shared_data import SharedData
 from snvrg.sweeps.trials import Point
-from snvrg.sweeps.tuning import Tuning
+from snvrg.sweeps.tuning import Tuning, measure_for
 from snvrg.training import run
 from snvrg.training.identity import is_incidental
+from snvrg.training.methods.weight_decay import Term, is_part_of_the_problem
 from snvrg.training.settings import Settings, to_settings
 
 if TYPE_CHECKING:
@@ -42,6 +45,21 @@ def overrides_of(point: Point) -> Job:
     return [f"++{full_key(key)}={text}" for key, text in texts.items()]
 
 
+@dataclass(frozen=True)
+class _Losses:
+    """What a job's trials would report as their training loss.
+
+    Attributes:
+        problem: its data, model and loss.
+        terms: the weight decays that their losses include.
+        batch_sizes: theirs, if the loss depends on the batch.
+    """
+
+    problem: str
+    terms: set[Term | None]
+    batch_sizes: set[int]
+
+
 class Planner:
     """`notes` gathers what a single run would print of its data and warn of."""
 
@@ -53,27 +71,65 @@ class Planner:
 
     def plans(self, jobs: Sequence[Job]) -> list[Contestant]:
         plans = []
+        by_problem: dict[str, list[tuple[Contestant, _Losses]]] = {}
         for job in jobs:
             own = [o for o in job if key_of(o) == "optimizer" or any(o not in j for j in jobs)]
             try:
-                plans.append(self._plan(job, title_of(own)))
+                plan, losses = self._plan(job, title_of(own))
             except UserError as error:
                 if str(error).startswith(f"{title_of(own)} "):
                     raise
                 raise UserError(f"{title_of(own)}: {error}") from error
+            plans.append(plan)
+            by_problem.setdefault(losses.problem, []).append((plan, losses))
+        for rivals in by_problem.values():
+            _check_one_batch_size({size for _, losses in rivals for size in losses.batch_sizes})
+            _report_one_loss(rivals)
         if self._tuning.equal_trials:
             _check_equal(plans, self._tuning.max_trials)
         return plans
 
-    def _plan(self, job: Job, title: str) -> Contestant:
+    def check_batches(self, jobs: Sequence[Job]) -> None:
+        """For a sweep that does not tune. Any other mistake fails only the job that has it."""
+        by_problem: dict[str, list[Job]] = {}
+        for job in jobs:
+            with suppress(Exception):
+                config = self._compose(job)[0]
+                parts = (str(config[group]["_target_"]) for group in ("model", "loss"))
+                if not all(each.startswith("snvrg.") for each in parts):
+                    by_problem.setdefault(_problem_of(config), []).append(job)
+        for rivals in by_problem.values():
+            _check_one_batch_size(self._batch_sizes(rivals))
+        self.load.clear()
+
+    def _batch_sizes(self, jobs: Sequence[Job]) -> set[int]:
+        """Those of one problem's jobs, if its loss depends on the batch."""
+        by_optimizer = {json.dumps(self._compose(job)[0]["optimizer"]): job for job in jobs}
+        if len(by_optimizer) < 2:
+            return set()
+        by_size: dict[int, Settings] = {}
+        for job in by_optimizer.values():
+            with suppress(Exception):
+                settings = self._settings(job)
+                size = self._data(settings).size
+                by_size[settings.optimizer.method(size)[0].first_batch(size)] = settings
+        for settings in by_size.values() if len(by_size) > 1 else ():
+            with suppress(Exception):
+                data = self._data(settings)
+                fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
+                return set(by_size) if fit.description.batch_dependent else set()
+        return set()
+
+    def _plan(self, job: Job, title: str) -> tuple[Contestant, _Losses]:
         tuning, (config, objects) = self._tuning, self._compose(job)
         ours = Target.of("dataset", config, objects).is_a(Source)
         held_out = config["dataset"].get("val_fraction", None if ours else 0)
         base, name = list(job), config["optimizer"]["name"]
         metric: str = tuning.select_by
-        if metric.startswith("val_") and held_out is None:
+        validates = metric == "auto" or metric.startswith("val_")
+        if validates and held_out is None:
             metric = "train_loss"
-        elif metric.startswith("val_") and not held_out:
+        elif validates and not held_out:
             base.append("++dataset.val_fraction=0.1")
         fixed = {key_of(override).removeprefix("optimizer.") for override in job}
         given = tuning.points(name, config["seed"], fixed)
@@ -85,21 +141,22 @@ class Planner:
         if tuning.reshuffle and "reshuffle" not in fixed and method.could_reshuffle(data.size):
             base.append("++optimizer.reshuffle=true")
         batches: list[dict[int, Point]] = []
-        weight_decays = set()
+        terms = set()
         for point in given:
             own = [*base, *overrides_of(point)]
             batches.append(
                 self._ladder(own, data) if tuning.max_trials and not fixed & _BATCHES else {0: {}}
             )
             settings = self._settings([*own, *overrides_of(batches[-1][0])])
-            weight_decays.add(settings.optimizer.method(data.size)[0].weight_decay_in_loss)
+            terms.add(settings.optimizer.method(data.size)[0].term)
         fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
         metric = self._examine(fit, data, metric)
-        if len(weight_decays) > 1 and not _is_held_out(metric, config):
-            self.notes[
-                "Warning: weight_decay is a term of the training loss, which cannot judge it, so "
-                "each value gets a verdict of its own. Rank by validation data for a single one."
-            ] = None
+        sizes = set()
+        if fit.description.batch_dependent:
+            for point, ladder in zip(given, batches, strict=True):
+                for rung in ladder.values():
+                    trial = self._settings([*base, *overrides_of(point | rung)])
+                    sizes.add(trial.optimizer.method(data.size)[0].first_batch(data.size))
 
         searched = tuning.max_trials and "lr" not in fixed and config["optimizer"].get("lr")
         lr = searched if searched and isinstance(searched, int | float) else None
@@ -112,7 +169,7 @@ class Planner:
         timed = settings.unit == "seconds"
         # The number of threads decides the rounding, so it must not follow from that of workers.
         one_thread = self._one_thread and shares and not timed and settings.threads is None
-        return Contestant(
+        plan = Contestant(
             title,
             name,
             base,
@@ -122,13 +179,13 @@ class Planner:
             tuning.trial_seeds,
             fresh,
             repeats=tuning.retune and lr is not None and len(fresh) > 1,
-            weight_decays=weight_decays,
-            held_out=_is_held_out(metric, config),
             of_runs=["threads=1"] * one_thread,
             depends_on_threads=fit.depends_on_threads,
             shares_the_machine=shares,
             is_timed=timed,
+            weighted=fit.description.weighted,
         )
+        return plan, _Losses(_problem_of(config), terms, sizes)
 
     def _settings(self, job: Job, check: bool = True) -> Settings:
         """For one process on the host, since the jobs may run elsewhere."""
@@ -171,8 +228,7 @@ class Planner:
         """Refuse any part that does not fit the others. Returns the metric to rank by."""
         fit.rehearse()
         self.notes |= dict.fromkeys(f"Warning: {each}" for each in fit.warnings())
-        if metric == "val_error" and metric not in fit.measured:
-            metric = "val_loss"
+        metric = measure_for(metric, "val_error" in fit.measured, fit.description.weighted)
         if metric not in fit.measured:
             raise UserError(
                 f"sweep.select_by={metric} is not measured. Validation needs "
@@ -186,8 +242,27 @@ class Planner:
         return metric
 
 
-def _is_held_out(metric: str, config: Config) -> bool:
-    return all(each.startswith("val_") for each in (metric, *config["stop_at"]))
+def _problem_of(config: Config) -> str:
+    return json.dumps([config[group] for group in ("dataset", "model", "loss")], default=str)
+
+
+def _check_one_batch_size(sizes: set[int]) -> None:
+    if len(sizes) > 1:
+        raise UserError(
+            "The loss depends on which samples share a batch, so each batch size has another "
+            f"objective, and these jobs have batches of {', '.join(map(str, sorted(sizes)))}. "
+            "Give all the same optimizer.batch_size, or make the loss a mean over the samples."
+        )
+
+
+def _report_one_loss(rivals: Sequence[tuple[Contestant, _Losses]]) -> None:
+    """Leave the weight decay out of the training loss, if it is tuned or not the same for all."""
+    terms = [(plan.optimizer, term) for plan, losses in rivals for term in losses.terms]
+    tuned = len(terms) > len(rivals)
+    if tuned or not is_part_of_the_problem(terms):
+        for plan, losses in rivals:
+            if any(losses.terms):
+                plan.base.append("++optimizer.report_weight_decay=false")
 
 
 def _check_equal(plans: Sequence[Contestant], cap: int | None) -> None:

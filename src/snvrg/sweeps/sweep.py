@@ -16,7 +16,6 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-from snvrg.components import key_of
 from snvrg.errors import UserError, warn
 from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, locked, write_atomically
 from snvrg.sweeps.contestant import Contestant, Job
@@ -50,12 +49,11 @@ class Sweep:
         on_a_cluster: bool = False,
     ) -> None:
         self.folder, self._tuning, self._launcher = folder, tuning, launch
-        self._compose, self._command = compose, command
+        self._compose, self._command, self._on_a_cluster = compose, command, on_a_cluster
         self._planner = Planner(tuning, compose, one_thread=not on_a_cluster)
         self.results: list[tuple[Job, JobResult]] = []
         self.selections: list[dict[str, Any]] = []
         self.failures: list[dict[str, Any]] = []  # the same, for those without a winner
-        self._marks: Job = []
         self._unsaved: set[str] = set()
         self._own_losses: dict[str, str | None] = {}
         forget_signals()
@@ -65,6 +63,7 @@ class Sweep:
         if self._tuning.tunes or not self._launcher:
             self.tune(self.plan(jobs))
         else:
+            self._planner.check_batches(jobs)
             with self._claiming_folder():
                 for job, result in zip(jobs, self._launcher(jobs), strict=True):
                     self.results.append((job, result))
@@ -82,8 +81,6 @@ class Sweep:
 
     def tune(self, plans: Sequence[Contestant], lines: bool = True) -> None:
         """Search for each one's settings, then run its winners on fresh seeds."""
-        if _differ_in_weight_decay(plans):
-            self._marks = ["++sweep.any_weight_decay=true"]
         with (
             self._claiming_folder(),
             closing(SweepProgress(sum(plan.runs_left for plan in plans), lines)) as self._progress,
@@ -115,6 +112,9 @@ class Sweep:
     def _running(self, plans: Sequence[Contestant]) -> AbstractContextManager[RunJobs]:
         if launch := self._launcher:
             self._planner.load.clear()
+            if any(plan.is_timed for plan in plans) and not self._on_a_cluster:
+                # Jobs side by side would slow each other.
+                return nullcontext(lambda jobs: (r for _, job in jobs for r in launch([job])))
             return nullcontext(lambda jobs: launch([job for _, job in jobs]))
         from snvrg.sweeps.local import LocalJobs
 
@@ -166,7 +166,7 @@ class Sweep:
 
     def _stage(self, stage: str, plan: Contestant, retuned: bool) -> Job:
         """What a run records of its part in the sweep, for the report."""
-        overrides = [f"++sweep.stage={stage}", *self._marks]
+        overrides = [f"++sweep.stage={stage}"]
         if retuned:
             keys = {full_key(key) for t in plan.search.trials.values() for key in t.point}
             overrides.append(f"++sweep.retuned={json.dumps(sorted(keys), separators=(',', ':'))}")
@@ -201,13 +201,12 @@ class Sweep:
                 f"Version 0.2 trained the runs in {self.folder} without the model's own loss, so "
                 "new ones cannot be ranked among them. Choose a new output_dir."
             )
-
-
-def _differ_in_weight_decay(plans: Sequence[Contestant]) -> bool:
-    """As a setting that is judged on validation data, and not as a problem that the user sweeps."""
-    swept = any(key_of(each) == "optimizer.weight_decay" for plan in plans for each in plan.base)
-    values = {value for plan in plans for value in plan.weight_decays}
-    return len(values) > 1 and not swept and all(plan.held_out for plan in plans)
+        if summary and plan.weighted and "weighted_loss" not in summary:
+            raise UserError(
+                f"An earlier release trained the runs in {self.folder} with the loss's weights "
+                "normalised in each batch, so new ones cannot be ranked among them. Choose a new "
+                "output_dir."
+            )
 
 
 def _remove(path: Path) -> None:

@@ -13,6 +13,15 @@ from snvrg.options import Count, Options, Whole
 USUAL_SEEDS = (1, 2, 3, 4, 5)
 
 
+def measure_for(select_by: str, has_error: bool, weighted: bool) -> str:
+    """The metric that `select_by` stands for. An error would ignore a loss's weights."""
+    if select_by not in ("auto", "val_error"):
+        return select_by
+    if not has_error or (weighted and select_by == "auto"):
+        return "val_loss"
+    return "val_error"
+
+
 class Tuning(Options):
     """How a sweep tunes its optimizers.
 
@@ -25,8 +34,8 @@ class Tuning(Options):
             trials.
         equal_trials: refuse grids of unequal sizes, or above `max_trials`.
         reshuffle: let every optimizer that can walk through shuffles of the data.
-        select_by: the measure that picks the winners. Without classes, `val_error` stands for
-            `val_loss`.
+        select_by: the measure that picks the winners. `auto` is `val_error`, but `val_loss` if the
+            loss is weighted. Where no error is measured, both stand for `val_loss`.
         seeds: the fresh seeds, on which the winners run.
         retune: repeat the search for each of the fresh seeds.
         trial_seeds: a trial is the mean over these. By default it has the run's seed.
@@ -43,7 +52,7 @@ class Tuning(Options):
     max_trials: Annotated[Count, Field(ge=3)] | None = None
     equal_trials: bool = False
     reshuffle: bool = False
-    select_by: Literal["val_error", "val_loss", "train_loss", "grad_norm"] = "val_error"
+    select_by: Literal["auto", "val_error", "val_loss", "train_loss", "grad_norm"] = "auto"
     seeds: list[Whole] = Field(default_factory=list)
     retune: bool = True
     trial_seeds: list[Whole] = Field(default_factory=list)
