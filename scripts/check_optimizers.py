@@ -192,7 +192,7 @@ def outcome(template: Any, path: str, folder: Path, printed: io.StringIO) -> tup
         return "refused", str(error)
     except Exception as error:
         return "TRACEBACK", f"{type(error).__name__}: {first_line(error)}"
-    return "equal", "".join(x for x in printed.getvalue().splitlines() if "state_dict" in x)[:200]
+    return "equal", ""
 
 
 def main() -> None:
@@ -215,7 +215,7 @@ def main() -> None:
         ):
             kind, reason = outcome(template, path, Path(folder), printed)
         found[kind].append(path)
-        if kind != "equal" or reason:
+        if kind != "equal":
             print(f"{path}: {kind}. {reason}", flush=True)
     print(", ".join(f"{each} {version(each)}" for each in ("torch", *LIBRARIES)))
     for kind, paths in found.items():

@@ -65,8 +65,9 @@ class BaseMethod(Recipe):
     Attributes:
         weight_decay: λ of the term λ/2·‖x‖² in the loss. In `adamw`, `muon` and `mars` it is
             decoupled instead, and no part of `train_loss`.
-        report_weight_decay: whether `train_loss`, `grad_norm` and `suboptimality` include that
-            term. A comparison sets it to `false` unless all its optimizers minimise the same term.
+        report_weight_decay: whether `train_loss`, `grad_norm` and `suboptimality` include the
+            weight decay that it minimises. A comparison sets it to `false` unless all its
+            optimizers minimise the same term.
     """
 
     is_a_solver: ClassVar[bool] = False  # whether it needs `Setup.objective`

@@ -9,10 +9,8 @@ from snvrg.models.losses import SKIPPED
 from snvrg.objectives.parts import Parts
 from snvrg.optim.isolation import evaluation_mode, rewinding_randomness
 
-CHUNK_SIZE = 64
 
-
-def only_prediction(parts: Parts, chunk_size: int | None) -> dict[str, Any]:
+def only_prediction(parts: Parts, batch_size: int) -> dict[str, Any]:
     """For the summary, that class and whether it is the commonest. Empty if there are several.
 
     It looks at the validation samples, or else the training samples, and stops at a second class.
@@ -21,10 +19,10 @@ def only_prediction(parts: Parts, chunk_size: int | None) -> dict[str, Any]:
     if not (description.classes and description.predicts_targets):
         return {}
     reader = parts.readers.splits.get("val", parts.readers.splits["train"])
-    chunks = -(-len(reader) // min(chunk_size or CHUNK_SIZE, CHUNK_SIZE))
+    chunks = max(1, len(reader) // batch_size)
     predicted: set[int] = set()
     counts: Counter[int] = Counter()
-    with rewinding_randomness(()), evaluation_mode(model), pipeline.measuring():
+    with rewinding_randomness(model.parameters()), evaluation_mode(model), pipeline.measuring():
         for indices in torch.arange(len(reader)).tensor_split(chunks):
             batch = pipeline.prepare(reader.read(indices))
             if pipeline.own_loss:
@@ -32,8 +30,9 @@ def only_prediction(parts: Parts, chunk_size: int | None) -> dict[str, Any]:
             else:
                 outputs = pipeline.outputs(model, batch[0])
             scores, targets = pipeline.predictions(model, batch, outputs)
+            classes, targets = scores.argmax(description.class_axis).cpu(), targets.cpu()
             counted = targets != SKIPPED
-            predicted.update(scores.argmax(description.class_axis)[counted].tolist())
+            predicted.update(classes[counted].tolist())
             if len(predicted) > 1:
                 return {}
             counts.update(targets[counted].tolist())

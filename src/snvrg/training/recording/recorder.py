@@ -212,9 +212,12 @@ class Recorder:
 
     def _about_the_result(self, status: str) -> dict[str, Any]:
         """What a verdict says of a run, beyond its metrics."""
-        if self._folder and status in ("finished", "converged") and not self._is_a_trial:
-            return only_prediction(self._module.parts, self._module.settings.chunk_size)
-        return {}
+        module = self._module
+        if not self._folder or self._is_a_trial or status not in ("finished", "converged"):
+            return {}
+        # About as many at once as a step has, so that they fit.
+        batch_size = module.method.first_batch(module.progress.size)
+        return only_prediction(module.parts, min(batch_size, module.settings.chunk_size or 64))
 
     @property
     def _is_a_trial(self) -> bool:
