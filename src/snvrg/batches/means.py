@@ -7,9 +7,11 @@ place. The loss of a batch is then the mean of its samples' terms, whatever the 
 """
 
 import sys
+import traceback
 from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +20,7 @@ from snvrg.batches.intercepting import Arguments, Function, Intercepting, named
 from snvrg.models.losses import SKIPPED
 
 Line = tuple[tuple[str, int], ...]
-"""The calls that lead from the pipeline to an operation: their files and line numbers."""
+"""The calls that lead from the `with` to an operation: their files and line numbers."""
 Site = tuple[Line, int]
 """An operation that divides a total by a count, and how often the batch has reached it before."""
 Weights = Mapping[Site, float]
@@ -32,21 +34,25 @@ _OF_CLASSES = {
 _DIVISIONS = {"div", "div_", "divide", "divide_", "true_divide", "true_divide_", "__truediv__"}
 
 
-class Mean(NamedTuple):
+@dataclass(frozen=True)
+class Mean:
     """An operation's `count`, and its result with another number in that place."""
 
     count: Callable[[], float]
     over: Callable[[float], Tensor]
+    has_weights: bool = False  # whether it is one of torch's losses, and was given some
+    by_python_number: bool = False
 
 
 class _AtMeans(Intercepting):
     def __enter__(self) -> Any:
         self._met: Counter[Line] = Counter()
+        self._outermost = id(sys._getframe(1))
         return super().__enter__()
 
     def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
         if mean := _as_mean(func, args, kwargs):
-            line = _line()
+            line = _line(self._outermost)
             site = line, self._met[line]
             self._met[line] += 1
             if divisor := self.divisor(site, mean):
@@ -81,12 +87,27 @@ class Counting(_AtMeans):
         return 1 if self.counts[site] == 0 else None
 
 
+class Watching(_AtMeans):
+    """Changes nothing, and notes whether a batch of `size` samples shows unequal weights."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self._size, self.is_weighted = size, False
+
+    def divisor(self, site: Site, mean: Mean) -> float | None:
+        if not mean.by_python_number:  # which is mostly a constant
+            count = mean.count()
+            self.is_weighted |= mean.has_weights or count == 0 or count % self._size != 0
+        return None
+
+
 def _as_mean(func: Function, args: Any, kwargs: Arguments) -> Mean | None:
     name = getattr(func, "__name__", "")
     if kwargs.get("reduction") in ("mean", "batchmean") and func.__module__.startswith("torch."):
         return Mean(
             lambda: _count_of_loss(func, args, kwargs),
             lambda divisor: func(*args, **kwargs | {"reduction": "sum"}) / divisor,
+            has_weights=kwargs.get("weight") is not None,
         )
     if name in ("mean", "nanmean"):
         given = named(args, kwargs, "input", "dim")
@@ -95,7 +116,11 @@ def _as_mean(func: Function, args: Any, kwargs: Arguments) -> Mean | None:
     if len(args) == 2 and not kwargs:
         if name in _DIVISIONS and _is_a_number(args[1]):
             total, count = args
-            return Mean(lambda: _count(total, count), lambda divisor: func(total, divisor))
+            return Mean(
+                lambda: _count(total, count),
+                lambda divisor: func(total, divisor),
+                by_python_number=not isinstance(count, Tensor),
+            )
         if name == "__rdiv__" and _is_a_number(args[0]):
             count, total = args
             return Mean(lambda: float(count), lambda divisor: func(count * 0 + divisor, total))
@@ -137,13 +162,13 @@ def _count(total: Any, count: Any) -> float:
     return 0.0 if 0 < count <= 1 and not torch.as_tensor(total).any() else float(count)
 
 
-def _line() -> Line:
-    calls, frame = [], sys._getframe()
-    while frame := frame.f_back:  # type: ignore[assignment]
-        module = frame.f_globals.get("__name__", "")
-        is_the_first = module == "snvrg.batches.pipeline"
-        if is_the_first or not module.startswith(("torch.", "snvrg.batches.")):
-            calls.append((frame.f_code.co_filename, frame.f_lineno))
-        if is_the_first:
+def _line(outermost: int) -> Line:
+    """Without the calls within torch and the modes, which depend on what else is switched on."""
+    calls = []
+    for frame, number in traceback.walk_stack(sys._getframe()):
+        is_outermost, module = id(frame) == outermost, frame.f_globals.get("__name__", "")
+        if is_outermost or not module.startswith(("torch.", "snvrg.batches.")):
+            calls.append((frame.f_code.co_filename, number))
+        if is_outermost:
             break
     return tuple(calls)

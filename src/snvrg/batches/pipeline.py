@@ -15,7 +15,7 @@ from snvrg.data.description import Description
 from snvrg.data.samples import inputs_and_targets, joined, to_reconstruct
 from snvrg.errors import UserError
 from snvrg.models import losses
-from snvrg.models.penalty import penalty
+from snvrg.models.penalty import NO_DECAY, WeightDecay, penalty
 from snvrg.optim.sparse import SparseRows
 from snvrg.optim.vectors import send
 
@@ -225,7 +225,7 @@ class Pipeline:
         added = self.penalty(model)
         return loss + added if isinstance(added, Tensor) or added else loss
 
-    def penalty(self, model: nn.Module, weight_decay: float = 0.0) -> Tensor | float:
+    def penalty(self, model: nn.Module, weight_decay: WeightDecay = NO_DECAY) -> Tensor | float:
         own = self.own_loss
         return penalty(model, weight_decay, of_model=not (own and own.has_penalty))
 

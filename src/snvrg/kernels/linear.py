@@ -382,7 +382,14 @@ def sparse_entries(inputs: Any) -> Any:
 
 @vectorised
 def saga_updates(
-    inputs: Any, targets: Array, indices: Array, state: Any, head: Any, lr: float, decay: float
+    inputs: Any,
+    targets: Array,
+    indices: Array,
+    state: Any,
+    head: Any,
+    lr: float,
+    decay: float,
+    spares_bias: bool,
 ) -> float:
     """SAGA on some rows of a CSR matrix, which are the samples `indices`. Returns their mean loss.
 
@@ -414,16 +421,16 @@ def saga_updates(
         if head[PENALTY]:  # it cannot wait
             penalise(x.ravel(), pull.ravel(), head)
         for j in range(width if head[PENALTY] else 0):
+            share = 1.0 if spares_bias and j == width - 1 else kept[1]
             for k in range(outputs):
-                x[j, k] = kept[1] * x[j, k] - lr * (mean[j, k] + pull[j, k])
+                x[j, k] = share * x[j, k] - lr * (mean[j, k] + pull[j, k])
             reached[j] = t + 1
         for n in range(start, end + bias):
             j, value = (np.int64(columns[n]), values[n]) if n < end else (width - 1, 1.0)
             missed, reached[j] = t + 1 - reached[j], t + 1
+            share = 1.0 if spares_bias and n == end else kept[missed]  # a bias is never behind
             for k in range(outputs):
-                x[j, k] = (
-                    kept[missed] * x[j, k] - sums[missed] * mean[j, k] - lr * scores[k] * value
-                )
+                x[j, k] = share * x[j, k] - sums[missed] * mean[j, k] - lr * scores[k] * value
                 mean[j, k] += scores[k] * value / len(table)
 
     for j in range(width):

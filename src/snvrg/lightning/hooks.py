@@ -75,6 +75,7 @@ class Hooks(Base):
         checkpoint["snvrg"] = {
             "gradient_evaluations": module.gradient_evaluations,
             "training_point": training_point,
+            "weighted": module._nested_is_weighted(),
         }
         if loop := checkpoint.get("loops", {}).get("fit_loop"):
             _reopen_epoch(loop, trainer.num_training_batches)
@@ -83,6 +84,7 @@ class Hooks(Base):
         if ours := checkpoint.get("snvrg"):
             module.gradient_evaluations = ours["gradient_evaluations"]
             self.training_point = ours["training_point"]
+            module._nested_was_weighted = ours.get("weighted", False)
 
 
 def _reopen_epoch(loop: dict[str, Any], batches: float) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from snvrg import compat
 from snvrg.lightning.loader import NestedLoader
+from snvrg.lightning.weighing import Weigher
 from snvrg.objectives.backend import Backend
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.sharded import Sharded
@@ -61,6 +62,8 @@ class Stepping(Base):
         super().__init__()
         self.automatic_optimization = False
         self._stepper: Stepper | None = None
+        self._nested_weighers: dict[str, Weigher] = {}
+        self._nested_was_weighted = False
         self.gradient_evaluations = 0
 
     @torch.jit.unused  # type: ignore[prop-decorator]
@@ -105,7 +108,8 @@ class Stepping(Base):
         return [type(self)._nested_hooks()]
 
     def __getstate__(self) -> dict[str, Any]:
-        of_a_fit = dict.fromkeys(("_stepper", "_nested_loader", "_nested_modes"))
+        of_a_fit: dict[str, Any] = dict.fromkeys(("_stepper", "_nested_loader", "_nested_modes"))
+        of_a_fit["_nested_weighers"] = {}
         return (
             super().__getstate__() | of_a_fit | {"gradient_evaluations": self.gradient_evaluations}
         )
@@ -143,7 +147,10 @@ class Stepping(Base):
             objective, sampler = Objective(self, self.loss, None), batches
         else:
             sampler, chunk_size = loader.batch_sampler.sampler, loader.batch_sampler.chunk_size
-            objective = Objective(self, self.loss, loader.size, chunk_size=chunk_size)
+            weigher = Weigher(self, loader, self._nested_was_weighted)
+            self._nested_weighers["train_loss"] = weigher
+            objective = Objective(self, weigher, loader.size, chunk_size=chunk_size)
+            objective.gives_size = True
         objective.backend = Backend(load, may_write=True)
         objective.gradient_evaluations = self.gradient_evaluations
         stepper = stepper_for(optimizer, objective, None, self._is_watched())
@@ -218,10 +225,23 @@ class Stepping(Base):
     def _as_double(self, value: Any) -> Tensor:
         return torch.as_tensor(value, dtype=compat.widest_float(self.device), device=self.device)
 
+    def _nested_weigher(self, name: str, loader: NestedLoader) -> Weigher:
+        weighers = self._nested_weighers
+        if name not in weighers or weighers[name].loader.dataset is not loader.dataset:
+            weighers[name] = Weigher(self, loader, self._nested_is_weighted())
+        return weighers[name]
+
+    def _nested_is_weighted(self) -> bool:
+        weigher = self._nested_weighers.get("train_loss")
+        return weigher.is_weighted if weigher else self._nested_was_weighted
+
     def _nested_log_loss(self, name: str, batch: Any, loader: Any) -> Tensor:
-        loss, size = self.loss(batch), None
-        mean = self._as_double(loss)
-        if isinstance(loader, NestedLoader):
+        if not isinstance(loader, NestedLoader):
+            loss, size = self.loss(batch), None
+            mean = self._as_double(loss)
+        else:
+            loss = self._nested_weigher(name, loader)(batch, loader.draw.samples or 1)
+            mean = self._as_double(loss)
             # The whole batch's: Lightning would round the mean of the ranks' uneven counts down.
             size = len(loader.draw.indices)
             mean = self.trainer.strategy.reduce(

@@ -33,8 +33,8 @@ class Graphed(Backend):
         self._parts = parts
         self._replicas = [copy.deepcopy(parts.model) for _ in range(2)]
         self._streams = [torch.cuda.Stream() for _ in self._replicas]
-        self._parameters = list(parts.model.parameters())
-        self._twins = [list(replica.parameters()) for replica in self._replicas]
+        self._parameters: list[Tensor] = list(parts.model.parameters())
+        self._twins: list[list[Tensor]] = [list(each.parameters()) for each in self._replicas]
         self._pool = torch.cuda.graph_pool_handle()
         self._graphs: dict[tuple[int, int], tuple[torch.cuda.CUDAGraph, Tensor, list[Tensor]]] = {}
 

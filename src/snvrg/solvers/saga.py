@@ -31,6 +31,9 @@ class SAGA(Solver):
         model = self._model = self.objective.per_sample.evaluator
         self._head = linear.head_of(model.loss, model.classes, model.penalty, np.float64)
         self._lr, self._block = lr, self.layout.blocks[0]
+        # The weights have one decay. A vector of decays says that the bias has none.
+        self._decay = float(torch.as_tensor(self.weight_decay, dtype=torch.float64).max())
+        self._spares_bias = isinstance(self.weight_decay, Tensor) and self._block.bias
         self.sampler = SweepSampler(self.size, batch_size, self.seed)
         self._mean = torch.zeros(self._block.width, self._block.outputs, dtype=torch.float64)
         self._table = torch.zeros(self.size, self._block.outputs, dtype=torch.float64)
@@ -51,8 +54,8 @@ class SAGA(Solver):
             largest = max(largest, np.bincount(places, values.astype(float) ** 2, 1).max())
         averaged = 1 if model.loss.of_classes else max(model.classes or 0, self._block.outputs)
         smoothness = model.loss.smoothness / averaged * (largest + self._block.bias)
-        smoothness += (decay := float(self.weight_decay)) + model.penalty.smoothness
-        return 1 / (2 * smoothness + min(2 * size * decay, smoothness) or 1)
+        smoothness += self._decay + model.penalty.smoothness
+        return 1 / (2 * smoothness + min(2 * size * self._decay, smoothness) or 1)
 
     def _advance(self) -> float:
         indices, decay = self.sampler.batch(self.steps), self.weight_decay
@@ -62,7 +65,10 @@ class SAGA(Solver):
         self.x = self.layout.on_device(x.T.ravel())
         if (self.steps + 1) % len(self.sampler) == 0:
             of_penalty = self._model.penalty.derivatives(torch.from_numpy(x).ravel())[1]
-            pull = decay * x + of_penalty.numpy().reshape(x.shape)
+            pull = self._decay * x
+            if self._spares_bias:
+                pull[-1] = 0
+            pull += of_penalty.numpy().reshape(x.shape)
             if np.linalg.norm(self._mean.numpy() + pull) <= self.tolerance:
                 whole = take_snapshot(self.objective, self.x, np.arange(self.size), decay)[0]
                 if whole.grad_norm <= self.tolerance:
@@ -75,7 +81,7 @@ class SAGA(Solver):
         """One sample after another, in place."""
         state = x, mean.numpy(), table.numpy(), int(self._block.bias)
         return linear.saga_updates(
-            *self._rows(indices), indices, state, self._head, lr, self.weight_decay
+            *self._rows(indices), indices, state, self._head, lr, self._decay, self._spares_bias
         )
 
     def _rows(self, indices: np.ndarray) -> tuple[Any, np.ndarray]:

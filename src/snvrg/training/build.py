@@ -12,6 +12,7 @@ from snvrg.data.dataset import Dataset
 from snvrg.data.description import Description
 from snvrg.errors import UserError, first_line
 from snvrg.models import losses
+from snvrg.models.penalty import NO_DECAY, WeightDecay
 from snvrg.objectives.linear_samples import with_sample_gradients
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.parts import Parts
@@ -47,7 +48,7 @@ def build_parts(
     settings: Settings,
     data: Dataset,
     smallest_batch: int,
-    weight_decay: float = 0.0,
+    weight_decay: WeightDecay = NO_DECAY,
     saved: Checkpoint | None = None,
     device: torch.device = HOST,
     batch_size: int | None = None,

@@ -76,8 +76,7 @@ class TrainingModule(RunModule):
             settings.seed if needs_seeds else None,
             (self.objective.chunk_size or 0) if reads_ahead else 0,
         )
-        decay = method.weight_decay_in_loss
-        self.measurer = Measurer(settings, parts, decay, workers or Workers(1))
+        self.measurer = Measurer(settings, parts, method.reported_decay(), workers or Workers(1))
         self.row: dict[str, Any] = {}
         self._span_factor = 16 if (workers or solves) and linear_layer(self.model) else 1
         self.progress = Progress(self.objective, method.steps_per_epoch(size))
@@ -117,7 +116,7 @@ class TrainingModule(RunModule):
     def configure_optimizers(self) -> Any:
         self.model.to(self.device)  # a module of Lightning's other package has to be told
         self.parts.readers.move_to(self.device)
-        self.optimizer = self.method.build(setup := self.optimizer_setup())
+        self.optimizer = self.method.optimizer(setup := self.optimizer_setup())
         self._stepper = self.stepper = stepper_for(
             self.optimizer, self.objective, setup.max_grad_norm, self._is_watched()
         )
@@ -182,7 +181,7 @@ class TrainingModule(RunModule):
         """A row of metrics.csv."""
         progress, lr = self.progress, self.optimizer.param_groups[0].get("lr")
         with self.modes.evaluating():
-            return {
+            row = {
                 "epoch": progress.amount("epochs"),
                 "step": progress.step,
                 "grad_evals": progress.grad_evals,
@@ -191,6 +190,7 @@ class TrainingModule(RunModule):
                 "lr": None if lr is None else float(lr),
                 **self.measurer.row(self.stepper.columns(), first=not progress.step),
             }
+        return row | self.method.columns(self.model)
 
     def decay(self) -> None:
         """Set the next step's size."""

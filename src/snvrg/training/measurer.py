@@ -14,6 +14,7 @@ from snvrg.batches.readers import Workers
 from snvrg.compat import tensor_float_32
 from snvrg.errors import first_line
 from snvrg.models.losses import SKIPPED
+from snvrg.models.penalty import NO_DECAY, WeightDecay
 from snvrg.objectives.backend import AtOnePoint
 from snvrg.objectives.objective import Objective
 from snvrg.optim.isolation import evaluation_mode
@@ -32,7 +33,7 @@ class Measurer:
     """It measures in evaluation mode and full precision, and without `augment`."""
 
     def __init__(
-        self, settings: Settings, parts: CheckedParts, weight_decay: float, workers: Workers
+        self, settings: Settings, parts: CheckedParts, weight_decay: WeightDecay, workers: Workers
     ) -> None:
         self._settings, self._parts, self._workers = settings, parts, workers
         self._model, self._pipeline = parts.model, parts.pipeline
@@ -81,7 +82,7 @@ class Measurer:
         verdict = {"local_minimum": found.is_local_minimum(*tolerances)} if tolerances else {}
         return {**found._asdict(), **verdict}
 
-    def objective(self, weight_decay: float) -> Objective:
+    def objective(self, weight_decay: WeightDecay) -> Objective:
         """The training set's loss. For a stream, that of the fixed samples that measure it."""
         model, pipeline, reader = self._model, self._pipeline, self._parts.readers.splits["train"]
 
@@ -94,7 +95,7 @@ class Measurer:
         size = self._parts.measured_parts("train", chunk_size)[-1].stop
         return Objective(model, loss, size, chunk_size=self._parts.measured_at_once(chunk_size))
 
-    def gradient(self, batch: np.ndarray | None, weight_decay: float = 0) -> Tensor:
+    def gradient(self, batch: np.ndarray | None, weight_decay: WeightDecay = NO_DECAY) -> Tensor:
         """That objective's gradient on a batch, or on all samples."""
         objective = self.objective(weight_decay)
         with evaluation_mode(self._model), tensor_float_32(False):

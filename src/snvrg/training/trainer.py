@@ -68,8 +68,9 @@ class Fit:
         batch_size = _only_batch_size(method.sampler(data.size, settings.seed))
         with _arithmetic(settings.trainer):
             parts = self._parts = build_parts(
-                settings, data, smallest, method.weight_decay_in_loss, saved, device, batch_size
+                settings, data, smallest, method.reported_decay(), saved, device, batch_size
             )
+        self.description = parts.pipeline.description
         self.measured = parts.measured - (set() if settings.logs_gradient else {"grad_norm"})
         self._warnings: list[str] = []
         self._callbacks = user_callbacks.callbacks(
@@ -115,7 +116,7 @@ class Fit:
         decays = not settings.decay.is_constant
         with rewinding_randomness(self._parts.model.parameters()):
             lines = method.examine(setup, decays).splitlines()
-            lines += settings.decay.examine(partial(method.build, setup)).splitlines()
+            lines += settings.decay.examine(partial(method.optimizer, setup)).splitlines()
         if own := self._parts.pipeline.own_loss:
             lines.append(f"The loss is what the model's {own.method} returns.")
         if size := self._parts.pipeline.fixed_batch:

@@ -113,7 +113,7 @@ class Driver(pl.callbacks.Checkpoint):
         )
         extras |= module.stepper.summary(self._status == "diverged", module.budget.exhausted)
         if self._status in ("finished", "converged"):
-            loss = row["train_loss"] if row["step"] == module.progress.step else math.inf
+            loss = recorder.minimised(row) if row["step"] == module.progress.step else math.inf
             # last.ckpt keeps the last iterate, to go on from.
             if result := module.stepper.adopt_result(loss, recorder.first_loss):
                 row, extras = module.measure(), extras | result

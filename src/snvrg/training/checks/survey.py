@@ -10,13 +10,15 @@ import torch
 from torch.utils.data import Subset
 
 from snvrg.batches.means import Counting, Rescaling, Site, Weights
+from snvrg.batches.pipeline import Means
 from snvrg.batches.readers import Workers
 from snvrg.data.samples import with_targets
 from snvrg.errors import UserError, told
+from snvrg.objectives.additivity import FEWEST, Samples, mean_weights
 from snvrg.objectives.parts import pieces_of
 from snvrg.optim.isolation import evaluation_mode, moved_to, seed_generators
+from snvrg.optim.vectors import Vector
 from snvrg.training.checks.probe import FEW, Probe
-from snvrg.training.checks.samples import FEWEST, Samples
 
 _TITLES = {"train": "training", "val": "validation", "test": "test"}
 MOST_CLASSES = 16
@@ -86,7 +88,7 @@ class Survey:
         return few
 
     def _examine(self, split: str, indices: Any) -> Samples:
-        samples = Samples(self._probe, split, indices)
+        samples = self._samples(split, indices)
         try:
             weights = samples.additive_counts()
             is_a_mean = self._probe.has_our_loss or samples.is_a_mean(weights)
@@ -105,6 +107,9 @@ class Survey:
         self._note(samples)
         return samples
 
+    def _samples(self, split: str, indices: Any) -> Samples:
+        return Samples(self._probe.model, self._probe.readers.splits[split], indices, self._loss)
+
     def _note(self, samples: Samples) -> None:
         for site in samples.met:
             if site not in samples.rates:
@@ -119,7 +124,7 @@ class Survey:
             if {site for site, count in counts.items() if count} - self._met:
                 self._examine(split, part)
                 self._met |= {site for site, count in counts.items() if count}
-        weights = self._mean_weights(found, self._rates)
+        weights = mean_weights(found, self._rates)
         self._refuse_an_empty_mean(split, found[0][0], weights)
         return weights
 
@@ -130,25 +135,13 @@ class Survey:
             probe.pipeline.evaluate(probe.model, probe.samples(FEWEST), counting)
         if not {site for site, count in counting.counts.items() if count} - self._met:
             return {}
-        samples = Samples(probe, "train", probe.spread(FEWEST))
+        samples = self._samples("train", probe.spread(FEWEST))
         new = samples.additive_counts().keys() - self._met
         if not new:
             return {}
         most = len(probe.measured_parts("train", self._chunk_size)[0])
         found = self._counts("train", pieces_of(range(len(probe.data.train)), most))
-        return self._mean_weights(found, {site: samples.rates[site] for site in new})
-
-    def _mean_weights(
-        self, found: list[tuple[range, dict[Site, float]]], rates: dict[Site, list[float]]
-    ) -> Weights:
-        """A site at which all samples count alike is left as it is."""
-        size, weights = sum(len(part) for part, _ in found), {}
-        for site, seen in rates.items():
-            total = math.fsum(counts.get(site, 0) for _, counts in found)
-            every = [*seen, *(counts.get(site, 0) / len(part) for part, counts in found)]
-            if total > 0 and not np.allclose(every, total / size, rtol=1e-6, atol=0):
-                weights[site] = total / size
-        return weights
+        return mean_weights(found, {site: samples.rates[site] for site in new})
 
     def _counts(self, split: str, parts: list[range]) -> list[tuple[range, dict[Site, float]]]:
         probe, found = self._probe, []
@@ -168,20 +161,21 @@ class Survey:
         return found
 
     def _evaluate(self, batch: Any, size: int) -> tuple[float, dict[Site, float]]:
-        probe, counting = self._probe, Counting()
-        with probe.trying():
-            loss = probe.pipeline.evaluate(probe.model, probe.pipeline.prepare(batch), counting)[0]
-        return loss.item(), counting.counts
+        counting = Counting()
+        return self._loss(batch, counting), counting.counts
+
+    def _loss(self, batch: Any, means: Means) -> float:
+        model, pipeline = self._probe.model, self._probe.pipeline
+        with self._probe.trying():
+            return pipeline.evaluate(model, pipeline.prepare(batch), means)[0].item()
 
     def _refuse_an_empty_mean(self, split: str, part: range, weights: Weights) -> None:
-        probe, pipeline = self._probe, self._probe.pipeline
-        part = part[: pipeline.fits]
-        batch = pipeline.prepare(probe.readers.splits[split].read(torch.tensor(part)))
-        with probe.trying():
-            loss = pipeline.evaluate(probe.model, batch, Rescaling(weights, len(part)))[0]
-        if self._refuses and not loss.isfinite():
+        probe, indices = self._probe, torch.tensor(part[:FEWEST])
+        batch = probe.readers.splits[split].read(indices)
+        loss = self._loss(batch, Rescaling(weights, len(indices)))
+        if self._refuses and not math.isfinite(loss):
             raise UserError(
-                f"{probe.loss_title} is {loss.item()} on the {_TITLES[split]} data, because it is "
+                f"{probe.loss_title} is {loss} on the {_TITLES[split]} data, because it is "
                 "a mean over no targets. All of them are ignored, or have a weight of 0."
             )
 
@@ -205,7 +199,7 @@ class Survey:
         if probe.has_our_loss or not (description.classes and description.predicts_targets):
             return False
         labels = np.unique(np.linspace(0, description.classes - 1, MOST_CLASSES).round())
-        zeros = {p: p.new_zeros(()).expand_as(p) for p in probe.model.parameters()}
+        zeros: Vector = {p: p.new_zeros(()).expand_as(p) for p in probe.model.parameters()}
         with moved_to(zeros), suppress(Exception):  # it may need several classes in a batch
             first, *others = (self._loss_with_label(int(label)) for label in labels)
             return not all(torch.allclose(first, each, equal_nan=True) for each in others)
@@ -223,9 +217,10 @@ class Survey:
 
 def _place_in_the_whole(split: Any, index: int) -> str:
     """A split that was held out is a subset of the user's dataset."""
-    dataset = getattr(split, "dataset", None)
+    dataset: Any = getattr(split, "dataset", None)
     if not isinstance(dataset, Subset):
         return ""
     while isinstance(dataset, Subset):
-        dataset, index = dataset.dataset, dataset.indices[index]
+        index = dataset.indices[index]
+        dataset = dataset.dataset
     return f", which is item {index:,} of your dataset"

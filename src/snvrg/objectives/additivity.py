@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from snvrg.batches.intercepting import Arguments, Function, Intercepting
 from snvrg.batches.means import Counting, Rescaling, Site, Weights
-from snvrg.batches.pipeline import Batch
+from snvrg.batches.pipeline import Means
+from snvrg.batches.readers import Reader
 from snvrg.data.user_dataset import UserSplit
-from snvrg.optim.isolation import moved_to, seed_generators
-from snvrg.training.checks.probe import Probe
+from snvrg.optim.isolation import moved_to, rewinding_randomness, seed_generators
 
 FEWEST = 12
 CUTS = (2, 5, 9)
@@ -59,14 +59,25 @@ class Estimate(NamedTuple):
 class Samples:
     """Some samples of a split, read once, and what the loss does on parts of them.
 
+    Args:
+        evaluate: from a batch as it was read to its loss. It leaves the model as it was.
+
     Attributes:
         met: the sites at which they have a count.
         rates: each site's count for one sample, in each part.
     """
 
-    def __init__(self, probe: Probe, split: str, indices: Sequence[int]) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        reader: Reader,
+        indices: Sequence[int],
+        evaluate: Callable[[Any, Means], float],
+    ) -> None:
         indices = np.resize(indices, max(FEWEST, len(indices))).tolist()
-        self._probe, self._batch = probe, _batches(probe, split, indices)
+        self._batch, self._loss_of = _batches(reader, indices), evaluate
+        self._trained: list[Tensor] = [p for p in model.parameters() if p.requires_grad]
+        self._parameters: list[Tensor] = list(model.parameters())
         self._all = list(range(len(indices)))
         self._parts = [part.tolist() for part in np.split(np.array(self._all), CUTS)]
         self.met: set[Site] = set()
@@ -75,10 +86,10 @@ class Samples:
 
     def additive_counts(self) -> dict[Site, float]:
         """The mean weight at each site whose count is a sum over samples, whatever the model."""
-        seed_generators(0, self._probe.pipeline.device)
+        seed_generators(0, self._parameters[0].device)
         at_the_start = self._count(self._all)[1]
         with self._elsewhere():
-            seed_generators(0, self._probe.pipeline.device)
+            seed_generators(0, self._parameters[0].device)
             whole, *parts = (self._draws(self._count, each) for each in (self._all, *self._parts))
         every = [counts for draws in (whole, *parts) for _, counts in draws]
         self.met = {site for counts in every for site, count in counts.items() if count}
@@ -111,7 +122,7 @@ class Samples:
     def _is_a_mean(self, weights: Weights, draws: int) -> bool:
         loss = partial(self._loss, weights, draws)
         parts = [(len(part) / len(self._all), loss(part)) for part in self._parts]
-        floor = 10 * torch.finfo(self._probe.pipeline.dtype).eps  # a loss near 0 is all rounding
+        floor = 10 * torch.finfo(self._trained[0].dtype).eps  # a loss near 0 is all rounding
         whole, mean = loss(self._all), Estimate.sum(parts)
         only_parts_fail = math.isfinite(whole.value) and not math.isfinite(mean.value)
         if only_parts_fail or whole.differs_from(mean, floor):
@@ -129,7 +140,7 @@ class Samples:
         return Estimate.of(self._draws(evaluate, places, draws))
 
     def _draws(self, draw: Callable[[Places], Any], places: Places, most: int = DRAWS) -> list[Any]:
-        with self._probe.rewinding() as generators:
+        with rewinding_randomness(self._parameters) as generators:
             first = draw(places)
             if not generators.was_drawn_from():
                 return [first, first]
@@ -140,22 +151,34 @@ class Samples:
             generators.note()  # the next estimate has other draws
         return draws
 
-    def _evaluate(self, places: Places, means: Any) -> float:
-        batch, probe = self._batch(places), self._probe
-        with probe.trying(), _SteadyNoise():
-            return probe.pipeline.evaluate(probe.model, batch, means)[0].item()
+    def _evaluate(self, places: Places, means: Means) -> float:
+        batch = self._batch(places)
+        with _SteadyNoise():
+            return self._loss_of(batch, means)
 
     @contextmanager
     def _elsewhere(self) -> Iterator[None]:
         """Near the start, at which a layer of zeros may give all samples the same loss."""
         generator = torch.Generator().manual_seed(0)
-        trained = [p for p in self._probe.model.parameters() if p.requires_grad]
-        point = {p: _nudged(p.detach(), generator) for p in trained}
+        point = {p: _nudged(p.detach(), generator) for p in self._trained}
         works = False
-        with moved_to(point), self._probe.rewinding(), suppress(ValueError, RuntimeError):
+        with moved_to(point), rewinding_randomness(self._parameters), suppress(ValueError, RuntimeError):
             works = math.isfinite(self._count(self._parts[1])[0])
         with moved_to(point if works else {}):
             yield
+
+
+def mean_weights(
+    found: Sequence[tuple[range, dict[Site, float]]], rates: dict[Site, list[float]]
+) -> Weights:
+    """From the counts of a split's parts. A site at which all samples count alike is left out."""
+    size, weights = sum(len(part) for part, _ in found), {}
+    for site, seen in rates.items():
+        total = math.fsum(counts.get(site, 0) for _, counts in found)
+        every = [*seen, *(counts.get(site, 0) / len(part) for part, counts in found)]
+        if total > 0 and not np.allclose(every, total / size, rtol=1e-6, atol=0):
+            weights[site] = total / size
+    return weights
 
 
 class _SteadyNoise(Intercepting):
@@ -181,13 +204,12 @@ def _loops_over_samples(every: Sequence[dict[Site, float]]) -> set[Any]:
     return {line for line, kinds in Counter(line for line, _ in times).items() if kinds > 1}
 
 
-def _batches(probe: Probe, split: str, indices: list[int]) -> Callable[[Places], Batch]:
+def _batches(reader: Reader, indices: list[int]) -> Callable[[Places], Any]:
     """From places among the indices to their batch."""
-    reader, prepare = probe.readers.splits[split], probe.pipeline.prepare
     if isinstance(reader.samples, UserSplit):
         with suppress(Exception):  # or else it gives only whole batches
             read = reader.samples.as_read(indices)
             read.batch([0, 1])
-            return lambda places: prepare(read.batch(list(places)))
-        return lambda places: prepare(reader.samples.batch([indices[each] for each in places]))
-    return lambda places: prepare(reader.read(torch.tensor(indices)[list(places)]))
+            return lambda places: read.batch(list(places))
+        return lambda places: reader.samples.batch([indices[each] for each in places])
+    return lambda places: reader.read(torch.tensor(indices)[list(places)])

@@ -1,0 +1,96 @@
+"""Gives the loss of a user's `NestedModule` the value that it has on the whole split."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from snvrg import compat
+from snvrg.batches.collated import copied
+from snvrg.batches.means import Counting, Rescaling, Site, Watching, Weights
+from snvrg.batches.pipeline import AS_WRITTEN, Means
+from snvrg.lightning.loader import NestedLoader
+from snvrg.objectives.additivity import FEWEST, Samples, mean_weights
+from snvrg.objectives.backend import chunks_of
+from snvrg.objectives.parts import pieces_of
+from snvrg.objectives.sharded import share_of
+from snvrg.optim.buffers import restoring_buffers
+from snvrg.optim.closures import as_reference
+from snvrg.optim.isolation import rewinding_randomness, seed_generators
+
+WATCHED_CALLS = 8
+
+
+class Weigher:
+    """Calls the module's `loss` on a loader's batches.
+
+    The loop is the user's, so an unweighted loss gets no call that a step does not need. Only if
+    its first calls show unequal weights is the whole split read, to find their mean.
+
+    Attributes:
+        is_weighted: whether they have.
+    """
+
+    def __init__(self, module: Any, loader: NestedLoader, is_weighted: bool) -> None:
+        self.loader, self.is_weighted = loader, is_weighted
+        self._module, self._watched = module, 0
+        self._weights: Weights | None = None
+
+    def __call__(self, batch: Any, size: int) -> Tensor:
+        if not self.is_weighted and self._watched < WATCHED_CALLS:
+            self._watched += 1
+            spare, undo, watching = copied(batch), self._undoing(), Watching(size)
+            loss = self._loss(batch, watching)
+            if not watching.is_weighted:
+                return loss
+            undo()
+            batch, self.is_weighted = spare, True
+        if self.is_weighted and self._weights is None:
+            with rewinding_randomness(self._module.parameters()):
+                self._weights = self._survey()
+            torch.clear_autocast_cache()
+        return self._loss(batch, Rescaling(self._weights, size) if self._weights else AS_WRITTEN)
+
+    def _loss(self, batch: Any, means: Means) -> Tensor:
+        with means:
+            return self._module.loss(batch)
+
+    def _undoing(self) -> Callable[[], None]:
+        """What puts the buffers and the generators back to where they are now."""
+        generators = rewinding_randomness(self._module.parameters())
+        generators.note()
+        buffers = {name: buffer.clone() for name, buffer in self._module.named_buffers()}
+
+        def undo() -> None:
+            generators.rewind()
+            for name, buffer in self._module.named_buffers():
+                if name in buffers and buffer.shape == buffers[name].shape:
+                    buffer.detach().copy_(buffers[name])
+
+        return undo
+
+    def _survey(self) -> Weights:
+        reader, batches = self.loader.dataset, self.loader.batch_sampler
+        first = share_of(torch.as_tensor(batches.sampler.batch(0)))
+        at_once = max(FEWEST, len(chunks_of(first, batches.chunk_size)[0]))
+        seed_generators(0, self._module.device)
+        spread = np.linspace(0, len(reader) - 1, at_once).round().astype(int).tolist()
+        samples = Samples(self._module, reader, spread, self._evaluate)
+        samples.additive_counts()
+        found: list[tuple[range, dict[Site, float]]] = []
+        for part in pieces_of(range(len(reader)), at_once):
+            counting = Counting()
+            self._evaluate(reader.read(torch.tensor(part)), counting)
+            found.append((part, counting.counts))
+        return mean_weights(found, samples.rates)
+
+    def _evaluate(self, batch: Any, means: Means) -> float:
+        """As at a reference point, where a loss neither logs nor updates metrics."""
+
+        def evaluate() -> tuple[Tensor, dict[Tensor, Tensor]]:
+            return self._loss(compat.transfer(self._module, batch), means), {}
+
+        with restoring_buffers(self._module):
+            return as_reference(evaluate)[0].item()
