@@ -138,3 +138,9 @@ class MyDigits(ClassificationSource):
     def read(self, data_dir):
         data = Digits().read(data_dir)
         return Dataset(Split(data.train.inputs, data.train.targets), None, data.test, 10)
+
+
+class WithUnused(nn.Linear):
+    def __init__(self):
+        super().__init__(4, 3)
+        self.unused = nn.Parameter(self.bias.detach() + 1)

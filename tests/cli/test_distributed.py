@@ -132,17 +132,17 @@ def test_a_users_optimizers_data_weights_and_callback_follow_one_process(tmp_pat
         stop,
     )
     run += ("trainer.precision=64", "optimizer.batch_size=17", "model=linear")
-    run += ("loss._target_=user_objectives.weighted",)
+    run += ("loss._target_=user_objectives.weighted", "model._target_=user_models.WithUnused")
     sweep = (
         "-m",
         USER_CONF,
         *QUIET,
-        "optimizer=free,torch_lbfgs",
+        "optimizer=free,torch_lbfgs,adamw",
         f"output_dir={tmp_path / 'sweep'}",
     )
     result = command(*sweep, *run, "trainer.devices=2")
     assert result.returncode == 0, result.stderr
-    for name in ("free", "torch_lbfgs"):
+    for name in ("free", "torch_lbfgs", "adamw"):
         assert train(tmp_path / name, f"optimizer={name}", *run)["step"] == 7
         assert_same_run(next(tmp_path.glob(f"sweep/*_{name}_*")), tmp_path / name)
 

@@ -162,7 +162,11 @@ class Samples:
         generator = torch.Generator().manual_seed(0)
         point = {p: _nudged(p.detach(), generator) for p in self._trained}
         works = False
-        with moved_to(point), rewinding_randomness(self._parameters), suppress(ValueError, RuntimeError):
+        with (
+            moved_to(point),
+            rewinding_randomness(self._parameters),
+            suppress(ValueError, RuntimeError),
+        ):
             works = math.isfinite(self._count(self._parts[1])[0])
         with moved_to(point if works else {}):
             yield

@@ -12,7 +12,7 @@ from snvrg.objectives.backend import Backend, Value
 from snvrg.objectives.objective import Objective
 from snvrg.optim.closures import Gradients
 from snvrg.optim.ranks import own_rank, ranks
-from snvrg.optim.vectors import Vector, entries, flatten, unflatten
+from snvrg.optim.vectors import Vector, entries, flatten, send, unflatten
 
 
 class Sharded(Backend):
@@ -65,11 +65,21 @@ def share_of(indices: Tensor) -> Tensor:
 def _sum(
     parameters: list[Tensor], loss: Tensor, vectors: list[Vector], weight: float
 ) -> tuple[Tensor, list[Vector]]:
+    """As in one process, a parameter that no rank has used is absent from its vector."""
     tensors = [tensor for vector in vectors for tensor in entries(vector, parameters)]
+    used = [float(p in vector) for vector in vectors for p in parameters]
     with torch.no_grad():
         flat = flatten([loss, *tensors]).mul_(weight)
+        flat = torch.cat([flat, send(torch.tensor(used, dtype=flat.dtype), flat.device)])
     dist.all_reduce(flat)
-    return flat[0], [unflatten(part, parameters) for part in flat[1:].chunk(len(vectors))]
+    values, users = flat[1 : -len(used)], flat[-len(used) :]
+    sums = [unflatten(part, parameters) for part in values.chunk(len(vectors))]
+    if not all(used):  # reading waits for the device
+        for total, counts in zip(sums, users.view(len(vectors), -1).tolist(), strict=True):
+            for parameter, count in zip(parameters, counts, strict=True):
+                if not count:
+                    del total[parameter]
+    return flat[0], sums
 
 
 def _to(value: Any, device: Any) -> Any:

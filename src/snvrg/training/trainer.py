@@ -142,7 +142,6 @@ class Fit:
                 f"{title} predicts no score for each of the {description.classes} classes, so only "
                 "its loss is measured, and no error rate."
             )
-            )
 
     def run(self, folder: RunFolder | None, fingerprint: str, wandb: WandbOptions) -> Outcome:
         module, signals = self._module, StopSignals()
