@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from snvrg.batches.readers import ArrayReader
+from snvrg.compat import copy_into
 from snvrg.objectives.backend import Backend, differentiate
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.parts import Parts
@@ -65,7 +66,7 @@ class Graphed(Backend):
             points = parameters + [reference.get(p, p) for p in parameters]
             twins = twins + self._twins[1]
         with torch.no_grad():
-            torch._foreach_copy_(twins, points)
+            copy_into(twins, points)
         key = len(indices), len(points) // count
         if key not in self._graphs:
             self._graphs[key] = self._record(*key)

@@ -59,14 +59,14 @@ class Objective:
     def __init__(
         self,
         model: nn.Module | Iterable[Tensor],
-        loss: Callable[[Tensor], Tensor],
+        loss: Callable[..., Tensor],
         size: int | None,
         *,
         chunk_size: int | None = None,
     ) -> None:
         self.module = model if isinstance(model, nn.Module) else None
         self._given = list(model.parameters() if isinstance(model, nn.Module) else model)
-        self.loss: Callable[..., Tensor] = loss
+        self.loss = loss
         self.size = None if size is None else whole("size", size)
         self.chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size)
         self.gradient_evaluations, self.backend = 0, Backend()
