@@ -187,3 +187,11 @@ def tokenised():
 
 def of_probabilities(scores, labels):
     return F.binary_cross_entropy(scores[:, 0].sigmoid(), (labels > 0).double())
+
+
+class Logarithmic(nn.Linear):
+    def __init__(self):
+        super().__init__(64, 10)
+
+    def forward(self, images):
+        return super().forward(images.flatten(1).log())

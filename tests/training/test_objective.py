@@ -233,6 +233,11 @@ def test_that_sample_is_named_as_the_users_dataset_has_it(tmp_path):
         compare(tmp_path, TensorDataset(X.index_fill(0, torch.tensor(277), torch.nan), X[:, 0]))
 
 
+def test_a_users_model_is_held_to_that_on_our_data_too(tmp_path):
+    with pytest.raises(UserError, match="not finite at the start"):
+        train(tmp_path, "model=linear", "model._target_=user_objectives.Logarithmic")
+
+
 def test_a_split_whose_targets_are_all_ignored_is_refused(tmp_path):
     data = {"train": TensorDataset(X, LABELS), "val": TensorDataset(X, 0 * LABELS - 100)}
     with pytest.raises(UserError, match="validation data, because it is a mean over no targets"):

@@ -47,9 +47,10 @@ def define_objective(
     A stored run goes on whatever is found.
     """
     pipeline, data = probe.pipeline, probe.data
-    is_a_users = pipeline.description.kind == "own" or pipeline.description.from_file
-    if probe.has_our_loss and not is_a_users and type(data).__module__.startswith("snvrg."):
-        return
+    owners = type(settings.dataset), type(probe.model), type(pipeline.known_loss)
+    has_users_samples = pipeline.description.kind == "own" or pipeline.description.from_file
+    if not has_users_samples and all(each.__module__.startswith("snvrg.") for each in owners):
+        return  # all samples count alike, and their losses are finite
     survey = Survey(probe, settings.chunk_size, refuses=not resumed)
     problem = repr([settings.config[key] for key in ("model", "loss")] + [pipeline.dtype])
     if problem not in data.surveys:
