@@ -213,14 +213,6 @@ def transfer(module: Any, batch: Any) -> Any:
     return module.trainer.strategy.batch_to_device(batch)
 
 
-def count_steps(trainer: Any, steps: int) -> None:
-    """Add optimizer steps that did not go through Lightning's wrapper to its `global_step`."""
-    counters = ("total.ready", "total.completed", "current.ready", "current.completed")
-    for counter in counters if steps else ():
-        path = f"{_STEPS}.{counter}"
-        _set(trainer, path, _of_lightning(trainer, path) + steps)
-
-
 def resume_progress(trainer: Any, step: int, steps_per_epoch: int) -> None:
     """Start Lightning's counters where a run of ours stopped."""
     _set(trainer, f"{_STEPS}.total.completed", step)

@@ -1,9 +1,10 @@
 """Batches by their indices, from a user's dataset, arrays or a stream, and threads for them."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -43,10 +44,11 @@ class Workers:
         self._pool.shutdown()
 
 
-class Chunk(list[int]):
-    """The indices that a `DataLoader` asks for at once, and the step that they belong to."""
+class Chunk(NamedTuple):
+    """Samples that are read as one batch, and the step that they belong to."""
 
-    step = 0
+    step: int
+    indices: Tensor
 
 
 def unchanged(batch: Any) -> Any:
@@ -67,12 +69,9 @@ class Reader(torch.utils.data.Dataset[Any]):
         """The same batch whenever and wherever it is read for this step."""
         raise NotImplementedError
 
-    def read_many(self, indices: Mapping[int, Tensor]) -> list[Any]:
-        """The batches of these steps."""
-        return [self.read(each, step) for step, each in indices.items()]
-
-    def __getitems__(self, chunk: list[int]) -> Any:
-        return self.read(torch.tensor(chunk), getattr(chunk, "step", 0))
+    def __getitems__(self, chunks: Sequence[Chunk]) -> list[Any]:
+        """What a `DataLoader` calls, for each item of its batch sampler."""
+        return [self.read(indices, step) for step, indices in chunks]
 
 
 class LazyReader(Reader):
@@ -87,12 +86,12 @@ class LazyReader(Reader):
         self._is_random = is_random  # if not, that is watched for
 
     def read(self, indices: Tensor, step: int = 0) -> Any:
-        return self.read_many({step: indices})[0]
+        return self.__getitems__([Chunk(step, indices)])[0]
 
-    def read_many(self, indices: Mapping[int, Tensor]) -> list[Any]:
+    def __getitems__(self, chunks: Sequence[Chunk]) -> list[Any]:
         if not self._is_random:  # seeding costs as much as a small batch, so it waits for the need
             with rewinding_randomness(()) as generators:
-                batches = [self.samples.batch(each.tolist()) for each in indices.values()]
+                batches = [self.samples.batch(each.tolist()) for _, each in chunks]
                 self._is_random = generators.was_drawn_from()
             if not self._is_random:
                 return batches
@@ -100,7 +99,7 @@ class LazyReader(Reader):
             self.samples.seeded_batch(
                 each.tolist(), derived_seed(self.seed, Purpose.LOADING, step, int(each[0]))
             )
-            for step, each in indices.items()
+            for step, each in chunks
         ]
 
     def map(self, function: Measure[Value], parts: Sequence[range], _: Workers) -> Iterator[Value]:
@@ -122,8 +121,8 @@ class LazyReader(Reader):
             return (self.read(torch.tensor(part)) for part in parts)
         return DataLoader(
             self,
-            batch_sampler=[list(part) for part in parts],
-            collate_fn=unchanged,
+            batch_sampler=[[Chunk(0, torch.tensor(part))] for part in parts],
+            collate_fn=itemgetter(0),
             num_workers=workers,
             generator=torch.Generator(),
         )

@@ -18,7 +18,7 @@ else:
     Base = object
 
 
-class Batching(Base):
+class NestedDataModuleBase(Base):
     """A LightningDataModule whose training batches follow a schedule.
 
     Each step's batch is a function of the seed and the step, and so are the dataset's random

@@ -1,9 +1,9 @@
-"""A DataLoader that gives Lightning one batch for each step, in chunks and shared among ranks."""
+"""The DataLoader over a sampler of steps. It divides each batch among ranks and into chunks."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,50 +32,82 @@ class InOrder:
         return -(-self.size // self.batch_size)
 
 
-@dataclass(frozen=True)
-class Draw:
-    """A step's whole batch, and how many samples and chunks of it are this rank's."""
+class Step(NamedTuple):
+    """One optimizer step's batch.
 
-    step: int
+    Attributes:
+        indices: those of the whole batch, over all ranks.
+        batch: the first chunk of this rank's share, unless the step gathers its samples itself.
+        rest: the other chunks, which are loaded as they are needed.
+    """
+
+    number: int
     indices: Tensor
+    batch: Any = None
+    rest: Iterator[Any] = iter(())
+
+
+class Packing(NamedTuple):
+    """The most that one Lightning batch holds, unless a single step has more samples."""
+
+    steps: int
     samples: int
-    chunks: int
 
 
 class ChunkSampler:
-    """This rank's chunks of each batch, from the step that `position` gives to the epoch's end."""
+    """This rank's chunks of each batch, from the step that `position` gives to the epoch's end.
 
-    def __init__(self, sampler: Sampler, chunk_size: int | None) -> None:
-        self.sampler, self.chunk_size = sampler, chunk_size
+    Each item is a list of chunks to be read together: several whole steps, or one chunk of a step.
+
+    Attributes:
+        drawn: the items that the loader has yet to get, since its workers read ahead.
+    """
+
+    def __init__(self, sampler: Sampler, chunk_size: int | None, packing: Packing) -> None:
+        self.sampler, self.chunk_size, self._packing = sampler, chunk_size, packing
         self.position: Callable[[], int] = int
-        self.drawn: deque[tuple[Draw, int]] = deque()  # workers read ahead of the steps
+        self.drawn: deque[list[tuple[int, Tensor, int]]] = deque()
 
     def __len__(self) -> int:
         return len(self.sampler)
 
-    def __iter__(self) -> Iterator[Chunk]:
+    def __iter__(self) -> Iterator[list[Chunk]]:
         self.drawn.clear()
         step = self.position()
         end = step - step % len(self) + len(self)
         while step < end:
-            indices = torch.as_tensor(self.sampler.batch(step))
-            share = share_of(indices)
-            # Lightning skips a step without a batch, so an idle rank gets a sample to ignore.
-            chunks = chunks_of(share, self.chunk_size) if len(share) else [indices[:1]]
-            draw = Draw(step, indices, len(share), len(chunks))
-            for number, part in enumerate(chunks):
+            steps, chunks = self._pack(step, end)
+            self.drawn.append(steps)
+            yield chunks[: len(steps)]
+            step = steps[-1][0]
+            for chunk in chunks[len(steps) :]:
                 if self.position() > step:  # the step has been taken without them
                     break
-                chunk = Chunk(part.tolist())
-                chunk.step = step
-                self.drawn.append((draw, number))
-                yield chunk
+                self.drawn.append([])
+                yield [chunk]
             step = max(step + 1, self.position())
+
+    def _pack(self, first: int, end: int) -> tuple[list[tuple[int, Tensor, int]], list[Chunk]]:
+        """Each step's number, indices and count of chunks, and those. Only the last has several."""
+        steps, chunks, samples = [], [], 0
+        for number in range(first, min(end, first + self._packing.steps)):
+            indices = torch.as_tensor(self.sampler.batch(number))
+            share = share_of(indices)
+            # Lightning skips a step without a batch, so an idle rank gets a sample to ignore.
+            parts = chunks_of(share, self.chunk_size) if share.shape[0] else [indices[:1]]
+            steps.append((number, indices, len(parts)))
+            chunks += [Chunk(number, part) for part in parts]
+            samples += indices.shape[0]
+            if len(parts) > 1 or samples >= self._packing.samples:
+                break
+        return steps, chunks
 
 
 class NestedLoader(DataLoader[Any]):
-    """Yields the first chunk of each step. `draw` and `rest` then give what else the step has.
+    """Yields the first chunk of each step, and `step` then has the rest.
 
+    With a `packing` it yields lists of `Step`s instead, because Lightning's hooks for one batch
+    cost as much as several small steps. Steps that were not taken come again in the next list.
     It follows the optimizer's step, so it has no position of its own to save.
     """
 
@@ -89,31 +121,50 @@ class NestedLoader(DataLoader[Any]):
         chunk_size: int | None,
         seed: int,
         size: int | None,
+        packing: Packing | None = None,
         **options: Any,
     ) -> None:
         super().__init__(
             reader,
-            batch_sampler=ChunkSampler(sampler, chunk_size),
+            batch_sampler=ChunkSampler(sampler, chunk_size, packing or Packing(1, 1)),
             collate_fn=unchanged,
             generator=torch.Generator(),
             **options,
         )
-        self.seed, self.size = seed, size
+        self.seed, self.size, self.packing = seed, size, packing
+        self.step: Step | None = None
         # Lightning replaces the batch sampler of a loader unless it looks sharded, as this one is.
         vars(self)["sampler"] = DistributedSampler(reader, num_replicas=1, rank=0)
 
     def __iter__(self) -> Iterator[Any]:  # type: ignore[override]
-        drawn = self.batch_sampler.drawn
-        loaded = ((batch, *drawn.popleft()) for batch in super().__iter__())
         try:
-            for batch, self.draw, number in loaded:
-                if number == 0:
-                    self.rest: Iterator[Any] = (next(loaded)[0] for _ in range(1, self.draw.chunks))
-                    if self.dataset.seed is not None:  # for Lightning's batch hooks, which are next
-                        seed_generators(derived_seed(self.seed, Purpose.LOADING, self.draw.step))
-                    yield batch
+            for steps in self._lists():
+                if self.packing:
+                    yield from self._until_taken(steps)
+                    continue
+                self.step = steps[0]
+                if self.dataset.seed is not None:  # for Lightning's batch hooks, which are next
+                    seed_generators(derived_seed(self.seed, Purpose.LOADING, self.step.number))
+                yield self.step.batch
         finally:
-            self.rest = iter(())  # or the workers would live until the next garbage collection
+            self.step = None  # or the workers would live until the next garbage collection
+
+    def _lists(self) -> Iterator[list[Step]]:
+        drawn = self.batch_sampler.drawn
+        loaded = ((batches, drawn.popleft()) for batches in super().__iter__())
+        for batches, found in loaded:
+            if not found:  # a chunk that its step did not need
+                continue
+            pairs = zip(found, batches, strict=True)
+            steps = [Step(number, indices, batch) for (number, indices, _), batch in pairs]
+            rest = (next(loaded)[0][0] for _ in range(1, found[-1][2]))
+            yield [*steps[:-1], steps[-1]._replace(rest=rest)]
+
+    def _until_taken(self, steps: list[Step]) -> Iterator[list[Step]]:
+        while steps:
+            yield steps
+            taken = self.batch_sampler.position() - steps[0].number
+            steps = steps[max(1, taken) :]
 
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self.seed, "size": self.size}

@@ -1,6 +1,6 @@
 """What `NestedModule` does, for either of Lightning's packages."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from importlib import import_module
@@ -11,11 +11,11 @@ from lightning_utilities import is_overridden
 from torch import Tensor
 
 from snvrg import compat
-from snvrg.lightning.loader import NestedLoader
+from snvrg.lightning.loader import NestedLoader, Step
 from snvrg.lightning.weighing import Weigher
 from snvrg.objectives.backend import Backend
 from snvrg.objectives.objective import Objective
-from snvrg.objectives.sharded import Sharded
+from snvrg.objectives.sharded import Sharded, share_of
 from snvrg.optim.conventions import Modes
 from snvrg.optim.isolation import seed_generators
 from snvrg.optim.randomness import Purpose, derived_seed
@@ -27,7 +27,7 @@ else:
     Base = object
 
 
-class Stepping(Base):
+class NestedModuleBase(Base):
     """A LightningModule with manual optimization. Define `loss` and `configure_optimizers`.
 
     Each batch of a `NestedDataModule` is one optimizer step, of SNVRG or of any other optimizer.
@@ -85,13 +85,12 @@ class Stepping(Base):
         raise NotImplementedError(f"{type(self).__name__} needs a method loss(self, batch).")
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        stepper = self._nested_ready()
-        indices, supply = self._nested_supply(stepper, batch)
+        stepper, step = self._nested_ready(), self._nested_step(batch)
         if self._nested_loader is not None:
             self._nested_seed(self._nested_loader.seed)
         wrapper: Any = self.optimizers()  # Lightning's, which counts the step
-        with supply:
-            loss = stepper.step(indices, wrapper.step)
+        with self._nested_supply(stepper, step):
+            loss = stepper.step(step.indices, wrapper.step)
         self._step_schedulers()
         if compat.logs_now(self.trainer):
             self.log("batch_loss", loss, prog_bar=True)
@@ -187,15 +186,19 @@ class Stepping(Base):
         stepper.objective.parameters = [p for p in self.parameters() if p.requires_grad]
         return stepper
 
-    def _nested_supply(self, stepper: Stepper, batch: Any) -> tuple[Tensor, Any]:
-        """The indices of a loader's batch, and a context in which the objective has its chunks."""
-        rest: Iterator[Any] = iter(())
-        if (loader := self._nested_loader) is None:
-            indices = torch.arange(self._nested_package().utilities.data.extract_batch_size(batch))
-        else:
-            indices, rest = loader.draw.indices, map(partial(compat.transfer, self), loader.rest)
-        supply = stepper.objective.backend.supplied(batch, rest, again=not stepper.evaluates_once)
-        return indices, nullcontext() if stepper.draws_batches else supply
+    def _nested_step(self, batch: Any) -> Step:
+        """The step that Lightning's batch belongs to."""
+        if self._nested_loader and self._nested_loader.step:
+            return self._nested_loader.step._replace(batch=batch)
+        size = self._nested_package().utilities.data.extract_batch_size(batch)
+        return Step(self._nested_position(), torch.arange(size), batch)
+
+    def _nested_supply(self, stepper: Stepper, step: Step) -> Any:
+        """A context in which the objective takes its chunks from that step."""
+        if stepper.draws_batches:
+            return nullcontext()
+        rest = map(partial(compat.transfer, self), step.rest)
+        return stepper.objective.backend.supplied(step.batch, rest, not stepper.evaluates_once)
 
     def _nested_seed(self, seed: int) -> None:
         """Dropout and the like follow from the step, so a resume needs no generator's state."""
@@ -236,16 +239,14 @@ class Stepping(Base):
         return weigher.is_weighted if weigher else self._nested_was_weighted
 
     def _nested_log_loss(self, name: str, batch: Any, loader: Any) -> Tensor:
-        if not isinstance(loader, NestedLoader):
+        if not (isinstance(loader, NestedLoader) and loader.step):
             loss, size = self.loss(batch), None
             mean = self._as_double(loss)
         else:
-            loss = self._nested_weigher(name, loader)(batch, loader.draw.samples or 1)
-            mean = self._as_double(loss)
             # The whole batch's: Lightning would round the mean of the ranks' uneven counts down.
-            size = len(loader.draw.indices)
-            mean = self.trainer.strategy.reduce(
-                mean * (loader.draw.samples / size), reduce_op="sum"
-            )
+            size, own = len(loader.step.indices), len(share_of(loader.step.indices))
+            loss = self._nested_weigher(name, loader)(batch, own or 1)
+            share = self._as_double(loss) * (own / size)
+            mean = self.trainer.strategy.reduce(share, reduce_op="sum")
         self.log(name, mean, batch_size=size, sync_dist=True, prog_bar=True)
         return loss

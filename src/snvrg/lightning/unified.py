@@ -5,19 +5,19 @@
 
 import lightning.pytorch as pl
 
-from snvrg.lightning.data_module import Batching
+from snvrg.lightning.data_module import NestedDataModuleBase
 from snvrg.lightning.hooks import Hooks
-from snvrg.lightning.nested_module import Stepping
+from snvrg.lightning.nested_module import NestedModuleBase
 
 
 class NestedHooks(Hooks, pl.Callback):
     pass
 
 
-class NestedModule(Stepping, pl.LightningModule):
-    __doc__ = Stepping.__doc__
+class NestedModule(NestedModuleBase, pl.LightningModule):
+    __doc__ = NestedModuleBase.__doc__
     _nested_hooks = NestedHooks
 
 
-class NestedDataModule(Batching, pl.LightningDataModule):
-    __doc__ = Batching.__doc__
+class NestedDataModule(NestedDataModuleBase, pl.LightningDataModule):
+    __doc__ = NestedDataModuleBase.__doc__

@@ -25,7 +25,7 @@ def estimator_errors(module: TrainingModule) -> list[dict[str, Any]]:
     if not module.stepper.has_estimate:
         return []
     with _undone(module):
-        loop = module.stepper.next_loop(module.take_step)
+        loop = module.stepper.next_loop(module.take_next_step)
     with _undone(module):
         return _along(loop, module) if loop else []
 
@@ -61,7 +61,7 @@ def _along(loop: dict[int, tuple[int, int]], module: TrainingModule) -> list[dic
 
     module.optimizer.observer = probe
     for _ in range(progress.step, probed[-1] + 1):
-        module.take_step()
+        module.take_next_step()
     return rows
 
 

@@ -29,10 +29,11 @@ from snvrg.training.callbacks import user_callbacks
 from snvrg.training.callbacks.driver import Driver
 from snvrg.training.callbacks.terminal import Events, ProgressBar
 from snvrg.training.checks.hooks import hooks_without_effect
+from snvrg.training.data_module import TrainingData
 from snvrg.training.launch import cluster
 from snvrg.training.launch.hardware import choose_accelerator, choose_devices, take_device
 from snvrg.training.launch.signals import StopSignals
-from snvrg.training.loop import TrainingData, TrainingModule
+from snvrg.training.loop import TrainingModule
 from snvrg.training.methods.base import BaseMethod
 from snvrg.training.outcome import Outcome
 from snvrg.training.recording.recorder import Recorder
@@ -43,7 +44,7 @@ _APPLIED_BY_THE_MODULE = {
     *("precision", "tf32", "gradient_clip_val", "gradient_clip_algorithm", "max_steps", "max_time"),
     *("enable_progress_bar", "callbacks", "logger"),
 }
-"""Lightning would refuse these under manual optimization, or apply them to whole spans of steps."""
+"""Lightning would refuse these under manual optimization, or apply them to many steps at once."""
 
 _WARNING = "Warning: "
 
@@ -86,9 +87,11 @@ class Fit:
         )
         parallel = side_by_side and self.accelerator == "cpu"
         observed = any(map(user_callbacks.observes_batches, self._callbacks))
-        spans = not (observed or settings.trainer.profiler or parts.readers.num_workers)
+        # Ranks agree on the time only between batches, and the step size may follow from it.
+        is_timed_together = settings.unit == "seconds" and cluster.world_size() > 1
+        self._packs = not (observed or settings.trainer.profiler or is_timed_together)
         self._module = TrainingModule(
-            settings, method, parts, Workers(threads) if parallel else None, spans, side_by_side
+            settings, method, parts, Workers(threads) if parallel else None, side_by_side
         )
         self._examine(method)
         self._operator_threads, self.depends_on_threads = 1 if parallel else threads, not parallel
@@ -167,7 +170,7 @@ class Fit:
             shows = folder and not self._settings.quiet
             callbacks = [*self._callbacks, *(self._displays(module) if shows else ()), driver]
             trainer = self._trainer(callbacks, [*self._loggers, tracker])
-            trainer.fit(module, TrainingData(module))
+            trainer.fit(module, TrainingData(module, self._packs))
         signals.pass_on()
         return Outcome(driver.summary, signals.received, tracker.advice)
 
