@@ -31,7 +31,7 @@ def kill(arguments: list[str], folder: Path, delay: float, in_a_save: bool) -> b
     process = subprocess.Popen([*TRAIN, *arguments], stdout=subprocess.PIPE)
     process.stdout.readline()  # the imports are over
     time.sleep(delay)
-    partial = folder / "checkpoints" / ".last.ckpt.partial"
+    partial = folder / "checkpoints" / ".snvrg-last.ckpt.partial"
     while in_a_save and not partial.exists() and process.poll() is None:
         pass
     if process.poll() is not None:

@@ -190,7 +190,7 @@ def test_the_report_overwrites_only_its_own_files(tmp_path, figures):
     for _ in range(2):
         Report([tmp_path]).write(tmp_path / "out")
     (tmp_path / "results.csv").write_text("mine")
-    with pytest.raises(UserError, match="not part of a report"):
+    with pytest.raises(UserError, match="a file of its own there"):
         Report([tmp_path]).write(tmp_path)
 
 

@@ -97,7 +97,7 @@ def test_a_refusal_on_one_node_ends_the_other(tmp_path, launcher):
             for node, own in enumerate((early, ()))
         ]
     first, second = map(finish, nodes)
-    reason = "seed=-1 is not valid" if early else f"output_dir={tmp_path} already holds a run"
+    reason = "seed=-1 is not valid" if early else f"{tmp_path}/summary.json exists"
     assert first.returncode and second.returncode
     assert f"Error: {reason}" in first.stderr
     assert f"0 could not start: {reason}" in second.stderr

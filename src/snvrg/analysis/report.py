@@ -22,9 +22,17 @@ from snvrg.analysis.statistics import Threshold, default_targets
 from snvrg.analysis.verdict import Verdict, verdict
 from snvrg.errors import UserError
 from snvrg.plot_style import RC
-from snvrg.runs.folder import SELECTION_FILE, safe_name, write_atomically
+from snvrg.runs.folder import SELECTION_FILE, check_ours, safe_name, write_atomically
 
-MARK = '<meta name="generator" content="snvrg-report">'
+SIGNATURE = "snvrg-report"
+"""In the metadata of each figure."""
+MARKS = {
+    "index.html": rb'<meta name="generator" content="snvrg-report">',
+    "results.csv": rb"\Aproblem,group,dataset,",
+    "pairs.csv": rb"\Afirst,second,ratio,",
+    "results.tex": rb"\A% Needs \\usepackage\{booktabs",
+}
+"""For `check_ours`: the pattern of each other file's content."""
 
 
 @dataclass(frozen=True)
@@ -66,13 +74,9 @@ class Report:
 
     def write(self, out: Path, targets: Sequence[Threshold] = ()) -> Path:
         """Returns the page's path."""
-        page, problems = out / "index.html", self.problems
-        ours = page.is_file() and MARK.encode() in page.read_bytes()[:1000]
-        for name in ("index.html", "results.csv", "pairs.csv", "results.tex"):
-            if (out / name).exists() and not ours:
-                raise UserError(
-                    f"{out / name} exists and is not part of a report. Choose another --out."
-                )
+        check_place(out)
+        problems = self.problems
+        images: dict[str, bytes] = {}
         for target in targets:
             if not any(each.has(each.named(target.metric)) for each in problems):
                 raise UserError(f"--target {target.metric}: none of these runs measured it.")
@@ -91,7 +95,7 @@ class Report:
             if (found := self.verdicts[number - 1]) and found.pairs:
                 captioned[f"{problem.title}: each pair's {found.measure}."] = found.pairs_table
             stem = f"{number}_{safe_name(problem.title)[:60]}"
-            pictures = _draw(partial(figures.all_figures, problem, own), out, stem)
+            pictures = _draw(partial(figures.all_figures, problem, own), images, stem)
             self.figures.append({kind: each.figure for kind, each in pictures.items()})
             sections.append(
                 {
@@ -113,8 +117,10 @@ class Report:
             unreadable=self.unreadable,
             selections=self.selections,
             count=len(self.runs),
-            overall=_draw(lambda: {"profiles": profiles(self.current)}, out, "all"),
+            overall=_draw(lambda: {"profiles": profiles(self.current)}, images, "all"),
         )
+        _write_figures(out, images)
+        page = out / "index.html"
         write_atomically(page, html)
         write_atomically(
             out / "results.csv", tables.results_csv(list(zip(problems, goals, strict=True)))
@@ -124,6 +130,26 @@ class Report:
         return page
 
 
+def check_place(out: Path) -> None:
+    """Refuse a folder where a report would replace the user's files, as far as names are known."""
+    if not out.is_dir():
+        check_ours(out)
+    for name, mark in MARKS.items():
+        check_ours(out / name, mark)
+
+
+def _write_figures(out: Path, images: dict[str, bytes]) -> None:
+    page = out / "index.html"
+    earlier = page.read_text("utf-8", "replace") if page.exists() else ""
+    signed = '<meta name="figures" content="signed">' in earlier
+    for name in images:
+        # An earlier release's figures are known only by their captions.
+        if signed or f"Saved as {Path(name).stem}.pdf" not in earlier:
+            check_ours(out / name, SIGNATURE.encode())
+    for name, image in images.items():
+        write_atomically(out / name, image)
+
+
 def _in_order(problem: Problem, found: Verdict | None) -> Problem:
     """The groups as the verdict ranks them, and then those without a result."""
     ranked = [each.group for each in found.standings] if found else []
@@ -131,7 +157,10 @@ def _in_order(problem: Problem, found: Verdict | None) -> Problem:
     return replace(problem, groups=ranked + others)
 
 
-def _draw(draw: Callable[[], dict[str, Any]], out: Path, stem: str) -> dict[str, Picture]:
+def _draw(
+    draw: Callable[[], dict[str, Any]], images: dict[str, bytes], stem: str
+) -> dict[str, Picture]:
+    """Adds each figure's files to `images`, by their names."""
     pictures = {}
     with matplotlib.rc_context(RC), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still have the name
@@ -142,8 +171,9 @@ def _draw(draw: Callable[[], dict[str, Any]], out: Path, stem: str) -> dict[str,
             figure.get_layout_engine().execute(figure)
             figure.set_layout_engine(None)
             for suffix in ("pdf", "png"):
-                figure.savefig(image := io.BytesIO(), format=suffix, dpi=170)
-                write_atomically(out / f"{stem}_{kind}.{suffix}", image.getvalue())
+                image = io.BytesIO()
+                figure.savefig(image, format=suffix, dpi=170, metadata={"Creator": SIGNATURE})
+                images[f"{stem}_{kind}.{suffix}"] = image.getvalue()
             figure.set_layout_engine("constrained")
             text = base64.b64encode(image.getvalue()).decode()
             pictures[kind] = Picture(kind, f"{stem}_{kind}", text, figure)
@@ -165,5 +195,5 @@ def _selections(runs: Sequence[RunResult], unreadable: list[str]) -> list[dict[s
                 for each in json.loads(path.read_bytes())
             ]
         except (OSError, ValueError, TypeError, KeyError):
-            unreadable.append(f"{path} cannot be read. Repeat the sweep to write it again.")
+            unreadable.append(f"{path} cannot be read. Move it away and repeat the sweep.")
     return records

@@ -18,6 +18,7 @@ from snvrg.cli.arguments import normalise
 from snvrg.cli.config_files import our_file_source
 from snvrg.components import key_of
 from snvrg.composition import conf_dir, resolve
+from snvrg.runs.folder import check_ours
 from snvrg.training import run
 from snvrg.training.outcome import remember_program
 
@@ -43,6 +44,9 @@ def task(cfg: DictConfig) -> Any:
         from snvrg.sweeps.job import run_job
 
         ours = "snvrg_sweeper" in runtime.sweeper["_target_"]
+        if "optuna" in runtime.sweeper["_target_"]:  # it ends by writing this file
+            results = base / runtime.sweep.dir / "optimization_results.yaml"
+            check_ours(results, rb"\Aname: optuna")
         return run_job(lambda: resolve(cfg, base), overrides, base / runtime.sweep.dir, None, ours)
     if cfg.output_dir is None and runtime.run.dir != ".":
         cfg.output_dir = runtime.run.dir

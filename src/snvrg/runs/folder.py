@@ -22,6 +22,8 @@ from snvrg.runs.formats import check_format, migrated
 
 SELECTION_FILE = "tuning.json"
 """In a sweep's folder: the winners of its tuning."""
+SELECTION_MARK = rb'(?s)\A\[\s*(\]\s*\Z|\{\s*"job":.*"winner":)'
+"""For `check_ours`: the pattern of that file's content."""
 JOB_FOLDERS = "*_seed-*_" + "[0-9a-f]" * 8
 """In a sweep's folder: the pattern of its jobs' names."""
 OUTDATED = "outdated"
@@ -44,9 +46,26 @@ class RunFolder:
 
     @property
     def holds_a_run(self) -> bool:
-        """Whether a new run would overwrite anything."""
-        files = (self.config, self.metrics, self.summary, self.curves, self.checkpoint)
-        return any(map(os.path.lexists, files))
+        """A run writes its settings first, and a copy of it may have only its checkpoint."""
+        return os.path.lexists(self.config) or os.path.lexists(self.checkpoint)
+
+    def check_new(self) -> None:
+        """Refuse a folder in which a new run would replace anything."""
+        if os.path.lexists(self.checkpoint):
+            raise UserError(
+                f"output_dir={self.path} already holds a run. Continue it with resume=, or choose "
+                "another output_dir."
+            )
+        tables = (self.metrics, self.diagnostics)
+        for path in (self.config, self.summary, self.data, self.curves, self.output, *tables):
+            check_ours(path)
+
+    def check_resumable(self, writes_diagnostics: bool) -> None:
+        """A run may lack these files so far, and the user may have taken their names."""
+        check_ours(self.summary, rb'"format_version":')
+        check_ours(self.data, rb'(?s)"samples":.*"task":.*"classes":')
+        if writes_diagnostics:
+            check_ours(self.diagnostics, rb"estimator_error")
 
     def locked(self) -> contextlib.AbstractContextManager[None]:
         return locked(self.path / ".lock", "training")
@@ -132,6 +151,19 @@ def rows_of(table: str) -> list[dict[str, Any]]:
     return [{k: number(v) for k, v in row.items()} for row in csv.DictReader(io.StringIO(table))]
 
 
+def check_ours(path: Path, mark: bytes | None = None) -> None:
+    """Refuse to go on if this file exists, unless it has the pattern that ours of its name have."""
+    if not os.path.lexists(path):
+        return
+    with suppress(OSError):
+        if mark and path.is_file() and re.search(mark, path.read_bytes()):
+            return
+    raise UserError(
+        f"{path} exists, and snvrg would write a file of its own there. Move it away, or choose "
+        "another folder."
+    )
+
+
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
     try:
@@ -149,6 +181,9 @@ def locked(path: Path, activity: str) -> Iterator[None]:
 
     The lock dies with its owner.
     """
+    with suppress(OSError):  # a lock is empty, and its owner may remove it at any moment
+        if path.lstat().st_size:
+            check_ours(path)
     lock, folder = FileLock(path), path.parent
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -167,11 +202,12 @@ def locked(path: Path, activity: str) -> Iterator[None]:
 
 def write_atomically(path: Path, content: str | bytes) -> None:
     """Replace a file so that a crash or a full disk leaves either the old or the new content."""
-    partial = path.with_name(f".{path.name}.partial")  # beside it: a rename cannot cross disks
+    partial = path.with_name(f".snvrg-{path.name}.partial")  # a rename cannot cross disks
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with partial.open("wb") as stream:
+            partial.unlink(missing_ok=True)  # left by a kill; a link must not be followed
+            with partial.open("xb") as stream:
                 stream.write(content.encode() if isinstance(content, str) else content)
                 stream.flush()
                 os.fsync(stream.fileno())

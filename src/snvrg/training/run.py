@@ -67,7 +67,7 @@ def train(
 
         # Build.
         folder = RunFolder(settings.folder) if cluster.rank() == 0 else None
-        _refuse_to_overwrite(folder, source)
+        _refuse_to_overwrite(folder, source, settings)
         data, speaks = (load or load_data)(settings), folder and not settings.quiet
         for line in about_data(data) if speaks else ():  # before a refusal that a guess causes
             print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
@@ -81,7 +81,7 @@ def train(
         if folder:
             wandb = stack.enter_context(wandb_client.session(wandb, lasting=load is not None))
             stack.enter_context(folder.locked())
-        _refuse_to_overwrite(folder, source)  # another process may have been quicker
+        _refuse_to_overwrite(folder, source, settings)  # another process may have been quicker
 
         # Train.
         barrier.wait_for_all()
@@ -118,12 +118,15 @@ def _with_the_callbacks_states(
     )
 
 
-def _refuse_to_overwrite(folder: RunFolder | None, resumed: Path | None) -> None:
-    if folder and folder.holds_a_run and (resumed and resumed.resolve()) != folder.path.resolve():
-        raise UserError(
-            f"output_dir={folder.path} already holds a run. Continue it with resume=, or choose "
-            "another output_dir."
-        )
+def _refuse_to_overwrite(
+    folder: RunFolder | None, resumed: Path | None, settings: Settings
+) -> None:
+    if folder is None:
+        return
+    if resumed and resumed.resolve() == folder.path.resolve():
+        folder.check_resumable(writes_diagnostics=settings.diagnose == "estimator")
+    else:
+        folder.check_new()
 
 
 def _announce(
