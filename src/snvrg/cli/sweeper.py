@@ -91,6 +91,10 @@ class Sweeper(BasicSweeper):
             jobs = [[*problem, *job] for problem in problems for job in jobs]
         if not tuning.tunes:  # a tuning composes its jobs as it plans them
             self.validate_batch_is_legal(jobs)
+        if tuning.name is not None and (self._folder / "report").exists():
+            from snvrg.analysis.report import check_place
+
+            check_place(self._folder / "report")  # now, and not after hours of training
         try:
             self._sweep.run(jobs)
         finally:

@@ -55,7 +55,7 @@ class Download:
     def _fetch_into(self, data_dir: Path) -> None:
         if sys.stderr.isatty():
             print(f"Downloading {self.title}...", file=sys.stderr)
-        staging = data_dir / f".{self.title}.partial"  # a rename cannot cross disks
+        staging = data_dir / f".snvrg-{self.title}.partial"  # a rename cannot cross disks
         shutil.rmtree(staging, ignore_errors=True)
         try:
             staging.mkdir()

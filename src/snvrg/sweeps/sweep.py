@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from snvrg.errors import UserError, warn
-from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, locked, write_atomically
+from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, SELECTION_MARK, check_ours, locked, write_atomically
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
 from snvrg.sweeps.outdated import forget_sources, set_aside_outdated
@@ -81,6 +81,7 @@ class Sweep:
 
     def tune(self, plans: Sequence[Contestant], lines: bool = True) -> None:
         """Search for each one's settings, then run its winners on fresh seeds."""
+        check_ours(self.folder / SELECTION_FILE, SELECTION_MARK)
         with (
             self._claiming_folder(),
             closing(SweepProgress(sum(plan.runs_left for plan in plans), lines)) as self._progress,
@@ -173,6 +174,7 @@ class Sweep:
         return overrides
 
     def _write_selections(self) -> None:
+        check_ours(self.folder / SELECTION_FILE, SELECTION_MARK)
         entries = [*self.selections, *self.failures]
         write_atomically(self.folder / SELECTION_FILE, json.dumps(entries, indent=2) + "\n")
 
