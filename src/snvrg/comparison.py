@@ -1,7 +1,6 @@
 """`compare`: the fair comparison of `sweep=fair`, on a program's own objects."""
 
 import contextlib
-import copy
 import os
 import tempfile
 import weakref
@@ -23,8 +22,9 @@ from snvrg.analysis import statistics
 from snvrg.analysis.pairs import COLUMNS
 from snvrg.analysis.report import Report
 from snvrg.components import Config, Objects, Target, flatten_config, validate, without_partial
-from snvrg.composition import conf_dir, resolve
+from snvrg.composition import LISTS_OF_TEXTS, PATHS, TEXTS, conf_dir, overridden, resolve
 from snvrg.errors import UserError
+from snvrg.interpolation import Interpolation, literal, map_texts, map_values
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder
 from snvrg.runs.loading import Run
@@ -129,7 +129,8 @@ def compare(
     if not isinstance(loss, str):
         objects["loss"], sections["loss"] = loss, _section(loss)
     named, folder = _named(optimizers), _new_folder(output_dir)
-    values = {**QUIET, "passes": passes, "seconds": seconds, **(settings or {})}
+    values = {**QUIET, "passes": passes, "seconds": seconds}
+    values |= map_values(dict(settings or {}), _as_on_the_command_line)
     if callable(decay := values.get("decay")):
         objects["decay"], sections["decay"] = decay, _section(decay)
     templates = {
@@ -138,8 +139,7 @@ def compare(
 
     def compose(job: Job) -> tuple[Config, Objects]:
         name = job[0].removeprefix("optimizer=")
-        cfg = copy.deepcopy(templates[name])
-        cfg.merge_with_dotlist([each.lstrip("+") for each in job[1:]])
+        cfg = overridden(templates[name], job[1:])
         own = {} if isinstance(named[name], str) else {"optimizer": named[name]}
         return resolve(cfg), objects | own
 
@@ -158,6 +158,15 @@ def compare(
         if result.status == "failed" and "++sweep.stage=final" in job:  # as a trial may
             raise UserError(result.error)
     return _gather(sweep, list(named), objects)
+
+
+def _as_on_the_command_line(key: str, value: Any) -> Any:
+    """There a `${...}` is evaluated, except in a name or in the path of something that exists."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if not isinstance(value, str) or key.startswith(LISTS_OF_TEXTS) or key in TEXTS:
+        return value
+    return value if key in PATHS and Path(value).exists() else Interpolation(value)
 
 
 class _Fresh:
@@ -236,7 +245,7 @@ def _gather(sweep: Sweep, names: list[str], objects: Objects) -> Comparison:
             ends = {m: found.median for m in metrics if (found := statistics.final(group, m))}
             rows[name] = {**chosen[name]["winner"], **ends, "note": chosen[name]["warning"] or ""}
             runs[name] = [
-                Run(run.path, objects={k: objects[k] for k in ("model", "dataset")})
+                Run(run.path, objects={k: objects[k] for k in ("model", "dataset")}, trust=True)
                 for run in group.runs
             ]
     failed = {each["job"].removeprefix("optimizer="): each["warning"] for each in sweep.failures}
@@ -301,17 +310,18 @@ def _template(
         cfg = hydra.compose("config", [f"{group}={each}" for group, each in choices.items()])
     OmegaConf.set_struct(cfg, False)
     for group, section in sections.items():
-        cfg[group] = section
+        cfg[group] = map_texts(section, literal)
     if not isinstance(optimizer, str):
         target = Target("optimizer", {"_target_": name}, optimizer)
-        cfg.optimizer = {**_section(optimizer), "batch_size": target.keywords.get("batch_size", 32)}
+        section = map_texts(_section(optimizer), literal)
+        cfg.optimizer = {**section, "batch_size": target.keywords.get("batch_size", 32)}
         cfg.sweep.grids = {}  # those are for our optimizers, even if this one has such a name
         if (lr := _first_lr(target)) is not None:
             cfg.optimizer.lr = lr
-    cfg.optimizer.name = name
+    cfg.optimizer.name = literal(name)
     for key, value in values.items():
         if key != "decay":
-            OmegaConf.update(cfg, key, value)
+            OmegaConf.update(cfg, key, map_texts(value, literal))
     return cfg
 
 

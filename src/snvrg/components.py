@@ -6,12 +6,15 @@ import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, TypeVar
+from urllib.parse import quote
 
 import hydra.utils
 from pydantic import BaseModel, ValidationError
 
 from snvrg.errors import UserError, first_line
+from snvrg.interpolation import map_texts
 
 Config = dict[str, Any]
 """Settings as plain values."""
@@ -23,6 +26,12 @@ COMPONENTS = ("dataset", "model", "optimizer", "decay", "loss")
 DEFAULT_LOSS = {"name": "auto", "_target_": "snvrg.models.losses.auto"}
 _SINCE_TORCH = {"torch.optim.Muon": "2.9"}
 """Targets of our own files that an older torch lacks."""
+
+
+def conf_dir() -> Path:
+    """A wheel carries `conf/` inside the package; a checkout has it at the top."""
+    package = Path(__file__).parent
+    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 
 class Target:
@@ -116,10 +125,12 @@ class Target:
         """Call it. What is `offered` goes to each such parameter that the user has not set."""
         self.check_keys(hidden=offered)
         extra = {k: v for k, v in offered.items() if k in self.parameters.keys() - self._chosen}
-        if not _needs_hydra(self.arguments):  # which would read ${ in a path as a reference
+        if not _needs_hydra(self.arguments):
             return self.callable(*positional, **self.arguments, **extra)
-        section = {"_convert_": "all", "_target_": self.path, **self.arguments}
-        return hydra.utils.instantiate(section, _partial_=True)(*positional, **extra)
+        arguments = map_texts(self.arguments, _kept_from_hydra)
+        section = {"_convert_": "all", "_target_": "builtins.dict", **arguments}
+        built = hydra.utils.instantiate(section, _partial_=True)  # only for its arguments
+        return self.callable(*built.args, *positional, **built.keywords, **extra)
 
     def validated(self, kind: type) -> Any:
         """The settings, as an instance of the class of ours or of a subclass that they name."""
@@ -146,6 +157,11 @@ def _needs_hydra(value: Any) -> bool:
     if isinstance(value, Mapping):
         return any(str(key).startswith("_") or _needs_hydra(each) for key, each in value.items())
     return isinstance(value, list) and any(map(_needs_hydra, value))
+
+
+def _kept_from_hydra(text: str) -> Any:
+    """`instantiate` evaluates a `${...}` twice, so no escape keeps it text."""
+    return {"_target_": "urllib.parse.unquote", "string": quote(text)} if "${" in text else text
 
 
 def validate(kind: type[Model], values: Any, prefix: str) -> Model:

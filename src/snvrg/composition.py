@@ -14,19 +14,21 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-import snvrg
-from snvrg.components import COMPONENTS, Config
+from snvrg import environment
+from snvrg.components import COMPONENTS, Config, conf_dir
 from snvrg.errors import UserError, first_line
 from snvrg.training.budget import UNITS
+from snvrg.training.identity import role_of
 
 PATHS = ("data_dir", "output_dir", "resume", "dataset.path", "dataset.test_path")
+TEXTS = (
+    *("wandb.name", "wandb.group", "wandb.entity", "wandb.project", "trainer.max_time"),
+    *("dataset.label", "dataset.group_by", "dataset.order_by"),
+    *(f"{group}.name" for group in COMPONENTS),
+)
+"""The settings that are names. A `${...}` that is given for one is part of the name."""
+LISTS_OF_TEXTS = ("dataset.ignore", "dataset.missing_marks", "wandb.tags")
 _PAPERS_DATASETS = ("snvrg.data.mnist.MNIST", "snvrg.data.cifar10.CIFAR10", "snvrg.data.svhn.SVHN")
-
-
-def conf_dir() -> Path:
-    """A wheel carries `conf/` inside the package; a checkout has it at the top."""
-    package = Path(snvrg.__file__).parent
-    return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 
 def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
@@ -37,6 +39,7 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
         config = _plain(cfg)
     except OmegaConfBaseException as error:
         raise UserError(f"{error.full_key}: {first_line(error)}. Give it a value.") from error
+    references = environment.references_in(cfg)
     default = config.pop("default_budget")
     if all(config.get(unit) is None for unit in UNITS):
         config[default[0]] = default[1]
@@ -52,10 +55,14 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
         group, _, key = name.rpartition(".")
         section = config[group] if group else config
         if isinstance(section.get(key), str):
-            path = (base / Path(section[key]).expanduser()).absolute()
+            given = Path(section[key]).expanduser()
+            path = (base / given).absolute()
             if section is config or ours or path.exists():  # a user's `path` may be a name
                 section[key] = str(path)
-    return config
+                if name in references:
+                    start = Path() if given.is_absolute() else base.absolute()
+                    references[name] = str(start / Path(references[name]).expanduser())
+    return environment.with_references(config, references, fixed=lambda key: not role_of(key))
 
 
 def _default_decay(config: Config, given: Config) -> Config:

@@ -6,11 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from snvrg.masking import masked
+
 _LIBRARIES = {"snvrg", "torch", "hydra", "pytorch_lightning", "lightning", "contextlib"}
 
 
 class UserError(Exception):
     """A setting or a file is wrong. The message names it, and the way out."""
+
+    def __str__(self) -> str:
+        return masked(super().__str__())
 
 
 class UnsupportedVersion(UserError):
@@ -26,7 +31,7 @@ class UnsupportedVersion(UserError):
 
 def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote in one of ours."""
-    lines = str(error).strip().splitlines()
+    lines = masked(str(error)).strip().splitlines()
     return lines[0][:300].rstrip(". ") if lines else type(error).__name__
 
 
@@ -41,7 +46,7 @@ def told(error: BaseException) -> str:
 
 
 def warn(message: str) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(f"Warning: {masked(message)}", file=sys.stderr)
 
 
 @contextmanager

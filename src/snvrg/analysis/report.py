@@ -21,6 +21,8 @@ from snvrg.analysis.results import Problem, RunResult, by_problem, find_runs
 from snvrg.analysis.statistics import Threshold, default_targets
 from snvrg.analysis.verdict import Verdict, verdict
 from snvrg.errors import UserError
+from snvrg.interpolation import map_texts
+from snvrg.masking import without_secrets
 from snvrg.plot_style import RC
 from snvrg.runs.folder import SELECTION_FILE, check_ours, safe_name, write_atomically
 
@@ -186,11 +188,14 @@ def _selections(runs: Sequence[RunResult], unreadable: list[str]) -> list[dict[s
         try:
             records += [
                 {
-                    **each,
-                    "winner": dict(each["winner"]),
+                    **map_texts(each, without_secrets),
+                    "winner": map_texts(dict(each["winner"]), without_secrets),
                     "runs": list(map(str, each.get("runs", ()))),
                     "paths": {path.with_name(str(name)) for name in each.get("runs", ())},
-                    "tunings": [dict(one["winner"]) for one in each.get("tunings", ())],
+                    "tunings": [
+                        map_texts(dict(one["winner"]), without_secrets)
+                        for one in each.get("tunings", ())
+                    ],
                 }
                 for each in json.loads(path.read_bytes())
             ]

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from snvrg import environment
 from snvrg.components import flatten_config
 from snvrg.errors import UserError
 from snvrg.runs.folder import JOB_FOLDERS, OUTDATED, RunFolder
@@ -27,7 +28,7 @@ OF_THE_OBJECTIVE = ("grad_norm", "suboptimality")
 @dataclass(frozen=True, eq=False)
 class RunResult:
     path: Path
-    config: dict[str, Any]  # flat
+    config: dict[str, Any]  # flat, and without secrets
     summary: dict[str, Any]
     metrics: pd.DataFrame
     diagnostics: pd.DataFrame | None
@@ -166,9 +167,10 @@ def find_runs(folders: Iterable[Path]) -> tuple[list[RunResult], list[str]]:
                 paths[Path(parent).resolve()] = None
                 subfolders[:] = [s for s in subfolders if s not in ("wandb", "checkpoints")]
     runs, errors = [], []
+    hidden: dict[str, list[Any]] = {}
     for path in paths:
         try:
-            runs.append(_read_run(RunFolder(path)))
+            runs.append(_read_run(RunFolder(path), hidden))
         except UserError as error:
             errors.append(str(error))
     return runs, errors
@@ -179,8 +181,9 @@ def _is_a_sweeps(outdated: Path) -> bool:
     return any(outdated.glob(f"[0-9]*/{JOB_FOLDERS}"))
 
 
-def _read_run(folder: RunFolder) -> RunResult:
-    config, summary = flatten_config(folder.read_config()), folder.read_summary() or {}
+def _read_run(folder: RunFolder, hidden: dict[str, list[Any]]) -> RunResult:
+    config = flatten_config(environment.public(folder.read_stored_config(), hidden))
+    summary = folder.read_summary() or {}
     metrics = read_metrics(folder, ended=bool(summary))
     if not folder.errors_are_rates():
         metrics = metrics.rename(columns=IN_REGRESSION)

@@ -24,6 +24,7 @@ from snvrg.analysis.statistics import (
     shown_metrics,
 )
 from snvrg.analysis.verdict import TextTable, Verdict
+from snvrg.masking import without_secrets
 from snvrg.runs.metrics import COUNTERS
 from snvrg.training.budget import UNITS
 
@@ -120,7 +121,7 @@ def results_csv(sections: Sequence[tuple[Problem, Sequence[Threshold]]]) -> str:
                 )
             own = {k: v for k, v in run.settings.items() if not k.endswith((".name", "_target_"))}
             budget = {f"budget.{k}": own.pop(k) for k in UNITS if k in own}
-            rows.append({**row, **budget, **own, "folder": str(run.path)})
+            rows.append({**row, **budget, **own, "folder": without_secrets(str(run.path))})
     return _csv(list(dict.fromkeys(key for row in rows for key in row)), rows)
 
 

@@ -6,25 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-from snvrg.composition import PATHS
+from snvrg.composition import LISTS_OF_TEXTS, PATHS, TEXTS
 from snvrg.errors import UserError
+from snvrg.interpolation import quoted
 
-TEXTS = (
-    *("wandb.name", "wandb.group", "wandb.entity", "wandb.project"),
-    *("dataset.label", "trainer.max_time"),
-)
 GROUPS = ("dataset", "model", "optimizer", "loss", "decay", "sweep", "launcher")
 
 _OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_][\w./@]*)=(.*)", re.DOTALL)
-
-
-def quoted(text: str) -> str:
-    """An override's value that Hydra and OmegaConf take as exactly this text."""
-    literal = re.sub(r"(\\*)\$\{", lambda match: match[1] * 2 + r"\${", text)
-    return QuotedString(literal, Quote.single).with_quotes()
 
 
 def normalise(arguments: Sequence[str]) -> list[str]:
@@ -43,6 +33,8 @@ def normalise(arguments: Sequence[str]) -> list[str]:
                 value = _choices(key, value)
             if key in PATHS + TEXTS and not _is_hydra_syntax(key, value, sweeping):
                 value = quoted(value)
+            if key in LISTS_OF_TEXTS:
+                value = re.sub(r"(?<!\\)\$\{", r"\\${", value)
             if "." in key and not key.startswith("hydra"):
                 prefix = "++"
             argument = f"{prefix}{key}={value}"

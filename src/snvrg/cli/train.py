@@ -18,6 +18,7 @@ from snvrg.cli.arguments import normalise
 from snvrg.cli.config_files import our_file_source
 from snvrg.components import key_of
 from snvrg.composition import conf_dir, resolve
+from snvrg.interpolation import literal
 from snvrg.runs.folder import check_ours
 from snvrg.training import run
 from snvrg.training.outcome import remember_program
@@ -49,7 +50,7 @@ def task(cfg: DictConfig) -> Any:
             check_ours(results, rb"\Aname: optuna")
         return run_job(lambda: resolve(cfg, base), overrides, base / runtime.sweep.dir, None, ours)
     if cfg.output_dir is None and runtime.run.dir != ".":
-        cfg.output_dir = runtime.run.dir
+        cfg.output_dir = literal(runtime.run.dir)
     with exits.short_errors():  # here, or Hydra would add a line of its own
         outcome = run.train(resolve(cfg, base), list(map(key_of, overrides)), base)
     status = outcome.summary["status"]

@@ -10,6 +10,7 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
+from snvrg import environment
 from snvrg.compat import load_plain
 from snvrg.data.files import check_size
 from snvrg.errors import UserError, first_line
@@ -82,7 +83,7 @@ def load(path: Path) -> Checkpoint:
     content = migrated_checkpoint(read(path))
     if missing := Checkpoint.__required_keys__ - content.keys():
         raise UserError(f"The checkpoint {path} is corrupt: it lacks {', '.join(sorted(missing))}.")
-    content["config"] = migrated(content["config"])
+    content["config"] = environment.in_use(migrated(content["config"]))
     return content
 
 

@@ -16,6 +16,7 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from snvrg import environment
 from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
 from snvrg.runs.formats import check_format, migrated
@@ -70,10 +71,15 @@ class RunFolder:
     def locked(self) -> contextlib.AbstractContextManager[None]:
         return locked(self.path / ".lock", "training")
 
-    def write_config(self, config: Mapping[str, Any]) -> None:
-        write_atomically(self.config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+    def write_config(self, config: dict[str, Any]) -> None:
+        stored = environment.stored(config)
+        write_atomically(self.config, yaml.safe_dump(stored, sort_keys=False, allow_unicode=True))
 
     def read_config(self) -> dict[str, Any]:
+        """The settings, with the values of their environment variables."""
+        return environment.in_use(self.read_stored_config())
+
+    def read_stored_config(self) -> dict[str, Any]:
         config = _read_mapping(self.config, lambda text: yaml.load(text, _LOADER))
         groups = ("dataset", "model", "optimizer", "decay")
         if not all(isinstance(config.get(g), dict) and "name" in config[g] for g in groups):

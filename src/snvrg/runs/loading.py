@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
+from snvrg import environment
 from snvrg.batches.pipeline import Pipeline
-from snvrg.components import DEFAULT_LOSS, Objects
+from snvrg.components import DEFAULT_LOSS, Config, Objects
 from snvrg.data.dataset import Dataset
 from snvrg.data.description import Description
 from snvrg.data.user_dataset import stored_source
@@ -21,6 +22,7 @@ from snvrg.runs.folder import RunFolder
 from snvrg.runs.formats import migrated_description
 from snvrg.runs.metrics import read_metrics
 from snvrg.runs.model import build
+from snvrg.runs.trust import check_own
 
 AnyPath = str | os.PathLike[str]
 
@@ -48,14 +50,16 @@ class Run:
         weights: Path | None = None,
         data: Path | None = None,
         objects: Objects | None = None,
+        trust: bool = False,
     ) -> None:
         self.folder, self._files = folder, RunFolder(folder)
         if not self._files.config.is_file():
             raise UserError(f"{folder} has no config.yaml. Give the folder of one run.")
-        self.config = self._files.read_config()
+        self.config = self._files.read_stored_config()
         self.summary = self._files.read_summary() or {}
         self.metrics: pd.DataFrame = read_metrics(self._files, ended=bool(self.summary))
         self._weights, self._data, self._objects = weights, data, objects
+        self._trust = trust
 
     @property
     def model(self) -> nn.Module:
@@ -92,6 +96,7 @@ class Run:
         if not self._files.checkpoint.is_file():
             raise UserError(f"{self.folder} has no checkpoints/last.ckpt, and so no model.")
         saved = checkpoint.load(self._files.checkpoint)
+        self._check(saved["config"], "model")
         has_output = self.summary.keys() & {"output_step", "fell_back"}
         path = self._weights or (self._files.output if has_output else None)
         weights = (checkpoint.read(path) if path else saved)["state_dict"]
@@ -110,8 +115,15 @@ class Run:
             ) from error
         return model.eval(), pipeline
 
+    def _check(self, config: Config, group: str) -> None:
+        """Whether this section can and may be built."""
+        environment.check(config, lambda key: key.partition(".")[0] == group)
+        if not self._trust:
+            check_own(config, group, "load_run(..., trust=True)", self._objects)
+
     def _describe(self, fingerprint: str) -> Description:
         """Format 1 kept neither the shape of the samples nor their standardisation."""
+        self._source()  # whose refusal has nothing to do with the data's place
         advice = (
             f"{self.folder} is of format 1, so its model and its preprocessing have to be rebuilt "
             "from its data. Give their place as load_run(..., data=)."
@@ -125,18 +137,20 @@ class Run:
         return data.describe()
 
     def _source(self) -> Any:
-        section = dict(self.config["dataset"])
+        config = dict(environment.in_use(self.config))
+        section = config["dataset"] = dict(config["dataset"])
         if self._data and "path" in section:
             section["path"] = str(self._data)
             if section.get("test_path") and not Path(section["test_path"]).exists():
                 section["test_path"] = str(self._data.with_name(Path(section["test_path"]).name))
+        self._check(config, "dataset")
         return stored_source(section, self._objects)
 
     def _load_data(self) -> Dataset:
+        config = environment.in_use(self.config)
+        environment.check(config, lambda key: key == "data_dir" and not self._data)
         with rewinding_randomness(()):
-            return self._source().load(
-                self._data or Path(self.config["data_dir"]), self.config["seed"]
-            )
+            return self._source().load(self._data or Path(config["data_dir"]), config["seed"])
 
 
 def load_run(
@@ -145,8 +159,9 @@ def load_run(
     checkpoint: AnyPath | None = None,
     data: AnyPath | None = None,
     model: Any = None,
+    trust: bool = False,
 ) -> Run:
-    """Open a run. Its `model` imports the `_target_`s that it names, so open only runs you trust.
+    """Open a run. Without `trust`, its model and its predictions call only snvrg's own parts.
 
     Args:
         folder: the run's folder.
@@ -154,6 +169,8 @@ def load_run(
             ModelCheckpoint kept.
         data: the `data_dir` or `dataset.path`, if it has moved. Only a run of format 1 needs it.
         model: what builds the network, if the run's `_target_` cannot be imported.
+        trust: import and call any `_target_` that the run names, such as your own model or
+            dataset. A run can name any code, so trust it only as you would a program.
 
     Examples:
         After `python train.py output_dir=outputs/first`:
@@ -167,4 +184,5 @@ def load_run(
     def path(given: AnyPath | None) -> Any:
         return None if given is None else Path(given).expanduser()
 
-    return Run(path(folder), path(checkpoint), path(data), {"model": model} if model else None)
+    objects = {"model": model} if model else None
+    return Run(path(folder), path(checkpoint), path(data), objects, trust)

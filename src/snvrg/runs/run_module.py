@@ -1,23 +1,27 @@
 """A run's model as a LightningModule, which Lightning can load from any of its checkpoints."""
 
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
+from snvrg import environment
 from snvrg.batches.pipeline import Batch, Pipeline, size_of
 from snvrg.components import Config
 from snvrg.data.description import Description
 from snvrg.errors import UserError
 from snvrg.lightning.standalone import NestedModule
+from snvrg.runs import checkpoint as checkpoints
 from snvrg.runs.formats import FORMAT_VERSION
 from snvrg.runs.model import build
+from snvrg.runs.trust import check_own
 
 
 class RunModule(NestedModule):
     """`RunModule.load_from_checkpoint(path)` gives the trained network as `model`.
 
     Calling it calls that network, on inputs that are already standardised. For raw samples, use
-    `snvrg.load_run`.
+    `snvrg.load_run`. Add `trust=True` if the run's model or loss is not snvrg's own.
 
     Examples:
         After `python train.py output_dir=outputs/first`:
@@ -32,12 +36,32 @@ class RunModule(NestedModule):
         config: Config | None = None,
         description: dict[str, Any] | None = None,
         built: tuple[nn.Module, Pipeline] | None = None,
+        trust: bool = False,
     ) -> None:
         super().__init__()
         if config is None or description is None:
             raise UserError("This checkpoint is of format 1. Open its run with snvrg.load_run.")
+        if built is None:
+            config = environment.in_use(config)
+            environment.check(config, lambda key: key.startswith(("model.", "loss.", "augment.")))
+            for group in () if trust else ("model", "loss"):
+                check_own(config, group, "load_from_checkpoint(..., trust=True)")
+            built = build(config, Description(**description))
         self.config, self.description = config, description
-        self.model, self.pipeline = built or build(config, Description(**description))
+        self.model, self.pipeline = built
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, *args: Any, trust: bool = False, **kwargs: Any
+    ) -> "RunModule":
+        """As Lightning's. Without `trust`, it calls only snvrg's own parts."""
+        if not trust:
+            if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
+                checkpoints.read(Path(checkpoint_path))  # an older Lightning unpickles anything
+            kwargs |= {"weights_only": True, "_instantiator": None}
+        # These replace the checkpoint's own arguments, so it cannot vouch for itself.
+        kwargs |= {"trust": trust, "built": None}
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     def forward(self, inputs: Any) -> Any:
         return self.pipeline.outputs(self.model, inputs)
@@ -47,7 +71,7 @@ class RunModule(NestedModule):
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint needs besides the weights, for Lightning and for `load_run` alike."""
-        arguments = {"config": self.config, "description": self.description}
+        arguments = {"config": environment.stored(self.config), "description": self.description}
         return {"format_version": FORMAT_VERSION, **arguments, "hyper_parameters": arguments}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

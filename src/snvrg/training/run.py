@@ -12,12 +12,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from snvrg import environment
 from snvrg.components import Config, Objects
 from snvrg.data.dataset import Dataset, Generated
 from snvrg.data.description import in_words, record_of
 from snvrg.errors import UserError, first_line, warn
 from snvrg.runs.folder import RunFolder, safe_name
+from snvrg.runs.trust import check_same_parts
 from snvrg.training import resume
+from snvrg.training.identity import role_of
 from snvrg.training.launch import cluster, launcher
 from snvrg.training.launch.barrier import StartupBarrier
 from snvrg.training.methods.base import BaseMethod
@@ -43,6 +46,7 @@ def train(
     On a resume, only the `given` keys replace stored settings. `slot` picks the GPUs. With `load`,
     the run is one of many in this process, which share their data and W&B's client.
     """
+    environment.remember_secrets(config)  # a worker's process has not composed them
     if config["resume"] is None and config["output_dir"] is None:
         config |= _new_folder(config, base)
     with StartupBarrier() as barrier, ExitStack() as stack:
@@ -52,7 +56,10 @@ def train(
             source = Path(str(config["resume"])).absolute()
             stored, saved = resume.load(source, may_start_again="sweep" in given)
             saved = _with_the_callbacks_states(saved, given, source)
-            config = resume.merge(stored, config, given, source)
+            _check_stored(stored, given, source)
+            merged = resume.merge(stored, config, given, source)
+            config = environment.inherit_references(merged, config)
+            environment.check(config)
             resume.check_unchanged(stored, config, objects)
         settings = to_settings(config, objects)
         if "sweep" in given and config["sweep"]["stage"]:
@@ -94,12 +101,21 @@ def train(
 
 
 def _new_folder(config: Config, base: Path) -> Config:
-    names = config["dataset"]["name"], config["optimizer"]["name"], secrets.token_hex(2)
+    shown = environment.stored(config)
+    names = shown["dataset"]["name"], shown["optimizer"]["name"], secrets.token_hex(2)
     agent = wandb_client.agent_run()
     words = ("wandb", *agent) if agent else (time.strftime("%Y-%m-%d_%H-%M-%S"), *names)
     folder = (base / "outputs" / safe_name("_".join(map(str, words)))).absolute()
     again = agent and RunFolder(folder).holds_a_run  # W&B has handed out this run before
     return {"output_dir": str(folder), "resume": str(folder) if again else None}
+
+
+def _check_stored(stored: Config, given: Sequence[str], source: Path) -> None:
+    """Before anything that a checkpoint names is imported."""
+    folder = RunFolder(source)
+    shown = folder.read_config() if folder.config.exists() else None
+    check_same_parts(stored, shown, given, source)
+    environment.check(stored, lambda key: not role_of(key))  # the others may be given anew
 
 
 def _with_the_callbacks_states(

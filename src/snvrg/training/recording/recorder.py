@@ -10,10 +10,12 @@ from typing import Any
 import pytorch_lightning as pl
 
 import snvrg
+from snvrg import environment
 from snvrg.compat import resume_progress
 from snvrg.data.description import record_of
 from snvrg.errors import UserError, first_line, warn
 from snvrg.lightning.hooks import Hooks
+from snvrg.masking import masked
 from snvrg.runs import checkpoint
 from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import (
@@ -117,7 +119,7 @@ class Recorder:
                 self._write_tables(self._folder)
             self._tracker.start(self._wandb_id, rows_of(self._csv))
             for logger in module.loggers:
-                logger.log_hyperparams(module.config)
+                logger.log_hyperparams(environment.public(environment.stored(module.config)))
 
     def add(self, row: dict[str, Any], diagnostics: list[dict[str, Any]]) -> None:
         """Record a row for good, together with the state that it describes."""
@@ -138,7 +140,7 @@ class Recorder:
             state, attributes = self._optimizer_state()
             content = Checkpoint(
                 format_version=FORMAT_VERSION,
-                config=module.config,
+                config=environment.stored(module.config),
                 description=module.description,
                 data_fingerprint=self._fingerprint,
                 state_dict=dict(module.model.state_dict()),
@@ -232,7 +234,8 @@ class Recorder:
             draw_curves(folder)
 
     def _record_of_data(self) -> dict[str, Any]:
-        return record_of(self._module.parts.data, self._module.pipeline.description)
+        record = record_of(self._module.parts.data, self._module.pipeline.description)
+        return record | {"warnings": list(map(masked, record["warnings"]))}
 
     @property
     def _callbacks(self) -> list[pl.Callback]:

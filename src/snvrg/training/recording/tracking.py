@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 from pytorch_lightning.loggers import Logger
 
+from snvrg import environment
 from snvrg.errors import first_line, warn
 from snvrg.training.launch.signals import StopSignals
 from snvrg.training.recording.wandb_client import PRIVATE, end_session
@@ -18,6 +19,9 @@ from snvrg.training.settings import Settings, WandbOptions
 
 EXIT_CODES = {"finished": 0, "converged": 0, "interrupted": 255}
 """The client gives 255 to a run that Ctrl-C ended. Any other status is a failure, 1."""
+
+OF_THE_DATA = ("format", "task", "samples", "features", "nonzeros", "classes", "dropped")
+"""All that W&B gets of data.json."""
 
 AFTER_A_SIGNAL = 8
 """The seconds that a stopped run waits for its upload: `docker stop` allows ten."""
@@ -89,7 +93,7 @@ class Tracker(Logger):
             upload = f"wandb sync --include-online {files}"
             self.advice = f"W&B has not received all of this run. To upload: {upload}"
         with self._tolerating("the results are in the run's folder"):
-            run.summary.update(_with_values(summary))
+            run.summary.update(_with_values(_without_cells(summary)))
             self._wait(lambda: run.finish(EXIT_CODES.get(summary.get("status", ""), 1)))
             self.advice = address
 
@@ -97,7 +101,8 @@ class Tracker(Logger):
         import wandb
 
         settings, options = self._settings, self._options
-        names = (settings.name_of("dataset"), settings.name_of("optimizer"), f"seed{settings.seed}")
+        config = environment.public(environment.stored(settings.config))
+        names = (config["dataset"]["name"], config["optimizer"]["name"], f"seed{settings.seed}")
         quiet: dict[str, Any] = {"silent": True} if settings.quiet else {}
         run = self._wait(
             lambda: wandb.init(
@@ -108,9 +113,9 @@ class Tracker(Logger):
                 project=options.project,
                 entity=options.entity,
                 group=options.group,
-                name=options.name or "-".join(names),
+                name=options.name or "-".join(map(str, names)),
                 tags=options.tags or [],
-                config=settings.config,
+                config=config,
                 allow_val_change=True,
                 reinit="create_new",
                 settings=wandb.Settings(
@@ -151,6 +156,14 @@ class Tracker(Logger):
         except Exception as error:
             warn(f"W&B failed ({first_line(error)}); {consequence}.")
             self._run = None
+
+
+def _without_cells(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The names of classes and columns are cells of the user's data, and warnings quote others."""
+    kept = {key: value for key, value in summary.items() if key != "class_names"}
+    if "data" in kept:
+        kept["data"] = {key: kept["data"].get(key) for key in OF_THE_DATA}
+    return kept
 
 
 def _with_values(summary: Mapping[str, Any]) -> dict[str, Any]:
