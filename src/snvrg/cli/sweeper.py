@@ -1,7 +1,6 @@
 """Hydra's multirun, as a `Sweep`: its arguments and launcher in, and its closing words out."""
 
 import hashlib
-import json
 import re
 import shlex
 import sys
@@ -17,12 +16,14 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import OmegaConf, open_dict, read_write
 
+from snvrg import environment
 from snvrg.cli import exits
-from snvrg.cli.arguments import PATHS, TEXTS, normalise, quoted
+from snvrg.cli.arguments import normalise
 from snvrg.cli.launchers import dismiss_workers, launch
 from snvrg.components import Config, Objects, flatten_config, key_of, validate
-from snvrg.composition import overridden, resolve
+from snvrg.composition import PATHS, TEXTS, overridden, resolve
 from snvrg.errors import UserError, warn
+from snvrg.interpolation import Interpolation, literal, map_values, quoted, spelled
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult
@@ -49,13 +50,11 @@ class Sweeper(BasicSweeper):
             raise UserError("resume= is for one run. To continue a sweep, repeat its command.")
         if agent_run():
             raise UserError("`wandb agent` gives a command one run. Leave out -m and sweep=.")
-        self._tuning = validate(
-            Tuning, OmegaConf.to_container(config.sweep, resolve=True), "sweep."
-        )
+        self._tuning = validate(Tuning, _sweep_section(config), "sweep.")
         self._composed: dict[tuple[str, ...], Any] = {}
         self._folder = _choose_folder(config, self._tuning.name)
         with read_write(config), open_dict(config):  # before the launcher, which keeps logs there
-            config.hydra.sweep.dir = str(self._folder).replace("${", r"\${")
+            config.hydra.sweep.dir = literal(str(self._folder))
             if self._tuning.tunes:  # the sweep has a line of its own for each job
                 for logger in config.hydra.hydra_logging.get("loggers", {}).values():
                     logger.level = "WARNING"
@@ -113,17 +112,14 @@ class Sweeper(BasicSweeper):
         """The job's own overrides, and then all that the sweep's file has changed."""
         loader = self.hydra_context.config_loader
         whole = loader.load_sweep_config(self.config, job)
-        choices, wanted = (
-            whole.hydra.runtime.choices,
-            flatten_config(resolve(_without_hydra(whole))),
-        )
+        choices, wanted = whole.hydra.runtime.choices, _flat_with_references(whole)
         groups = {group: choices[group] for group in ("dataset", "model", "loss", "decay")}
         kept = [each for each in job if not _OF_A_SWEEP.fullmatch(key_of(each))]
         places = [each for each in self.config.hydra.overrides.hydra if "searchpath" in each]
 
         def alone() -> dict[str, Any]:
             cfg = loader.load_configuration("config", [*normalise(kept), *places], RunMode.RUN)
-            return flatten_config(resolve(_without_hydra(cfg))) | dict(cfg.hydra.runtime.choices)
+            return _flat_with_references(cfg) | dict(cfg.hydra.runtime.choices)
 
         found = alone()
         for group, choice in groups.items():
@@ -132,7 +128,7 @@ class Sweeper(BasicSweeper):
                 found = alone()
         for key, value in defining(wanted).items():
             if found.get(key) != value and value is not None:
-                kept.append(f"{key}={json.dumps(value, separators=(',', ':'))}")
+                kept.append(f"{key}={spelled(value)}")
         folders = (
             s.path for s in self.config.hydra.runtime.config_sources if s.provider == "command-line"
         )
@@ -146,6 +142,22 @@ class Sweeper(BasicSweeper):
         for start in range(0, len(jobs), size):
             batch = [[*job, place] for job in jobs[start : start + size]]
             yield from launch(self.launcher, batch, len(self._sweep.results))
+
+
+def _sweep_section(config: Any) -> Any:
+    """Its grids and problems become overrides, which must refer to the same variables."""
+    references = environment.references_in(config, "sweep")
+
+    def referring(key: str, value: Any) -> Any:
+        if key in references and key.startswith(("grids.", "problems.")):
+            return Interpolation(references[key])
+        return value
+
+    return map_values(OmegaConf.to_container(config.sweep, resolve=True), referring)
+
+
+def _flat_with_references(cfg: Any) -> Config:
+    return flatten_config(environment.as_interpolations(resolve(_without_hydra(cfg))))
 
 
 def _has_old_defaults(folder: Path) -> bool:

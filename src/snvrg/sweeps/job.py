@@ -16,6 +16,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from snvrg import environment
 from snvrg.components import COMPONENTS, Config, Objects, flatten_config, key_of
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError, first_line
@@ -171,7 +172,7 @@ def claim_slot(sweep_dir: Path) -> Iterator[int]:
 
 def folder_of(config: Config, overrides: Sequence[str], sweep_dir: Path) -> Path:
     """Readable, and the same for the same settings, so that a second sweep finds the first's."""
-    flat = flatten_config(config)
+    flat = flatten_config(environment.public(environment.stored(config)))
     computed = defining(flat)
     words = [flat["dataset.name"], flat["optimizer.name"], flat["sweep.stage"]]
     for key in map(key_of, overrides):
@@ -184,7 +185,8 @@ def folder_of(config: Config, overrides: Sequence[str], sweep_dir: Path) -> Path
         ):
             words.append(f"{key.rpartition('.')[2]}-{flat[key]}")
     words = [str(word) for word in words if word]
-    ending = f"_seed-{safe_name(str(flat['seed']))}_{job_hash(config)}"
+    digest = job_hash(environment.without_secret_variables(config))
+    ending = f"_seed-{safe_name(str(flat['seed']))}_{digest}"
     whole = sweep_dir / (safe_name("_".join(words)) + ending)  # as version 0.2 named it
     return whole if os.path.lexists(whole) else sweep_dir / (_shortened(words) + ending)
 

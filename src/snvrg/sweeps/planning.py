@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from snvrg.components import Config, Objects, Target, key_of
 from snvrg.data.dataset import Dataset, Source
 from snvrg.errors import UserError
+from snvrg.interpolation import spelled
 from snvrg.sweeps.capacity import can_share_the_machine, for_a_check, release_gpu_memory
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.search import Search, usual_cost
@@ -41,8 +42,7 @@ def full_key(key: str) -> str:
 
 
 def overrides_of(point: Point) -> Job:
-    texts = {key: json.dumps(value, separators=(",", ":")) for key, value in point.items()}
-    return [f"++{full_key(key)}={text}" for key, text in texts.items()]
+    return [f"++{full_key(key)}={spelled(value)}" for key, value in point.items()]
 
 
 @dataclass(frozen=True)

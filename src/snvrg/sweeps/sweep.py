@@ -17,7 +17,14 @@ from pathlib import Path
 from typing import Any
 
 from snvrg.errors import UserError, warn
-from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, SELECTION_MARK, check_ours, locked, write_atomically
+from snvrg.runs.folder import (
+    JOB_FOLDERS,
+    SELECTION_FILE,
+    SELECTION_MARK,
+    check_ours,
+    locked,
+    write_atomically,
+)
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
 from snvrg.sweeps.outdated import forget_sources, set_aside_outdated

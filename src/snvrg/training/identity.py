@@ -85,6 +85,7 @@ def _values(component: Options) -> dict[str, Any]:
 def _annotations() -> tuple[dict[str, Role], dict[str, Any]]:
     """By their keys, the roles and the added defaults. A user's class takes those of ours."""
     roles = {"resume": Role.RECORD, "sweep.": Role.RECORD, "dataset.data_dir": Role.EXTENT}
+    roles["references."] = Role.RECORD  # see `environment.py`
     added = dict(ADDED_ARGUMENTS)
 
     def read(prefix: str, kind: type[Options]) -> None:

@@ -239,7 +239,7 @@ class Settings(Options):
 
 
 def to_settings(config: Config, objects: Objects | None = None) -> Settings:
-    apart = ("resume", "sweep", "model", "loss")  # the last two need the data, and torch
+    apart = ("resume", "references", "sweep", "model", "loss")  # the last two need the data
     values = {key: value for key, value in config.items() if key not in apart}
     values |= {
         "config": {key: value for key, value in config.items() if key != "resume"},
