@@ -144,3 +144,12 @@ class WithUnused(nn.Linear):
     def __init__(self):
         super().__init__(4, 3)
         self.unused = nn.Parameter(self.bias.detach() + 1)
+
+
+def gated(token, size="small", extra=None):
+    """As a hub's model, which needs a (fake) token."""
+    if not token.startswith("hf_FAKE"):
+        raise PermissionError(f"{token} is not accepted")
+    model = nn.Sequential(nn.Flatten(), nn.Linear(64, 10))
+    model.given = size, extra
+    return model

@@ -81,8 +81,8 @@ def stored(config: Config) -> Config:
 
 def in_use(config: Config) -> Config:
     """Stored settings with their variables' values. `check` tells of those that cannot be had."""
-    digests, references = config.get("environment"), {}
-    if not isinstance(digests, dict):
+    digests, references = _digests(config), {}
+    if not digests:
         return config
 
     def expand(key: str, value: Any) -> Any:
@@ -111,18 +111,13 @@ def public(config: Config, seen: dict[str, list[Any]] | None = None) -> Config:
 
     With `seen`, which several runs share, a hidden value unlike the first run's gets a number.
     """
-    digests = config.get("environment") or {}
+    digests = _digests(config)
 
     def hide(key: str, value: Any) -> Any:
-        if key in digests:
-            hidden = digests[key]
-            shown = value if is_secret(key) else public_value(key, value)
-        else:
-            hidden, shown = value, public_value(key, value)
-            if shown is value:
-                return value
-        if seen is None:
+        shown = public_value(key, value)
+        if seen is None or (shown is value and key not in digests):
             return shown
+        hidden = value, digests.get(key)
         versions = seen.setdefault(f"{key}={shown}", [])
         if hidden not in versions:
             versions.append(hidden)
@@ -156,6 +151,11 @@ def remember_secrets(config: Config) -> None:
             remember_variable(key, reference["value"], reference["text"])
         for match in _VARIABLE.finditer(reference["text"]):
             remember_variable(match[1], os.environ.get(match[1], ""), match[0])
+
+
+def _digests(config: Config) -> dict[str, str | None]:
+    found = config.get("environment")
+    return found if isinstance(found, dict) else {}
 
 
 def _with_texts(config: Config, texts: dict[str, Any]) -> Config:

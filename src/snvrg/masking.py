@@ -39,6 +39,7 @@ def public_value(key: str, value: Any) -> Any:
     else:
         found = _URL_LOGIN.findall(value)
         found += [each for name, each in _URL_PARAMETER.findall(value) if is_secret(name)]
+    found = [each for each in found if "${oc.env:" not in each]
     public = value
     for secret in found:
         public = public.replace(secret, MASK)
@@ -72,5 +73,8 @@ def _spellings(key: str, value: str, shown: str) -> dict[str, str]:
 def _replaced(text: str, shown: dict[str, str]) -> str:
     if not shown:
         return text
-    longest_first = sorted(shown, key=len, reverse=True)
-    return re.sub("|".join(map(re.escape, longest_first)), lambda match: shown[match[0]], text)
+    patterns = [
+        re.escape(each) + (r"(?!\w)" if "=" in each else "")  # name=a is not in name=adam
+        for each in sorted(shown, key=len, reverse=True)
+    ]
+    return re.sub("|".join(patterns), lambda match: shown[match[0]], text)

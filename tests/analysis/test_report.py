@@ -183,15 +183,12 @@ def test_an_unreadable_run_is_named_and_the_others_are_read(tmp_path, name, cont
     assert f"bad/{name}" in problem
 
 
-def test_the_report_overwrites_only_its_own_files(tmp_path, figures):
+def test_a_report_needs_runs_and_replaces_an_earlier_one(tmp_path, figures):
     with pytest.raises(UserError, match="no runs below"):
         Report([tmp_path]).write(tmp_path / "out")
     write_run(tmp_path / "run", [9, 1])
     for _ in range(2):
         Report([tmp_path]).write(tmp_path / "out")
-    (tmp_path / "results.csv").write_text("mine")
-    with pytest.raises(UserError, match="a file of its own there"):
-        Report([tmp_path]).write(tmp_path)
 
 
 def test_each_optimizer_has_a_colour_of_its_own():

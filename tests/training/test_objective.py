@@ -57,7 +57,7 @@ def test_a_weighted_mean_is_one_objective_at_every_batch_size(name):
 def test_each_reported_loss_is_that_of_its_whole_split(tmp_path, more):
     train(tmp_path / "whole", *SPLITS, WEIGHTED, *NESTED, more)
     train(tmp_path, *SPLITS, WEIGHTED, *NESTED, more, "diagnose=gradient", "trainer.max_steps=9")
-    summary, model = resume(tmp_path), snvrg.load_run(tmp_path).model
+    summary, model = resume(tmp_path), snvrg.load_run(tmp_path, trust=True).model
     assert weights_of(tmp_path).equal(weights_of(tmp_path / "whole"))
     losses = {name: user.weighted(model(d[:][0]), d[:][1]) for name, d in user.splits().items()}
     for name, loss in losses.items():
@@ -92,7 +92,7 @@ def test_it_ends_at_the_minimum_of_the_weighted_loss(tmp_path, optimizer, gap):
 
     lbfgs.step(closure)
     train(tmp_path, *SPLITS, WEIGHTED, *optimizer.split())
-    found = user.weighted(snvrg.load_run(tmp_path).model(X), LABELS)
+    found = user.weighted(snvrg.load_run(tmp_path, trust=True).model(X), LABELS)
     assert found.item() == pytest.approx(closure().item(), abs=gap)
 
 
@@ -128,7 +128,7 @@ def test_a_language_model_has_the_mean_over_its_tokens(tmp_path, padding):
     parts = parts_of(*given)
     assert_unbiased(parts, user.over_tokens(parts.model(tokens), labels, padding))
     summary = train(tmp_path, *given, *SGD, "chunk_size=7")
-    scores = snvrg.load_run(tmp_path).model(tokens)
+    scores = snvrg.load_run(tmp_path, trust=True).model(tokens)
     assert summary["val_loss"] == pytest.approx(user.over_tokens(scores, labels, padding).item())
     assert summary["val_error"] == (scores.argmax(2) != labels)[labels != padding].double().mean()
 
@@ -206,7 +206,7 @@ def test_it_is_refused_unless_its_batch_is_fixed(tmp_path, more, way_out):
 def test_it_is_measured_in_batches_of_that_size(tmp_path):
     summary = train(tmp_path, *SPLITS, *loss_named("contrastive"), *SGD)
     inputs, labels = user.splits()["val"].tensors
-    scores = snvrg.load_run(tmp_path).model(inputs)
+    scores = snvrg.load_run(tmp_path, trust=True).model(inputs)
     each = [user.contrastive(part, None).item() for part in scores.split(16)[:-1]]
     assert summary["val_loss"] == pytest.approx(sum(each) / 4)
     assert summary["val_error"] == (scores.argmax(1) != labels).double().mean()

@@ -124,7 +124,7 @@ def test_state_that_cannot_be_saved_costs_only_the_resume(tmp_path, capsys):
     assert checkpoint_of(tmp_path / "kept")["optimizer_state"] is None
     plain = run(tmp_path / "plain", "Plain", "trainer.max_steps=5")
     assert summary["weights_sha256"] == plain["weights_sha256"]
-    assert len(snvrg.load_run(tmp_path / "kept").predict(X)) == 96
+    assert len(snvrg.load_run(tmp_path / "kept", trust=True).predict(X)) == 96
     with pytest.raises(UserError, match="cannot be resumed"):
         resume(tmp_path / "kept")
 
@@ -220,4 +220,7 @@ def test_a_stored_run_of_format_3_goes_on_with_its_own_loss_and_step_size(tmp_pa
     summary = resume(stored)
     assert (summary["own_loss"], summary["lr"]) == ("training_step", pytest.approx(0.05 * 0.9**6))
     assert summary["train_loss"] == pytest.approx(whole["train_loss"], rel=1e-10)
-    assert (snvrg.load_run(stored).predict(X) == snvrg.load_run(tmp_path / "new").predict(X)).all()
+    assert (
+        snvrg.load_run(stored, trust=True).predict(X)
+        == snvrg.load_run(tmp_path / "new", trust=True).predict(X)
+    ).all()

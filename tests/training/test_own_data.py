@@ -65,7 +65,7 @@ def test_every_form_of_data_follows_algorithm_6_and_predicts(tmp_path, overrides
 
     every, labels, _ = arrays(128)
     guesses = (every @ expected[:-3].reshape(3, 4).T + expected[-3:]).argmax(1)
-    run = snvrg.load_run(tmp_path)
+    run = snvrg.load_run(tmp_path, trust=True)
     samples = Points(run.config["dataset"].get("form", "pair"))
     if "dataset._target_" in overrides:
         assert summary["val_error"] == (guesses != labels)[96:112].mean()
@@ -101,7 +101,7 @@ def test_regression_follows_algorithm_6_under_any_loss(tmp_path, overrides, slop
     expected = reference(count, lambda outputs, batch: slope(outputs - VALUES[batch, :count]))
     assert np.abs(weights_of(tmp_path).numpy() - expected).max() < 1e-10
     values = X @ expected[:-count].reshape(-1, 4).T + expected[-count:]
-    assert snvrg.load_run(tmp_path).predict(X) == pytest.approx(values.squeeze())
+    assert snvrg.load_run(tmp_path, trust=True).predict(X) == pytest.approx(values.squeeze())
     assert "test_error" not in rows(tmp_path)[0]
 
 
@@ -141,7 +141,7 @@ def test_token_ids_of_unequal_lengths_take_the_datasets_collation(tmp_path):
         "model._target_=user_parts.bag",
     )
     train(tmp_path, *RUN, *own, "epochs=5")
-    assert (snvrg.load_run(tmp_path).predict(Ragged("ragged")) == LABELS).all()
+    assert (snvrg.load_run(tmp_path, trust=True).predict(Ragged("ragged")) == LABELS).all()
 
 
 @pytest.mark.parametrize(
@@ -190,7 +190,7 @@ def test_the_transformer_learns_a_text_and_sees_no_later_byte(tmp_path):
     summary = train(tmp_path / "run", *text, "optimizer=adam", "optimizer.lr=0.02", "passes=3")
     assert rows(tmp_path / "run")[0]["val_loss"] > 5
     assert (summary["train_size"], summary["test_error"]) == (606, 0)
-    run = snvrg.load_run(tmp_path / "run")
+    run = snvrg.load_run(tmp_path / "run", trust=True)
     assert bytes(run.predict(["abcdéf"])[0].tolist()) == "bcdéfg".encode()
     first, second = run.model(torch.tensor([[97, 98, 99], [97, 98, 0]]))
     assert torch.equal(first[:2], second[:2]) and not torch.equal(first[2], second[2])

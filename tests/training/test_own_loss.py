@@ -61,16 +61,18 @@ def test_it_is_trained_measured_and_predicts_by_its_own_loss(tmp_path, capsys, m
     if model == "Blind":
         assert "val_error" not in summary and "no error rate" in capsys.readouterr().err
         with pytest.raises(UserError, match="gives no logits"):
-            snvrg.load_run(tmp_path).predict(X)
+            snvrg.load_run(tmp_path, trust=True).predict(X)
         return
     assert "Warning" not in capsys.readouterr().err
     samples = Points("single") if "form" in more else X
-    assert (snvrg.load_run(tmp_path).predict(samples) == expected(X).argmax(1).numpy()).all()
+    assert (
+        snvrg.load_run(tmp_path, trust=True).predict(samples) == expected(X).argmax(1).numpy()
+    ).all()
     if data == SPLITS:
         x, labels = splits()["val"].tensors
         assert summary["val_loss"] == pytest.approx(loss(expected(x), labels).item())
         assert summary["val_error"] == (expected(x).argmax(1) != labels).double().mean()
-        assert RunModule.load_from_checkpoint(tmp_path / "checkpoints/last.ckpt").config
+        assert RunModule.load_from_checkpoint(tmp_path / "checkpoints/last.ckpt", trust=True).config
 
 
 @pytest.mark.parametrize("optimizer", ["optimizer=snvrg", "optimizer=lbfgs", "optimizer=auto"])
@@ -110,12 +112,12 @@ def test_a_penalty_counts_once(tmp_path, itself):
 @pytest.mark.parametrize("model", ["Embedding", "Scaling"])
 def test_outputs_that_are_not_trained_on_the_labels_get_no_error_rate(tmp_path, model):
     assert "val_error" not in run(tmp_path, model, SPLITS)
-    assert snvrg.load_run(tmp_path).predict(X).shape == (96, 3)
+    assert snvrg.load_run(tmp_path, trust=True).predict(X).shape == (96, 3)
 
 
 def test_a_label_that_the_loss_ignores_is_no_error(tmp_path):
     summary, (x, labels) = run(tmp_path, "Skipping", SPLITS), splits()["val"].tensors
-    wrong = snvrg.load_run(tmp_path).predict(x) != labels.numpy()
+    wrong = snvrg.load_run(tmp_path, trust=True).predict(x) != labels.numpy()
     assert summary["val_error"] == wrong[labels != 0].mean() < wrong.mean()
 
 
@@ -169,7 +171,7 @@ def test_neither_random_losses_nor_random_samples_raise_an_alarm(tmp_path, capsy
         noisy = ("dataset.form=bare", "dataset.noise=1", f"seed={seed}", "epochs=0")
         run(tmp_path / str(seed), "Variational", "loss=model", *noisy)
     assert "Warning" not in capsys.readouterr().err
-    stored = snvrg.load_run(tmp_path / "0")
+    stored = snvrg.load_run(tmp_path / "0", trust=True)
     torch.testing.assert_close(torch.tensor(stored.predict(X)), stored.model[0](X))
 
 
@@ -179,7 +181,7 @@ def test_an_autoencoder_without_targets_finds_the_principal_components(tmp_path,
     summary = run(tmp_path, "Autoencoder", *data, "optimizer=lbfgs", "epochs=300")
     least = torch.linalg.eigvalsh(X.T.cov(correction=0))[:2].sum().item() / 4 / 2
     assert summary["train_loss"] == pytest.approx(least, rel=1e-4)
-    residuals = snvrg.load_run(tmp_path).predict(X) - X.numpy()
+    residuals = snvrg.load_run(tmp_path, trust=True).predict(X) - X.numpy()
     assert (residuals**2).mean() / 2 == pytest.approx(least, rel=1e-4)
 
 
@@ -188,7 +190,7 @@ def test_a_model_may_take_derivatives(tmp_path, optimizer):
     data = ("dataset._target_=user_losses.slopes", "dataset.val_fraction=0.25")
     run(tmp_path, "Slope", *data, *optimizer, "epochs=20", "check=true")
     assert rows(tmp_path)[-1]["val_loss"] < 1e-12
-    assert snvrg.load_run(tmp_path).predict([[2.0]]) == pytest.approx([6])
+    assert snvrg.load_run(tmp_path, trust=True).predict([[2.0]]) == pytest.approx([6])
 
 
 def test_a_torchvision_builder_gets_the_number_of_classes(tmp_path, data_dir):
@@ -214,7 +216,7 @@ def test_hugging_faces_models_work_as_they_are(tmp_path, capsys, form):
         with pytest.raises(UserError, match=r"without a loss.*must include any labels"):
             train(tmp_path, *settings)
         return
-    summary, stored = train(tmp_path, *settings), snvrg.load_run(tmp_path)
+    summary, stored = train(tmp_path, *settings), snvrg.load_run(tmp_path, trust=True)
     assert "Warning" not in capsys.readouterr().err
     assert rows(tmp_path)[0]["val_error"] > 0.5 and summary["val_error"] == 0
     tokens = ((torch.arange(4)[:, None] + torch.arange(6)) % 4)[:, : 5 if "next" in form else 6]

@@ -138,7 +138,7 @@ def test_each_call_of_a_line_search_is_counted_and_batch_norm_moves_once(tmp_pat
     assert summary["grad_evals"] == user_models.Counting.samples > 20 * summary["train_size"]
     assert summary["train_loss"] < 0.01
     train(tmp_path / "b", *full, "model._target_=user_models.batch_norm_1d")
-    assert snvrg.load_run(tmp_path / "b").model[1].num_batches_tracked == 2
+    assert snvrg.load_run(tmp_path / "b", trust=True).model[1].num_batches_tracked == 2
 
 
 def test_its_weight_decay_is_its_own_business(tmp_path):

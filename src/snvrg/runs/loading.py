@@ -25,6 +25,8 @@ from snvrg.runs.model import build
 from snvrg.runs.trust import check_own
 
 AnyPath = str | os.PathLike[str]
+_FILES = ("data_dir", "dataset.path", "dataset.test_path")
+"""Where the data is. Most predictions do without it."""
 
 
 class Run:
@@ -117,7 +119,7 @@ class Run:
 
     def _check(self, config: Config, group: str) -> None:
         """Whether this section can and may be built."""
-        environment.check(config, lambda key: key.partition(".")[0] == group)
+        environment.check(config, lambda key: key.startswith(f"{group}.") and key not in _FILES)
         if not self._trust:
             check_own(config, group, "load_run(..., trust=True)", self._objects)
 
@@ -148,7 +150,8 @@ class Run:
 
     def _load_data(self) -> Dataset:
         config = environment.in_use(self.config)
-        environment.check(config, lambda key: key == "data_dir" and not self._data)
+        if not self._data:
+            environment.check(config, lambda key: key in _FILES)
         with rewinding_randomness(()):
             return self._source().load(self._data or Path(config["data_dir"]), config["seed"])
 

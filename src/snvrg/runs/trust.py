@@ -42,12 +42,15 @@ def check_same_parts(
         section, other = _section(saved, group), _section(shown or {}, group)
         calls = _calls(section, group)
         if len(calls) == 1 and str(calls.get(f"{group}._target_")) in _shipped(group):
-            named, visible = calls, _calls(other, group) if shown else calls
+            if shown is None:
+                continue
+            named, visible = calls, {key: _calls(other, group).get(key) for key in calls}
         elif calls:  # another's code may do anything with its arguments
             named, visible = flatten_config({group: section}), flatten_config({group: other})
         else:
             continue
-        hidden = {key: each for key, each in named.items() if not _same(each, visible.get(key))}
+        keys = [key for key in named | visible if not _same(named.get(key), visible.get(key))]
+        hidden = {key: named.get(key) for key in keys}
         if hidden:
             raise UserError(
                 f"resume={path}: its checkpoint has {_listed(hidden)}, which its config.yaml does "
