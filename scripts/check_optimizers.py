@@ -153,7 +153,7 @@ def through_snvrg(
         config["trainer"]["max_steps"] = stop
         summary = run.train(config, ["trainer.max_steps"]).summary
         config = config | {"resume": str(folder)}
-    return floats(snvrg.load_run(folder).model), summary["grad_evals"]
+    return floats(snvrg.load_run(folder, trust=True).model), summary["grad_evals"]
 
 
 def same(one: tuple[Any, int], other: tuple[Any, int]) -> bool:

@@ -165,7 +165,7 @@ def _with_texts(config: Config, texts: dict[str, Any]) -> Config:
 
 def _in_force(config: Config) -> dict[str, Reference]:
     """The references whose settings still have their values, or are paths below them."""
-    references, found = config.get("references"), {}
+    references, found = config.get("references", {}), {}
 
     def note(key: str, value: Any) -> Any:
         if reference := references.get(key):
@@ -218,12 +218,13 @@ def _expanded(text: str) -> Any:
 
 def _references(node: Any, prefix: str) -> Iterator[tuple[str, str]]:
     for name in node if isinstance(node, DictConfig) else range(len(node)):
+        key = prefix + str(name)
         with suppress(OmegaConfBaseException):  # such as a number that is computed from a variable
             value = node[name]
             if isinstance(value, Container):
-                yield from _references(value, f"{prefix}{name}.")
+                yield from _references(value, f"{key}.")
             elif isinstance(value, str) and _VARIABLE.search(value):
-                yield f"{prefix}{name}", value
+                yield key, value
 
 
 def _unread(name: str, default: Any = None) -> Any:

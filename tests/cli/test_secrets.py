@@ -72,7 +72,8 @@ def test_a_variable_that_decides_the_result_may_not_change(cli, tmp_path, monkey
         for name, value in {"SIZE": size, "LR": lr, "HUB_TOKEN": token}.items():
             monkeypatch.setenv(name, value)
         assert f"Reused {reused} of 1" in cli(*sweep)[1]
-    (first,) = tmp_path.glob("sweep/*lr-0.1*")
+    runs = map(snvrg.load_run, tmp_path.glob("sweep/*seed*"))
+    (first,) = (run.folder for run in runs if run.config["optimizer"]["lr"] == 0.1)
     resume(first, "epochs=2")
     assert snvrg.load_run(first).config["optimizer"]["lr"] == 0.1
 

@@ -51,9 +51,10 @@ def test_a_sweep_refuses_before_it_trains(cli, tmp_path, name):
     assert not list(tmp_path.glob("study/*seed*"))
 
 
-def test_a_report_beside_an_earlier_one(tmp_path, monkeypatch):
+def test_a_report_beside_an_earlier_one(tmp_path, monkeypatch, figures):
     blank = {"curves": Figure(figsize=(1, 1), layout="constrained")}
     monkeypatch.setattr("snvrg.analysis.figures.all_figures", lambda *_: blank)
+    monkeypatch.setattr("snvrg.runs.curves.draw_curves", lambda _: None)
     train(tmp_path / "run", *QUICK)
     report, out = Report([tmp_path / "run"]), tmp_path / "report"
     page = report.write(out)

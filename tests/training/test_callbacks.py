@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import snvrg
 from snvrg.errors import UserError
+from snvrg.runs.folder import RunFolder
 
 import user_parts
 from helpers import checkpoint_of, resume, rows, settings_of, timeless, train
@@ -173,6 +174,7 @@ def test_a_run_resumes_with_the_callbacks_that_earlier_releases_let_it_store(tmp
     saved = checkpoint_of(tmp_path / "a")
     saved["config"]["trainer"]["callbacks"] = settings_of(given).config["trainer"]["callbacks"]
     torch.save(saved, tmp_path / "a" / "checkpoints" / "last.ckpt")
+    RunFolder(tmp_path / "a").write_config(saved["config"])
     plain = train(tmp_path / "b", "epochs=2")
     assert resume(tmp_path / "a")["weights_sha256"] == plain["weights_sha256"]
 

@@ -51,7 +51,7 @@ class RunModule(NestedModule):
         self.model, self.pipeline = built
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
+    def load_from_checkpoint(
         cls, checkpoint_path: Any, *args: Any, trust: bool = False, **kwargs: Any
     ) -> "RunModule":
         """As Lightning's. Without `trust`, it calls only snvrg's own parts."""
