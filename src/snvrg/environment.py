@@ -2,7 +2,7 @@
 
 | Form | Such a setting holds | Beside the settings |
 | --- | --- | --- |
-| In use | its value | `references`: a `Reference` for each such key |
+| In use | its value | `references`: a `VariableSetting` for each such key |
 | Stored | its reference | `environment`: a digest for each such key |
 | Public | its reference, and a typed secret is masked | nothing |
 
@@ -30,7 +30,7 @@ _VARIABLE = re.compile(r"\$\{oc\.env:([\w.-]+)\}")
 _DECODED = re.compile(r"\$\{oc\.decode:" + _VARIABLE.pattern + r"\}")
 
 
-class Reference(TypedDict):
+class VariableSetting(TypedDict):
     text: str  # such as ${oc.env:DATA}/train.csv
     value: Any  # or the text again, if there is a problem
     digest: str | None  # `None` if its variables may change
@@ -55,7 +55,9 @@ def with_references(config: Config, texts: dict[str, str], fixed: Callable[[str]
     def note(key: str, value: Any) -> Any:
         if key in texts:
             digest = _digest(key, texts[key]) if fixed(key) else None
-            references[key] = Reference(text=texts[key], value=value, digest=digest, problem=None)
+            references[key] = VariableSetting(
+                text=texts[key], value=value, digest=digest, problem=None
+            )
         return value
 
     map_values(config, note)
@@ -90,7 +92,9 @@ def in_use(config: Config) -> Config:
             return value
         problem = _problem(key, value, digests[key])
         found = value if problem else _expanded(value)
-        references[key] = Reference(text=value, value=found, digest=digests[key], problem=problem)
+        references[key] = VariableSetting(
+            text=value, value=found, digest=digests[key], problem=problem
+        )
         return found
 
     settings = map_values({k: v for k, v in config.items() if k != "environment"}, expand)
@@ -163,7 +167,7 @@ def _with_texts(config: Config, texts: dict[str, Any]) -> Config:
     return map_values(settings, lambda key, value: texts.get(key, value))
 
 
-def _in_force(config: Config) -> dict[str, Reference]:
+def _in_force(config: Config) -> dict[str, VariableSetting]:
     """The references whose settings still have their values, or are paths below them."""
     references, found = config.get("references", {}), {}
 
