@@ -33,7 +33,7 @@ def test_a_run_and_its_resume(tmp_path):
     for path in others:
         path.write_text("mine")
     train(tmp_path, *QUICK, "diagnose=gradient")
-    for name in ("data.json", "summary.json", "diagnostics.csv"):
+    for name in (*OF_A_RUN[2:], "curves.png", "checkpoints/output.ckpt"):
         refused(tmp_path / name, lambda: resume(tmp_path, "epochs=2", "diagnose=estimator"))
     copy = tmp_path / "copy"
     refused(copy / "data.json", lambda: resume(tmp_path, f"output_dir={copy}"))

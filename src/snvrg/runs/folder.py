@@ -65,6 +65,8 @@ class RunFolder:
         """A run may lack these files so far, and the user may have taken their names."""
         check_ours(self.summary, rb'"format_version":')
         check_ours(self.data, rb'(?s)"samples":.*"task":.*"classes":')
+        check_ours(self.output, rb"format_version")
+        check_ours(self.curves, rb"Matplotlib")
         if writes_diagnostics:
             check_ours(self.diagnostics, rb"estimator_error")
 
