@@ -12,6 +12,7 @@ import snvrg
 from snvrg import masking
 from snvrg.analysis.report import Report
 from snvrg.errors import UserError
+from snvrg.sweeps.job import folder_of
 
 from helpers import config_of, resume, train, weights_of
 
@@ -61,28 +62,26 @@ def test_an_error_quotes_the_reference(tmp_path, monkeypatch):
         train(tmp_path, *GATED, *QUICK)
 
 
-def test_a_variable_that_decides_the_result_may_not_change(cli, tmp_path, monkeypatch):
+def test_a_variable_that_decides_the_result_may_not_change(tmp_path, monkeypatch):
     given = ("model.size=${oc.env:SIZE}", "optimizer.lr='${oc.decode:${oc.env:LR}}'")
-    sweep = ("-m", *GATED, *given, *QUICK, "output_dir=sweep")
-    for size, lr, token, reused in [
-        ("small", "0.1", TOKEN, 0),
-        ("small", "0.1", RENEWED, 1),
-        ("small", "0.2", TOKEN, 0),
-    ]:
-        for name, value in {"SIZE": size, "LR": lr, "HUB_TOKEN": token}.items():
+
+    def job(**variables):
+        for name, value in variables.items():
             monkeypatch.setenv(name, value)
-        assert f"Reused {reused} of 1" in cli(*sweep)[1]
-    runs = map(snvrg.load_run, tmp_path.glob("sweep/*seed*"))
-    (first,) = (run.folder for run in runs if run.config["optimizer"]["lr"] == 0.1)
+        return folder_of(config_of(*GATED, *given, *QUICK), given, tmp_path)
+
+    first = job(SIZE="small", LR="0.1")
+    train(first, *GATED, *given, *QUICK)
+    assert job(HUB_TOKEN=RENEWED) == first != job(LR="0.2")
     resume(first, "epochs=2")
     assert snvrg.load_run(first).config["optimizer"]["lr"] == 0.1
 
-    monkeypatch.setenv("SIZE", "large")
+    second = job(SIZE="large", LR="0.1")
     for again in ((), given[:1]):
         with pytest.raises(UserError, match="SIZE had another value"):
             resume(first, "epochs=3", *again)
-    assert "Reused 0 of 1" in cli(*sweep)[1]
-    assert len(Report([tmp_path / "sweep"]).problems) == 2
+    train(second, *GATED, *given, *QUICK)
+    assert len(Report([tmp_path]).problems) == 2
 
 
 def test_a_path_from_a_variable_may_move(tmp_path, monkeypatch):
