@@ -1,11 +1,11 @@
 """Hydra's features as its users know them: their own files, working directory and logging."""
 
 import codecs
-import shutil
 
 import pytest
+import yaml
 
-from helpers import QUIET, ROOT, command, compose, summary_of
+from helpers import QUIET, command, compose, config_of, summary_of
 
 TEXT = "# @package _global_\nmodel:\n  name: größer\n  _target_: snvrg.models.mlp.MLP\n"
 
@@ -90,20 +90,32 @@ def test_a_users_file_keeps_a_name_that_we_took_later(cli, tmp_path):
     assert "token ids" in cli("model=transformer", "epochs=0")[1]
 
 
-def test_a_users_file_is_used_or_refused_but_never_hidden(cli, tmp_path):
+def test_a_users_file_replaces_ours_and_its_tuned_settings_but_no_other_choice(cli, tmp_path):
+    def settings(*words):
+        status, printed = cli(*words, "--cfg", "job", "--resolve", "--config-dir", ".")
+        assert status == 0, printed
+        return yaml.safe_load(printed[printed.index("epochs:") :])
+
     (tmp_path / "optimizer").mkdir()
-    for name in ("adam", "adamw", "sgd"):
-        (tmp_path / "optimizer" / f"{name}.yaml").write_text("defaults: [gd, _self_]\n")
-    for words in (["optimizer=adam"], ["-m", "optimizer=adamw,adam"]):
-        status, printed = cli(*words, "epochs=0", "--config-dir", ".")
-        assert status == 2
-        assert f"Error: {tmp_path / 'optimizer' / 'adam.yaml'} would be ignored" in printed
-    shutil.copy(ROOT / "conf" / "optimizer" / "adam.yaml", tmp_path / "optimizer")
-    status, printed = cli("-m", "optimizer=adam,adamw", "seed=0,1", "epochs=0", "--config-dir", ".")
-    assert status == 0
-    assert printed.count("in place of snvrg's own optimizer/adamw.yaml") == 1
-    assert "sgd.yaml" not in printed
-    assert compose("optimizer=adamw").optimizer.lr == 0.001  # ours again, once the command is over
+    own = {"name": "sgd", "_target_": "torch.optim.RMSprop", "lr": 0.7, "batch_size": 5}
+    (tmp_path / "optimizer" / "sgd.yaml").write_text(yaml.safe_dump(own))
+    assert settings("optimizer=sgd", "dataset=mnist", "decay=none")["optimizer"] == own
+    extending = ("optimizer=momentum", "dataset=matrix_sensing")  # both files extend those of sgd
+    assert settings(*extending)["optimizer"] == config_of(*extending)["optimizer"]
+
+    (tmp_path / "optimizer" / "adam.yaml").write_text("defaults: [adam, _self_]\nlr: 0.5\n")
+    ours = config_of("optimizer=adam")["optimizer"]
+    assert settings("optimizer=adam", "dataset=mnist")["optimizer"] == ours | {"lr": 0.5}
+    status, printed = cli("-m", "optimizer=adam", "seed=0,1", "epochs=0", "--config-dir", ".")
+    assert (status, printed.count("in place of snvrg's own optimizer/adam.yaml")) == (0, 1)
+    assert compose("optimizer=adam").optimizer.lr == 0.001  # ours again, once the command is over
+
+
+def test_two_different_files_of_the_users_may_not_share_a_name(cli, tmp_path):
+    (tmp_path / "optimizer").mkdir()
+    (tmp_path / "optimizer" / "careless.yaml").write_text("name: other\n")  # as in user_conf
+    status, printed = cli("optimizer=careless", "--config-dir", ".")
+    assert (status, "careless.yaml would be ignored" in printed) == (2, True)
 
 
 def test_a_users_file_may_have_any_name(cli, tmp_path):

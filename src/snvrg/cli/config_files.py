@@ -1,6 +1,7 @@
-"""Lets Hydra read YAML files as editors save them, and name the file that it cannot read."""
+"""How Hydra finds and reads YAML files: a user's before ours, and as editors save them."""
 
 import io
+import posixpath
 import re
 import sys
 from collections.abc import Iterator
@@ -11,12 +12,14 @@ from typing import ClassVar
 from hydra._internal.core_plugins import file_config_source
 from hydra._internal.sources_registry import SourcesRegistry
 from hydra.plugins.config_source import ConfigResult
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 from yaml import YAMLError
 
 from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
-from snvrg.runs.formats import FIRST_CHOICES
+
+SHIPPED = ".shipped"
+"""After a file's name, it asks for ours even if the user has a file of that name."""
 
 
 @contextmanager
@@ -44,19 +47,28 @@ class FileConfigSource(file_config_source.FileConfigSource):
 
     def is_config(self, config_path: str) -> bool:
         name = config_path.removesuffix(".yaml")
-        group, _, choice = name.partition("/")
-        is_later = group in FIRST_CHOICES and choice not in FIRST_CHOICES[group].split()
-        if self.provider == "main" and is_later:  # a user's file of that name must stay in use
-            others = (folder for folder, provider in self.folders.items() if provider != "main")
-            if any(Path(folder, f"{name}.yaml").is_file() for folder in others):
-                return False
-        return super().is_config(config_path)
+        if self.provider != "main":
+            return super().is_config(name)
+        if name.endswith(SHIPPED):
+            return super().is_config(name.removesuffix(SHIPPED))
+        return super().is_config(name) and not self._gives_way(name)
+
+    def _gives_way(self, name: str) -> bool:
+        """To a user's file of its name. Our tuned settings are only for our own two parts."""
+        names = [name]
+        if tuned := re.fullmatch(r"tuned/(\w+)/(\w+?)(_none)?", name):
+            names += [f"dataset/{tuned[1]}", f"optimizer/{tuned[2]}"]
+        theirs = [folder for folder, provider in self.folders.items() if provider != "main"]
+        found = (Path(folder, f"{each}.yaml").is_file() for folder in theirs for each in names)
+        return "/" in name and any(found)
 
     def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(self.path, self._normalize_file_name(config_path))
+        name = config_path.removesuffix(".yaml")
+        path = Path(self.path, f"{name.removesuffix(SHIPPED)}.yaml")
         if not path.is_file():
             return super().load_config(config_path)  # which raises what Hydra expects
-        self._tell_of_hidden_files(path)
+        if not name.endswith(SHIPPED):
+            self._tell_of_hidden_files(path)
         try:
             text = decode(path, path.read_bytes()).rstrip("\x1a\0")
             config = OmegaConf.load(io.StringIO(text, newline=None))
@@ -69,7 +81,19 @@ class FileConfigSource(file_config_source.FileConfigSource):
             raise UserError(f"{path} is not valid YAML: {reason}") from error
         except (OSError, ValueError) as error:
             raise UserError(f"{path} cannot be read as settings ({first_line(error)}).") from error
+        if isinstance(config, DictConfig) and isinstance(config.get("defaults"), ListConfig):
+            self._extend_ours(name, config.defaults)
         return ConfigResult(self.provider, self.full_path(), config, header)
+
+    def _extend_ours(self, name: str, defaults: ListConfig) -> None:
+        """Our files extend only ours. So does a user's `adam.yaml` that lists `adam`."""
+        for index, entry in enumerate(OmegaConf.to_container(defaults) or ()):
+            if not isinstance(entry, str):  # a group's choice
+                continue
+            base, at, package = entry.partition("@")
+            full = posixpath.join(posixpath.dirname(name), base).lstrip("/")
+            if full == name or (self.provider == "main" and self._gives_way(full)):
+                defaults[index] = f"{base}{SHIPPED}{at}{package}"
 
     def _tell_of_hidden_files(self, used: Path) -> None:
         """Choices of the same name in other folders, of which Hydra says nothing."""
@@ -86,6 +110,6 @@ class FileConfigSource(file_config_source.FileConfigSource):
                 print(note, file=sys.stderr)
             elif hidden.read_bytes() != used.read_bytes():
                 raise UserError(
-                    f"{hidden} would be ignored, because {used} has its name. Rename yours, or "
-                    "remove it."
+                    f"{hidden} would be ignored, because {used} has its name. Rename or remove "
+                    "one of them."
                 )

@@ -14,17 +14,6 @@ ADDED_ARGUMENTS = {
     **{f"loss.{key}": value for key, value in DEFAULT_LOSS.items()},
 }
 """`options.ADDED`, for the settings of models and losses, which cannot be read without torch."""
-FIRST_CHOICES = {
-    "dataset": "cifar10 digits image_folder least_squares matrix_sensing mnist svhn table",
-    "model": "lenet linear logistic low_rank mlp resnet",
-    "loss": "",
-    "optimizer": "adam gd momentum nsgd page sarah scsg scsg_neon sgd snvrg snvrg_adam svrg storm "
-    "snvrg_adam_late snvrg_k3 snvrg_momentum snvrg_neon snvrg_pl snvrg_theory",
-    "decay": "cosine none step",
-    "sweep": "fair figure7 figure8 figure9 logistic paper_grid",
-    "launcher": "joblib slurm",
-}
-"""The files of version 0.1 in `conf/`. Any other gives way to a user's file of its name."""
 
 
 def check_format(path: Path, version: object) -> None:
