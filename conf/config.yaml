@@ -20,12 +20,13 @@ passes: null
 grad_evals: null
 seconds: null  # of training, without start-up and measuring
 default_budget: [epochs, 60]
-old_defaults: false  # true in runs and sweeps that version 0.3 or an earlier one began
+old_defaults: false  # true in runs that version 0.3 or an earlier one began
 
 seed: 0
 data_dir: data
 output_dir: null  # a new folder under outputs/
 resume: null
+reuse_outdated: false  # true: a resume or a repeated sweep goes on although data or code has changed
 log_every: null  # in the budget's unit; by default each epoch or pass, or a tenth of the seconds
 checkpoint_seconds: 60
 stop_at: {}  # such as stop_at.train_loss=0.01: finish at the first row that reaches it

@@ -76,16 +76,16 @@ def test_a_repeated_sweep_skips_resumes_and_starts(cli, tmp_path):
     assert timeless(next(tmp_path.glob("outputs/*/*seed-1*"))) == timeless(tmp_path / "alone")
 
 
-def test_a_sweep_of_the_first_release_skips_resumes_and_reports_with_new_runs(cli, tmp_path):
+def test_a_sweep_of_the_first_release_goes_on_if_asked_and_otherwise_starts_again(cli, tmp_path):
     fixtures = ROOT / "tests" / "fixtures"
     old = shutil.copytree(fixtures / "format_1_sweep", tmp_path / "outputs" / "sweep_cc62a2aa")
     arguments = (fixtures / "format_1_sweep.txt").read_text().split()
-    status, printed = cli(*arguments)
+    status, printed = cli(*arguments, "reuse_outdated=true")
     assert (status, printed.count("Already finished"), len(list(old.iterdir()))) == (0, 2, 2)
     (killed,) = old.glob("*adam*")
     expected = summary_of(killed)["weights_sha256"], rows(killed)
     (killed / "summary.json").unlink()
-    _, printed = cli(*arguments, "seed=0,1", f"output_dir={old}")
+    _, printed = cli(*arguments, "seed=0,1", f"output_dir={old}", "reuse_outdated=true")
     assert [printed.count(word) for word in ("Already", "Resuming", "Training")] == [1, 1, 2]
     assert (summary_of(killed)["weights_sha256"], rows(killed)) == expected
     (comparison,) = by_problem(find_runs([old])[0])
@@ -93,6 +93,11 @@ def test_a_sweep_of_the_first_release_skips_resumes_and_reports_with_new_runs(cl
         ("adam", 2),
         ("snvrg", 2),
     ]
+
+    assert "Reused 0 of 2" in cli(*arguments)[1]
+    configs = [run.config for run in find_runs([old])[0]]
+    assert [(each["decay.name"], each["old_defaults"]) for each in configs] == [("none", False)] * 2
+    assert len(find_runs([old / "outdated" / "1"])[0]) == 4
     assert Report([old]).write(tmp_path / "report").exists()
 
 

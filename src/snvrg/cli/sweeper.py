@@ -52,6 +52,9 @@ class Sweeper(BasicSweeper):
         self._tuning = validate(
             Tuning, OmegaConf.to_container(config.sweep, resolve=True), "sweep."
         )
+        self._reuses = config.reuse_outdated
+        if not isinstance(self._reuses, bool):
+            raise UserError(f"reuse_outdated={self._reuses} is not valid. Expected: true or false.")
         self._composed: dict[tuple[str, ...], Any] = {}
         self._folder = _choose_folder(config, self._tuning.name)
         with read_write(config), open_dict(config):  # before the launcher, which keeps logs there
@@ -71,6 +74,7 @@ class Sweeper(BasicSweeper):
             self._compose,
             self._command,
             on_a_cluster=not isinstance(self.launcher, BasicLauncher) and "joblib" not in plugin,
+            reuse_outdated=self._reuses,
         )
 
     def sweep(self, arguments: list[str]) -> None:
@@ -83,7 +87,7 @@ class Sweeper(BasicSweeper):
         chosen = tuning.optimizers or tuning.grids
         if tuning.tunes and chosen and not any(key_of(each) == "optimizer" for each in arguments):
             arguments.append(f"optimizer={','.join(chosen)}")
-        if "old_defaults" not in given and _has_old_defaults(self._folder):
+        if self._reuses and _has_old_defaults(self._folder):
             arguments.insert(0, "++old_defaults=true")
         parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
         jobs = self.split_arguments(parser.parse_overrides(arguments), None)[0]
@@ -145,10 +149,11 @@ class Sweeper(BasicSweeper):
 
 
 def _has_old_defaults(folder: Path) -> bool:
-    """A sweep goes on as it began, so that it finds its jobs and they stay comparable."""
+    """A sweep that is reused goes on as it began, so that it finds its jobs."""
     for path in sorted(folder.glob(JOB_FOLDERS)):
         with suppress(UserError, OSError):  # a job that was killed before it wrote its settings
-            return bool(RunFolder(path).read_config()["old_defaults"])
+            if RunFolder(path).read_config()["old_defaults"]:
+                return True
     return False
 
 

@@ -2,7 +2,8 @@
 
 import hashlib
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,10 +20,12 @@ from snvrg.data.samples import WHERE_TARGETS_ARE, inputs_and_targets, to_reconst
 from snvrg.errors import UserError, first_line, warn
 from snvrg.options import Count, Proportion, Role, Whole
 
-FINGERPRINTED = 64
-"""How many evenly spaced samples of each split go into the fingerprint."""
+PROBED = 64
+"""How many evenly spaced samples of a split are read to describe it."""
 MOST_SAMPLES, MOST_BYTES = 200_000, 2**28
-"""The bounds for each split in `checksum_of_all`, by which a sweep notices changed data."""
+"""The bounds on what a fingerprint reads of each split whose samples have to be loaded."""
+UNREPEATABLE = "unrepeatable-"
+"""It begins a fingerprint that cannot cover the samples, because they differ at each reading."""
 
 
 @dataclass(frozen=True)
@@ -70,27 +73,36 @@ class UserSplit:
         return replace(self, dataset=Subset(self.dataset, [int(index) for index in indices]))
 
 
-def _tensors_of(dataset: Any, indices: list[int]) -> list[Any] | None:
-    """A `TensorDataset`'s batch, gathered at once. A subclass may read its samples otherwise."""
-    import torch
-    from torch.utils.data import Subset, TensorDataset
+def _unwrapped(dataset: Any, indices: Sequence[int]) -> tuple[Any, Sequence[int]]:
+    """The dataset of which this one is a `Subset`, and these samples' indices in it."""
+    from torch.utils.data import Subset
 
     while type(dataset) is Subset:
         dataset, indices = dataset.dataset, [dataset.indices[index] for index in indices]
+    return dataset, indices
+
+
+def _tensors_of(dataset: Any, indices: list[int]) -> list[Any] | None:
+    """A `TensorDataset`'s batch, gathered at once. A subclass may read its samples otherwise."""
+    import torch
+    from torch.utils.data import TensorDataset
+
+    dataset, unwrapped = _unwrapped(dataset, indices)
     if type(dataset) is not TensorDataset or any(
         t.layout != torch.strided for t in dataset.tensors
     ):
         return None
-    rows = torch.as_tensor(np.asarray(indices, np.int64))
+    rows = torch.as_tensor(np.asarray(unwrapped, np.int64))
     return [each[rows].contiguous() for each in dataset.tensors]
 
 
 @dataclass(frozen=True)
 class UserDataset(Dataset):
-    """Its splits are `UserSplit`."""
+    """Its splits are `UserSplit`. Its `files` are those that its settings name."""
 
     description: Description = field(kw_only=True)
     num_workers: int = field(kw_only=True)
+    files: tuple[Path, ...] = field(default=(), kw_only=True)
 
     @property
     def has_images(self) -> bool:
@@ -112,30 +124,39 @@ class UserDataset(Dataset):
         return replace(self, **{name: replace(each, kept={}) for name, each in splits.items()})
 
     def fingerprint(self) -> str:
-        """Of the splits' own `fingerprint()`, or else of a few samples: all would take long."""
-        if few := self._repeatable_digest:
-            return few
-        warn(
-            "the dataset's samples change from one reading to the next, whatever the "
-            "seeds of torch, NumPy and Python, so this run cannot be repeated bit for bit."
-        )
-        return self._digest(values=False)
+        if not self.is_repeatable:
+            warn(
+                "the dataset's samples change from one reading to the next, whatever the "
+                "seeds of torch, NumPy and Python, so this run cannot be repeated bit for bit."
+            )
+        return self._fingerprint
 
-    def checksum_of_all(self) -> str:
-        """Of all samples, or of as many as are quick to read."""
-        if not (few := self._repeatable_digest):
-            return self._digest(values=False)
-        digest = hashlib.sha256()
+    def has_fingerprint(self, stored: str) -> bool:
+        released = self._repeatable_digest or self._digest(values=False)  # up to version 0.3
+        return stored in (self._fingerprint, released)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """Of the splits' own `fingerprint()`, or else of their samples and of the files."""
+        digest, mark, undeclared = hashlib.sha256(), "", False
         splits: dict[str, Any] = self.splits
-        for split in splits.values():
-            if callable(getattr(split.dataset, "fingerprint", None)):
+        for name, split in splits.items():
+            whole, rows = _unwrapped(split.dataset, range(len(split)))
+            digest.update(f"{name} {len(split)}".encode())
+            if whole is not split.dataset:
+                digest.update(np.asarray(rows, np.int64).data)
+            if callable(own := getattr(whole, "fingerprint", None)):
+                digest.update(str(own()).encode())
                 continue
-            size = sum(map(len, _contents(split.seeded_batch([0, 0])))) // 2
-            count = min(len(split), MOST_SAMPLES, max(2, MOST_BYTES // max(1, size)))
-            indices = np.linspace(0, len(split) - 1, count).round().astype(int)
-            for part in np.array_split(indices, -(-count // 64)):
-                digest.update(b"".join(_contents(split.seeded_batch(part.tolist()))))
-        return few + digest.hexdigest()
+            undeclared = True
+            digest.update(_labels_at_hand(whole))
+            if self.is_repeatable:
+                digest.update(_checksum_of_samples(name, split))
+            else:
+                mark = UNREPEATABLE
+        if undeclared:
+            digest.update(b"".join(map(_checksum_of_file, self.files)))
+        return mark + digest.hexdigest()
 
     @cached_property
     def _repeatable_digest(self) -> str | None:
@@ -151,11 +172,57 @@ class UserDataset(Dataset):
             if callable(own := getattr(split.dataset, "fingerprint", None)):
                 digest.update(str(own()).encode())
             elif values:
-                digest.update(b"".join(_contents(split.seeded_batch(_spread(len(split))))))
+                batch = split.seeded_batch(_spread(len(split)))
+                digest.update(b"".join(_contents(batch, lambda tensor: tensor.double())))
         return digest.hexdigest()
 
 
-def _contents(batch: Any) -> list[bytes]:
+def _checksum_of_samples(name: str, split: UserSplit) -> bytes:
+    """Of all of a `TensorDataset`, and otherwise of as many as are quick to read."""
+    size = max(1, sum(map(len, _contents(split.seeded_batch([0, 0]), _as_stored))) // 2)
+    count, at_once = min(len(split), MOST_SAMPLES, max(PROBED, MOST_BYTES // size)), PROBED
+    if split.collate is None and _tensors_of(split.dataset, [0]):
+        count, at_once = len(split), max(1, 2**22 // size)
+    digest, indices = hashlib.sha256(), _spread(len(split), count)
+    for start in range(0, len(indices), at_once):
+        try:
+            batch = split.seeded_batch(indices[start : start + at_once])
+        except Exception as error:
+            raise UserError(
+                f"A sample of the dataset's {name} split cannot be read: {type(error).__name__}: "
+                f"{first_line(error)}."
+            ) from error
+        for part in _contents(batch, _as_stored):
+            digest.update(part)
+    return digest.digest()
+
+
+def _labels_at_hand(dataset: Any) -> bytes:
+    """Its `targets`, where torchvision's datasets keep a number for each sample."""
+    with suppress(AttributeError, LookupError, TypeError, ValueError, RuntimeError):
+        if np.ndim(dataset.targets[0]) == 0:
+            return np.asarray(dataset.targets, np.float64).tobytes()
+    return b""
+
+
+def _checksum_of_file(path: Path) -> bytes:
+    """Of its size, and of all of it or else of 1,024 evenly spaced MiB."""
+    size = path.stat().st_size
+    digest = hashlib.sha256(str(size).encode())
+    with path.open("rb") as stream:
+        for block in _spread(size // 2**20 + 1, 1024):
+            stream.seek(block * 2**20)
+            digest.update(stream.read(2**20))
+    return digest.digest()
+
+
+def _as_stored(tensor: Any) -> Any:
+    import torch
+
+    return tensor.reshape(-1).contiguous().view(torch.uint8)
+
+
+def _contents(batch: Any, convert: Callable[[Any], Any]) -> list[bytes]:
     """The values of each of its tensors."""
     from lightning_utilities import apply_to_collection
     from torch import Tensor
@@ -163,7 +230,7 @@ def _contents(batch: Any) -> list[bytes]:
     found = []
 
     def add(tensor: Tensor) -> Tensor:
-        found.append(tensor.detach().to_dense().cpu().double().numpy().tobytes())
+        found.append(convert(tensor.detach().to_dense().cpu()).numpy().tobytes())
         return tensor
 
     apply_to_collection(batch, Tensor, add, allow_frozen=True)
@@ -211,6 +278,7 @@ class UserSource(Source):
             classes=description.classes,
             description=description,
             num_workers=self.num_workers,
+            files=tuple(_named_files(self.target)),
         )
 
     def _held_out(self, splits: dict[str, UserSplit]) -> dict[str, UserSplit]:
@@ -267,6 +335,13 @@ class UserSource(Source):
         )
 
 
+def _named_files(target: Target) -> Iterator[Path]:
+    for _, value in sorted(target.arguments.items()):
+        with suppress(OSError, ValueError):  # a text that could be no path
+            if isinstance(value, str) and Path(value).is_file():
+                yield Path(value)
+
+
 def source_of(target: Target) -> Source:
     """The settings of one of our readers or of a subclass, or else of whatever `target` gives."""
     if target.is_a(Source):
@@ -285,8 +360,8 @@ def stored_source(section: Config, objects: Objects | None = None) -> Source:
     return source_of(Target.of("dataset", {"dataset": section}, objects))
 
 
-def _spread(size: int) -> list[int]:
-    return np.unique(np.linspace(0, size - 1, FINGERPRINTED).round()).astype(int).tolist()
+def _spread(size: int, count: int = PROBED) -> list[int]:
+    return np.unique(np.linspace(0, size - 1, count).round()).astype(int).tolist()
 
 
 def _shape(inputs: Any) -> Any:

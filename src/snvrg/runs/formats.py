@@ -29,11 +29,13 @@ def check_format(path: Path, version: object) -> None:
 def migrated(config: Config) -> Config:
     """Stored settings as they are spelled now."""
     release = "first" if "loss" not in config else "second" if "seconds" not in config else None
+    unrecorded = {"data": None, "code": {}, "versions": {"snvrg": "0.3 or earlier"}}
     config = {
         **config,
         "seconds": config.get("seconds"),
         "loss": config.get("loss", dict(DEFAULT_LOSS)),
         "old_defaults": config.get("old_defaults", True),
+        "provenance": config.get("provenance", [unrecorded]),
     }
     if release and config["dataset"].get("_target_") == "snvrg.data.table.Table":
         config["dataset"] = {**config["dataset"], f"{release}_release": True}

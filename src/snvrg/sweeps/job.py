@@ -20,7 +20,7 @@ from snvrg.components import COMPONENTS, Config, Objects, flatten_config, key_of
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError, first_line
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name
-from snvrg.sweeps.outdated import set_aside_outdated, sources_of
+from snvrg.sweeps.outdated import set_aside_outdated
 from snvrg.sweeps.tuning import measure_for
 from snvrg.training import run
 from snvrg.training.identity import defining, job_hash
@@ -112,7 +112,7 @@ def run_job(
             raise UserError(f"sweep.select_by={metric} is not one of auto, {', '.join(RANKED)}.")
         path = folder_of(config, overrides, sweep_dir.absolute())
         if not checked:
-            set_aside_outdated(path.parent, [path])
+            set_aside_outdated(path.parent, [path], config["reuse_outdated"] is True)
         folder = RunFolder(path)
         summary = folder.read_summary()
         if summary and summary["status"] != "interrupted":
@@ -122,14 +122,12 @@ def run_job(
         config["output_dir"] = str(path)
         config["resume"] = str(path) if folder.holds_a_run else None
         config["sweep"] = {k: v for k, v in config["sweep"].items() if k in _RECORDED}
-        with suppress(Exception):  # the run itself will say what it cannot import or read
-            config["sweep"]["sources"] = sources_of(config, objects)
         wandb = config["wandb"]
         wandb["group"] = wandb.get("group") or os.environ.get("WANDB_RUN_GROUP") or path.parent.name
         wandb["name"] = wandb.get("name") or os.environ.get("WANDB_NAME") or path.name
         renewed = [f"wandb.{key}" for key, value in wandb.items() if value is not None]
         with claim_slot(path.parent) if slot is None else nullcontext(slot) as number:
-            given = [*renewed, "sweep", "trainer", "checkpoint_seconds"]
+            given = [*renewed, "sweep", "trainer", "checkpoint_seconds", "reuse_outdated"]
             outcome = run.train(config, given, slot=number, objects=objects, load=load)
     except Exception as error:
         if not isinstance(error, UserError):

@@ -20,11 +20,11 @@ import numpy as np
 from snvrg.components import Config, Objects
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult, forget_signals, run_job
-from snvrg.sweeps.outdated import forget_sources
 from snvrg.sweeps.processes import THREAD_VARIABLES
 from snvrg.sweeps.shared_data import SharedData
 from snvrg.training.recording import wandb_client
 from snvrg.training.settings import to_settings
+from snvrg.training.sources import forget_sources
 
 
 @dataclass(frozen=True)

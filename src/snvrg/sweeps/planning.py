@@ -20,6 +20,7 @@ from snvrg.sweeps.tuning import Tuning, measure_for
 from snvrg.training import run
 from snvrg.training.identity import is_incidental
 from snvrg.training.methods.weight_decay import Term, is_part_of_the_problem
+from snvrg.training.provenance import origin_of
 from snvrg.training.settings import Settings, to_settings
 
 if TYPE_CHECKING:
@@ -153,6 +154,7 @@ class Planner:
             settings = self._settings([*own, *overrides_of(batches[-1][0])])
             terms.add(settings.optimizer.method(data.size)[0].term)
         fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
+        origin_of(config, objects)  # of the code just imported, which may be edited before its jobs
         metric = self._examine(fit, data, metric)
         sizes = set()
         if fit.description.batch_dependent:

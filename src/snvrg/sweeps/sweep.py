@@ -20,7 +20,7 @@ from snvrg.errors import UserError, warn
 from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, locked, write_atomically
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
-from snvrg.sweeps.outdated import forget_sources, set_aside_outdated
+from snvrg.sweeps.outdated import set_aside_outdated
 from snvrg.sweeps.planning import Compose, Planner, full_key, overrides_of, title_of
 from snvrg.sweeps.progress import SweepProgress
 from snvrg.sweeps.search import Search
@@ -28,6 +28,7 @@ from snvrg.sweeps.trials import Trial
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training.launch import cluster
 from snvrg.training.resume import UNSAVED
+from snvrg.training.sources import forget_sources
 
 RunJobs = Callable[[Sequence[tuple[Contestant, Job]]], Iterable[JobResult]]
 
@@ -47,9 +48,11 @@ class Sweep:
         compose: Compose,
         command: Callable[[Job], str] | None = None,
         on_a_cluster: bool = False,
+        reuse_outdated: bool = False,
     ) -> None:
         self.folder, self._tuning, self._launcher = folder, tuning, launch
         self._compose, self._command, self._on_a_cluster = compose, command, on_a_cluster
+        self._reuse_outdated = reuse_outdated
         self._planner = Planner(tuning, compose, one_thread=not on_a_cluster)
         self.results: list[tuple[Job, JobResult]] = []
         self.selections: list[dict[str, Any]] = []
@@ -106,7 +109,8 @@ class Sweep:
             if not (cluster.rank() or cluster.node_to_launch()):
                 stack.enter_context(locked(lock := self.folder / ".sweep.lock", "running a sweep"))
                 stack.callback(_remove, lock)
-            set_aside_outdated(self.folder, sorted(self.folder.glob(JOB_FOLDERS)))
+            runs = sorted(self.folder.glob(JOB_FOLDERS))
+            set_aside_outdated(self.folder, runs, self._reuse_outdated)
             yield
 
     def _running(self, plans: Sequence[Contestant]) -> AbstractContextManager[RunJobs]:
@@ -199,13 +203,13 @@ class Sweep:
         if summary and self._own_losses.setdefault(plan.title, loss) != loss:
             raise UserError(
                 f"Version 0.2 trained the runs in {self.folder} without the model's own loss, so "
-                "new ones cannot be ranked among them. Choose a new output_dir."
+                "new ones cannot be ranked among them. Leave out reuse_outdated=true."
             )
         if summary and plan.weighted and "weighted_loss" not in summary:
             raise UserError(
                 f"An earlier release trained the runs in {self.folder} with the loss's weights "
-                "normalised in each batch, so new ones cannot be ranked among them. Choose a new "
-                "output_dir."
+                "normalised in each batch, so new ones cannot be ranked among them. Leave out "
+                "reuse_outdated=true."
             )
 
 

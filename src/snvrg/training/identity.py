@@ -1,6 +1,7 @@
 """When two runs are the same, for a resume, a sweep's folders and the report alike.
 
 It follows from the `Role` and the `ADDED` with which the settings' own fields are annotated.
+The data, the code and the versions must be the same too: see `provenance.py`.
 """
 
 import hashlib
@@ -84,7 +85,8 @@ def _values(component: Options) -> dict[str, Any]:
 @cache
 def _annotations() -> tuple[dict[str, Role], dict[str, Any]]:
     """By their keys, the roles and the added defaults. A user's class takes those of ours."""
-    roles = {"resume": Role.RECORD, "sweep.": Role.RECORD, "dataset.data_dir": Role.EXTENT}
+    roles = dict.fromkeys(("resume", "sweep.", "provenance"), Role.RECORD)
+    roles["dataset.data_dir"] = Role.EXTENT
     added = dict(ADDED_ARGUMENTS)
 
     def read(prefix: str, kind: type[Options]) -> None:

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from snvrg.components import COMPONENTS, Config, Objects
-from snvrg.errors import UserError
+from snvrg.data.dataset import Dataset, Generated
+from snvrg.errors import UserError, warn
 from snvrg.runs.folder import RunFolder
 from snvrg.training.budget import UNITS
 from snvrg.training.identity import trajectory
-from snvrg.training.settings import to_settings
+from snvrg.training.provenance import Origin, changed_code, changed_versions, origin_of
+from snvrg.training.settings import Settings, to_settings
 
 if TYPE_CHECKING:
     from snvrg.runs.checkpoint import Checkpoint
@@ -46,6 +48,7 @@ def merge(stored: Config, composed: Config, given: Iterable[str], path: Path) ->
     for key, value in composed.items():  # settings that did not exist when the run began
         config.setdefault(key, value)
     config["trainer"] |= {"max_steps": -1, "max_time": None}  # they limit one sitting only
+    config["reuse_outdated"] = False  # and so does this
     if set(given) & set(UNITS):
         given += UNITS
     for key in given:
@@ -97,6 +100,47 @@ def check_unchanged(stored: Config, config: Config, objects: Objects | None = No
                 f"{settings.unit}={settings.amount:g} would stretch the schedule of {group}="
                 f"{settings.name_of(group)}, which spans the run's own budget. Start a new run."
             )
+
+
+def check_data(settings: Settings, data: Dataset, saved: "Checkpoint") -> None:
+    title = f"dataset={settings.name_of('dataset')}"
+    same = data.has_fingerprint(saved["data_fingerprint"])
+    if same is None:
+        warn(
+            f"{title} is generated from the run's own settings, but not bit for bit as "
+            "when it began. Another processor or NumPy rounds differently, and the fingerprint "
+            "that this run stored cannot tell whether that is all."
+        )
+    elif not same:
+        advice = "Point data_dir or dataset.path to the original data"
+        if isinstance(data, Generated):
+            advice = "This NumPy draws other random numbers. Install the one in its summary.json"
+        _refuse_outdated(settings, f"{title} now has other samples", advice)
+
+
+def provenance(settings: Settings, fingerprint: str, saved: "Checkpoint | None") -> list[Origin]:
+    """What this run records. A resume refuses other code of the user's, but not other versions."""
+    now = origin_of(settings.config, settings.objects, fingerprint)
+    if saved is None:
+        return [now]
+    earlier = saved["config"]["provenance"]
+    last = copy.deepcopy(earlier[-1])
+    if saved["config"]["trainer"].get("callbacks") != settings.config["trainer"].get("callbacks"):
+        last["code"].pop("callbacks", None)  # the user has chosen others
+    if change := changed_code(last, now):
+        _refuse_outdated(settings, change, "Restore the code")
+    if change := changed_versions(last, now):
+        warn(f"{change}, so this run may not end as an unbroken one would have.")
+    return earlier if earlier[-1] == now else [*earlier, now]
+
+
+def _refuse_outdated(settings: Settings, change: str, advice: str) -> None:
+    if not settings.reuse_outdated:
+        raise UserError(
+            f"This run cannot be resumed, because {change}. {advice}, start a new run, or add "
+            "reuse_outdated=true to go on regardless."
+        )
+    warn(f"{change}, but reuse_outdated=true lets the run go on.")
 
 
 def _refusal(key: str, before: object, after: object) -> UserError:

@@ -164,7 +164,9 @@ class Settings(Options):
             `stop_at.train_loss=0.01`.
         parallel: `gradients` gives each thread a whole gradient, and `operators` divides each of
             torch's operators among the threads.
-        old_defaults: set in runs and sweeps that version 0.3 or an earlier one began, which go on
+        reuse_outdated: let a resume or a repeated sweep go on with runs whose
+            [data or code has changed](comparing.md#when-the-data-or-the-code-has-changed).
+        old_defaults: snvrg sets this in runs that version 0.3 or an earlier one began, which go on
             [with its defaults](training.md#runs-of-earlier-versions).
     """
 
@@ -192,6 +194,7 @@ class Settings(Options):
     minimum: Annotated[bool | Literal["auto"], Role.RECORD] = "auto"
     stop_at: Annotated[dict[Metric, NonNegative], Role.EXTENT]
     parallel: Literal["auto", "gradients", "operators"]
+    reuse_outdated: Annotated[bool, Role.RECORD] = False
     old_defaults: Annotated[bool, Role.RECORD] = False  # what it decides is in the parts' settings
     quiet: bool = False  # no setting: a tuning sweep speaks for its runs
 
@@ -239,7 +242,7 @@ class Settings(Options):
 
 
 def to_settings(config: Config, objects: Objects | None = None) -> Settings:
-    apart = ("resume", "sweep", "model", "loss")  # the last two need the data, and torch
+    apart = ("resume", "sweep", "provenance", "model", "loss")  # the last two need data and torch
     values = {key: value for key, value in config.items() if key not in apart}
     values |= {
         "config": {key: value for key, value in config.items() if key != "resume"},
