@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from snvrg.components import Config, Objects
-from snvrg.data.dataset import Dataset, Generated
+from snvrg.data.dataset import Dataset
 from snvrg.data.description import in_words, record_of
 from snvrg.errors import UserError, first_line, warn
 from snvrg.runs.folder import RunFolder, safe_name
@@ -24,6 +24,7 @@ from snvrg.training.methods.base import BaseMethod
 from snvrg.training.outcome import Outcome, closing_words
 from snvrg.training.recording import wandb_client
 from snvrg.training.settings import Settings, to_settings
+from snvrg.training.sources import forget_sources
 
 if TYPE_CHECKING:
     from snvrg.runs.checkpoint import Checkpoint
@@ -47,6 +48,8 @@ def train(
         config |= _new_folder(config, base)
     with StartupBarrier() as barrier, ExitStack() as stack:
         # Check.
+        if "sweep" not in given:  # whose jobs all run the code that it first imported
+            forget_sources()
         source, saved = None, None
         if config["resume"] is not None:
             source = Path(str(config["resume"])).absolute()
@@ -73,9 +76,11 @@ def train(
             print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
         method, words = plan(settings, data)
         fingerprint = data.fingerprint()
-        if saved and saved["data_fingerprint"] != fingerprint:
-            _check_samples(settings, data, saved["data_fingerprint"], source)
+        if saved:
+            resume.check_data(settings, data, saved)
         fit, wandb = build(settings, method, data, saved, slot), settings.wandb
+        # Only now, so that the user's modules have been imported under the run's seed.
+        settings.config["provenance"] = resume.provenance(settings, fingerprint, saved)
         if config["optimizer"].get("nested") and not (saved or settings.quiet):
             fit.rehearse()  # some would take other steps without a closure, and not fail
         if folder:
@@ -136,23 +141,6 @@ def _announce(
     print(f"{words}\n{fit.note}".strip(), flush=True)
     for warning in fit.warnings():
         warn(warning)
-
-
-def _check_samples(settings: Settings, data: Dataset, stored: str, source: Path | None) -> None:
-    title = f"dataset={settings.name_of('dataset')}"
-    if (same := data.has_fingerprint(stored)) is None:
-        warn(
-            f"{title} is generated from the run's own settings, but not bit for bit as "
-            "when it began. Another processor or NumPy rounds differently, and the fingerprint "
-            "that this run stored cannot tell whether that is all."
-        )
-    elif not same:
-        advice = "Point data_dir or dataset.path to the original data."
-        if isinstance(data, Generated):
-            advice = "This NumPy draws other random numbers. Install the one in its summary.json."
-        raise UserError(
-            f"{title} now has other samples than when the run in {source} began. {advice}"
-        )
 
 
 def load_data(settings: Settings) -> Dataset:
