@@ -14,6 +14,7 @@ from snvrg.analysis.statistics import TITLES, final, number
 from snvrg.runs.race import cost_unit
 from snvrg.training.budget import UNITS
 from snvrg.training.outcome import only_class_in_words
+from snvrg.training.provenance import mixed
 
 SIMILAR_COST = 1.1
 """Costs within this factor pass for equal, since a run can only end after a whole step."""
@@ -178,6 +179,12 @@ class Verdict:
                 yield f"Warning: {each.group.label}: {fault}"
 
     def _limits(self) -> Iterator[str]:
+        origins = (each for run in self.problem.trials for each in run.config["provenance"])
+        if names := mixed(origins):
+            yield (
+                f"Warning: these runs were made by different versions of {_listed(names)}, which "
+                "may itself explain their differences."
+            )
         once = [each.group.label for each in self.standings if self._rests_on_one_choice(each)]
         if once and any(pair.seeds > 1 for pair in self.pairs):
             yield (
