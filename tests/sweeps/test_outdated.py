@@ -149,9 +149,19 @@ def test_an_upgrade_outdates_a_sweeps_runs_but_blocks_no_resume(sweep, monkeypat
     assert "versions of snvrg and torch" in " ".join(Report([Path("out")]).verdicts[0].sentences)
 
     (first,) = Path("out").glob("*seed-0*")
-    assert resume(first, "passes=2")["passes"] == 2  # which makes it a run of both versions
+    assert resume(first)["status"] == "finished"  # which makes it a run of both versions
     assert "Reused 1 of 3" in sweep(*job, "seed=0,1,2")
     assert "different versions" not in " ".join(Report([Path("out")]).verdicts[0].sentences)
+
+
+def test_a_job_that_was_resumed_by_hand_is_reused_unless_it_was_extended(sweep):
+    job = ("-m", "optimizer=gd", "model=linear", "passes=1", "seed=0,1")
+    sweep(*job)
+    same, extended = sorted(Path("out").glob("*_seed-*"))
+    resume(same)
+    resume(extended, "passes=2")
+    assert "Reused 1 of 2" in sweep(*job)
+    assert summary_of(extended)["passes"] == 1
 
 
 def test_snvrgs_version_covers_its_source(tmp_path, monkeypatch):

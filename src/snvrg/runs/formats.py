@@ -29,7 +29,8 @@ def check_format(path: Path, version: object) -> None:
 def migrated(config: Config) -> Config:
     """Stored settings as they are spelled now."""
     release = "first" if "loss" not in config else "second" if "seconds" not in config else None
-    unrecorded = {"data": None, "code": {}, "versions": {"snvrg": "0.3 or earlier"}}
+    versions = {"snvrg": "0.3 or earlier"}
+    unrecorded = {"data": None, "code": {}, "versions": versions, "other_settings": False}
     config = {
         **config,
         "seconds": config.get("seconds"),

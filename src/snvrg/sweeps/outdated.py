@@ -77,6 +77,8 @@ class _Check:
             return "snvrg has changed since version 0.3 or an earlier one began this sweep"
         now = origin_of(config)
         for before in config["provenance"]:
+            if before["other_settings"]:
+                return "a resume has changed the job's settings"
             if change := changed_versions(before, now) or self._changed_data(
                 config, before["data"]
             ):

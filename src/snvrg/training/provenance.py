@@ -11,22 +11,28 @@ from typing import Any, TypedDict
 from snvrg.components import COMPONENTS, Config, Objects
 from snvrg.training.sources import sources_of, stack_versions
 
-Code = dict[str, dict[str, str]]
-
 
 class Origin(TypedDict):
-    data: str | None  # the fingerprint
-    code: Code  # for each of the user's parts, the checksums of its modules
-    versions: dict[
-        str, str
-    ]  # of snvrg, its libraries, and the packages that the user's code imports
+    """What a run found when it began, or when it was resumed.
+
+    Attributes:
+        data: the fingerprint.
+        code: for each of the user's parts, the checksums of its modules.
+        versions: of snvrg, its libraries, and the installed packages that the user's code imports.
+        other_settings: whether a resume has changed any that decide the result, as the budget does.
+    """
+
+    data: str | None
+    code: dict[str, dict[str, str]]
+    versions: dict[str, str]
+    other_settings: bool
 
 
 def origin_of(config: Config, objects: Objects | None = None, data: str | None = None) -> Origin:
     """That of a run which began now. A program's `objects` have no code on record."""
     sections = {group: config[group] for group in COMPONENTS if group not in (objects or {})}
     sections["callbacks"] = config["trainer"].get("callbacks")
-    origin = Origin(data=data, code={}, versions=dict(stack_versions()))
+    origin = Origin(data=data, code={}, versions=dict(stack_versions()), other_settings=False)
     for part, section in sections.items():
         for sources in map(sources_of, _targets(section)):
             if sources.own:

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from snvrg.components import COMPONENTS, Config, Objects
+from snvrg.components import COMPONENTS, Config, Objects, flatten_config
 from snvrg.data.dataset import Dataset, Generated
 from snvrg.errors import UserError, warn
 from snvrg.runs.folder import RunFolder
 from snvrg.training.budget import UNITS
-from snvrg.training.identity import trajectory
+from snvrg.training.identity import defining, trajectory
 from snvrg.training.provenance import Origin, changed_code, changed_versions, origin_of
 from snvrg.training.settings import Settings, to_settings
 
@@ -124,6 +124,8 @@ def provenance(settings: Settings, fingerprint: str, saved: "Checkpoint | None")
     if saved is None:
         return [now]
     earlier = saved["config"]["provenance"]
+    before, after = (defining(flatten_config(each)) for each in (saved["config"], settings.config))
+    now["other_settings"] = before != after
     last = copy.deepcopy(earlier[-1])
     if saved["config"]["trainer"].get("callbacks") != settings.config["trainer"].get("callbacks"):
         last["code"].pop("callbacks", None)  # the user has chosen others
