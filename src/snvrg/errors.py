@@ -4,11 +4,13 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from snvrg.masking import masked
 
 _LIBRARIES = {"snvrg", "torch", "hydra", "pytorch_lightning", "lightning", "contextlib"}
+_listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("listeners", default=())
 
 
 class UserError(Exception):
@@ -46,7 +48,25 @@ def told(error: BaseException) -> str:
 
 
 def warn(message: str) -> None:
-    print(f"Warning: {masked(message)}", file=sys.stderr)
+    """The one channel for what a run or a sweep has to tell. Nothing is said twice in one."""
+    message = masked(message)
+    is_shown = all(shows and message not in heard for heard, shows in _listeners.get())
+    for heard, _ in _listeners.get():
+        if message not in heard:
+            heard.append(message)
+    if is_shown:
+        print(f"Warning: {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def listening(shows: bool = True) -> Iterator[list[str]]:
+    """Gives the list of the warnings within it. Unless it `shows` them, the terminal gets none."""
+    heard: list[str] = []
+    token = _listeners.set((*_listeners.get(), (heard, shows)))
+    try:
+        yield heard
+    finally:
+        _listeners.reset(token)
 
 
 @contextmanager

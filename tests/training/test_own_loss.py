@@ -121,9 +121,13 @@ def test_a_label_that_the_loss_ignores_is_no_error(tmp_path):
     assert summary["val_error"] == wrong[labels != 0].mean() < wrong.mean()
 
 
-def test_hooks_that_are_never_called_are_named(tmp_path, capsys):
-    run(tmp_path, "Hooked")
-    assert "and not its on_train_epoch_end." in capsys.readouterr().err
+def test_hooks_that_are_never_called_are_named_in_the_terminal_the_summary_and_the_report(
+    tmp_path, capsys
+):
+    [warning] = run(tmp_path / "run", "Hooked")["warnings"]
+    assert warning.endswith("and not its on_train_epoch_end.")
+    assert capsys.readouterr().err == f"Warning: {warning}\n"
+    assert warning in Report([tmp_path]).write(tmp_path / "report").read_text()
 
 
 @pytest.mark.parametrize(

@@ -134,6 +134,12 @@ class Problem:
         return sorted({str(run.config["optimizer.name"]) for run in self.trials})
 
     @property
+    def warnings(self) -> list[str]:
+        """Those of its runs, each once."""
+        given = (each for run in self.runs for each in run.summary.get("warnings", ()))
+        return list(dict.fromkeys(given))
+
+    @property
     def is_weighted(self) -> bool:
         """Whether its loss weighs samples unequally, which an error does not."""
         return any(run.summary.get("weighted_loss") for run in self.runs)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from snvrg.components import Config, Objects, Target, key_of
 from snvrg.data.dataset import Dataset, Source
-from snvrg.errors import UserError
+from snvrg.errors import UserError, warn
 from snvrg.interpolation import spelled
 from snvrg.sweeps.capacity import can_share_the_machine, for_a_check, release_gpu_memory
 from snvrg.sweeps.contestant import Contestant, Job
@@ -62,7 +62,7 @@ class _Losses:
 
 
 class Planner:
-    """`notes` gathers what a single run would print of its data and warn of."""
+    """`notes` gathers what a single run would print of its data."""
 
     def __init__(self, tuning: Tuning, compose: Compose, one_thread: bool = True) -> None:
         self._tuning, self._compose, self._one_thread = tuning, compose, one_thread
@@ -206,7 +206,7 @@ class Planner:
         data = self.load(settings)
         if not self._described or self._described() is not data:
             self._described = weakref.ref(data)
-            self.notes |= dict.fromkeys(run.about_data(data))
+            self.notes[run.about_data(data)] = None
         return data
 
     def _ladder(self, job: Job, data: Dataset) -> dict[int, Point]:
@@ -232,7 +232,6 @@ class Planner:
     def _examine(self, fit: "Fit", data: Dataset, metric: str) -> str:
         """Refuse any part that does not fit the others. Returns the metric to rank by."""
         fit.rehearse()
-        self.notes |= dict.fromkeys(f"Warning: {each}" for each in fit.warnings())
         metric = measure_for(metric, "val_error" in fit.measured, fit.description.weighted)
         if metric not in fit.measured:
             raise UserError(
@@ -240,10 +239,10 @@ class Planner:
                 "dataset.val_fraction, and grad_norm needs diagnose=gradient."
             )
         if metric.startswith("val_") and (count := len(data.splits["val"])) < FEW:
-            self.notes[
-                f"Warning: {count} validation samples make the winners a matter of luck. Average "
+            warn(
+                f"{count} validation samples make the winners a matter of luck. Average "
                 "with sweep.trial_seeds=[10,11,12], or rank by sweep.select_by=train_loss."
-            ] = None
+            )
         return metric
 
 

@@ -1,7 +1,6 @@
 """A sweep's stages: its jobs, or its trials and then its winners on fresh seeds."""
 
 import json
-import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import (
@@ -16,7 +15,7 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-from snvrg.errors import UserError, warn
+from snvrg.errors import UserError, listening, warn
 from snvrg.runs.folder import (
     JOB_FOLDERS,
     SELECTION_FILE,
@@ -73,7 +72,8 @@ class Sweep:
         if self._tuning.tunes or not self._launcher:
             self.tune(self.plan(jobs))
         else:
-            self._planner.check_batches(jobs)
+            with listening(shows=False):  # each job speaks for itself
+                self._planner.check_batches(jobs)
             with self._claiming_folder():
                 for job, result in zip(jobs, self._launcher(jobs), strict=True):
                     self.results.append((job, result))
@@ -87,7 +87,8 @@ class Sweep:
         return any(result.signal or result.status == "interrupted" for _, result in self.results)
 
     def plan(self, jobs: list[Job]) -> list[Contestant]:
-        return self._planner.plans(jobs)
+        with listening():  # so that what holds for all jobs is said once
+            return self._planner.plans(jobs)
 
     def tune(self, plans: Sequence[Contestant], lines: bool = True) -> None:
         """Search for each one's settings, then run its winners on fresh seeds."""
@@ -98,10 +99,7 @@ class Sweep:
             self._running(plans) as self._run,
         ):
             for note in self._planner.notes:
-                if note.startswith("Warning"):
-                    print(note, file=sys.stderr)
-                else:
-                    self._progress.say(note)
+                self._progress.say(note)
             while searches := [(plan, *each) for plan in plans for each in plan.open_searches()]:
                 self._progress.expect(sum(plan.runs_left for plan in plans))
                 self._round(searches)

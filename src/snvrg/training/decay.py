@@ -12,7 +12,7 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field, PrivateAttr
 
 from snvrg.components import Config, Target, validate
-from snvrg.errors import UserError, blamed_on
+from snvrg.errors import UserError, blamed_on, warn
 from snvrg.options import NonNegative, Options, Positive
 from snvrg.training.budget import Budget, Progress
 
@@ -45,9 +45,8 @@ class Decay(Options):
     def step_sizes(self, optimizer: Any) -> "StepSizes":
         return StepSizes(self, optimizer)
 
-    def examine(self, build_optimizer: Any) -> str:
-        """Refuse an optimizer that it cannot serve, or give lines as `BaseMethod.examine` does."""
-        return ""
+    def examine(self, build_optimizer: Any) -> None:
+        """Refuse an optimizer that it cannot serve."""
 
     @cached_property
     def warmup_share(self) -> float:
@@ -226,10 +225,10 @@ class Scheduler(Decay):
     def step_sizes(self, optimizer: Any) -> StepSizes:
         return (_SchedulerStepSizes if has_lr(optimizer) else StepSizes)(self, optimizer)
 
-    def examine(self, build_optimizer: Any) -> str:
+    def examine(self, build_optimizer: Any) -> None:
         sizes = self.step_sizes(build_optimizer())
         if not isinstance(sizes, _SchedulerStepSizes):
-            return ""
+            return
         title = f"decay._target_={self.target.path}"
         if self._halves_within is not None and not sizes.halves(math.ceil(self._halves_within)):
             raise UserError(
@@ -237,12 +236,11 @@ class Scheduler(Decay):
                 f"size within {self.unit}={self._halves_within:g}. {_WHICH_UNIT}"
             )
         sizes.advance(1)
-        if not sizes.undone:
-            return ""
-        return (
-            f"Warning: {title} changes only the step size, and not the optimizer's "
-            f"{', '.join(sorted(sizes.undone))}. decay.only_lr=false allows that."
-        )
+        if sizes.undone:
+            warn(
+                f"{title} changes only the step size, and not the optimizer's "
+                f"{', '.join(sorted(sizes.undone))}. decay.only_lr=false allows that."
+            )
 
     def build(self, optimizer: Any) -> Any:
         import torch

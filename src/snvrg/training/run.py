@@ -16,7 +16,7 @@ from snvrg import environment
 from snvrg.components import Config, Objects
 from snvrg.data.dataset import Dataset
 from snvrg.data.description import in_words, record_of
-from snvrg.errors import UserError, first_line, warn
+from snvrg.errors import UserError, first_line, listening, warn
 from snvrg.runs.folder import RunFolder, safe_name
 from snvrg.runs.trust import check_same_parts
 from snvrg.training import resume
@@ -50,7 +50,7 @@ def train(
     environment.remember_secrets(config)  # a worker's process has not composed them
     if config["resume"] is None and config["output_dir"] is None:
         config |= _new_folder(config, base)
-    with StartupBarrier() as barrier, ExitStack() as stack:
+    with StartupBarrier() as barrier, listening() as warnings, ExitStack() as stack:
         # Check.
         if "sweep" not in given:  # whose jobs all run the code that it first imported
             forget_sources()
@@ -78,14 +78,17 @@ def train(
         # Build.
         folder = RunFolder(settings.folder) if cluster.rank() == 0 else None
         _refuse_to_overwrite(folder, source, settings)
-        data, speaks = (load or load_data)(settings), folder and not settings.quiet
-        for line in about_data(data) if speaks else ():  # before a refusal that a guess causes
-            print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
-        method, words = plan(settings, data)
-        fingerprint = data.fingerprint()
-        if saved:
-            resume.check_data(settings, data, saved)
-        fit, wandb = build(settings, method, data, saved, slot), settings.wandb
+        speaks, wandb = folder is not None and not settings.quiet, settings.wandb
+        with listening(shows=speaks):  # or else the first rank or the sweep has said it
+            data = (load or load_data)(settings)
+            about = about_data(data)
+            if speaks:  # before a refusal that a guess causes
+                print(about, flush=True)
+            method, words = plan(settings, data)
+            fingerprint = data.fingerprint()
+            if saved:
+                resume.check_data(settings, data, saved)
+            fit = build(settings, method, data, saved, slot)
         # Only now, so that the user's modules have been imported under the run's seed.
         settings.config["provenance"] = resume.provenance(settings, fingerprint, saved)
         if config["optimizer"].get("nested") and not (saved or settings.quiet):
@@ -99,7 +102,7 @@ def train(
         barrier.wait_for_all()
         if speaks:
             _announce(settings, data, fit, words, saved)
-        outcome = fit.run(folder, fingerprint, wandb)
+        outcome = fit.run(folder, fingerprint, wandb, warnings)
     if speaks:
         print(closing_words(outcome, settings), flush=True)
     return outcome
@@ -158,8 +161,6 @@ def _announce(
     start = f"Resuming at step {saved['global_step']:,}:" if saved else "Training"
     print(f"{start} {model} on {dataset} ({samples}) with {optimizer}, on {fit.accelerator}.")
     print(f"{words}\n{fit.note}".strip(), flush=True)
-    for warning in fit.warnings():
-        warn(warning)
 
 
 def load_data(settings: Settings) -> Dataset:
@@ -172,12 +173,12 @@ def load_data(settings: Settings) -> Dataset:
         ) from None
 
 
-def about_data(data: Dataset) -> list[str]:
+def about_data(data: Dataset) -> str:
+    """What was read, in words. It gives the reader's warnings."""
     record = record_of(data, data.describe())
-    return [
-        in_words(record, data.class_names),
-        *(f"Warning: {each}" for each in record["warnings"]),
-    ]
+    for warning in record["warnings"]:
+        warn(warning)
+    return in_words(record, data.class_names)
 
 
 def plan(settings: Settings, data: Dataset) -> tuple[BaseMethod, str]:

@@ -19,7 +19,7 @@ from snvrg.batches.pipeline import dtype_of
 from snvrg.batches.readers import Workers
 from snvrg.compat import eagerly, switched_off, tensor_float_32
 from snvrg.data.dataset import Dataset
-from snvrg.errors import UserError
+from snvrg.errors import UserError, warn
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.optim.sampler import NestedBatchSampler, SweepSampler
 from snvrg.runs.checkpoint import Checkpoint
@@ -46,8 +46,6 @@ _APPLIED_BY_THE_MODULE = {
 }
 """Lightning would refuse these under manual optimization, or apply them to many steps at once."""
 
-_WARNING = "Warning: "
-
 
 class Fit:
     """Creating it checks the model and the hardware, and writes nothing."""
@@ -73,7 +71,6 @@ class Fit:
             )
         self.description = parts.pipeline.description
         self.measured = parts.measured - (set() if settings.logs_gradient else {"grad_norm"})
-        self._warnings: list[str] = []
         self._callbacks = user_callbacks.callbacks(
             settings.trainer.callbacks, settings.folder, self.measured, saved
         )
@@ -94,6 +91,7 @@ class Fit:
             settings, method, parts, Workers(threads) if parallel else None, side_by_side
         )
         self._examine(method)
+        self._warn_of_the_model()
         self._operator_threads, self.depends_on_threads = 1 if parallel else threads, not parallel
         if saved and not parallel and self.accelerator == "cpu":
             self._operator_threads = saved["operator_threads"]
@@ -119,34 +117,34 @@ class Fit:
         decays = not settings.decay.is_constant
         with rewinding_randomness(self._parts.model.parameters()):
             lines = method.examine(setup, decays).splitlines()
-            lines += settings.decay.examine(partial(method.optimizer, setup)).splitlines()
+            settings.decay.examine(partial(method.optimizer, setup))
         if own := self._parts.pipeline.own_loss:
             lines.append(f"The loss is what the model's {own.method} returns.")
         if size := self._parts.pipeline.fixed_batch:
             lines.append(f"The loss depends on the batch, and is measured in batches of {size:,}.")
-        self.note = "\n".join(line for line in lines if not line.startswith(_WARNING))
-        self._warnings += [x.removeprefix(_WARNING) for x in lines if x.startswith(_WARNING)]
+        self.note = "\n".join(lines)
 
-    def warnings(self) -> Iterator[str]:
-        """What the user should know about this model under these settings."""
+    def _warn_of_the_model(self) -> None:
         title = f"model={self._settings.name_of('model')}"
-        yield from self._warnings
         if self._avoids_onednn:
-            yield (
+            warn(
                 f"{title} has a strided, channels-last 1×1 convolution of fewer than 16 channels, "
                 "whose gradient corrupts memory in oneDNN. This run does without oneDNN, which is "
                 "slower. To keep it, use the usual layout, or slice the input instead of striding."
             )
         description, own = self._parts.pipeline.description, self._parts.pipeline.own_loss
         if own and (hooks := hooks_without_effect(self._parts.model)):
-            yield f"a run calls only the {own.method} of {title}, and not its {', '.join(hooks)}."
+            warn(f"a run calls only the {own.method} of {title}, and not its {', '.join(hooks)}.")
         if description.classes and not description.predicts_targets:
-            yield (
+            warn(
                 f"{title} predicts no score for each of the {description.classes} classes, so only "
                 "its loss is measured, and no error rate."
             )
 
-    def run(self, folder: RunFolder | None, fingerprint: str, wandb: WandbOptions) -> Outcome:
+    def run(
+        self, folder: RunFolder | None, fingerprint: str, wandb: WandbOptions, heard: list[str]
+    ) -> Outcome:
+        """`heard` gathers the run's warnings, for its summary."""
         module, signals = self._module, StopSignals()
         with ExitStack() as stack:
             stack.enter_context(_quiet_lightning())
@@ -165,7 +163,7 @@ class Fit:
             self._settings.config["wandb"] |= wandb.model_dump(exclude={"mode", "timeout"})
             tracker = Tracker(self._settings, wandb, signals)
             stack.callback(tracker.finish, {})  # if an error keeps the recorder from it
-            recorder = Recorder(module, folder, tracker, fingerprint, self._operator_threads)
+            recorder = Recorder(module, folder, tracker, fingerprint, self._operator_threads, heard)
             driver = Driver(module, recorder, signals, self._saved)
             shows = folder and not self._settings.quiet
             callbacks = [*self._callbacks, *(self._displays(module) if shows else ()), driver]

@@ -128,10 +128,7 @@ class BaseMethod(Recipe):
         return {"weight_decay": self.weight_decay, "max_grad_norm": setup.max_grad_norm}
 
     def examine(self, setup: Setup, decays: bool) -> str:
-        """Refuse a model before anything is written, or say what the user should know of it.
-
-        A line that begins with "Warning: " is shown in sweeps too.
-        """
+        """Refuse a model before anything is written, or say what the user should know of it."""
         return ""
 
     def rehearse(self, rehearsal: "Rehearsal") -> None:

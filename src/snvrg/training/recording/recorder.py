@@ -50,9 +50,10 @@ class Recorder:
         tracker: Tracker,
         fingerprint: str,
         threads: int,
+        warnings: list[str],
     ) -> None:
         self._module, self._folder, self._tracker = module, folder, tracker
-        self._fingerprint, self._threads = fingerprint, threads
+        self._fingerprint, self._threads, self._warnings = fingerprint, threads, warnings
         self._csv, self._diagnostics, self._wandb_id = "", "", secrets.token_hex(5)
         self._loadable, self._resumable = checkpoint.LoadableCheck(), True
         self._unsaved: set[str] = set()  # callbacks whose state a checkpoint cannot hold
@@ -184,6 +185,7 @@ class Recorder:
             "minimum": module.parts.minimum and module.parts.minimum.value,
             **self._about_the_loss(),
             **self._about_the_result(status),
+            "warnings": list(self._warnings),
             "device": module.device.type,
             "wandb_id": self._wandb_id,
             "versions": _versions(),

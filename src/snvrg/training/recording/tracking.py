@@ -160,7 +160,7 @@ class Tracker(Logger):
 
 def _without_cells(summary: Mapping[str, Any]) -> dict[str, Any]:
     """The names of classes and columns are cells of the user's data, and warnings quote others."""
-    kept = {key: value for key, value in summary.items() if key != "class_names"}
+    kept = {key: value for key, value in summary.items() if key not in ("class_names", "warnings")}
     if "data" in kept:
         kept["data"] = {key: kept["data"].get(key) for key in OF_THE_DATA}
     return kept
