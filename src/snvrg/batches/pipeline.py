@@ -154,7 +154,8 @@ class Pipeline:
             inputs = inputs.to(self.device, self.dtype)
             inputs = inputs.standardised(*self.standardiser) if self.standardiser else inputs
             return inputs if self.keeps_sparse else inputs.dense()
-        inputs = send(inputs, self.device).to(self.dtype, copy=self.may_write)
+        is_written = self.may_write or bool(self.standardiser)  # pixels may be floats already
+        inputs = send(inputs, self.device).to(self.dtype, copy=is_written)
         if self.standardiser:
             scale, shift = self.standardiser
             inputs = inputs.mul_(scale).add_(shift).permute(0, 3, 1, 2)
