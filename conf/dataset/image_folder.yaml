@@ -9,6 +9,7 @@ dataset:
   path: null  # a folder or an archive, with <class>/ or train/<class>/ inside
   size: 32
   channels: auto
+  bits: auto  # or 8
   test_fraction: 0.2  # used only without a test/ folder
   train_size: null
   val_fraction: 0.0

@@ -12,6 +12,7 @@ dataset:
   test_fraction: 0.0  # used only without a test_path
   train_size: null
   val_fraction: 0.0
+  equal_rows: auto  # or together, or independent
   task: auto  # or classification, or regression
   features: null  # by default, the largest index
   encoding: null

@@ -8,11 +8,16 @@ dataset:
   test_fraction: 0.2  # used only without test samples
   train_size: null
   val_fraction: 0.0
+  group_by: null  # a column whose rows stay on one side of every split
+  order_by: null  # a column whose latest rows are held out
+  equal_rows: auto  # or together, or independent
   standardize: true
   task: auto  # or classification, or regression
   categorical: null  # or one_hot
   categorical_columns: []  # categories, whatever they look like
+  numeric_columns: []  # numbers, whatever they look like
   missing: null  # or drop, or mean
+  missing_marks: []  # further spellings of a missing value
   # null detects it.
   label: null
   ignore: []

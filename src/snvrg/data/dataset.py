@@ -19,19 +19,36 @@ from snvrg.options import Count, Options, Proportion
 
 @dataclass(frozen=True)
 class Split:
-    """Samples along the first axis. Images are uint8, as (sample, row, column, channel).
+    """Samples along the first axis. Images go from 0 to 255, as (sample, row, column, channel).
 
-    The inputs are an array, or SciPy's CSR matrix.
+    The inputs are an array, or SciPy's CSR matrix. If the samples have `ranks`, the highest are
+    held out first, and equal ones together.
     """
 
     inputs: Any
     targets: np.ndarray
+    ranks: np.ndarray | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.targets)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Split":
-        return Split(self.inputs[rows], self.targets[rows])
+        ranks = None if self.ranks is None else self.ranks[rows]
+        return Split(self.inputs[rows], self.targets[rows], ranks=ranks)
+
+    def divided(self, kept: int) -> tuple["Split", "Split"]:
+        """So many samples, or as nearly as the ranks allow, and the others."""
+        if self.ranks is None or kept >= len(self):
+            return self[:kept], self[kept:]
+        ranks, counts = np.unique(self.ranks, return_counts=True)
+        if len(ranks) < 2:
+            raise UserError(
+                f"None of {len(self):,} samples can be held out, since all have one group or time, "
+                "or are equal. Change dataset.group_by, dataset.order_by or dataset.equal_rows, or "
+                "hold out less with dataset.test_fraction and dataset.val_fraction."
+            )
+        is_kept = self.ranks <= ranks[np.abs(counts.cumsum()[:-1] - kept).argmin()]
+        return self[np.flatnonzero(is_kept)], self[np.flatnonzero(~is_kept)]
 
 
 @dataclass(frozen=True)
@@ -48,9 +65,7 @@ class Dataset:
     facts: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     """What else the run should record of the reading, such as the label's column."""
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
-    """About what the reader had to guess."""
-    doubts: tuple[str, ...] = field(default=(), kw_only=True)
-    """Their name in version 0.2, which a user's reader may still give."""
+    """What a user's own reader has to tell. Ours are right or ask."""
 
     @property
     def size(self) -> int | None:
@@ -68,7 +83,9 @@ class Dataset:
 
     @property
     def has_images(self) -> bool:
-        return self.train.inputs.dtype == np.uint8 and self.train.inputs.ndim == 4
+        """They are uint8, or float32 if they had 16 bits."""
+        is_deep = self.preparation.get("pixel_bits") == 16
+        return is_deep or (self.train.inputs.dtype == np.uint8 and self.train.inputs.ndim == 4)
 
     @property
     def input_shape(self) -> tuple[int, ...]:
@@ -191,37 +208,46 @@ class ClassificationSource(Source):
             )
         if kept == total:
             return data
-        return replace(data, train=data.train[:kept], val=data.val or data.train[kept:])
+        train, others = data.train.divided(kept)
+        return replace(data, train=train, val=data.val or others)
 
 
 def _standardiser(images: np.ndarray) -> dict[str, Any]:
     """What gives each channel mean 0 and deviation 1, from at most 2,000 evenly spaced images."""
     sample = images[:: -(-len(images) // 2000)]
-    counts = np.array(
-        [np.bincount(sample[..., c].ravel(), minlength=256) for c in range(images.shape[3])]
-    )
-    shares, values = counts / counts.sum(1, keepdims=True), np.arange(256)
-    mean = (shares * values).sum(1)
-    deviation = np.sqrt((shares * (values - mean[:, None]) ** 2).sum(1))
+    if images.dtype == np.uint8:  # counting needs no copy in float64
+        counts = np.array(
+            [np.bincount(sample[..., c].ravel(), minlength=256) for c in range(images.shape[3])]
+        )
+        shares, values = counts / counts.sum(1, keepdims=True), np.arange(256)
+        mean = (shares * values).sum(1)
+        deviation = np.sqrt((shares * (values - mean[:, None]) ** 2).sum(1))
+    else:
+        mean = sample.mean((0, 1, 2), np.float64)
+        deviation = sample.std((0, 1, 2), np.float64)
     scale = 1 / np.where(deviation > 0, deviation, 1)
     return {"scale": scale.tolist(), "shift": (-mean * scale).tolist()}
 
 
+def shuffled_order(count: int) -> np.ndarray:
+    return np.random.RandomState(0).permutation(count)
+
+
 def shuffled(split: Split) -> Split:
     """The samples in a fixed random order, so that any slice of them mixes the classes."""
-    order = np.random.RandomState(0).permutation(len(split))
+    order = shuffled_order(len(split))
     if not isinstance(split.inputs, np.ndarray):
         return split[order]
     inputs = np.empty(split.inputs.shape, split.inputs.dtype)
     for_blocks(len(order), lambda rows: np.copyto(inputs[rows], split.inputs[order[rows]]))
-    return Split(inputs, split.targets[order])
+    ranks = None if split.ranks is None else split.ranks[order]
+    return Split(inputs, split.targets[order], ranks=ranks)
 
 
 def hold_out_test(split: Split, fraction: float) -> tuple[Split, Split | None]:
     """Training and test samples, divided in the same way whatever the run's seed."""
-    split = shuffled(split)
-    kept = max(1, len(split) - round(fraction * len(split)))
-    return split[:kept], split[kept:] or None
+    train, test = shuffled(split).divided(max(1, len(split) - round(fraction * len(split))))
+    return train, test or None
 
 
 def for_blocks(rows: int, work: Callable[[slice], object]) -> None:

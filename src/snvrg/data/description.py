@@ -16,7 +16,7 @@ class Description:
     """A checkpoint stores it as plain values.
 
     Attributes:
-        kind: `images` are stored as uint8, an `array` as the model gets it, and `own` samples
+        kind: `images` are stored as pixels, an `array` as the model gets it, and `own` samples
             come from a user's Dataset.
         input_shape: of one sample as a model gets it, or a tuple or a dict of such shapes.
         outputs: how many numbers a model gives for each prediction.
@@ -24,6 +24,7 @@ class Description:
         other_task: the targets are neither classes nor numbers, and only the loss knows them.
         double, floating: whether the inputs are float64, and whether they are floats at all.
         scale, shift: standardise an image's channels.
+        pixel_bits: of the deepest image. Pixels of 16 bits are stored as fractions of 255.
         columns: the names of a table's features in its file.
         schema: what else `data.table.schema.Schema` knows of that file.
         offsets, categories, fills, mean, deviation: what was done to them, in this order. Offsets
@@ -79,6 +80,7 @@ class Description:
     stray_labels: tuple[int, ...] = ()
     weighted: bool = False
     batch_dependent: bool = False
+    pixel_bits: int = 8
 
     def plain(self) -> dict[str, Any]:
         """Arrays become tensors, which a checkpoint can hold."""
@@ -100,7 +102,7 @@ def record_of(data: "Dataset", description: Description) -> dict[str, Any]:
         "task": "other" if description.other_task else task,
         "classes": description.classes,
         **({} if description.has_targets else {"targets": False}),
-        "warnings": [*data.warnings, *data.doubts],
+        "warnings": list(data.warnings),
     }
 
 
@@ -116,6 +118,8 @@ def in_words(record: Mapping[str, Any], class_names: tuple[str, ...]) -> str:
         text += f" from {record['file']} ({record['format']})"
     if record.get("dropped"):
         text += f", and dropped {record['dropped']:,} with missing values"
+    if "row_names" in record:
+        text += f". Left out as an id: column {', '.join(record['row_names'])}"
     if "label" in record:
         text += f". The label is column {record['label']}"
     text += f". Task: {record['task']}" if record.get("targets", True) else ". They have no targets"

@@ -2,19 +2,20 @@
 
 import math
 import os
+import re
 import sys
 import unicodedata
 import warnings
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import IO, Annotated, Literal
+from typing import IO, Annotated, Any, Literal
 
 import numpy as np
 
 from snvrg.data import files
 from snvrg.data.dataset import ClassificationSource, Dataset, Split, hold_out_test, shuffled
 from snvrg.errors import UserError
-from snvrg.options import Count, Proportion, Role, UserPath
+from snvrg.options import ADDED, Count, Proportion, Role, UserPath
 
 SUFFIXES = {"jpg", "jpeg", "jfif", "png", "bmp", "gif", "tif", "tiff", "webp", "ppm", "pgm"}
 FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
@@ -33,12 +34,14 @@ class ImageFolder(ClassificationSource):
         path: a folder, or an archive of one.
         size: each image is scaled to cover a square of so many pixels, and cropped to it.
         channels: by default one if all images are grey, and otherwise three.
+        bits: by default images of 16 bits keep them. With 8, they lose their lower half.
         test_fraction: the share to hold out for testing, if there is no `test` folder.
     """
 
     path: Annotated[UserPath, Role.PLACE]
     size: Count = 32
     channels: Literal["auto", 1, 3] = "auto"
+    bits: Annotated[Literal["auto", 8], ADDED] = "auto"
     test_fraction: Proportion = 0.2
 
     def read(self, data_dir: Path) -> Dataset:
@@ -71,7 +74,12 @@ class ImageFolder(ClassificationSource):
         parts = np.split(pixels, np.cumsum([len(split) for split in splits.values()]))
         splits = {k: Split(x, splits[k].targets) for k, x in zip(splits, parts, strict=False)}
         return Dataset(
-            splits["train"], splits.get("val"), splits.get("test"), len(classes), tuple(classes)
+            splits["train"],
+            splits.get("val"),
+            splits.get("test"),
+            len(classes),
+            tuple(classes),
+            preparation={} if pixels.dtype == np.uint8 else {"pixel_bits": 16},
         )
 
     def _pixels(self, names: list[PurePosixPath]) -> np.ndarray:
@@ -85,11 +93,14 @@ class ImageFolder(ClassificationSource):
             image = self.decode(self.path / name, stream)
             grey = grey and bool((image == image[..., :1]).all())
             if name in rows:
+                if image.itemsize > pixels.itemsize:
+                    files.check_size(what, image.itemsize * pixels.size)
+                    pixels = pixels.astype(image.dtype)
                 pixels[rows[name]] = image[..., : shape[3]]
         return np.ascontiguousarray(pixels[..., :1]) if grey else pixels
 
     def decode(self, name: Path, stream: IO[bytes]) -> np.ndarray:
-        """One image, as three channels of the dataset's size."""
+        """One image, as three channels of the dataset's size. With 16 bits it is float32."""
         from PIL import Image, ImageOps
 
         too_large = UserError(
@@ -105,6 +116,8 @@ class ImageFolder(ClassificationSource):
                 raise UserError(f"{name} is damaged or not an image. Remove it.") from None
             if image.width * image.height > MAX_PIXELS:
                 raise too_large
+            if self.bits == "auto" and (image.mode.startswith("I") or _has_deep_colour(image)):
+                return self._fitted(_deep_pixels(name, image, stream))
             image = ImageOps.exif_transpose(image) or image
             if image.mode.startswith("I"):  # 16 bits, which `convert` would clip instead of scaling
                 image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
@@ -117,6 +130,53 @@ class ImageFolder(ClassificationSource):
                 image = Image.alpha_composite(white, image.convert("RGBA"))
             image = image.convert("L" if self.channels == 1 else "RGB")
             return np.asarray(ImageOps.fit(image, (self.size, self.size)).convert("RGB"))
+
+    def _fitted(self, pixels: np.ndarray) -> np.ndarray:
+        """The same for fractional pixels, which Pillow takes only channel by channel."""
+        from PIL import Image, ImageOps
+
+        if pixels.shape[2] == 4:
+            opacity = pixels[..., 3:] / 255
+            pixels = pixels[..., :3] * opacity + 255 * (1 - opacity)
+        if self.channels == 1 and pixels.shape[2] == 3:
+            pixels = pixels @ np.array([[0.299], [0.587], [0.114]], np.float32)
+        size = self.size, self.size
+        planes = [ImageOps.fit(Image.fromarray(each), size) for each in pixels.transpose(2, 0, 1)]
+        return np.broadcast_to(np.stack([np.asarray(each) for each in planes], -1), (*size, 3))
+
+
+def _has_deep_colour(image: Any) -> bool:
+    """Pillow opens such an image as 8 bits, and only its decoder's arguments tell."""
+    return any(re.search(r";16[BLN]|'RGB', (?!255\b)\d{3}", str(tile[3])) for tile in image.tile)
+
+
+def _deep_pixels(name: Path, image: Any, stream: IO[bytes]) -> np.ndarray:
+    """Upright, as (row, column, channel), and from 0 to 255."""
+    from PIL import Image, ImageOps
+
+    def upright(image: Any) -> np.ndarray:
+        return np.atleast_3d(np.asarray(ImageOps.exif_transpose(image), np.float32))
+
+    if image.mode.startswith("I"):
+        return upright(image) / 257
+    if not re.search(r"RGB[AX]?;16", str(image.tile[0][3])):
+        raise UserError(
+            f"{name} has 16 bits in a form that is not read. Save it as a grey, RGB or RGBA PNG, "
+            "or set dataset.bits=8."
+        )
+    # Pillow keeps each value's upper byte. Told the other byte order, it keeps the lower one.
+    upper = upright(image)
+    stream.seek(0)
+    image = Image.open(stream, formats=FORMATS)
+    image.tile = [_with_other_byte_order(tile) for tile in image.tile]
+    return (256 * upper + upright(image)) / 257
+
+
+def _with_other_byte_order(tile: Any) -> Any:
+    mode = tile.args if isinstance(tile.args, str) else tile.args[0]
+    is_big = mode.endswith("B") or (mode.endswith("N") and sys.byteorder == "big")
+    other = mode[:-1] + ("L" if is_big else "B")
+    return tile._replace(args=other if isinstance(tile.args, str) else (other, *tile.args[1:]))
 
 
 def _image_files(path: Path) -> Iterator[tuple[PurePosixPath, IO[bytes]]]:

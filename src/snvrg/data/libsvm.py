@@ -29,5 +29,4 @@ class Libsvm(FileSource):
             texts.append(text)
         found = Labelled.of(*read_libsvm(texts, self.features))
         found.facts["format"] = "LIBSVM"
-        divided = self.test_fraction or self.val_fraction or self.train_size
-        return self._dataset(found, shuffle=bool(divided))
+        return self._dataset(found, shuffle=self._divides(has_test=False))

@@ -169,7 +169,8 @@ def _as_sheet(samples: Any, description: Description) -> Sheet | None:
     schema, defaults = Schema.of(description), Table.model_construct()
     if isinstance(samples, pd.DataFrame) and description.columns:
         return typed_sheet("The DataFrame", samples, defaults, schema)
-    if not (schema.categories or schema.units or description.fills or _has_text(samples)):
+    needs_cells = schema.categories or schema.units or schema.marks or description.fills
+    if not (needs_cells or _has_text(samples)):
         return None
     _check_shape(cells := np.asarray(samples, object), (width := len(schema.columns),))
     frame = pd.DataFrame(cells.reshape(-1, width), None, list(schema.columns)).infer_objects()
@@ -197,7 +198,8 @@ def _pixels(samples: Any, description: Description, source: Callable[[], Any]) -
     if isinstance(samples, list | tuple) and samples and isinstance(samples[0], str | os.PathLike):
         if not hasattr(reader := source(), "decode"):
             raise UserError("This run was not trained on image files. Give the pixels as an array.")
-        reader = reader.model_copy(update={"channels": channels})
+        bits = "auto" if description.pixel_bits == 16 else 8
+        reader = reader.model_copy(update={"channels": channels, "bits": bits})
         return np.stack([_decoded(Path(each), reader)[..., :channels] for each in samples])
     array = _numbers(samples, np.float32)
     grey = [(height, width), (height * width,)] if channels == 1 else []
@@ -206,9 +208,12 @@ def _pixels(samples: Any, description: Description, source: Callable[[], Any]) -
             f"The samples have the shape {array.shape}, and the run needs (n, {height}, {width}, "
             f"{channels}): rows, columns and channels."
         )
-    if ((array % 1 != 0) | (array < 0) | (array > 255)).any():
-        raise UserError("Give pixels as whole numbers from 0 to 255: the run standardises them.")
-    return array.reshape(-1, height, width, channels).astype(np.uint8)
+    white = 2**description.pixel_bits - 1
+    if ((array % 1 != 0) | (array < 0) | (array > white)).any():
+        raise UserError(
+            f"Give pixels as whole numbers from 0 to {white}: the run standardises them."
+        )
+    return array.reshape(-1, height, width, channels) / (white // 255)
 
 
 def _decoded(path: Path, reader: Any) -> np.ndarray:

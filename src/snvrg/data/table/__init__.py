@@ -1,6 +1,6 @@
 """A user's table of features and labels: CSV, xlsx, Parquet, ARFF, NPZ or LIBSVM."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from snvrg.data import files
 from snvrg.data.dataset import Dataset
 from snvrg.data.description import Description
-from snvrg.data.table import columns, preparation
+from snvrg.data.table import columns, preparation, questions
 from snvrg.data.table.cells import Cells
 from snvrg.data.table.file_formats import Format, identify
 from snvrg.data.table.libsvm import read_libsvm
@@ -17,7 +17,10 @@ from snvrg.data.table.npz import read_npz, read_npz_inputs
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.sheet import Sheet
 from snvrg.data.table.source import Labelled, TableSettings
+from snvrg.data.table.split_columns import groups_in, times_in
 from snvrg.errors import UserError
+
+_ABOUT_COLUMNS = ("label", "ignore", "categorical_columns", "missing_marks", "group_by", "order_by")
 
 
 class Table(TableSettings):
@@ -33,7 +36,7 @@ class Table(TableSettings):
         has_arrays = {"NPZ", "LIBSVM"}.intersection(kinds)
         if has_arrays and kinds[0] != kinds[-1]:
             raise UserError(f"{self.path} is {kinds[0]}, and {self.test_path} is {kinds[1]}.")
-        found = self._arrays(texts) if has_arrays else self._columns(kinds, texts)
+        found = self._arrays(kinds[0], texts) if has_arrays else self._columns(kinds, texts)
         found.facts = {"format": kinds[0], **found.facts, "dropped": self._drop_gaps(found)}
         return self._dataset(found, shuffle=True, release=self.release)
 
@@ -62,26 +65,48 @@ class Table(TableSettings):
     def _columns(self, kinds: Sequence[Format], texts: Sequence[Any]) -> Labelled:
         first = self._sheet(self.path, kinds[0], texts[0])
         schema = columns.with_types(first, self.release)
-        tests = [self._sheet(self.test_path, kinds[1], texts[1], schema)] if self.test_path else []
+        test = self._sheet(self.test_path, kinds[1], texts[1], schema) if self.test_path else None
         found = Labelled([], [], schema.stored(), {"label": schema.label})
-        for sheet in (first, *tests):
-            found.inputs.append(columns.training_features(sheet, schema, self))
+        for sheet in filter(None, (first, test)):
+            asked = [] if self.release else list(self._questions(sheet, first, schema))
+            found.inputs.append(columns.training_features(sheet, schema, self, asked))
             found.labels.append(sheet.cells[schema.label])
-            found.warnings += sheet.warnings
-        found.warnings += columns.about_the_label(first) if self.label is None else ()
-        found.warnings += columns.about_the_features(first, schema, self.release)
+        row_names = sorted(set(first.schema.columns) - set(schema.columns))
+        if row_names:
+            found.facts["row_names"] = row_names
+        if schema.group_by:
+            found.groups = groups_in(first, schema.group_by, test)
+        if schema.order_by:
+            found.times = times_in(first, schema.order_by)
         found.has_classes = schema.label in schema.categories
         return self._narrowed(found, found.inputs, schema.columns)
 
-    def _arrays(self, texts: Sequence[Any]) -> Labelled:
+    def _questions(self, sheet: Sheet, training: Sheet, schema: Schema) -> Iterator[str]:
+        if sheet is training:
+            if self.label is None:
+                yield from questions.about_the_label(sheet, schema)
+            is_shuffled = self._divides(bool(self.test_path)) and not schema.order_by
+            yield from questions.about_the_features(sheet, schema, is_shuffled)
+        texts = [name for name in schema.undeclared if name in schema.categories]
+        if schema.label not in schema.categories and training.cells[schema.label].words.any():
+            texts.append(schema.label)
+        for name in texts:
+            yield from questions.about_spellings(sheet, name, training.cells[name].counts())
+
+    def _arrays(self, kind: Format, texts: Sequence[Any]) -> Labelled:
+        given = {name: getattr(self, name) for name in _ABOUT_COLUMNS}
+        if kind == "LIBSVM" and self.label == "1":  # which is where its label is
+            del given["label"]
+        for name in () if self.release else filter(given.get, given):
+            raise UserError(
+                f"dataset.{name}={given[name]} cannot apply to {self.path}, since {kind} has no "
+                "columns of cells. Leave the setting out, or save the data as CSV or Parquet."
+            )
         if texts[0]:
             found = Labelled.of(*read_libsvm(texts))
         else:
             read = [read_npz(path) for path in self.paths]
             found = Labelled.of(read[0] if len(read) == 1 else [read[0][0], read[1][-1]])
-        for name in ("label", "ignore", "categorical_columns"):
-            note = f"dataset.{name} has no effect on {self.path}, which has no columns."
-            found.warnings += [note] if getattr(self, name) else []
         if texts[0]:
             cells = sum(each.shape[0] * each.shape[1] for each in found.inputs)
             nonzeros = sum(each.nnz for each in found.inputs)
@@ -100,15 +125,19 @@ class Table(TableSettings):
         return found
 
     def _narrowed(self, found: Labelled, tables: Sequence[Any], names: Sequence[Any]) -> Labelled:
-        subtract = self.standardize and self.release != 1
-        found.inputs, offsets = preparation.narrowed(tables, subtract)
-        if offsets.any() and subtract:
-            found.preparation["offsets"] = offsets.tolist()
-        elif offsets.any() and not self.standardize:
-            found.warnings.append(
-                f"Column {names[np.flatnonzero(offsets)[0]]!r} of {self.path} has large values "
-                "close together, which float32 blurs. Set dataset.standardize=true."
+        blurs, medians = preparation.blurs(tables)
+        offsets = np.zeros(len(blurs))
+        if self.standardize and self.release != 1:
+            offsets = np.where(blurs > 1e-4, medians, 0)
+        elif blurs.max() > 0.01 and not self.release:
+            raise UserError(
+                f"Column {names[blurs.argmax()]!r} of {self.path} has large values close together, "
+                "which float32 blurs under dataset.standardize=false. Set that to true, or "
+                f"subtract {medians[blurs.argmax()]:.15g} from the column."
             )
+        if offsets.any():
+            found.preparation["offsets"] = offsets.tolist()
+        found.inputs = [preparation.narrowed(table, offsets) for table in tables]
         return found
 
     def _drop_gaps(self, found: Labelled) -> int:
@@ -117,6 +146,10 @@ class Table(TableSettings):
             inputs, kept = found.inputs[number], ~labels.missing
             if self.missing == "drop" and isinstance(inputs, np.ndarray):
                 kept &= ~np.isnan(inputs).reshape(len(kept), -1).any(1)
+            keys = {"groups": found.groups, "times": found.times} if number == 0 else {}
+            keys = {name: each for name, each in keys.items() if each is not None}
+            for each in keys.values():
+                kept &= ~np.isnan(each)
             if not kept.any():
                 raise UserError(
                     f"dataset.missing={self.missing} leaves no row of {self.path}. Leave out the "
@@ -125,4 +158,6 @@ class Table(TableSettings):
             if not kept.all():
                 found.labels[number] = Cells(labels.column[kept], labels.decimal, labels.gaps)
                 found.inputs[number], dropped = inputs[kept], dropped + int((~kept).sum())
+                for name, each in keys.items():
+                    setattr(found, name, each[kept])
         return dropped

@@ -2,10 +2,11 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence, Set
 from contextlib import suppress
 from decimal import Decimal
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import islice
 from statistics import mode
 from typing import Any
@@ -40,6 +41,16 @@ def spelled(cell: object) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else tidy(str(cell))
 
 
+def plainly(cell: str) -> str:
+    """pandas writes 2 as 2.0 in a column with gaps, and a spreadsheet writes True as TRUE."""
+    return cell.lower() if cell.lower() in TRUTHS else re.sub(r"^(-?\d+)[.,]0$", r"\1", cell)
+
+
+def folded(cell: str) -> str:
+    """Without its case, its spaces, and any full stop that is no decimal point."""
+    return re.sub(r" |\.(?!\d)", "", plainly(cell).casefold())
+
+
 def quoted(cell: str) -> str:
     return repr(cell if len(cell) <= 60 else f"{cell[:60]}…")
 
@@ -71,12 +82,12 @@ def in_unit(values: np.ndarray, units: np.ndarray, unit: str) -> np.ndarray:
     return values if fits.all() else np.where(fits, values, np.nan)
 
 
-def marked_numbers(columns: Iterable[Iterable[object]]) -> Iterator[str]:
+def marked_numbers(columns: Iterable[Iterable[object]], gaps: Set[str]) -> Iterator[str]:
     """The different numbers with a point or a comma, but not in columns that seem categories."""
     for column in columns:
         texts = [cell for cell in dict.fromkeys(column) if isinstance(cell, str)]
         if marked := [text for text in texts if "," in text or "." in text]:
-            words = sum(not (x in MISSING or is_number(x)) for x in map(tidy, texts[:1000]))
+            words = sum(not (x in gaps or is_number(x)) for x in map(tidy, texts[:1000]))
             if not words or len(texts[:1000]) - words > max(10, words):
                 yield from filter(is_number, map(tidy, marked))
 
@@ -85,6 +96,12 @@ def certain_mark(cells: Iterable[str]) -> str | None:
     """That of most numbers which can be read in only one way."""
     readings = ([name for name in _NUMBER if _NUMBER[name].fullmatch(cell)] for cell in cells)
     return mode(list(islice((each[0] for each in readings if len(each) == 1), 1000)) or [None])
+
+
+@cache
+def _numbers_among(gaps: frozenset[str], decimal: str) -> list[float]:
+    values = numbers(sorted(gaps), decimal)[0]
+    return values[~np.isnan(values)].tolist()
 
 
 class Cells:
@@ -109,6 +126,10 @@ class Cells:
         else:
             self.values, self.units = column.to_numpy(np.float64, na_value=np.nan), np.array([""])
             self.missing = np.isnan(self.values)
+        marks = _numbers_among(frozenset(gaps), decimal)
+        if marks:  # -999.0 is -999
+            self.missing = self.missing | np.isin(self.values, marks)
+            self.values = np.where(self.missing, np.nan, self.values)
         self.words = np.isnan(self.values) & ~self.missing
 
     @cached_property
@@ -119,6 +140,21 @@ class Cells:
             distinct = distinct.to_numpy().astype(str).astype(float)
         cells = distinct.tolist()
         return codes, cells, [*map(spelled, cells), ""]
+
+    def counts(self) -> Counter[str]:
+        """How many rows have each of the different cells, apart from gaps."""
+        codes, _, levels = self.levels
+        counts = Counter[str]()
+        for level, count in zip(levels, np.bincount(codes[~self.missing]).tolist(), strict=False):
+            counts[level] += count
+        return +counts
+
+    def counts_the_rows(self) -> bool:
+        """Whether it has consecutive whole numbers, one for each row and in any order."""
+        values = self.values
+        if np.ptp(values) + 1 != len(values) or (values % 1).any() or any(self.units):
+            return False
+        return len(np.unique(values)) == len(values)
 
     def text(self, row: Any) -> str:
         return "".join(map(spelled, self.column.iloc[[row]].dropna().tolist()))

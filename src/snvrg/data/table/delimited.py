@@ -17,7 +17,7 @@ import pandas as pd
 
 from snvrg.data import files
 from snvrg.data.table.cells import MISSING, SPELLING, certain_mark, is_number, marked_numbers, tidy
-from snvrg.data.table.header import Rows, filled, guess_start, known_start
+from snvrg.data.table.header import Rows, commented_header, filled, guess_start, known_start
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.sheet import Sheet, first_schema, sheet_of
 from snvrg.data.table.source import TableSettings
@@ -37,14 +37,20 @@ class _Layout(NamedTuple):
     schema: Schema
     places: dict[str, int]
     strays: list[int]
-    warnings: list[str]
+    header: list[str]
 
 
 def read_delimited(file: TextFile, settings: TableSettings, known: Schema | None = None) -> Sheet:
     """A column comes as numbers if all its cells are plain ones, and otherwise as their texts."""
     path, (delimiter, rows) = file.path, _split_cells(file, settings, known)
-    layout = _known_layout(file, rows, known, settings) if known else _layout(path, rows, settings)
-    skipped, width, schema, places, strays, notes = layout
+    # To whatever looks for the header, the user's marks are gaps like any other.
+    marks = {tidy(mark) for mark in settings.missing_marks if not is_number(mark)}
+    rows = {n: ["?" if cell in marks else cell for cell in row] for n, row in rows.items()}
+    if known:
+        layout = _known_layout(file, rows, delimiter, known, settings)
+    else:
+        layout = _layout(file, rows, delimiter, settings)
+    skipped, width, schema, places, strays, header = layout
     lines = len(file.content) * len(file.head) / sum(len(line) + 1 for line in file.head)
     files.check_size(f"{path}, with about {lines:,.0f} rows of {width:,},", int(8 * lines * width))
     top = list(zip_longest(*(rows[n] for n in rows if n > skipped), [""] * width, fillvalue=""))
@@ -54,11 +60,11 @@ def read_delimited(file: TextFile, settings: TableSettings, known: Schema | None
     label = [place for place in label if _has_many_fractions(top[place])]
     mark: str | None = (
         settings.decimal
-        or certain_mark(marked_numbers(top[place] for place in numeric))
-        or certain_mark(marked_numbers(top[place] for place in label))
+        or certain_mark(marked_numbers((top[place] for place in numeric), MISSING))
+        or certain_mark(marked_numbers((top[place] for place in label), MISSING))
         or (schema.decimal if schema.delimiter == delimiter else None)
     )
-    gaps = MISSING if settings.missing else frozenset([""])
+    gaps = MISSING | marks if settings.missing else frozenset([""])
     plain = {i for i in numeric + label if all(map(_PLAIN.fullmatch, set(top[i][:20]) - gaps))}
     # Until the mark is known, a number with one stays text. So does a gap that is not expected.
     decimal = SPELLING[mark][0].replace(delimiter, _NO_MARK) if mark else _NO_MARK
@@ -66,22 +72,37 @@ def read_delimited(file: TextFile, settings: TableSettings, known: Schema | None
     columns = parse(dtype=(texts := dict.fromkeys(set(places.values()) - plain, str)))
     if mixed := {i: str for i in plain if columns[i].dtype.kind not in "uif"}:
         columns = parse(dtype=texts | mixed)  # pandas types each block of rows by itself
-    found = {name: columns[place] for name, place in places.items()}
-    empty = np.full(len(columns[0]), not (schema.predicts and settings.missing))
-    for column in columns.values():
-        empty &= empty.any() and column.isna().to_numpy()
-    if empty.all():
+    kept = _sample_rows(columns, header, schema.predicts)
+    if not kept.any():
         raise UserError(f"{path} has no rows of data.")
-    if empty.any():
-        found = {name: column[~empty] for name, column in found.items()}
-        notes += [f"{path} has {empty.sum():,} empty rows, which were skipped."] * schema.predicts
+    if not kept.all():
+        columns = {place: column[kept] for place, column in columns.items()}
+    found = {name: columns[place] for name, place in places.items()}
     for stray in (columns[place].dropna() for place in strays):
         if len(stray):
             where = f"{'sample' if schema.predicts else 'line'} {stray.index[0]}"
             raise UserError(f"{path}, {where}, has more cells than the table has columns.")
     schema = replace(schema, delimiter=delimiter, decimal=mark)
     usual = "comma" if delimiter == ";" else "point"
-    return sheet_of(path, found, schema, settings, usual)._replace(unit="line", warnings=notes)
+    return sheet_of(path, found, schema, settings, usual)._replace(unit="line")
+
+
+def _sample_rows(columns: dict[int, Any], header: list[str], predicts: bool) -> np.ndarray:
+    """All but a repeated header. Training also skips a title above that, and empty rows."""
+    titles = {place: title for place, title in enumerate(header) if title}
+    repeats = np.full(len(columns[0]), len(titles) > 1)
+    for place, title in titles.items():
+        if repeats.any():
+            cells = columns[place]
+            spellings = cells.dropna().unique() if cells.dtype.kind == "O" else []
+            repeats &= cells.isin([x for x in spellings if tidy(str(x)) == title]).to_numpy()
+    if predicts:
+        return ~repeats
+    counts = sum(column.notna().to_numpy(int) for column in columns.values())
+    kept = np.flatnonzero(counts)
+    before = kept[:-1][repeats[kept[1:]]]
+    repeats[before[counts[before] == 1]] = True
+    return (counts > 0) & ~repeats
 
 
 def _has_many_fractions(cells: Iterable[str]) -> bool:
@@ -89,11 +110,19 @@ def _has_many_fractions(cells: Iterable[str]) -> bool:
     return len({cell for cell in cells if not cell.lstrip("+-").isdigit()}) > 20
 
 
-def _layout(path: object, rows: Rows, settings: TableSettings) -> _Layout:
+def _layout(file: TextFile, rows: Rows, delimiter: str, settings: TableSettings) -> _Layout:
+    path = file.path
     counts = Counter(i for row in rows.values() for i, cell in enumerate(row) if cell)
     most = max(counts.values())
     used = sorted(i for i, count in counts.items() if 2 * count >= most)
-    skipped, header, notes = guess_start(path, rows, len(used), settings)
+    skipped, header = guess_start(path, rows, len(used), settings)
+    # Above a line of numbers, `header=true` means the names in a comment.
+    lacks_names = all(map(is_number, header)) if settings.header else not header
+    if lacks_names and settings.header is not False and not settings.release:
+        above = skipped - bool(header)
+        commented = commented_header(file.head[:above], delimiter, used[-1] + 1)
+        if commented:
+            skipped, header = above, commented
     names = _names(header, body := [row for n, row in rows.items() if n > skipped])
     kept = [i for i, title in enumerate(header) if title] or used
     if not header and settings.missing:  # a column within the table may be mostly empty
@@ -107,24 +136,31 @@ def _layout(path: object, rows: Rows, settings: TableSettings) -> _Layout:
     strays = [place for place, name in enumerate(names) if name not in others]
     titles = names[: max(i for i, name in enumerate(names) if name in others) + 1]
     schema = replace(schema, titles=titles, header=bool(header))
-    return _Layout(skipped, len(names), schema, places, strays, notes)
+    return _Layout(skipped, len(names), schema, places, strays, header)
 
 
-def _known_layout(file: TextFile, rows: Rows, schema: Schema, settings: TableSettings) -> _Layout:
-    skipped, header, notes = known_start(path := file.path, rows, schema, settings)
+def _known_layout(
+    file: TextFile, rows: Rows, delimiter: str, schema: Schema, settings: TableSettings
+) -> _Layout:
+    path = file.path
+    skipped, header = known_start(path, rows, schema, settings)
     skipped += len(list(takewhile(lambda line: line.startswith("# "), file.head[skipped:])))
     body = [row for n, row in rows.items() if n > skipped] or [[""] * len(schema.columns)]
+    width = mode(map(len, body))
+    if schema.header and not header:
+        commented = commented_header(file.head[:skipped], delimiter, width)
+        if {*map(str.casefold, commented)} & {*map(str.casefold, schema.columns)}:
+            header = commented
     if header:
         names, titles = _names(header, body), set(schema.titles if schema.header else ())
         label_is_untitled = schema.header and schema.label.isdecimal() and not schema.predicts
         places = schema.by_name(path, names if label_is_untitled else header)
         end = max(i for i, title in enumerate(header) if title) + 1
         strays = [i for i in range(end, len(names)) if names[i] not in titles]
-        return _Layout(skipped, len(names), schema, places, strays, notes)
-    width = mode(map(len, body))
+        return _Layout(skipped, len(names), schema, places, strays, header)
     last = max((i for row in body for i, cell in enumerate(row) if cell), default=width - 1)
     places = schema.by_order(path, [width, min(width, last + 1)])
-    return _Layout(skipped, width, schema, places, [], notes)
+    return _Layout(skipped, width, schema, places, [], [])
 
 
 def _names(header: list[str], body: list[list[str]]) -> list[str]:
@@ -136,10 +172,13 @@ def _names(header: list[str], body: list[list[str]]) -> list[str]:
 def _parse(file: TextFile, layout: _Layout, delimiter: str, **options: Any) -> dict[int, Any]:
     """The columns by their places. The `options` are those of pandas."""
     skipped, predicts, stream = layout.skipped, layout.schema.predicts, BytesIO(file.content)
+    if predicts and layout.width == 1:  # a blank line among the others is then an empty cell
+        stream = BytesIO(file.content.rstrip())
     for _ in range(skipped):
         stream.readline()
     # Given the path, pandas reads on several threads.
     in_place = skipped <= 1 and file.head[0].count('"') % 2 == 0 and file.is_plain
+    in_place = in_place and layout.width > 1
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)  # it would drop cells
@@ -152,7 +191,7 @@ def _parse(file: TextFile, layout: _Layout, delimiter: str, **options: Any) -> d
                 names=range(layout.width),
                 index_col=False,
                 keep_default_na=False,
-                skip_blank_lines=predicts,
+                skip_blank_lines=predicts and layout.width > 1,
                 skipinitialspace=True,
                 **options,
             )

@@ -19,31 +19,35 @@ def stays_sparse(cells: int, nonzeros: int) -> bool:
     return cells > max(DENSE_UP_TO, 4 * nonzeros)
 
 
-def narrowed(tables: Sequence[Any], subtract: bool) -> tuple[list[np.ndarray], np.ndarray]:
-    """Each table's columns as one matrix in float32, and the offsets that they need.
+def blurs(tables: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """By how many deviations float32 would move each column's values, and if so their median.
 
-    float32 blurs large values that are close together, such as timestamps, unless those are taken
-    off first, as they are with `subtract`.
+    It blurs large values that are close together, such as timestamps, unless that is taken off.
     """
-    offsets, matrices = np.zeros(len(tables[0])), []
+    shares, medians = np.zeros((2, len(tables[0])))
     first = np.array([column[:100] for column in tables[0]], np.float64)
     for place in np.flatnonzero(~((first.min(1) <= 0) & (first.max(1) >= 0))):
         values = np.concatenate([x[place] for x in tables]) if tables[1:] else tables[0][place]
         some = values[:: -(-len(values) // 10_000)].astype(np.float64)
         some = some[np.abs(some) < 1e38]
-        if len(some) and np.abs(some - some.astype(np.float32)).max() > 1e-4 * some.std() > 0:
-            offsets[place] = np.median(some)
+        if len(some) and some.min() < some.max() and some.std() > 0:
+            shares[place] = np.abs(some - some.astype(np.float32)).max() / some.std()
+            medians[place] = np.median(some)
+    return shares, medians
 
-    def fill(columns: Any, matrix: np.ndarray, rows: slice) -> None:
+
+def narrowed(columns: Any, offsets: np.ndarray) -> np.ndarray:
+    """The columns less their offsets, as one matrix in float32."""
+    matrix = np.empty((len(columns[0]), len(columns)), np.float32)
+
+    def fill(rows: slice) -> None:
         is_array = isinstance(columns, np.ndarray)
         block = (columns[:, rows] if is_array else np.array([each[rows] for each in columns])).T
         with np.errstate(over="ignore"):
-            matrix[rows] = block - offsets if subtract and offsets.any() else block
+            matrix[rows] = block - offsets if offsets.any() else block
 
-    for columns in tables:
-        matrices.append(np.empty((len(columns[0]), len(columns)), np.float32))
-        for_blocks(len(columns[0]), partial(fill, columns, matrices[-1]))
-    return matrices, offsets
+    for_blocks(len(matrix), fill)
+    return matrix
 
 
 def fit(data: Dataset, fill: bool, standardize: bool, may_be_sparse: bool) -> Dataset:

@@ -1,6 +1,5 @@
 """What the training file has settled about its columns. Any other table is read by that."""
 
-import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from snvrg.data.description import Description
-from snvrg.data.table.cells import TRUTHS, Cells, numbers, quoted
+from snvrg.data.table.cells import MISSING, TRUTHS, Cells, numbers, plainly, quoted
 from snvrg.errors import UserError
 
 
@@ -22,7 +21,10 @@ class Schema:
         header: whether those are names. Otherwise they count from 1.
         delimiter, decimal: a text file's, and its mark if any number had one.
         categories, units: of the features that have any.
-        predicts: whether the table at hand needs no label. It is not stored.
+        marks: further spellings of a missing value.
+        undeclared: the features whose type the user left to the reader.
+        group_by, order_by: the columns that decide the splits, and are no features.
+        predicts: whether the table at hand needs only its features. It is not stored.
     """
 
     columns: Sequence[str]
@@ -33,6 +35,10 @@ class Schema:
     decimal: str | None = None
     categories: dict[str, list[str]] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    marks: Sequence[str] = ()
+    undeclared: Sequence[str] = ()
+    group_by: str = ""
+    order_by: str = ""
     predicts: bool = False
 
     @classmethod
@@ -51,7 +57,14 @@ class Schema:
 
     @property
     def wanted(self) -> list[str]:
-        return [*self.columns] if self.predicts else [*self.columns, self.label]
+        if self.predicts:
+            return [*self.columns]
+        keys = dict.fromkeys(name for name in (self.group_by, self.order_by) if name)
+        return [*self.columns, *keys, self.label]
+
+    @property
+    def gaps(self) -> frozenset[str]:
+        return MISSING.union(self.marks)
 
     def by_order(self, source: object, widths: Iterable[int]) -> dict[str, int]:
         """The wanted columns' places in a table without names, which has one of these widths."""
@@ -95,9 +108,9 @@ class Schema:
         """Each row's category, −1 for a new one, or NaN. A typed number goes by its value."""
         categories = self.categories[name]
         known = {category: code for code, category in enumerate(categories)}
-        known = {_plainly(category): code for category, code in known.items()} | known
+        known = {plainly(category): code for category, code in known.items()} | known
         codes, distinct, levels = cells.levels
-        found = [known.get(x, known.get(_plainly(x), -1)) for x in levels]
+        found = [known.get(x, known.get(plainly(x), -1)) for x in levels]
         equal = defaultdict(list)
         typed = [place for place, cell in enumerate(distinct) if isinstance(cell, int | float)]
         pointed = [category.replace(",", ".") for category in categories] if typed else []
@@ -123,8 +136,3 @@ def _places(source: object, names: Sequence[str], wanted: Sequence[str]) -> dict
     if twice := [name for name in wanted if len(found[name]) > 1]:
         raise UserError(f"{source} has two columns named {twice[0]!r}. Rename one.")
     return {name: places[0] for name, places in found.items() if places}
-
-
-def _plainly(cell: str) -> str:
-    """pandas writes 2 as 2.0 in a column with gaps, and a spreadsheet writes True as TRUE."""
-    return cell.lower() if cell.lower() in TRUTHS else re.sub(r"^(-?\d+)[.,]0$", r"\1", cell)

@@ -4,12 +4,24 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from snvrg.data.table.cells import MISSING, SPELLING, Cells, certain_mark, marked_numbers, tidy
+import numpy as np
+
+from snvrg.data.table.cells import (
+    MISSING,
+    SPELLING,
+    Cells,
+    certain_mark,
+    marked_numbers,
+    quoted,
+    tidy,
+)
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.source import TableSettings
 from snvrg.errors import UserError
 
-LABEL_NAMES = ("label", "labels", "class", "target")
+
+def names_a_label(name: str) -> bool:
+    return name.lower().removeprefix("#") in ("label", "labels", "class", "target")
 
 
 class Sheet(NamedTuple):
@@ -19,11 +31,18 @@ class Sheet(NamedTuple):
     cells: dict[str, Cells]
     schema: Schema
     unit: str = "row"
-    warnings: Sequence[str] = ()
 
     def place(self, row: int) -> str:
         unit = "sample" if self.schema.predicts else self.unit
         return f"{unit} {next(iter(self.cells.values())).column.index[row]}"
+
+    def first(self, name: str, rows: np.ndarray, why: str = "") -> str:
+        """The first of these rows' cells in a column, for a message."""
+        row, others = int(rows.argmax()), int(rows.sum()) - 1
+        text = self.cells[name].text(row)
+        found = f"has {quoted(text)}" if text else "is empty"
+        more = f" (and {others:,} more)" if others else ""
+        return f"{self.place(row)}, column {name!r} {found}{why}{more}"
 
 
 def first_schema(
@@ -39,19 +58,40 @@ def first_schema(
         shown = ", ".join(titles[:20])
         raise UserError(f"dataset.{setting}={wanted} is not a column of {path}. It has: {shown}.")
 
-    ignored = {column(name, "ignore") for name in settings.ignore}
+    group_by = column(settings.group_by, "group_by") if settings.group_by else ""
+    order_by = column(settings.order_by, "order_by") if settings.order_by else ""
+    ignored = {column(name, "ignore") for name in settings.ignore} | {group_by, order_by} - {""}
     left = kept if settings.release == 1 else [n for n in kept if n not in ignored] or kept
     spelled = {name.lower(): name for name in left}
-    label = next((name for name in left if name.lower() in LABEL_NAMES), "")
+    label = next(filter(names_a_label, left), "")
     # Beside an x, or before a column of words, y is more likely a coordinate.
     if not (label or "x" in spelled or in_text or settings.release == 1):
         label = spelled.get("y", "")
     label = column(settings.label, "label") if settings.label else label or left[-1]
-    if not (features := tuple(name for name in kept if name != label and name not in ignored)):
+    if label in (group_by, order_by):
+        raise UserError(
+            f"dataset.{'group_by' if label == group_by else 'order_by'}={label} is the label of "
+            f"{path}, so training would lack the labels that are tested. Name another column."
+        )
+    features = tuple(name for name in kept if name != label and name not in ignored)
+    if not features:
         raise UserError(f"{path} has no column of features. Add one.")
-    names = [] if settings.missing else sorted(MISSING - {""})  # then NA is a category like others
-    declared = {column(name, "categorical_columns"): names for name in settings.categorical_columns}
-    return Schema(features, titles, label, categories=declared), ignored
+    marks = [tidy(mark) for mark in settings.missing_marks]
+    names = [] if settings.missing else sorted(MISSING - {"", *marks})  # NA is then a category
+    categories = {column(n, "categorical_columns"): names for n in settings.categorical_columns}
+    undeclared = [name for name in features if name not in categories]
+    if settings.numeric_columns == "all":
+        undeclared = []
+    else:
+        numeric = {column(name, "numeric_columns") for name in settings.numeric_columns}
+        for name in numeric.intersection(categories):
+            raise UserError(
+                f"dataset.numeric_columns and dataset.categorical_columns both have {name}. "
+                "Take it out of one."
+            )
+        undeclared = [name for name in undeclared if name not in numeric]
+    schema = Schema(features, titles, label, categories=categories, marks=marks)
+    return replace(schema, undeclared=undeclared, group_by=group_by, order_by=order_by), ignored
 
 
 def sheet_of(
@@ -62,7 +102,7 @@ def sheet_of(
     for names in (schema.columns, [schema.label] if may_vote and not schema.predicts else []):
         voters = [columns[n] for n in names if n not in schema.categories and not schema.decimal]
         texts = (x.unique() for x in voters if x.dtype.kind == "O" and x.dtype != "category")
-        if cells := list(marked_numbers(texts)):
+        if cells := list(marked_numbers(texts, schema.gaps)):
             odd = [cell for cell in cells if SPELLING[usual][1] in cell]
             if not (mark := certain_mark(cells)) and odd:
                 raise UserError(
@@ -70,10 +110,10 @@ def sheet_of(
                     "Set dataset.decimal=point or dataset.decimal=comma."
                 )
             schema = replace(schema, decimal=mark or usual)
-    gaps = {name: MISSING.difference(each) for name, each in schema.categories.items()}
+    gaps = {name: schema.gaps.difference(each) for name, each in schema.categories.items()}
     gaps |= {schema.label: frozenset([""])} if settings.release == 1 else {}
     mark = schema.decimal or "point"
-    found = {name: Cells(each, mark, gaps.get(name, MISSING)) for name, each in columns.items()}
+    found = {name: Cells(each, mark, gaps.get(name, schema.gaps)) for name, each in columns.items()}
     return Sheet(source, found, schema)
 
 

@@ -13,6 +13,7 @@ from snvrg.data.description import Description
 from snvrg.data.table.cells import Cells
 from snvrg.data.table.file_formats import identify
 from snvrg.data.table.libsvm import read_libsvm_inputs
+from snvrg.data.table.ranks import equal_rows, ranks_of
 from snvrg.data.table.targets import Task, read_targets
 from snvrg.errors import UserError
 from snvrg.options import ADDED, Proportion, Role, UserPath
@@ -20,14 +21,18 @@ from snvrg.options import ADDED, Proportion, Role, UserPath
 
 @dataclass
 class Labelled:
-    """The training and any test samples, with their labels as the files spell them."""
+    """The training and any test samples, with their labels as the files spell them.
+
+    `groups` and `times` have a number for each training sample, or NaN.
+    """
 
     inputs: list[Any]
     labels: list[Cells]
     preparation: dict[str, Any]
     facts: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
     has_classes: bool = False
+    groups: np.ndarray | None = None
+    times: np.ndarray | None = None
 
     @classmethod
     def of(cls, parts: Sequence[Split], first_index: int = 1) -> "Labelled":
@@ -45,6 +50,9 @@ class FileSource(ClassificationSource):
         test_path: a file of test samples.
         test_fraction: the share to hold out for testing, if there are no test samples.
         task: `auto` takes text and whole numbers for classes, unless nearly all numbers differ.
+            It asks where whole numbers may be either.
+        equal_rows: whether rows with equal features stay `together` on one side of a split, or
+            are `independent`. `auto` keeps those together that chance does not explain.
         encoding: the code page of a text that is neither UTF-8 nor UTF-16. It is never guessed.
     """
 
@@ -52,11 +60,16 @@ class FileSource(ClassificationSource):
     test_path: Annotated[UserPath | None, Role.PLACE] = None
     test_fraction: Proportion = 0.2
     task: Annotated[Task, ADDED] = "auto"
+    equal_rows: Annotated[Literal["auto", "together", "independent"], ADDED] = "auto"
     encoding: str | None = None
 
     @property
     def paths(self) -> list[Path]:
         return [self.path, *([self.test_path] if self.test_path else [])]
+
+    def _divides(self, has_test: bool) -> bool:
+        """Whether any of the training file's samples are held out."""
+        return bool(self.val_fraction or self.train_size or (self.test_fraction and not has_test))
 
     def read_features(self, path: Path, description: Description) -> Any:
         """The samples of another file like this one."""
@@ -73,16 +86,20 @@ class FileSource(ClassificationSource):
                 f"have {first[1:]}. Give both the same columns."
             )
         task = "classification" if found.has_classes and self.task == "auto" else self.task
-        values, names, notes = read_targets(self.path, found.labels, task, release)
+        values, names = read_targets(self.path, found.labels, task, release)
         train, *tests = map(Split, found.inputs, np.split(values, first[:1]))
         test = tests[0] if tests else None
+        if self._divides(bool(test)):
+            groups = found.groups
+            if groups is None and found.times is None and self.equal_rows != "independent":
+                groups = equal_rows(train.inputs, only_copies=self.equal_rows == "auto")
+            train = replace(train, ranks=ranks_of(groups, found.times))
         if shuffle:
             train, held_out = hold_out_test(train, 0 if test else self.test_fraction)
             test = test or held_out
         facts = {"file": self.path.name, **found.facts}
         data = Dataset(train, None, test, len(names) or None, names, facts=facts)
-        preparation = {**found.preparation, "from_file": True}
-        return replace(data, preparation=preparation, warnings=(*found.warnings, *notes))
+        return replace(data, preparation={**found.preparation, "from_file": True})
 
 
 class TableSettings(FileSource):
@@ -94,10 +111,15 @@ class TableSettings(FileSource):
         ignore: columns to leave out.
         header: whether the first row has the columns' names.
         delimiter, decimal: what separates the cells, and the decimal mark.
-        sheet: a workbook's sheet. By default the first that has cells.
+        sheet: a workbook's sheet, by its name or its position among those that have cells.
         categorical: `one_hot` makes a feature of each category in a column of text.
         categorical_columns: columns that are categories, whatever they look like.
+        numeric_columns: columns that are features with numbers, whatever they look like, or `all`
+            for every column that is not in `categorical_columns`.
         missing: `drop` a row with a gap, or fill the gap with the training samples' `mean`.
+        missing_marks: further spellings of a missing value, such as `-` or `-999`.
+        group_by: a column, such as a patient's id, whose rows stay on one side of every split.
+        order_by: a column of numbers or dates, whose latest rows are held out.
         first_release, second_release: read the file as version 0.1 or 0.2 did. Their stored runs
             get this by themselves.
     """
@@ -111,7 +133,11 @@ class TableSettings(FileSource):
     sheet: Annotated[str | None, ADDED] = None
     categorical: Annotated[Literal["one_hot"] | None, ADDED] = None
     categorical_columns: Annotated[list[str], ADDED] = Field(default_factory=list)
+    numeric_columns: Annotated[list[str] | Literal["all"], ADDED] = Field(default_factory=list)
     missing: Annotated[Literal["drop", "mean"] | None, ADDED] = None
+    missing_marks: Annotated[list[str], ADDED] = Field(default_factory=list)
+    group_by: Annotated[str | None, ADDED] = None
+    order_by: Annotated[str | None, ADDED] = None
     first_release: Annotated[bool, Role.RECORD] = False
     second_release: Annotated[bool, Role.RECORD] = False
 

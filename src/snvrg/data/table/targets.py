@@ -16,8 +16,8 @@ _OTHER_COLUMN = "If the labels are in another column, name it with dataset.label
 
 def read_targets(
     path: object, labels: Sequence[Cells], task: Task, release: int | None
-) -> tuple[np.ndarray, tuple[str, ...], Sequence[str]]:
-    """All files' targets in a row, the names of any classes, and warnings.
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """All files' targets in a row, and the names of any classes.
 
     A class is as it is spelt, but `1`, `+1` and `1.0` are one if all are whole numbers. An earlier
     `release` merged all equal numbers.
@@ -27,25 +27,30 @@ def read_targets(
     if any(each.missing.any() for each in labels) or (are_typed and np.isinf(joined).any()):
         raise UserError(f"{path} has a label that is missing or infinite. Remove its sample.")
     if are_typed and (task == "regression" or (task == "auto" and (joined % 1).any())):
-        return joined, (), ()
+        return joined, ()
     which, texts, values, unit = _spellings(labels, release)
     if unit and task != "regression" and (release or len(set(texts[:99])) <= 10):
         values[:] = np.nan  # a few prices or rates are classes
     count, numeric, different = len(labels[0].column), np.isfinite(values), len(np.unique(values))
     whole, odd = not (values % 1).any(), quoted(texts[int(numeric.argmin())])
     if task == "regression" and not numeric.all():
-        raise UserError(f"{path} has the label {odd}, which is not a number. {_OTHER_COLUMN}.")
+        raise UserError(
+            f"{path} has the label {odd}, which is not a number. Correct it, or list it in "
+            f"dataset.missing_marks. {_OTHER_COLUMN}."
+        )
     fractions = {(t, v) for t, v in zip(texts[:99], values, strict=False) if v % 1 and not release}
     spelt_apart = len({value for _, value in fractions}) < len(fractions)  # as 1.1 and 1.10 are
     are_codes = spelt_apart and different < 10 and labels[0].decimal == labels[-1].decimal
     are_many = different > min(MAX_CLASSES, max(2, 0.8 * count))
     are_numbers = numeric.all() and (are_many or bool(unit) or not (whole or are_codes))
+    asks = task == "auto" and not release
     if task == "regression" or (task == "auto" and are_numbers):
-        note = (
-            f"{path} has {different:,} different whole numbers as labels, so this is regression. "
-            f"Confirm it with dataset.task=regression. {_OTHER_COLUMN}."
-        )
-        return values[which], (), [note] * (whole and task == "auto" and not unit)
+        if asks and labels[0].counts_the_rows():
+            raise UserError(
+                f"{path} has labels that count its rows, as an id does. {_OTHER_COLUMN}. "
+                "Otherwise set dataset.task=regression."
+            )
+        return values[which], ()
 
     if numeric.all() and (whole or release):
         pairs = zip(texts, values.tolist(), strict=True)
@@ -60,11 +65,10 @@ def read_targets(
         advice = ", or set dataset.task=regression" if numeric.all() else ""
         name = quoted(names[unseen[0]])
         raise UserError(f"The test label {name} is not among those of {path}. Correct it{advice}.")
-    doubts = _doubts(path, names, classes[:count], values[which], odd) if task == "auto" else ()
-    notes = [f"{path} {doubt}, or confirm it with dataset.task=classification." for doubt in doubts]
-    if not notes and len(names) > max(10, count / (4 if task == "auto" else 2)):
-        notes.append(f"{many}, and each became a class. {_OTHER_COLUMN}.")
-    return classes, names, notes
+    if asks:
+        for question in _questions(names, classes[:count], values[which], odd):
+            raise UserError(f"{path} {question}, or keep these with dataset.task=classification.")
+    return classes, names
 
 
 def _spellings(labels: Sequence[Cells], release: int | None) -> tuple[Any, list[str], Any, str]:
@@ -90,9 +94,10 @@ def _spellings(labels: Sequence[Cells], release: int | None) -> tuple[Any, list[
     return np.concatenate(which), texts, in_unit(values, units, unit := usual_unit(units)), unit
 
 
-def _doubts(
-    path: object, names: Sequence[str], classes: np.ndarray, values: np.ndarray, odd: str
+def _questions(
+    names: Sequence[str], classes: np.ndarray, values: np.ndarray, odd: str
 ) -> Iterator[str]:
+    """Why these may be no classes, with the way out."""
     counts, distinct = np.bincount(classes), np.unique(values)
     # Numbered classes count up from 0 or 1 without gaps, and many of them are about as large.
     numbered = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1
@@ -101,15 +106,24 @@ def _doubts(
     if np.isfinite(distinct).all() and ((unusual and len(distinct) >= 5) or (distinct % 1).any()):
         yield (
             f"has {len(names):,} {'' if (values % 1).any() else 'whole '}numbers from {names[0]} "
-            f"to {names[-1]} as classes. If they are quantities, set dataset.task=regression"
+            f"to {names[-1]} as labels, which may be quantities or classes. Set "
+            "dataset.task=regression"
         )
     elif 0.5 < np.isfinite(values).mean() < 1:
-        yield f"has mostly numbers as labels, but {odd} is not, and became a class. Correct it"
+        yield (
+            f"has mostly numbers as labels, but {odd} is not. Correct it, list it in "
+            "dataset.missing_marks"
+        )
     last = names[classes[-1]].strip(" :").lower() if counts[classes[-1]] == 1 else ""
-    if last in ("total", "totals"):
-        raise UserError(f"{path} ends in a row of totals. Remove it, or set dataset.task.")
-    if last in ("sum", "mean", "average"):
-        yield f"has the class {last!r} only in its last row. If that is no sample, remove it"
+    if last in ("total", "totals", "sum", "mean", "average"):
+        yield f"has the class {last!r} only in its last row, like a row of totals. Remove it"
     spelt = {name.casefold(): name for name in names}  # `A` beside `a` is most likely letters
-    for name in [n for n in names if len(n) > 1 and spelt[n.casefold()] != n][:1]:
-        yield f"has both the classes {quoted(name)} and {quoted(spelt[name.casefold()])}. Mend it"
+    for name in names:
+        if len(name) > 1 and spelt[name.casefold()] != name:
+            other = spelt[name.casefold()]
+            yield f"has both the classes {quoted(name)} and {quoted(other)}. Spell them alike"
+    if len(names) > max(10, len(classes) / 4):
+        yield (
+            f"has {len(names):,} different labels in {len(classes):,} samples, such as {odd}. Name "
+            "another column with dataset.label"
+        )

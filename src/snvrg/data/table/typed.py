@@ -67,10 +67,7 @@ def read_xlsx(path: Path, settings: TableSettings, known: Schema | None) -> Shee
         for sheet in sheets.values():
             sheet.reset_dimensions()  # which some programs write wrongly
         filled = [name for name, sheet in sheets.items() if any(map(any, sheet.values))]
-        name = settings.sheet or next(iter(filled), "")
-        if name not in filled:
-            others = f"Those with cells: {', '.join(filled) or 'none'}."
-            raise UserError(f"{path} has no cells in a sheet {name!r} (dataset.sheet). {others}")
+        name = _sheet_name(path, filled, settings.sheet)
         rows = [[tidy(x) if isinstance(x, str) else x for x in row] for row in sheets[name].values]
     # A cell that has only a format is stored too, and may lie far outside the table.
     ends = [max(compress(count(1), (x not in (None, "") for x in row)), default=0) for row in rows]
@@ -87,6 +84,20 @@ def read_xlsx(path: Path, settings: TableSettings, known: Schema | None) -> Shee
     changes = {"delimiter": "comma", "decimal": "comma" if mark == "," else "point"}
     file = TextFile(path, text.getvalue().encode())
     found = read_delimited(file, settings.model_copy(update=changes), known)
-    note = f"{path} has the sheets {', '.join(filled)}, and the first was read (dataset.sheet)."
-    notes = [note] if len(filled) > 1 and not settings.sheet else []
-    return found._replace(unit="row", warnings=[*found.warnings, *notes])
+    return found._replace(unit="row")
+
+
+def _sheet_name(path: Path, filled: list[str], wanted: str | None) -> str:
+    """Among the sheets that have cells. A name goes before a position."""
+    names = {str(n): name for n, name in enumerate(filled, 1)} | {name: name for name in filled}
+    if not wanted and len(filled) > 1:
+        raise UserError(
+            f"{path} has the sheets {', '.join(filled)}. Keep only one, or train with its name, "
+            f"as in dataset.sheet={filled[0]}."
+        )
+    if (wanted or "1") not in names:
+        others = f"Those with cells: {', '.join(filled) or 'none'}."
+        raise UserError(
+            f"{path} has no cells in a sheet {wanted or ''!r} (dataset.sheet). {others}"
+        )
+    return names[wanted or "1"]
