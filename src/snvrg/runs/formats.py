@@ -40,6 +40,9 @@ def check_format(path: Path, version: object) -> None:
 def migrated(config: Config) -> Config:
     """Stored settings as they are spelled now."""
     release = "first" if "loss" not in config else "second" if "seconds" not in config else None
+    if "old_defaults" not in config and str(config["dataset"].get("path")).endswith(".xlsx"):
+        sheet = config["dataset"].get("sheet") or "1"  # the first was read, and now one is asked
+        config = config | {"dataset": config["dataset"] | {"sheet": sheet}}
     config = {
         **config,
         "seconds": config.get("seconds"),
@@ -61,7 +64,30 @@ def migrated_checkpoint(content: dict[str, Any]) -> Any:
         content["stopped_by_callback"] = False
     if content["format_version"] < 3:
         content = content | {"step_sizes": None, "optimizer_attributes": {}}
+    if "config" in content and "old_defaults" not in content["config"]:
+        dataset = _as_it_was_read(content["config"]["dataset"], content["description"] or {})
+        content = content | {"config": content["config"] | {"dataset": dataset}}
     return content
+
+
+def _as_it_was_read(dataset: Config, description: dict[str, Any]) -> Config:
+    """With what version 0.3 and earlier guessed as settings, so that a resume has their samples."""
+    target = dataset.get("_target_")
+    if target == "snvrg.data.image_folder.ImageFolder":
+        return dataset | {"bits": 8}
+    if target not in ("snvrg.data.table.Table", "snvrg.data.libsvm.Libsvm"):
+        return dataset
+    dataset = dataset | {"equal_rows": "independent"}
+    if description:
+        dataset["task"] = "classification" if description["classes"] else "regression"
+    if description.get("schema"):
+        label, categories = description["schema"]["label"], list(description["categories"])
+        declared = [label] if description["classes"] else []
+        dataset |= {"label": label, "header": description["schema"]["header"]}
+        dataset |= {"categorical_columns": categories + declared, "numeric_columns": "all"}
+    elif description and not description["columns"] and target == "snvrg.data.table.Table":
+        dataset |= {"label": None, "ignore": [], "categorical_columns": []}  # they had no effect
+    return dataset
 
 
 def migrated_description(stored: dict[str, Any], config: Config, files: Any) -> dict[str, Any]:
