@@ -13,6 +13,7 @@ import pandas as pd
 from snvrg.components import flatten_config
 from snvrg.errors import UserError
 from snvrg.runs.folder import JOB_FOLDERS, OUTDATED, RunFolder
+from snvrg.runs.formats import FILE_READERS
 from snvrg.runs.metrics import read_metrics, read_table
 from snvrg.training.identity import defining, is_generated
 from snvrg.training.methods.weight_decay import Term, is_part_of_the_problem
@@ -202,9 +203,17 @@ def by_problem(
     # Earlier releases left the terms in the losses of a sweep that judged them on validation data.
     any_decay = {run.path.parent for run in runs if run.config.get("sweep.any_weight_decay")}
 
+    # Other settings may read the same samples from a file, as a resumed older run's do.
+    of_files = [run for run in runs if run.config.get("dataset._target_") in FILE_READERS]
+    readers = {run.summary.get("data_fingerprint"): run for run in of_files if run.summary}
+
     def loss(run: RunResult) -> dict[str, Any]:
-        keys = [key for key in run.settings if key.startswith(("dataset.", "model.", "loss."))]
-        found = {key: run.config[key] for key in keys if key != "model.compiled"}
+        reader = readers.get(
+            run.summary.get("data_fingerprint") or known.get(_source(run), ""), run
+        )
+        found = {key: reader.config[key] for key in reader.settings if key.startswith("dataset.")}
+        keys = [key for key in run.settings if key.startswith(("model.", "loss."))]
+        found |= {key: run.config[key] for key in keys if key != "model.compiled"}
         summary = run.summary or ended.get(_model(run), {})
         # Under the same settings, earlier releases trained on other losses.
         found |= {key: summary.get(key) for key in ("own_loss", "weighted_loss")}

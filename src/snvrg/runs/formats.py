@@ -25,6 +25,10 @@ FIRST_CHOICES = {
     "launcher": "joblib slurm",
 }
 """The files of version 0.1 in `conf/`. Any other gives way to a user's file of its name."""
+_TABLE, _LIBSVM = "snvrg.data.table.Table", "snvrg.data.libsvm.Libsvm"
+_IMAGES = "snvrg.data.image_folder.ImageFolder"
+FILE_READERS = (_TABLE, _LIBSVM, _IMAGES)
+"""The datasets to whose settings a resume adds what an earlier release guessed."""
 
 
 def check_format(path: Path, version: object) -> None:
@@ -73,9 +77,9 @@ def migrated_checkpoint(content: dict[str, Any]) -> Any:
 def _as_it_was_read(dataset: Config, description: dict[str, Any]) -> Config:
     """With what version 0.3 and earlier guessed as settings, so that a resume has their samples."""
     target = dataset.get("_target_")
-    if target == "snvrg.data.image_folder.ImageFolder":
+    if target == _IMAGES:
         return dataset | {"bits": 8}
-    if target not in ("snvrg.data.table.Table", "snvrg.data.libsvm.Libsvm"):
+    if target not in (_TABLE, _LIBSVM):
         return dataset
     dataset = dataset | {"equal_rows": "independent"}
     if description:
@@ -85,7 +89,7 @@ def _as_it_was_read(dataset: Config, description: dict[str, Any]) -> Config:
         declared = [label] if description["classes"] else []
         dataset |= {"label": label, "header": description["schema"]["header"]}
         dataset |= {"categorical_columns": categories + declared, "numeric_columns": "all"}
-    elif description and not description["columns"] and target == "snvrg.data.table.Table":
+    elif description and not description["columns"] and target == _TABLE:
         dataset |= {"label": None, "ignore": [], "categorical_columns": []}  # they had no effect
     return dataset
 
