@@ -41,29 +41,110 @@ def headerless(frame):
     return frame.to_csv(index=False, header=False)
 
 
+def commented(frame, delimiter=",", names="label,a,b"):
+    """As `np.savetxt` writes it."""
+    rows = frame.assign(kind=ROWS % 2)[["kind", "a", "b"]]
+    return f"# made in May\n# {names}\n" + rows.to_csv(index=False, header=False, sep=delimiter)
+
+
+BLOCK = PLAIN[:20].to_csv(index=False)
+
+
 @pytest.mark.parametrize(
-    ("content", "label", "classes", "doubt"),
+    ("content", "label", "classes"),
     [
-        (PLAIN, "kind", 2, None),
-        (headerless(PLAIN.replace("no", "target")), "3", 2, None),
-        (pd.DataFrame({"y": ROWS % 2, "x1": PLAIN.b, "x2": ROWS % 3}), "y", 2, None),
-        (PLAIN.set_axis(["x", "y", "kind"], axis=1), "kind", 2, "column 'y' could be the label"),
-        (headerless(PLAIN.assign(a=ROWS % 3)), "3", 2, "column '1' could be the label"),
-        (PLAIN.set_axis([400, 410, "type"], axis=1), "type", 2, "line 1 .* dataset.header"),
-        (PLAIN.assign(a=ROWS[::-1] + 7), "kind", 2, r"'a' .* an id.*dataset.ignore=\[a\]"),
-        (PLAIN.assign(kind=ROWS % 9 + 5), "kind", 9, "9 whole numbers .*dataset.task"),
-        (PLAIN.assign(kind=ROWS % 10), "kind", 10, None),
-        (PLAIN.assign(kind=ROWS * 13), "kind", None, "regression.*dataset.task"),
-        (PLAIN.assign(kind=ROWS / 8), "kind", None, None),
-        (PLAIN.assign(kind=[*ROWS[1:] % 2, "l"]), "kind", 3, "'l' is not"),
+        (PLAIN, "kind", 2),
+        (headerless(PLAIN.replace("no", "target")), "3", 2),
+        (pd.DataFrame({"y": ROWS % 2, "x1": PLAIN.b, "x2": ROWS % 3}), "y", 2),
+        (PLAIN.set_axis([400, 410, "type"], axis=1), "type", 2),
+        (PLAIN.assign(kind=ROWS % 10), "kind", 10),
+        (PLAIN.assign(kind=ROWS * 13), "kind", None),
+        (PLAIN.assign(kind=ROWS / 8), "kind", None),
+        (commented(PLAIN), "label", 2),
+        (commented(PLAIN, " ", "label a b"), "label", 2),
+        (commented(PLAIN, ",", "label a b"), "label", 2),
+        (PLAIN[["kind", "a", "b"]].rename(columns={"kind": "#label"}), "#label", 2),
+        (PLAIN.assign(rownames=ROWS + 1)[["rownames", *PLAIN]], "kind", 2),
+        (PLAIN.assign(rownames=[f"car {i}" for i in ROWS])[["rownames", *PLAIN]], "kind", 2),
+        (PLAIN.assign(PassengerId=ROWS[::-1])[["PassengerId", *PLAIN]], "kind", 2),
+        (f"North\n{BLOCK}\nSouth\n{BLOCK}", "kind", 2),
     ],
-    ids=range(12),
+    ids=range(15),
 )
-def test_a_doubtful_guess_is_named(tmp_path, content, label, classes, doubt):
+def test_a_sure_guess_is_right(tmp_path, content, label, classes):
     data = load(tmp_path, content)
-    assert (len(data.train), data.facts["label"], data.classes) == (40, label, classes)
-    assert len(data.warnings) == bool(doubt)
-    assert all(pd.Series(data.warnings, dtype=str).str.contains(doubt or ""))
+    assert (data.train.inputs.shape, data.facts["label"], data.classes) == ((40, 2), label, classes)
+
+
+@pytest.mark.parametrize(
+    ("content", "question", "answer"),
+    [
+        (PLAIN.set_axis(["x", "y", "kind"], axis=1), "dataset.label=y", {"label": "kind"}),
+        (headerless(PLAIN.assign(a=ROWS % 3)), "'3' or '1' could be", {"label": "3"}),
+        ("1.5,2.5,odd\n" + headerless(PLAIN[1:]), "line 1 .*dataset.header", {"header": False}),
+        (
+            "1.5,***,no\n" + headerless(PLAIN[1:]),
+            "line 1 .*dataset.header",
+            {"missing_marks": ["***"], "missing": "mean"},
+        ),
+        (PLAIN.assign(a=ROWS[::-1] + 7), r"dataset.ignore=\[a\]", {"numeric_columns": ["a"]}),
+        (
+            PLAIN.assign(a=ROWS // 2).rename(columns={"a": "user_id"}),
+            "group_by=user_id",
+            {"group_by": "user_id", "label": "kind"},
+        ),
+        (PLAIN.assign(a=[f"{i} kg" for i in ROWS]), "40 different texts", {"ignore": ["a"]}),
+        (PLAIN.assign(kind=ROWS % 9 + 5), "9 whole numbers .*dataset.task", {"task": "regression"}),
+        (PLAIN.assign(kind=ROWS), "count its rows", {"task": "regression"}),
+        (PLAIN.assign(kind=[*ROWS[1:] % 2, "l"]), "'l' is not", {"task": "classification"}),
+        (
+            PLAIN.assign(kind=[f"k{i % 38}" for i in ROWS]),
+            "38 different",
+            {"task": "classification"},
+        ),
+        (
+            PLAIN.assign(kind=PLAIN.kind.mask(ROWS == 7, "Yes.")),
+            "line 9, column 'kind' has 'Yes.'.*'yes'",
+            {"categorical_columns": ["kind"]},
+        ),
+        (
+            MESSY.assign(age=1.5, town=MESSY.town.mask(ROWS == 7, "U lm")),
+            "line 9, column 'town' has 'U lm'.*'Ulm'",
+            {"categorical_columns": ["town"]},
+        ),
+        (
+            PLAIN.assign(b=["-", "-", 1, 2] * 10),
+            "line 2, column 'b' has '-'.*dataset.missing_marks",
+            {"missing_marks": ["-"], "missing": "mean"},
+        ),
+    ],
+    ids=range(14),
+)
+def test_a_doubt_is_a_question_that_a_setting_answers(tmp_path, content, question, answer):
+    with pytest.raises(UserError, match=question):
+        load(tmp_path, content, categorical="one_hot")
+    assert len(load(tmp_path, content, categorical="one_hot", **answer).train) == 40
+
+
+def test_a_mark_for_a_missing_value_is_a_gap_in_any_spelling(tmp_path):
+    marked = PLAIN.assign(
+        b=PLAIN.b.astype(object).mask(ROWS == 3, "***"), a=PLAIN.a.mask(ROWS == 5, -999)
+    )
+    with pytest.raises(UserError, match=r"line 5, column 'b' has '\*\*\*'.*dataset.missing_marks"):
+        load(tmp_path, marked, missing="mean")
+    empty = PLAIN.assign(b=PLAIN.b.mask(ROWS == 3), a=PLAIN.a.mask(ROWS == 5))
+    for missing in ("mean", "drop"):
+        data = load(tmp_path, marked, missing=missing, missing_marks=["***", -999])
+        assert_allclose(data.train.inputs, load(tmp_path, empty, missing=missing).train.inputs)
+
+
+def test_a_workbook_with_several_sheets_needs_the_name_of_one(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
+        PLAIN[:10].to_excel(book, sheet_name="May")
+        PLAIN.to_excel(book, sheet_name="June")
+    with pytest.raises(UserError, match=r"dataset\.sheet=May"):
+        Table(path=path).load(tmp_path, 0)
+    assert len(Table(path=path, sheet="June").load(tmp_path, 0).train) == 32
 
 
 def test_a_table_of_words_alone_keeps_its_first_row(tmp_path):
@@ -100,10 +181,13 @@ def test_timestamps_stay_apart_unless_the_first_release_stored_the_run(tmp_path)
     frame = PLAIN.assign(a=1_700_000_000 + 2 * ROWS)
     inputs = np.sort(load(tmp_path, frame).train.inputs[:, 0])
     assert_allclose(inputs, (ROWS - ROWS.mean()) / ROWS.std(), atol=1e-6)
-    assert "float32 blurs" in load(tmp_path, frame, standardize=False).warnings[0]
+    with pytest.raises(UserError, match=r"'a' .* float32 blurs"):
+        load(tmp_path, frame, standardize=False)
     assert len(set(load(tmp_path, frame, first_release=True).train.inputs[:, 0])) == 2
     np.savez(tmp_path / "data.npz", X=frame[["a"]], y=ROWS % 2)
     assert len(set(Table(path=tmp_path / "data.npz").load(tmp_path, 0).train.inputs[:, 0])) == 32
+    with pytest.raises(UserError, match=r"dataset.ignore=\['1'\] cannot apply"):
+        Table(path=tmp_path / "data.npz", ignore=["1"]).load(tmp_path, 0)
 
 
 def test_numbers_with_the_other_mark_are_not_categories(tmp_path):

@@ -1,10 +1,12 @@
 import shutil
 import struct
+import zlib
 
 import numpy as np
 import pytest
 from PIL import Image
 
+import snvrg
 from snvrg.data.image_folder import ImageFolder
 from snvrg.errors import UserError
 
@@ -45,6 +47,48 @@ def test_every_mode_and_size_becomes_the_colour_that_it_shows(tmp_path):
     assert len(data.train) == len(shown)
     for name, (_, colour) in shown.items():
         assert np.abs(found[name].astype(int) - colour).max() <= 2
+
+
+def deep_png(path, pixels):
+    """With 16 bits for each colour, which Pillow cannot write."""
+
+    def chunk(content):
+        return (
+            struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))
+        )
+
+    head = struct.pack(">IIBBBBB", *pixels.shape[1::-1], 16, 2, 0, 0, 0)
+    rows = zlib.compress(b"".join(b"\0" + row.astype(">u2").tobytes() for row in pixels))
+    path.parent.mkdir()
+    path.write_bytes(
+        b"\x89PNG\r\n\x1a\n" + b"".join(map(chunk, (b"IHDR" + head, b"IDAT" + rows, b"IEND")))
+    )
+
+
+def test_sixteen_bits_are_all_kept(tmp_path):
+    pixels = np.random.default_rng(0).integers(2**16, size=(4, 4, 3), dtype=np.uint16)
+    deep_png(tmp_path / "colour" / "1.png", pixels)
+    save(tmp_path / "grey" / "1.tif", Image.fromarray(pixels[..., 0]))
+    data = load(tmp_path, test_fraction=0)
+    colour, grey = (257 * data.train.inputs[data.train.targets.argsort()]).round()
+    assert (colour == pixels).all()
+    assert (grey == pixels[..., :1]).all()
+
+
+def test_dim_images_of_sixteen_bits_train_and_are_predicted(tmp_path):
+    names = np.repeat(["dark", "light"], 10)
+    pixels = np.random.default_rng(0).integers(40, size=(20, 4, 4), dtype=np.uint16)
+    pixels[10:] += 200
+    pixels[0, 0, 0] = 300
+    paths = [
+        save(tmp_path / "images" / name / f"{n}.png", Image.fromarray(pixels[n]))
+        for n, name in enumerate(names)
+    ]
+    data = ("dataset=image_folder", f"dataset.path={tmp_path / 'images'}", "dataset.size=4")
+    summary = train(tmp_path / "run", *data, "model=mlp", "optimizer=gd", "epochs=10")
+    assert summary["test_error"] == 0
+    run = snvrg.load_run(tmp_path / "run")
+    assert run.predict(paths).tolist() == run.predict(pixels).tolist() == names.tolist()
 
 
 def test_photos_are_turned_upright(tmp_path):

@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import snvrg
+from snvrg.analysis.report import Report
 from snvrg.data.table import Table
 from snvrg.errors import UserError
 
@@ -140,32 +141,31 @@ def test_the_test_file_is_read_by_the_training_files_schema(tmp_path):
         ("code;w;label\n", "w;label;code\n1.250;a;01\n2;b;02\n"),
         ("", "01;1.250;a\n02;2;b\n"),
     ):
-        data = load(
-            written(tmp_path, head + rows), test_path=written(tmp_path, test), categorical="one_hot"
-        )
+        options = {"test_path": written(tmp_path, test), "categorical": "one_hot", "label": "3"}
+        data = load(written(tmp_path, head + rows), **options)
         assert data.test.inputs.tolist() == [[1, 0, 0, 0, 1250], [0, 1, 0, 0, 2]]
 
 
 @pytest.mark.parametrize(
-    ("labels", "options", "names", "warning"),
+    ("labels", "options", "names", "question"),
     [
-        ("1.1 1.10 1.2", {"task": "classification"}, "1.1 1.10 1.2", None),
-        ("1.1 1.10 1.2", {}, "1.1 1.10 1.2", "quantities"),
+        ("1.1 1.10 1.2", {"task": "classification"}, "1.1 1.10 1.2", "quantities"),
         ("2 01 1", {}, "01 1 2", None),
         ("+1 1.0 -1", {}, "-1 1", None),
         ("9007199254740993 9007199254740992", {}, "9007199254740992 9007199254740993", None),
-        ("Aa AA aa", {"task": "classification"}, "AA Aa aa", None),
-        ("Aa AA aa", {}, "AA Aa aa", "both the classes"),
+        ("Aa AA aa", {"task": "classification"}, "AA Aa aa", "both the classes"),
         ("poor good average", {}, "average good poor", None),
         ("5% 10%", {}, "10% 5%", None),
         ("0.5 2.5", {"categorical_columns": ["label"]}, "0.5 2.5", None),
     ],
 )
-def test_classes_stay_as_they_are_spelt(tmp_path, labels, options, names, warning):
+def test_classes_stay_as_they_are_spelt(tmp_path, labels, options, names, question):
     rows = "".join(f"{i % 5},{label}\n" for i, label in enumerate(labels.split() * 6))
-    data = load(written(tmp_path, "f,label\n" + rows), **options)
-    assert data.class_names == tuple(names.split())
-    assert [warning in each for each in data.warnings] == [True] * bool(warning)
+    path = written(tmp_path, "f,label\n" + rows)
+    if question:
+        with pytest.raises(UserError, match=question):
+            load(path)
+    assert load(path, **options).class_names == tuple(names.split())
 
 
 def test_prices_and_percentages_are_numbers_in_one_unit(tmp_path):
@@ -179,17 +179,12 @@ def test_prices_and_percentages_are_numbers_in_one_unit(tmp_path):
             load(written(tmp_path, "fee,rate,price\n" + rows + row))
 
 
-def test_a_label_with_nearly_as_many_classes_as_rows_gets_a_warning(tmp_path):
-    path = written(tmp_path, "f,label\n" + "".join(f"{i % 7},{i % 38} kg\n" for i in range(40)))
-    for task in ("auto", "classification"):
-        assert "38 different labels in 40 samples" in load(path, task=task).warnings[0]
-
-
 def test_a_column_can_be_declared_a_category(tmp_path):
     path = written(tmp_path, "cyl,zip,label\n" + "4,01,a\n6,02,b\n" * 5 + "rotary,01,b\n")
     with pytest.raises(UserError, match=r"'rotary'.*dataset.categorical_columns"):
         load(path, categorical="one_hot")
-    assert "categorical_columns=[zip]" in load(path, categorical_columns=["CYL"]).warnings[0]
+    with pytest.raises(UserError, match=r"leading zeros.*categorical_columns=\[zip\]"):
+        load(path, categorical_columns=["CYL"])
     data = load(path, categorical_columns=["cyl", "2"])
     assert data.preparation["categories"] == {"cyl": ["4", "6", "rotary"], "zip": ["01", "02"]}
     with pytest.raises(UserError, match="categorical_columns=colour is not a column"):
@@ -234,12 +229,12 @@ def test_a_cell_with_only_a_format_is_empty(tmp_path):
 
 @pytest.mark.parametrize(
     ("row", "message"),
-    [("{n},{text} {i}", "20,000 different labels"), ("u{i},{n}", "nearly one for each row")],
+    [("{n},{text} {i}", "20,000 different labels"), ("u{i},{n}", "20,000 different texts")],
 )
 def test_a_long_text_or_an_id_gets_a_message_in_little_memory(tmp_path, row, message):
     texts = {7: "word " * 2000}
     rows = (row.format(i=i, n=i % 5, text=texts.get(i, "note")) for i in range(20_000))
-    path = written(tmp_path, "\n".join(["a,b", *rows]))
+    path = written(tmp_path, "\n".join(["a,label", *rows]))
     tracemalloc.start()
     with pytest.raises(UserError, match=message) as refusal:
         load(path, categorical="one_hot")
@@ -295,7 +290,9 @@ def test_columns_without_names_keep_their_places(tmp_path, label):
         predicts(run, written(tmp_path, given, header=False))
     predicts(run, features.iloc[:, ::-1])
     predicts(run, whole.iloc[:, ::-1])
-    predicts(run, written(tmp_path, "0,1,2\n1,1,1\n"), np.array([-4.5, 3.5]))
+    for content in ("0,1,2\n1,1,1\n", "7\n1,1,1\n2,2,2\n", "-,-,-\n1,1,1\n"):
+        with pytest.raises(UserError, match="line 1 may be a sample"):
+            run.predict(written(tmp_path, content))
     predicts(run, written(tmp_path, "1,2,4\n1.5,1,1\n"), np.array([-4.5, 6]))
     for given in (pd.DataFrame(np.c_[Z, Z]), written(tmp_path, "1.5,2\n")):
         with pytest.raises(UserError, match="does not tell which is which"):
@@ -304,11 +301,15 @@ def test_columns_without_names_keep_their_places(tmp_path, label):
 
 def test_each_row_gets_a_prediction_or_an_error(tmp_path):
     path = written(tmp_path, pd.DataFrame(Z, columns=list("abc")).assign(target=TARGET))
-    mean, run = TARGET.mean(), fit(path, "dataset.missing=mean")
+    mean, run = TARGET.mean(), fit(path, "dataset.missing=mean", "dataset.missing_marks=[-,999]")
+    marked = [["-", "-", 999], [1, 1, 1]]
+    for given in (marked, written(tmp_path, pd.DataFrame(marked, columns=list("abc")))):
+        predicts(run, given, np.array([mean, 3.5]))
     gaps = written(tmp_path, "a,b,c\n,,\n1,1,1\n\nNA,NA,NA\n,,\n")
     predicts(run, gaps, np.array([mean, 3.5, mean, mean]))
     predicts(run, written(tmp_path, ",,\n1,1,1\n"), np.array([mean, 3.5]))
-    with pytest.raises(UserError, match="sample 3, column 'a' has 'NA'"):
+    predicts(run, written(tmp_path, "# c,b,a\n1,1,2\n"), np.array([8.5]))
+    with pytest.raises(UserError, match="sample 1, column 'a' is empty"):
         fit(shutil.copy(path, tmp_path / "drop.csv"), "dataset.missing=drop").predict(gaps)
     for content, message in (
         ("a,b,c\n1,1,1\n1,5,1,1\n", "more cells"),
@@ -325,6 +326,9 @@ def test_one_feature_with_a_decimal_comma(tmp_path):
         assert_allclose(run.predict(written(tmp_path, content)), [2.5, 2000], rtol=1e-3)
     with pytest.raises(UserError, match="thousands or decimals"):
         run.predict(np.array([["1.125"]]))
+    for content in ("x\n1\n\n2\n", 'x\n1\n""\n'):
+        with pytest.raises(UserError, match="sample 2, column 'x' is empty"):
+            run.predict(written(tmp_path, content))
 
 
 def test_a_frames_numbers_find_their_categories_or_are_refused(tmp_path):
@@ -346,6 +350,16 @@ def test_a_run_of_version_0_2_predicts_and_goes_on_with_its_own_reading(tmp_path
     for given in (path, frame, frame[[2, 1]], frame[[1, 2]].to_numpy()):
         assert (run.predict(given) == frame[0]).all()
     assert resume(stored, f"dataset.path={path}", "epochs=31")["class_names"] == ("0.5", "1.5")
+
+
+def test_a_run_of_version_0_3_goes_on_with_what_it_guessed(tmp_path):
+    """It has an id as a feature, equal rows, a misspelt category, and grades as classes."""
+    stored = shutil.copytree(ROOT / "tests" / "fixtures" / "format_3_guesses", tmp_path / "run")
+    unresumed, path = shutil.copytree(stored, tmp_path / "other"), stored / "grades.csv"
+    expected = (stored / "predicted.txt").read_text().split()
+    assert snvrg.load_run(stored).predict(path).astype(str).tolist() == expected
+    assert resume(stored, f"dataset.path={path}", "epochs=4")["epoch"] == 4
+    assert len(Report([stored, unresumed]).problems) == 1
 
 
 @pytest.mark.parametrize(
@@ -402,6 +416,8 @@ def test_no_first_row_is_lost_and_no_doubtful_width_is_guessed(tmp_path):
     with pytest.warns(UserWarning, match="never saw"):
         expected = run.predict([["teal", None], ["navy", None], ["red", 1]])
     predicts(run, written(tmp_path, "teal,\nnavy,\nred,1\n"), expected)
+    with pytest.raises(UserError, match="sample 1, column 'colour' has 'Red'"):
+        run.predict([["Red", 1]])
     predicts(run, [frame.iloc[0][::-1], frame.iloc[1][::-1]], Z[:2, 0])
     with pytest.raises(UserError, match="which is which"):
         run.predict(written(tmp_path, "red,1,9\n"))

@@ -147,7 +147,12 @@ class ImageFolder(ClassificationSource):
 
 def _has_deep_colour(image: Any) -> bool:
     """Pillow opens such an image as 8 bits, and only its decoder's arguments tell."""
-    return any(re.search(r";16[BLN]|'RGB', (?!255\b)\d{3}", str(tile[3])) for tile in image.tile)
+    for tile in image.tile:
+        if tile.codec_name in ("ppm", "ppm_plain") and image.mode == "RGB":
+            return bool(tile.args[-1] > 255)
+        if re.search(";16[BLN]", str(tile.args)):
+            return True
+    return False
 
 
 def _deep_pixels(name: Path, image: Any, stream: IO[bytes]) -> np.ndarray:
@@ -159,7 +164,7 @@ def _deep_pixels(name: Path, image: Any, stream: IO[bytes]) -> np.ndarray:
 
     if image.mode.startswith("I"):
         return upright(image) / 257
-    if not re.search(r"RGB[AX]?;16", str(image.tile[0][3])):
+    if not re.search(r"RGB[AX]?;16", str(image.tile[0].args)):
         raise UserError(
             f"{name} has 16 bits in a form that is not read. Save it as a grey, RGB or RGBA PNG, "
             "or set dataset.bits=8."

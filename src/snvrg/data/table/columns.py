@@ -22,12 +22,13 @@ def training_features(
 ) -> list[np.ndarray]:
     """Or one message with what is `asked`, and all else that stands in the way of training."""
     vectors, wrong, gaps = _features(sheet, schema)
-    parts = list(asked[:20])
+    parts = []
     if wrong:
         parts.append(
             f"{_listed(wrong)}. Correct that, list a mark for a missing value in "
             "dataset.missing_marks, or list a column of categories in dataset.categorical_columns."
         )
+    parts += asked[:20]
     if gaps and not settings.missing:
         parts.append(
             f"Values are missing: {_listed(gaps)}. Set dataset.missing=drop to leave those rows "

@@ -144,7 +144,8 @@ def _known_layout(
 ) -> _Layout:
     path = file.path
     skipped, header = known_start(path, rows, schema, settings)
-    skipped += len(list(takewhile(lambda line: line.startswith("# "), file.head[skipped:])))
+    if not header:
+        skipped += len(list(takewhile(lambda line: line.startswith("# "), file.head[skipped:])))
     body = [row for n, row in rows.items() if n > skipped] or [[""] * len(schema.columns)]
     width = mode(map(len, body))
     if schema.header and not header:

@@ -86,7 +86,11 @@ def about_the_features(sheet: Sheet, schema: Schema, is_shuffled: bool) -> Itera
 
 
 def _is_sorted(cells: Cells) -> bool:
-    steps = np.diff(cells.values[~cells.missing])
+    values = cells.values
+    if cells.words.any():  # dates that begin with their year sort as text does
+        codes, _, levels = cells.levels
+        values = np.array(levels, object).argsort().argsort()[codes]
+    steps = np.diff(values[~cells.missing])
     return np.count_nonzero(steps) >= 10 and bool((steps >= 0).all() or (steps <= 0).all())
 
 

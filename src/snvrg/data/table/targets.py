@@ -6,7 +6,16 @@ from unicodedata import normalize
 
 import numpy as np
 
-from snvrg.data.table.cells import TRUTHS, Cells, in_unit, numbers, quoted, spelled, usual_unit
+from snvrg.data.table.cells import (
+    TRUTHS,
+    Cells,
+    in_unit,
+    numbers,
+    quoted,
+    spelled,
+    tidy,
+    usual_unit,
+)
 from snvrg.errors import UserError
 
 MAX_CLASSES = 10_000
@@ -117,11 +126,11 @@ def _questions(
     last = names[classes[-1]].strip(" :").lower() if counts[classes[-1]] == 1 else ""
     if last in ("total", "totals", "sum", "mean", "average"):
         yield f"has the class {last!r} only in its last row, like a row of totals. Remove it"
-    spelt = {name.casefold(): name for name in names}  # `A` beside `a` is most likely letters
+    spelt: dict[str, str] = {}
     for name in names:
-        if len(name) > 1 and spelt[name.casefold()] != name:
-            other = spelt[name.casefold()]
-            yield f"has both the classes {quoted(name)} and {quoted(other)}. Spell them alike"
+        other = spelt.setdefault(tidy(name).casefold(), name)
+        if len(name) > 1 and other != name:  # `A` beside `a` is most likely letters
+            yield f"has both the classes {quoted(other)} and {quoted(name)}. Spell them alike"
     if len(names) > max(10, len(classes) / 4):
         yield (
             f"has {len(names):,} different labels in {len(classes):,} samples, such as {odd}. Name "
