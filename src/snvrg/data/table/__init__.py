@@ -130,10 +130,11 @@ class Table(TableSettings):
         if self.standardize and self.release != 1:
             offsets = np.where(blurs > 1e-4, medians, 0)
         elif blurs.max() > 0.01 and not self.release:
+            worst = int(blurs.argmax())
             raise UserError(
-                f"Column {names[blurs.argmax()]!r} of {self.path} has large values close together, "
+                f"Column {names[worst]!r} of {self.path} has large values close together, "
                 "which float32 blurs under dataset.standardize=false. Set that to true, or "
-                f"subtract {medians[blurs.argmax()]:.15g} from the column."
+                f"subtract {medians[worst]:.15g} from the column."
             )
         if offsets.any():
             found.preparation["offsets"] = offsets.tolist()
@@ -146,10 +147,9 @@ class Table(TableSettings):
             inputs, kept = found.inputs[number], ~labels.missing
             if self.missing == "drop" and isinstance(inputs, np.ndarray):
                 kept &= ~np.isnan(inputs).reshape(len(kept), -1).any(1)
-            keys = {"groups": found.groups, "times": found.times} if number == 0 else {}
-            keys = {name: each for name, each in keys.items() if each is not None}
-            for each in keys.values():
-                kept &= ~np.isnan(each)
+            for values in (found.groups, found.times):
+                if number == 0 and values is not None:
+                    kept &= ~np.isnan(values)
             if not kept.any():
                 raise UserError(
                     f"dataset.missing={self.missing} leaves no row of {self.path}. Leave out the "
@@ -158,6 +158,8 @@ class Table(TableSettings):
             if not kept.all():
                 found.labels[number] = Cells(labels.column[kept], labels.decimal, labels.gaps)
                 found.inputs[number], dropped = inputs[kept], dropped + int((~kept).sum())
-                for name, each in keys.items():
-                    setattr(found, name, each[kept])
+            if number == 0 and found.groups is not None:
+                found.groups = found.groups[kept]
+            if number == 0 and found.times is not None:
+                found.times = found.times[kept]
         return dropped

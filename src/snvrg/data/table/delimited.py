@@ -98,7 +98,7 @@ def _sample_rows(columns: dict[int, Any], header: list[str], predicts: bool) -> 
             repeats &= cells.isin([x for x in spellings if tidy(str(x)) == title]).to_numpy()
     if predicts:
         return ~repeats
-    counts = sum(column.notna().to_numpy(int) for column in columns.values())
+    counts = np.count_nonzero([column.notna().to_numpy() for column in columns.values()], axis=0)
     kept = np.flatnonzero(counts)
     before = kept[:-1][repeats[kept[1:]]]
     repeats[before[counts[before] == 1]] = True

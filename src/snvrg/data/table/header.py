@@ -74,13 +74,14 @@ def known_start(path: object, rows: Rows, schema: Schema, settings: TableSetting
             break
     above = rows.get(skipped, [])
     is_header = filled(above) >= len(schema.wanted)
+    if not is_header and skipped == max(rows, default=0):  # all are too short
+        skipped = 0
     if schema.predicts and not (is_header and (schema.header or _are_names(above))):
         for line in (n for n in rows if n <= skipped):  # no row may go without an answer
             if is_header or schema.categories or _count_numbers(rows[line]):
-                raise _ambiguous(path, line, "a title or a header")
+                raise _ambiguous(path, line, "a heading")
     if is_header:
         return skipped, above
-    skipped = 0 if skipped == max(rows, default=0) else skipped  # if all are too short
     (line, row), *body = [each for each in rows.items() if each[0] > skipped] or [(0, [])]
     # pandas writes a frame's columns as 0, 1, 2 if they have no names.
     pandas = [[str(n) for n in range(max(count, filled(row)))]]

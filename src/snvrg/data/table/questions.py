@@ -59,10 +59,10 @@ def about_the_features(sheet: Sheet, schema: Schema, is_shuffled: bool) -> Itera
                 f"future. Hold out the latest with dataset.order_by={name}. {keep}"
             )
         elif _is_an_id(name, cells):
+            group = f"Keep each id's rows on one side of every split with dataset.group_by={name}"
             yield (
-                f"Column {name!r} looks like an id, which may give the label away. {leave_out}, "
-                f"or keep each id's rows on one side of a split with dataset.group_by={name}. "
-                f"{keep}"
+                f"Column {name!r} looks like an id, which may give the label away. "
+                f"{leave_out if cells.column.is_unique else group}. {keep}"
             )
         elif levels is not None and _are_no_categories(levels, len(cells.values)):
             yield (
@@ -91,7 +91,7 @@ def _is_sorted(cells: Cells) -> bool:
         codes, _, levels = cells.levels
         values = np.array(levels, object).argsort().argsort()[codes]
     steps = np.diff(values[~cells.missing])
-    return np.count_nonzero(steps) >= 10 and bool((steps >= 0).all() or (steps <= 0).all())
+    return bool(np.count_nonzero(steps) >= 10 and ((steps >= 0).all() or (steps <= 0).all()))
 
 
 def _is_an_id(name: str, cells: Cells) -> bool:
