@@ -58,7 +58,7 @@ def test_an_unreadable_yaml_file_is_named_with_the_cause(cli, tmp_path, content,
     ],
 )
 def test_under_chdir_paths_start_where_the_user_is(cli, tmp_path, arguments, folder):
-    (tmp_path / "t.csv").write_text("".join(f"{n},{n % 2}\n" for n in range(10, 60)))
+    (tmp_path / "t.csv").write_text("".join(f"{n / 4},{n % 2}\n" for n in range(10, 60)))
     table = ("dataset=table", "dataset.path=t.csv", "optimizer=gd", "epochs=1")
     assert cli(*arguments.split(), *table, "hydra.job.chdir=true")[0] == 0
     (found,) = tmp_path.rglob("summary.json")
