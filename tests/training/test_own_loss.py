@@ -121,9 +121,7 @@ def test_a_label_that_the_loss_ignores_is_no_error(tmp_path):
     assert summary["val_error"] == wrong[labels != 0].mean() < wrong.mean()
 
 
-def test_a_warning_of_hooks_reaches_the_terminal_the_summary_and_the_report(
-    tmp_path, capsys
-):
+def test_a_warning_of_hooks_reaches_the_terminal_the_summary_and_the_report(tmp_path, capsys):
     [warning] = run(tmp_path / "run", "Hooked")["warnings"]
     assert warning.endswith("and not its on_train_epoch_end.")
     assert capsys.readouterr().err == f"Warning: {warning}\n"

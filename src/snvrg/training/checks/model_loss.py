@@ -53,11 +53,10 @@ def _find_the_call(probe: Probe, method: str | None) -> None:
         probe.first_that_works(ways, lambda: probe.pipeline.evaluate(model, probe.samples(FEW)))
     except Exception as error:
         if not method:
-            advice = " Its forward gets the whole sample, which must include any labels."
-            raise UserError(
-                f"{title} gives no loss, which {probe.loss_title} needs: {told(error)}."
-                + advice * isinstance(error, NoLoss | TypeError)
-            ) from error
+            message = f"{title} gives no loss, which {probe.loss_title} needs: {told(error)}."
+            if isinstance(error, NoLoss | TypeError):
+                message += " Its forward gets the whole sample, which must include any labels."
+            raise UserError(message) from error
         hooks = " or ".join(name for name in BUILDING if defines(model, name))
         advice = f"A run does not call its {hooks}: build it in __init__." if hooks else _INSTEAD
         raise UserError(f"The {method} of {title} fails: {told(error)}. {advice}") from error

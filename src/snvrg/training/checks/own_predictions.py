@@ -18,25 +18,33 @@ def find_predictions(probe: Probe, has_own_forward: bool) -> None:
     with ClassLosses() as seen:
         logits = probe.own_loss()[1]
     seen.settle_skipped(probe)
-    alone = _outputs_without_targets(probe, logits, has_own_forward)
-    scores, targets = alone if logits is None else logits, probe.samples(FEW)[1]
+    outputs = _outputs_without_targets(probe, logits, has_own_forward)
+    scores = outputs if logits is None else logits
     if probe.pipeline.description.classes:
         _refuse_too_few_classes(probe, scores)
-    # Logits may be for a whole vocabulary, but a mere `forward` may give an embedding.
-    several = getattr(targets, "ndim", 0) > 1
-    if scores is None or not settle_predictions(
-        probe, scores, targets, logits is not None or several
-    ):
-        probe.settle(predicts_targets=False)
-        return
-    if logits is None and probe.ignores_targets():  # as an autoencoder of labelled images does
-        probe.settle(predicts_targets=False)
-    elif probe.pipeline.description.classes and (logits is None or several):
-        with suppress(Exception):  # its loss may need several classes in a batch
-            _find_the_shift(probe)
-        if seen.calls and not any(_is_of(probe, scores, *each) for each in seen.calls):
-            probe.settle_own(skipped=SKIPPED)
-            probe.settle(predicts_targets=False)
+    if scores is None:
+        predicts_targets = False
+    else:
+        predicts_targets = _are_predictions(probe, scores, logits is not None, seen)
+    probe.settle(predicts_targets=predicts_targets)
+
+
+def _are_predictions(probe: Probe, scores: Tensor, come_with_loss: bool, seen: ClassLosses) -> bool:
+    """Whether an error may be counted from them. Those of `forward` alone may be an embedding."""
+    targets = probe.samples(FEW)[1]
+    of_tokens = getattr(targets, "ndim", 0) > 1
+    if not settle_predictions(probe, scores, targets, spare=come_with_loss or of_tokens):
+        return False
+    if not come_with_loss and probe.ignores_targets():  # as an autoencoder of labelled images does
+        return False
+    if not probe.pipeline.description.classes or (come_with_loss and not of_tokens):
+        return True
+    with suppress(Exception):  # its loss may need several classes in a batch
+        _find_the_shift(probe)
+    if not seen.calls or any(_is_of(probe, scores, *call) for call in seen.calls):
+        return True
+    probe.settle_own(skipped=SKIPPED)
+    return False
 
 
 def _outputs_without_targets(

@@ -99,7 +99,9 @@ def calls_for(inputs: Any) -> list[str]:
     """The ways in which a model might take them."""
     if not isinstance(inputs, Mapping | tuple | list):
         return ["whole"]
-    return ["spread", *["value"] * (isinstance(inputs, Mapping) and len(inputs) == 1), "whole"]
+    if isinstance(inputs, Mapping) and len(inputs) == 1:
+        return ["spread", "value", "whole"]
+    return ["spread", "whole"]
 
 
 def same(first: Tensor, second: Tensor) -> bool:

@@ -39,7 +39,8 @@ class Rehearsal:
         if isinstance(cost, Exception):
             if not create_graph and not self._fails(build, create_graph=True):
                 advice = "Add optimizer.create_graph=true, or in `compare` give it that in its grid"
-                advice += ", and leave optimizer.nested out" * nested
+                if nested:
+                    advice += ", and leave optimizer.nested out"
                 raise UserError(f"{self.title} differentiates the gradient again. {advice}.")
             if self._fails(build, create_graph, gently=True):
                 raise UserError(f"{self.title} fails in its first step: {told(cost)}.") from cost
