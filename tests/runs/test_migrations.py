@@ -1,0 +1,50 @@
+"""What version 0.3 stored: a tuning, and a run with a user's parts."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import snvrg
+from snvrg.analysis.report import Report
+from snvrg.data.dataset import shuffled_order
+from snvrg.errors import UserError
+
+from helpers import ROOT, resume, summary_of
+
+FIXTURES = ROOT / "tests" / "fixtures"
+FLOWERS = FIXTURES / "flowers.csv"
+
+
+def with_the_table_at(place, fixture, folder):
+    """A copy of a fixture whose settings name the table where it is now."""
+    shutil.copytree(FIXTURES / fixture, folder)
+    for path in folder.rglob("config.yaml"):
+        path.write_text(path.read_text().replace("/tmp/flowers.csv", str(place)))
+    return folder
+
+
+def test_a_tuning_reports_and_is_reused_on_request(cli):
+    old = with_the_table_at(FLOWERS, "format_3_tuning", Path("out"))
+    assert "has a validation error of 16.67%" in " ".join(Report([old]).verdicts[0].sentences)
+    (final,) = old.glob("*final*seed-1*")
+    assert set(snvrg.load_run(final).predict(FLOWERS)) <= {"rose", "tulip"}
+
+    command = (FIXTURES / "format_3_tuning.txt").read_text().replace("/tmp/flowers.csv", "{}")
+    arguments = [word.format(FLOWERS) for word in command.split()]
+    arguments += ["output_dir=out", "reuse_outdated=true"]
+    assert "Reused 5 of 5" in cli(*arguments)[1]
+
+
+def test_a_run_with_a_users_parts_predicts_and_ends_as_it_would_have(tmp_path):
+    """Its model is a partial whose keyword was replaced, and its scheduler has no unit."""
+    old = shutil.copytree(FIXTURES / "format_3_own", tmp_path / "old")
+    with pytest.raises(UserError, match="trust=True"):
+        snvrg.load_run(old).predict(FLOWERS)
+    test = pd.read_csv(FLOWERS).iloc[shuffled_order(40)[-8:]]
+    wrong = snvrg.load_run(old, trust=True).predict(test) != test["kind"]
+    assert wrong.mean() == summary_of(old)["test_error"]
+    assert len(Report([old]).problems) == 1
+    unbroken = 0.5439120835478389  # in version 0.3
+    assert resume(old, f"dataset.path={FLOWERS}")["train_loss"] == pytest.approx(unbroken, rel=1e-9)
