@@ -109,7 +109,3 @@ def test_twins_are_seldom_told_apart_and_waste_is_found(ladder):
     assert share_told_apart(dict.fromkeys("abcd", 1), ladder) <= 0.05
     assert share_told_apart({"a": 1, "wasteful": 0.5}, ladder, comparisons=100) >= 0.75
     assert share_told_apart({"a": 1, "b": 1}, ladder, repeats=False, comparisons=100) >= 0.1
-
-
-def test_a_seed_that_could_tune_before_there_were_five_fresh_ones_still_can():
-    assert Tuning(seeds=[1, 2, 3, 4, 5]).fresh_seeds(4) == [1, 2, 3, 5, 6]

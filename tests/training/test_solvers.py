@@ -242,7 +242,7 @@ def test_what_it_cannot_do_is_refused_before_anything_is_written(tmp_path, setti
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("optimizer", ["auto", "lbfgs optimizer.lr=null"])
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs"])
 def test_it_has_no_step_size_and_is_given_no_batch(tmp_path, optimizer):
     BatchesSeen.seen.clear()
     watched = "trainer.callbacks=[{_target_:user_parts.BatchesSeen}]"

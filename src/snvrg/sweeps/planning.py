@@ -169,7 +169,7 @@ class Planner:
         # Trials are ranked by their last row, unless something watches the others.
         watched = config["stop_at"] or config["trainer"].get("callbacks")
         quicker = ["check=false", *([] if watched else ["log_every=1e18"])]
-        fresh = tuning.fresh_seeds(config["seed"])
+        fresh = tuning.seeds
         shares = can_share_the_machine(config["trainer"])
         timed = settings.unit == "seconds"
         # The number of threads decides the rounding, so it must not follow from that of workers.

@@ -76,16 +76,14 @@ class Tuning(Options):
             for name, grid in flat.items()
         }
 
+    @field_validator("seeds")
+    @classmethod
+    def _each_once(cls, seeds: list[int]) -> list[int]:
+        return list(dict.fromkeys(seeds))
+
     @property
     def tunes(self) -> bool:
         return bool(self.grids or self.max_trials)
-
-    def fresh_seeds(self, seed: int) -> list[int]:
-        """The last two of the usual ones give way to a seed that tunes, as 0.2 lacked them."""
-        if self.seeds != list(USUAL_SEEDS):
-            return list(dict.fromkeys(self.seeds))
-        free = (each for each in itertools.count(4) if each not in (self.trial_seeds or [seed]))
-        return [*self.seeds[:3], next(free), next(free)]
 
     def points(self, optimizer: str, seed: int, fixed: Collection[str]) -> list[dict[str, Any]]:
         """An optimizer's grid. The settings in `fixed` were given by the user, and stay."""
@@ -94,8 +92,11 @@ class Tuning(Options):
                 f"sweep={self.name} has no grid for optimizer={optimizer}. Add one, such as "
                 f"sweep.grids.{optimizer}.lr=[0.001,0.01,0.1], or set sweep.max_trials=16."
             )
-        for used in set(self.trial_seeds or [seed]) & set(self.fresh_seeds(seed)):
-            raise UserError(f"seed={used} tunes, so it cannot be among sweep.seeds={self.seeds}.")
+        for used in set(self.trial_seeds or [seed]) & set(self.seeds):
+            raise UserError(
+                f"seed={used} tunes, so it cannot be among sweep.seeds={self.seeds}. Choose other "
+                "sweep.seeds, or tune with another seed."
+            )
         free = {k: v for k, v in self.grids.get(optimizer, {}).items() if k not in fixed}
         return [
             dict(zip(free, values, strict=True)) for values in itertools.product(*free.values())

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from snvrg.errors import UserError
 from snvrg.options import Count, NonNegative, Positive
@@ -21,12 +21,6 @@ class Solving(BaseMethod):
 
     is_a_solver: ClassVar[bool] = True
     tolerance: NonNegative = 1e-6
-
-    @model_validator(mode="before")
-    @classmethod
-    def _no_step_size(cls, values: dict[str, Any]) -> dict[str, Any]:
-        """`optimizer.lr=null` says only what is true."""
-        return {key: value for key, value in values.items() if (key, value) != ("lr", None)}
 
     def examine(self, setup: Setup, decays: bool) -> str:
         self.build(setup)
