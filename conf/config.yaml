@@ -20,7 +20,6 @@ passes: null
 grad_evals: null
 seconds: null  # of training, without start-up and measuring
 default_budget: [epochs, 60]
-old_defaults: false  # true in runs that version 0.3 or an earlier one began
 
 seed: 0
 data_dir: data

@@ -5,7 +5,6 @@ import re
 from collections import defaultdict
 from importlib import import_module
 
-import pytest
 import torch
 
 from helpers import ROOT
@@ -46,20 +45,3 @@ def test_the_files_that_it_names_exist():
     assert [
         each for each in named if not ((SOURCE / each).exists() or (ROOT / each).exists())
     ] == []
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "data.dataset.ClassificationSource",
-        "gradients.evaluator.Evaluator",
-        "optim.base.VarianceReducedOptimizer",
-        "training.decay.Decay",
-        "training.methods.base.Method",
-        "training.methods.baselines.Minibatch",
-        "training.methods.nested.Scheduled",
-    ],
-)
-def test_a_base_class_of_a_release_is_where_it_was(name):
-    module, _, kind = name.rpartition(".")
-    assert isinstance(getattr(import_module(f"snvrg.{module}"), kind), type)

@@ -216,12 +216,12 @@ class Killed(pl.Callback):
 
 
 class Halved(Decay):
-    """A decay from before ours had a `warmup`: half the step size for so many steps."""
+    """Half the step size for so many steps."""
 
-    warmup: int = 2
+    steps: int = 2
 
     def factor(self, progress, budget):
-        return 0.5 if progress.step < self.warmup else 1.0
+        return 0.5 if progress.step < self.steps else 1.0
 
 
 def cycles_later(optimizer):

@@ -12,6 +12,7 @@ dataset:
   order_by: null  # a column whose latest rows are held out
   equal_rows: auto  # or together, or independent
   standardize: true
+  sparse: auto  # or false
   task: auto  # or classification, or regression
   categorical: null  # or one_hot
   categorical_columns: []  # categories, whatever they look like

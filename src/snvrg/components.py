@@ -38,23 +38,22 @@ class Target:
     """Any callable, with the section's other keys as its arguments. It is imported on first use.
 
     An argument comes from the section, or else from the callable's `functools.partial`, or else
-    from what snvrg offers.
+    from what snvrg offers. `implied` has the defaults that a stored run keeps in place of ours.
     """
-
-    old_defaults = False  # up to version 0.3, an offer came before a partial's keyword
 
     def __init__(self, group: str, section: Any, given: Callable[..., Any] | None = None) -> None:
         if not isinstance(section, Mapping) or "_target_" not in section:
             raise UserError(f"{group} needs a _target_, and is {section}.")
         self.group, self.path, self._given = group, section["_target_"], given
         self.arguments = {key: value for key, value in section.items() if key != "_target_"}
+        self.implied: Config = {}
 
     @classmethod
     def of(cls, group: str, config: Config, objects: Objects | None = None) -> "Target":
         """A component, whose `name` is for the user and not an argument."""
         section = {key: value for key, value in config[group].items() if key != "name"}
         target = cls(group, section, (objects or {}).get(group))
-        target.old_defaults = bool(config.get("old_defaults"))
+        target.implied = config.get("implied", {})
         return target
 
     @property
@@ -144,7 +143,7 @@ class Target:
 
     @property
     def _chosen(self) -> Config:
-        return self.arguments if self.old_defaults else self.keywords
+        return self.arguments if self.implied.get("over_partials") else self.keywords
 
 
 def without_partial(given: Any) -> Any:

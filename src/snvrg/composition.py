@@ -43,7 +43,6 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
     default = config.pop("default_budget")
     if all(config.get(unit) is None for unit in UNITS):
         config[default[0]] = default[1]
-    config.setdefault("old_defaults", False)
     decay = config.get("decay", {})
     if isinstance(decay, dict):
         config["decay"] = decay if "_target_" in decay else _default_decay(config, decay) | decay
@@ -74,8 +73,9 @@ def _default_decay(config: Config, given: Config) -> Config:
     dataset = config.get("dataset")
     of_the_paper = isinstance(dataset, dict) and dataset.get("_target_") in _PAPERS_DATASETS
     follows_the_paper = of_the_paper and config.get("epochs") is not None
-    drops = follows_the_paper or config["old_defaults"] or given.keys() - {"warmup"}
-    return _shipped_decay("step" if drops else "none")
+    if follows_the_paper or given.keys() - {"warmup"}:
+        return _shipped_decay("step")
+    return _shipped_decay(config.get("implied", {}).get("decay", "none"))
 
 
 @cache

@@ -22,10 +22,6 @@ class Role(Enum):
     RECORD = auto()  # where and how the run is recorded, and not what it computes
 
 
-ADDED = "added"
-"""Annotates a setting that a release lacked. At its default, a run is the one it was without it."""
-
-
 class Options(BaseModel):
     """Validated, immutable settings. Building them imports nothing heavy."""
 

@@ -18,10 +18,9 @@ TEXT = "# @package _global_\nmodel:\n  name: größer\n  _target_: snvrg.models.
         f"%YAML 1.1\n--- {TEXT}...\n".encode(),
         f"# Mine.\n# @author me and you\n{TEXT}".encode(),
         TEXT.replace("\n", "\r\n").encode("utf-16"),
-        TEXT.encode("utf-16-be"),
         TEXT.replace("\n", "\r").encode(),
     ],
-    ids=["mark", "dashes", "directive", "comments", "utf-16", "unmarked", "carriage returns"],
+    ids=["mark", "dashes", "directive", "comments", "utf-16", "carriage returns"],
 )
 def test_a_yaml_file_is_read_as_editors_save_it(cli, tmp_path, content):
     (tmp_path / "model").mkdir()
@@ -35,6 +34,7 @@ def test_a_yaml_file_is_read_as_editors_save_it(cli, tmp_path, content):
     ("content", "cause"),
     [
         (TEXT.encode("cp1252"), ", line 3, is not utf-8 (byte 0xf6). Save it as UTF-8."),
+        ("name: a\n".encode("utf-16-be"), " has zero bytes"),
         (b"name: a\n\tdepth: 3\n", " is not valid YAML"),
         (b"name: a\nname: b\n", " is not valid YAML"),
         (b"3\n", " cannot be read as settings"),

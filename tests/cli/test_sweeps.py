@@ -96,7 +96,7 @@ def test_a_sweep_of_the_first_release_goes_on_if_asked_and_otherwise_starts_agai
 
     assert "Reused 0 of 2" in cli(*arguments)[1]
     configs = [run.config for run in find_runs([old])[0]]
-    assert [(each["decay.name"], each["old_defaults"]) for each in configs] == [("none", False)] * 2
+    assert [each["decay.name"] for each in configs] == ["none", "none"]
     assert len(find_runs([old / "outdated" / "1"])[0]) == 4
     assert Report([old]).write(tmp_path / "report").exists()
 

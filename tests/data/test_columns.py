@@ -262,10 +262,6 @@ def test_regression_is_least_squares_in_the_targets_own_units(tmp_path, capsys, 
     with pytest.warns(UserWarning, match="'pilot', which training never saw"):
         run.predict([[1.7e9, "pilot", "Ulm"]])
 
-    metrics = tmp_path / "run" / "metrics.csv"
-    saved = metrics.read_text().replace(",", ";").replace(".", ",").replace("e-", "E-")
-    metrics.write_text(saved, "utf-16", newline="\r\n")
-    assert_allclose(snvrg.load_run(tmp_path / "run").metrics, run.metrics, rtol=1e-14)
     page = Report([tmp_path / "run"]).write(tmp_path / "report").read_text()
     assert "linear on houses.csv" in page
     assert "test RMSE" in page

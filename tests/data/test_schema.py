@@ -342,14 +342,15 @@ def test_a_frames_numbers_find_their_categories_or_are_refused(tmp_path):
         run.predict(pd.read_csv(path))
 
 
-def test_a_run_of_version_0_2_predicts_and_goes_on_with_its_own_reading(tmp_path):
+def test_a_run_of_version_0_2_predicts_although_it_merged_two_classes(tmp_path):
     """It has no header, the label first, equal numbers spelt apart, and rates as categories."""
     stored = shutil.copytree(ROOT / "tests" / "fixtures" / "format_2_table", tmp_path / "run")
     run, path = snvrg.load_run(stored), stored / "rates.csv"
     frame = pd.read_csv(path, header=None)
     for given in (path, frame, frame[[2, 1]], frame[[1, 2]].to_numpy()):
         assert (run.predict(given) == frame[0]).all()
-    assert resume(stored, f"dataset.path={path}", "epochs=31")["class_names"] == ("0.5", "1.5")
+    with pytest.raises(UserError, match="or earlier misread it, and load_run still opens"):
+        resume(stored, f"dataset.path={path}", "epochs=31")
 
 
 def test_a_run_of_version_0_3_goes_on_with_what_it_guessed(tmp_path):

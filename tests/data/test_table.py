@@ -36,7 +36,7 @@ def read(tmp_path, content, name="data.csv", **options):
         (CLEAN, {}),
         (CLEAN.encode("utf-8-sig"), {}),
         (CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"), {}),
-        (CLEAN.encode("utf-16-be"), {}),
+        (CLEAN.encode("utf-16-be"), {"encoding": "utf-16-be"}),
         (CLEAN.encode("cp1252"), {"encoding": "cp1252"}),
         (EUROPEAN, {}),
         (EUROPEAN.replace(";10", ";1.0").replace("-", "−"), {}),

@@ -1,17 +1,22 @@
-"""What version 0.3 stored: a tuning, and a run with a user's parts."""
+"""What earlier versions stored, in today's format."""
 
+import json
 import shutil
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 
 import snvrg
 from snvrg.analysis.report import Report
+from snvrg.components import flatten_config
 from snvrg.data.dataset import shuffled_order
 from snvrg.errors import UserError
+from snvrg.runs.migrations import as_asked_for, migrated
+from snvrg.training.identity import defining
 
-from helpers import ROOT, resume, summary_of
+from helpers import ROOT, checkpoint_of, config_of, resume, summary_of, train
 
 FIXTURES = ROOT / "tests" / "fixtures"
 FLOWERS = FIXTURES / "flowers.csv"
@@ -25,6 +30,18 @@ def with_the_table_at(place, fixture, folder):
     return folder
 
 
+def test_the_migrated_settings_of_each_shipped_choice_are_todays():
+    """If this fails after a key was added to a file in conf/, add it to the migration."""
+    stored = json.loads((FIXTURES / "settings_3.json").read_text())
+    searching = ("optimizer=snvrg_neon", "optimizer=scsg_neon", "optimizer=snvrg_theory")
+    for job, own in stored.items():
+        overrides = [*job.split(), "data_dir=/tmp/data", "implied.decay=step"]
+        if job in searching:
+            overrides.append("optimizer.search=neon2")
+        old = as_asked_for(migrated(stored[""] | own))
+        assert defining(flatten_config(old)) == defining(flatten_config(config_of(*overrides))), job
+
+
 def test_a_tuning_reports_and_is_reused_on_request(cli):
     old = with_the_table_at(FLOWERS, "format_3_tuning", Path("out"))
     assert "has a validation error of 16.67%" in " ".join(Report([old]).verdicts[0].sentences)
@@ -35,6 +52,23 @@ def test_a_tuning_reports_and_is_reused_on_request(cli):
     arguments = [word.format(FLOWERS) for word in command.split()]
     arguments += ["output_dir=out", "reuse_outdated=true"]
     assert "Reused 5 of 5" in cli(*arguments)[1]
+
+    (final / "summary.json").unlink()  # as if it had been killed
+    saved = checkpoint_of(final)
+    saved["config"]["dataset"]["path"] = str(FLOWERS)
+    torch.save(saved, final / "checkpoints" / "last.ckpt")
+    assert "Reused 4 of 5" in cli(*arguments)[1]
+    assert snvrg.load_run(final).config["dataset"]["label"] == "kind"  # which 0.3 had guessed
+    assert "Reused 5 of 5" in cli(*arguments)[1]
+
+
+def test_a_run_of_format_4_ends_as_an_unbroken_one(tmp_path):
+    old = shutil.copytree(FIXTURES / "format_4", tmp_path / "old")
+    assert "implied" not in snvrg.load_run(old).config
+    arguments = (FIXTURES / "format_4.txt").read_text().split()[:-1]
+    whole = train(tmp_path / "whole", *arguments, f"dataset.path={FLOWERS}")
+    resumed = resume(old, f"dataset.path={FLOWERS}")
+    assert resumed["train_loss"] == pytest.approx(whole["train_loss"], rel=1e-9)
 
 
 def test_a_run_with_a_users_parts_predicts_and_ends_as_it_would_have(tmp_path):

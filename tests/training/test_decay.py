@@ -10,7 +10,7 @@ from torch.optim import lr_scheduler
 from snvrg.errors import UserError
 
 import user_parts
-from helpers import checkpoint_of, config_of, resume, rows, train
+from helpers import config_of, resume, rows, train
 
 GD = ("optimizer=gd", "optimizer.lr=0.5", "model=linear", "dataset.train_size=100", "passes=10")
 MOMENTUM = ("optimizer=momentum", "optimizer.lr=0.5", "optimizer.batch_size=50", *GD[2:])
@@ -46,10 +46,9 @@ def test_the_step_size_rises_linearly_and_then_decays(tmp_path, decay, after):
         resume(tmp_path, "passes=20")
 
 
-def test_a_users_decay_keeps_the_meaning_of_its_own_warmup(tmp_path):
+def test_a_users_decay_scales_the_step_size(tmp_path):
     train(tmp_path, *GD, "decay=none", "decay._target_=user_parts.Halved")
-    resume(tmp_path, "passes=12")
-    assert step_sizes(tmp_path) == [0.25] * 2 + [0.5] * 10
+    assert step_sizes(tmp_path) == [0.25] * 2 + [0.5] * 8
 
 
 @pytest.mark.parametrize(
@@ -158,19 +157,6 @@ def test_by_default_a_long_run_goes_on_training_and_can_be_extended(tmp_path):
     extended = resume(tmp_path / "extended", "passes=200")
     constant = train(tmp_path / "constant", *run, "passes=200", "decay=none")
     assert (extended["lr"], extended["weights_sha256"]) == (0.1, constant["weights_sha256"])
-
-
-def test_a_run_of_an_earlier_version_keeps_its_schedulers_unit_and_momentum(tmp_path):
-    """Such a run differs from today's only in that its settings lack `old_defaults`."""
-    cycle = (*MOMENTUM, *scheduler("OneCycleLR", "total_steps=100"))
-    spelt = ("decay.unit=epochs", "decay.cycle_momentum=true")
-    whole = train(tmp_path / "whole", *cycle, *spelt)
-    train(tmp_path / "old", *cycle, *spelt, "trainer.max_steps=3")
-    saved = checkpoint_of(tmp_path / "old")
-    del saved["config"]["old_defaults"]
-    del saved["config"]["decay"]["unit"], saved["config"]["decay"]["cycle_momentum"]
-    torch.save(saved, tmp_path / "old" / "checkpoints" / "last.ckpt")
-    assert resume(tmp_path / "old")["weights_sha256"] == whole["weights_sha256"]
 
 
 def test_a_diagnostics_look_ahead_leaves_a_scheduler_as_it_was(tmp_path):

@@ -70,8 +70,8 @@ class FileConfigSource(file_config_source.FileConfigSource):
         if not name.endswith(SHIPPED):
             self._tell_of_hidden_files(path)
         try:
-            text = decode(path, path.read_bytes()).rstrip("\x1a\0")
-            config = OmegaConf.load(io.StringIO(text, newline=None))
+            text = decode(path, path.read_bytes())
+            config = OmegaConf.load(io.StringIO(text))
             # Hydra looks for `# @package` only above any other line.
             lines = (re.sub(r"^(---|%YAML.*)", "", line) for line in text.splitlines())
             kept = (line for line in lines if not re.match(r"\s*#(?!\s*@package\b)", line))

@@ -15,7 +15,7 @@ import numpy as np
 from snvrg.data import files
 from snvrg.data.dataset import ClassificationSource, Dataset, Split, hold_out_test, shuffled
 from snvrg.errors import UserError
-from snvrg.options import ADDED, Count, Proportion, Role, UserPath
+from snvrg.options import Count, Proportion, Role, UserPath
 
 SUFFIXES = {"jpg", "jpeg", "jfif", "png", "bmp", "gif", "tif", "tiff", "webp", "ppm", "pgm"}
 FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM")
@@ -41,7 +41,7 @@ class ImageFolder(ClassificationSource):
     path: Annotated[UserPath, Role.PLACE]
     size: Count = 32
     channels: Literal["auto", 1, 3] = "auto"
-    bits: Annotated[Literal["auto", 8], ADDED] = "auto"
+    bits: Literal["auto", 8] = "auto"
     test_fraction: Proportion = 0.2
 
     def read(self, data_dir: Path) -> Dataset:

@@ -14,8 +14,8 @@ from snvrg import environment
 from snvrg.compat import load_plain
 from snvrg.data.files import check_size
 from snvrg.errors import UserError, first_line
-from snvrg.runs.folder import write_atomically
-from snvrg.runs.formats import check_format, migrated, migrated_checkpoint
+from snvrg.runs.folder import RunFolder, write_atomically
+from snvrg.runs.migrations import check_format, migrated_checkpoint
 
 
 class Checkpoint(TypedDict):
@@ -32,12 +32,10 @@ class Checkpoint(TypedDict):
     diagnostics_csv: str
     last_row: dict[str, Any]
     wandb_id: str
-    # Since format 2:
     description: dict[str, Any] | None  # of the data; `None` if it is from format 1
     training_point: list[Tensor] | None  # where the optimizer trains, if not at `state_dict`
     callback_states: dict[str, dict[str, Any]]
     stopped_by_callback: bool
-    # Since format 3:
     optimizer_attributes: dict[str, Any]  # of a user's optimizer, beside its `state_dict`
     step_sizes: list[float | None] | None  # as scheduled; the optimizer may have changed its own
 
@@ -78,12 +76,16 @@ def _serialised(content: Any) -> io.BytesIO:
     return buffer
 
 
-def load(path: Path) -> Checkpoint:
+def load(folder: RunFolder) -> Checkpoint:
     """A run's last.ckpt, in the current format."""
-    content = migrated_checkpoint(read(path))
-    if missing := Checkpoint.__required_keys__ - content.keys():
+    path = folder.checkpoint
+    content = read(path)
+    if "config" in content:
+        content = migrated_checkpoint(content, folder.read_record)
+    missing = Checkpoint.__required_keys__ - content.keys()
+    if missing:
         raise UserError(f"The checkpoint {path} is corrupt: it lacks {', '.join(sorted(missing))}.")
-    content["config"] = environment.in_use(migrated(content["config"]))
+    content["config"] = environment.in_use(content["config"])
     return content
 
 

@@ -17,9 +17,10 @@ import yaml
 from filelock import FileLock, Timeout
 
 from snvrg import environment
+from snvrg.components import Config
 from snvrg.encoding import decode
 from snvrg.errors import UserError, first_line
-from snvrg.runs.formats import check_format, migrated
+from snvrg.runs.migrations import check_format, migrated, with_format
 
 SELECTION_FILE = "tuning.json"
 """In a sweep's folder: the winners of its tuning."""
@@ -74,7 +75,7 @@ class RunFolder:
         return locked(self.path / ".lock", "training")
 
     def write_config(self, config: dict[str, Any]) -> None:
-        stored = environment.stored(config)
+        stored = with_format(environment.stored(config))
         write_atomically(self.config, yaml.safe_dump(stored, sort_keys=False, allow_unicode=True))
 
     def read_config(self) -> dict[str, Any]:
@@ -86,6 +87,7 @@ class RunFolder:
         groups = ("dataset", "model", "optimizer", "decay")
         if not all(isinstance(config.get(g), dict) and "name" in config[g] for g in groups):
             raise UserError(f"{self.config} is not the settings of an snvrg run.")
+        check_format(self.config, config.get("format_version", 1))
         return migrated(config)
 
     def write_data(self, record: Mapping[str, Any]) -> None:
@@ -116,6 +118,16 @@ class RunFolder:
         summary = _read_mapping(self.summary, json.loads)
         check_format(self.summary, summary.get("format_version"))
         return summary
+
+
+def stored_jobs(sweep_dir: Path, pattern: str = JOB_FOLDERS) -> Iterator[tuple[Path, Config]]:
+    """The folders and the settings of a sweep's jobs, as far as those can be read."""
+    for path in sorted(sweep_dir.glob(pattern)):
+        try:
+            config = RunFolder(path).read_config()
+        except UserError:  # it may have been killed before it wrote them
+            continue
+        yield path, config
 
 
 def _finite_or_none(value: Any) -> Any:

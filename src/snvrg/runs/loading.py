@@ -19,7 +19,6 @@ from snvrg.errors import UserError, first_line
 from snvrg.optim.isolation import evaluation_mode, rewinding_randomness
 from snvrg.runs import checkpoint, prediction
 from snvrg.runs.folder import RunFolder
-from snvrg.runs.formats import migrated_description
 from snvrg.runs.metrics import read_metrics
 from snvrg.runs.model import build
 from snvrg.runs.trust import check_own
@@ -97,13 +96,12 @@ class Run:
     def _built(self) -> tuple[nn.Module, Pipeline]:
         if not self._files.checkpoint.is_file():
             raise UserError(f"{self.folder} has no checkpoints/last.ckpt, and so no model.")
-        saved = checkpoint.load(self._files.checkpoint)
+        saved = checkpoint.load(self._files)
         self._check(saved["config"], "model")
         has_output = self.summary.keys() & {"output_step", "fell_back"}
         path = self._weights or (self._files.output if has_output else None)
         weights = (checkpoint.read(path) if path else saved)["state_dict"]
-        if stored := saved["description"]:
-            stored = migrated_description(stored, saved["config"], self._files)
+        stored = saved["description"]
         description = Description(**stored) if stored else self._describe(saved["data_fingerprint"])
         config = saved["config"] | {"loss": DEFAULT_LOSS}  # the run's own may not be at hand
         with rewinding_randomness(()):  # building draws weights, and must not disturb the caller

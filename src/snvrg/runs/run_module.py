@@ -12,7 +12,7 @@ from snvrg.data.description import Description
 from snvrg.errors import UserError
 from snvrg.lightning.standalone import NestedModule
 from snvrg.runs import checkpoint as checkpoints
-from snvrg.runs.formats import FORMAT_VERSION
+from snvrg.runs.migrations import FORMAT_VERSION, migrated, with_format
 from snvrg.runs.model import build
 from snvrg.runs.trust import check_own
 
@@ -42,7 +42,7 @@ class RunModule(NestedModule):
         if config is None or description is None:
             raise UserError("This checkpoint is of format 1. Open its run with snvrg.load_run.")
         if built is None:
-            config = environment.in_use(config)
+            config = environment.in_use(migrated(config))
             environment.check(config, lambda key: key.startswith(("model.", "loss.", "augment.")))
             for group in () if trust else ("model", "loss"):
                 check_own(config, group, "load_from_checkpoint(..., trust=True)")
@@ -71,7 +71,8 @@ class RunModule(NestedModule):
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint needs besides the weights, for Lightning and for `load_run` alike."""
-        arguments = {"config": environment.stored(self.config), "description": self.description}
+        config = with_format(environment.stored(self.config))
+        arguments = {"config": config, "description": self.description}
         return {"format_version": FORMAT_VERSION, **arguments, "hyper_parameters": arguments}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -73,8 +73,8 @@ class _Check:
             return f"the check has failed ({first_line(error)})"
 
     def _change(self, config: Config) -> str | None:
-        if config["old_defaults"]:
-            return "snvrg has changed since version 0.3 or an earlier one began this sweep"
+        if "implied" in config:
+            return "snvrg has changed since an earlier version began this sweep"
         now = origin_of(config)
         for before in config["provenance"]:
             if before["other_settings"]:

@@ -1,7 +1,6 @@
 """The step size, as a pure function of a run's progress: by our decays, or a torch scheduler."""
 
 import copy
-import inspect
 import math
 import warnings
 from collections.abc import Iterator
@@ -48,16 +47,10 @@ class Decay(Options):
     def examine(self, build_optimizer: Any) -> None:
         """Refuse an optimizer that it cannot serve."""
 
-    @cached_property
-    def warmup_share(self) -> float:
-        """0 for a user's subclass with a `warmup` of its own, which has its own meaning."""
-        owners = [kind for kind in type(self).mro() if "warmup" in inspect.get_annotations(kind)]
-        return self.warmup if owners == [Decay] else 0.0
-
     @property
     def spans_budget(self) -> bool:
         """Whether another budget would change the steps that have been taken."""
-        return self.depends_on_budget or self.warmup_share > 0
+        return self.depends_on_budget or self.warmup > 0
 
     @property
     def is_constant(self) -> bool:
@@ -65,7 +58,7 @@ class Decay(Options):
 
     def after_warmup(self, budget: Budget) -> float:
         """The share that is spent of the budget which the warm-up leaves."""
-        return max(0.0, budget.fraction - self.warmup_share) / (1 - self.warmup_share or 1)
+        return max(0.0, budget.fraction - self.warmup) / (1 - self.warmup or 1)
 
 
 class StepDecay(Decay):
@@ -109,7 +102,7 @@ class StepSizes:
     def __init__(self, decay: Decay, optimizer: Any) -> None:
         self._decay, self._optimizer = decay, optimizer
         self._lrs, self.scheduled = self._read(), self._read()
-        self._warmup, self._was_overruled = decay.warmup_share, False
+        self._warmup, self._was_overruled = decay.warmup, False
 
     @property
     def overruled(self) -> bool:
@@ -181,7 +174,7 @@ def decay_of(target: Target, config: Config) -> Decay:
     target.check_keys(also=_OURS, hidden=["optimizer"])
     given = target.keywords
     names_a_momentum = bool(given.keys() & {"base_momentum", "max_momentum"})
-    if target.old_defaults or given.get("cycle_momentum", names_a_momentum):
+    if given.get("cycle_momentum", names_a_momentum):
         ours.setdefault("only_lr", False)
     needs_length = "total_steps" in parameters and not given.keys() & {"total_steps", "epochs"}
     if needs_length or ("T_max" in parameters and "T_max" not in given):
@@ -191,7 +184,8 @@ def decay_of(target: Target, config: Config) -> Decay:
             f"decay.unit=budget needs a scheduler with one of {', '.join(LENGTHS)}. Use "
             "decay.unit=passes or decay.unit=steps."
         )
-    if "unit" in ours or target.old_defaults:
+    ours = {key: value for key, value in target.implied.items() if key in _OURS} | ours
+    if "unit" in ours:
         return validate(Scheduler, {**ours, "target": target}, "decay.")
     unit = next((each for each in ("epochs", "passes") if config[each] is not None), None)
     if unit is None:
@@ -352,6 +346,6 @@ class _SchedulerStepSizes(StepSizes):
         """The scheduler's own, or else that of the function which has built it."""
         target = self._decay.target
         lengths = [getattr(self.scheduler, name, None) for name in LENGTHS]
-        if not target.old_defaults:
-            lengths += map(target.keywords.get, LENGTHS)
+        lengths.append(target.implied.get("length"))
+        lengths += map(target.keywords.get, LENGTHS)
         return next((each for each in lengths if each is not None), LENGTH)

@@ -1,6 +1,6 @@
 """When two runs are the same, for a resume, a sweep's folders and the report alike.
 
-It follows from the `Role` and the `ADDED` with which the settings' own fields are annotated.
+It follows from the `Role` with which the settings' own fields are annotated.
 The data, the code and the versions must be the same too: see `provenance.py`.
 """
 
@@ -15,8 +15,7 @@ from typing import Any, get_type_hints
 from snvrg import data
 from snvrg.components import COMPONENTS, Config, Target, flatten_config, key_of
 from snvrg.data.dataset import Generated
-from snvrg.options import ADDED, Options, Role
-from snvrg.runs.formats import ADDED_ARGUMENTS
+from snvrg.options import Options, Role
 from snvrg.training import methods
 from snvrg.training.settings import Settings
 
@@ -24,13 +23,13 @@ from snvrg.training.settings import Settings
 @cache
 def role_of(key: str) -> Role | None:
     """That of a dotted setting, or of the section that holds it."""
-    roles, words = _annotations()[0], key.split(".")
+    roles, words = _roles(), key.split(".")
     sections = (".".join(words[:length]) + "." for length in range(1, len(words)))
     return next((roles[each] for each in (key, *sections) if each in roles), None)
 
 
 def keys_with(role: Role) -> set[str]:
-    return {key for key, each in _annotations()[0].items() if each is role and key[-1] != "."}
+    return {key for key, each in _roles().items() if each is role and key[-1] != "."}
 
 
 def is_incidental(override: str) -> bool:
@@ -39,8 +38,8 @@ def is_incidental(override: str) -> bool:
 
 
 def defining(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings that decide a run's result, the same whichever release stored them."""
-    return _as_released({key: flat[key] for key in flat if role_of(key) in (None, Role.EXTENT)})
+    """The settings that decide a run's result."""
+    return {key: flat[key] for key in flat if role_of(key) in (None, Role.EXTENT)}
 
 
 def trajectory(settings: Settings) -> dict[str, Any]:
@@ -53,9 +52,9 @@ def trajectory(settings: Settings) -> dict[str, Any]:
 
 
 def job_hash(config: Config) -> str:
-    """What ends the name of a sweep's folder for this job. Stored sweeps rely on each value."""
+    """What ends the name of a sweep's folder for this job."""
     flat = flatten_config(config)
-    places = _as_released({key: flat.get(key) for key in keys_with(Role.PLACE)})
+    places = {key: flat.get(key) for key in keys_with(Role.PLACE)}
     measured = [flat["diagnose"], flat["log_every"] if config["stop_at"] else None]
     parts = [defining(flat), places, measured, flat["sweep.stage"]]
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:8]
@@ -69,12 +68,6 @@ def is_generated(target: str) -> bool:
     return load is not None and get_type_hints(load)["return"] is Generated
 
 
-def _as_released(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """Without the added settings that are at their defaults."""
-    added = _annotations()[1]
-    return {key: value for key, value in flat.items() if key not in added or value != added[key]}
-
-
 def _values(component: Options) -> dict[str, Any]:
     """Its validated settings, and those that it hands to a user's `_target_`."""
     if not isinstance(target := getattr(component, "target", None), Target):
@@ -83,25 +76,27 @@ def _values(component: Options) -> dict[str, Any]:
 
 
 @cache
-def _annotations() -> tuple[dict[str, Role], dict[str, Any]]:
-    """By their keys, the roles and the added defaults. A user's class takes those of ours."""
-    roles = dict.fromkeys(("resume", "sweep.", "provenance", "references."), Role.RECORD)
+def _roles() -> dict[str, Role]:
+    """By their keys, where a section's ends in a dot. A user's class takes those of ours."""
+    records = ("resume", "sweep.", "provenance", "references.", "implied.")
+    roles = dict.fromkeys(records, Role.RECORD)
     roles["dataset.data_dir"] = Role.EXTENT
-    added = dict(ADDED_ARGUMENTS)
 
     def read(prefix: str, kind: type[Options]) -> None:
         for name, field in kind.model_fields.items():
-            key, section = prefix + name, field.annotation
-            if is_section := type(section) is type(Options):
-                for each in _ours(section):
+            key = prefix + name
+            is_section = type(field.annotation) is type(Options)
+            if is_section:
+                for each in _ours(field.annotation):
                     read(f"{key}.", each)
-            for role in (each for each in field.metadata if isinstance(each, Role)):
-                roles.update(dict.fromkeys([f"{key}.", *[key] * (not is_section)], role))
-            if ADDED in field.metadata:
-                added[key] = field.get_default(call_default_factory=True)
+            for role in field.metadata:
+                if isinstance(role, Role):
+                    roles[f"{key}."] = role
+                    if not is_section:
+                        roles[key] = role
 
     read("", Settings)
-    return roles, added
+    return roles
 
 
 def _ours(base: Any) -> Iterator[type[Options]]:

@@ -9,6 +9,7 @@ from snvrg.components import COMPONENTS, Config, Objects, flatten_config
 from snvrg.data.dataset import Dataset, Generated
 from snvrg.errors import UserError, warn
 from snvrg.runs.folder import RunFolder
+from snvrg.runs.migrations import advice_on_other_samples
 from snvrg.training.budget import UNITS
 from snvrg.training.identity import defining, trajectory
 from snvrg.training.provenance import Origin, changed_code, changed_versions, origin_of
@@ -29,7 +30,7 @@ def load(path: Path, may_start_again: bool = False) -> tuple[Config, "Checkpoint
     if folder.checkpoint.exists():
         from snvrg.runs import checkpoint
 
-        saved = checkpoint.load(folder.checkpoint)
+        saved = checkpoint.load(folder)
         if saved["optimizer_state"] is not None or not saved["global_step"]:
             return saved["config"], saved
         if may_start_again:
@@ -115,6 +116,7 @@ def check_data(settings: Settings, data: Dataset, saved: "Checkpoint") -> None:
         advice = "Point data_dir or dataset.path to the original data"
         if isinstance(data, Generated):
             advice = "This NumPy draws other random numbers. Install the one in its summary.json"
+        advice = advice_on_other_samples(saved["config"]) or advice
         _refuse_outdated(settings, f"{title} now has other samples", advice)
 
 

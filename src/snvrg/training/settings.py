@@ -11,7 +11,6 @@ from snvrg.data.dataset import Source
 from snvrg.data.user_dataset import source_of
 from snvrg.errors import UserError
 from snvrg.options import (
-    ADDED,
     Count,
     NonNegative,
     Options,
@@ -62,7 +61,7 @@ class TrainerOptions(Options):
     num_nodes: Count = 1
     strategy: Annotated[Literal["auto", "ddp"], Role.RECORD] = "auto"
     precision: Literal["32-true", "64-true", "bf16-mixed"] = "32-true"
-    tf32: Annotated[bool, ADDED] = False
+    tf32: bool = False
     gradient_clip_val: NonNegative | None = None
     gradient_clip_algorithm: Annotated[Literal["norm"], Role.EXTENT] = "norm"
     max_steps: Annotated[int, Field(strict=True, ge=-1), Role.EXTENT] = -1
@@ -166,8 +165,6 @@ class Settings(Options):
             torch's operators among the threads.
         reuse_outdated: let a resume or a repeated sweep go on with runs whose
             [data or code has changed](comparing.md#when-the-data-or-the-code-has-changed).
-        old_defaults: snvrg sets this in runs that version 0.3 or an earlier one began, which go on
-            [with its defaults](training.md#runs-of-earlier-versions).
     """
 
     config: dict[str, Any]
@@ -181,7 +178,7 @@ class Settings(Options):
     epochs: Annotated[NonNegative | None, Role.EXTENT]
     passes: Annotated[NonNegative | None, Role.EXTENT]
     grad_evals: Annotated[NonNegative | None, Role.EXTENT]
-    seconds: Annotated[NonNegative | None, Role.EXTENT, ADDED] = None
+    seconds: Annotated[NonNegative | None, Role.EXTENT] = None
     log_every: Annotated[Positive | None, Role.RECORD]
     checkpoint_seconds: Annotated[NonNegative, Role.RECORD]
     seed: Annotated[Whole, Field(lt=2**63)]
@@ -195,7 +192,6 @@ class Settings(Options):
     stop_at: Annotated[dict[Metric, NonNegative], Role.EXTENT]
     parallel: Literal["auto", "gradients", "operators"]
     reuse_outdated: Annotated[bool, Role.RECORD] = False
-    old_defaults: Annotated[bool, Role.RECORD] = False  # what it decides is in the parts' settings
     quiet: bool = False  # no setting: a tuning sweep speaks for its runs
 
     @field_validator("diagnose", mode="before")
@@ -242,7 +238,7 @@ class Settings(Options):
 
 
 def to_settings(config: Config, objects: Objects | None = None) -> Settings:
-    records = ("resume", "references", "sweep", "provenance")
+    records = ("resume", "references", "sweep", "provenance", "implied")
     apart = (*records, "model", "loss")  # the last two need the data and torch
     values = {key: value for key, value in config.items() if key not in apart}
     values |= {

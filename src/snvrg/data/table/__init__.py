@@ -9,7 +9,7 @@ import numpy as np
 from snvrg.data import files
 from snvrg.data.dataset import Dataset
 from snvrg.data.description import Description
-from snvrg.data.table import columns, preparation, questions
+from snvrg.data.table import columns, first_release, preparation, questions
 from snvrg.data.table.cells import Cells
 from snvrg.data.table.file_formats import Format, identify
 from snvrg.data.table.libsvm import read_libsvm
@@ -29,7 +29,7 @@ class Table(TableSettings):
     def load(self, data_dir: Path, seed: int) -> Dataset:
         data = super().load(data_dir, seed)
         fill = self.missing == "mean" and not (data.is_sparse or data.has_images)
-        return preparation.fit(data, fill, self.standardize, may_be_sparse=not self.release)
+        return preparation.fit(data, fill, self.standardize, may_be_sparse=bool(self.sparse))
 
     def read(self, data_dir: Path) -> Dataset:
         kinds, texts = zip(*(identify(path, self.encoding) for path in self.paths), strict=True)
@@ -38,7 +38,9 @@ class Table(TableSettings):
             raise UserError(f"{self.path} is {kinds[0]}, and {self.test_path} is {kinds[1]}.")
         found = self._arrays(kinds[0], texts) if has_arrays else self._columns(kinds, texts)
         found.facts = {"format": kinds[0], **found.facts, "dropped": self._drop_gaps(found)}
-        return self._dataset(found, shuffle=True, release=self.release)
+        if self.first_release:
+            found.labels = first_release.merged_labels(found.labels)
+        return self._dataset(found, shuffle=True)
 
     def read_features(self, path: Path, description: Description) -> Any:
         """The samples of another file like this one, with or without their labels."""
@@ -64,11 +66,11 @@ class Table(TableSettings):
 
     def _columns(self, kinds: Sequence[Format], texts: Sequence[Any]) -> Labelled:
         first = self._sheet(self.path, kinds[0], texts[0])
-        schema = columns.with_types(first, self.release)
+        schema = columns.with_types(first)
         test = self._sheet(self.test_path, kinds[1], texts[1], schema) if self.test_path else None
         found = Labelled([], [], schema.stored(), {"label": schema.label})
         for sheet in filter(None, (first, test)):
-            asked = [] if self.release else list(self._questions(sheet, first, schema))
+            asked = [] if self.first_release else list(self._questions(sheet, first, schema))
             found.inputs.append(columns.training_features(sheet, schema, self, asked))
             found.labels.append(sheet.cells[schema.label])
         row_names = sorted(set(first.schema.columns) - set(schema.columns))
@@ -97,11 +99,12 @@ class Table(TableSettings):
         given = {name: getattr(self, name) for name in _ABOUT_COLUMNS}
         if kind == "LIBSVM" and self.label == "1":  # which is where its label is
             del given["label"]
-        for name in () if self.release else filter(given.get, given):
-            raise UserError(
-                f"dataset.{name}={given[name]} cannot apply to {self.path}, since {kind} has no "
-                "columns of cells. Leave the setting out, or save the data as CSV or Parquet."
-            )
+        for name, value in given.items():
+            if value and not self.first_release:
+                raise UserError(
+                    f"dataset.{name}={value} cannot apply to {self.path}, since {kind} has no "
+                    "columns of cells. Leave the setting out, or save the data as CSV or Parquet."
+                )
         if texts[0]:
             found = Labelled.of(*read_libsvm(texts))
         else:
@@ -110,7 +113,7 @@ class Table(TableSettings):
         if texts[0]:
             cells = sum(each.shape[0] * each.shape[1] for each in found.inputs)
             nonzeros = sum(each.nnz for each in found.inputs)
-            if preparation.stays_sparse(cells, nonzeros) and self.release != 1:
+            if self.sparse and preparation.stays_sparse(cells, nonzeros):
                 return found
             files.check_size(f"{self.path}, as a dense table,", 8 * cells)
             found.inputs = [each.toarray() for each in found.inputs]
@@ -127,9 +130,11 @@ class Table(TableSettings):
     def _narrowed(self, found: Labelled, tables: Sequence[Any], names: Sequence[Any]) -> Labelled:
         blurs, medians = preparation.blurs(tables)
         offsets = np.zeros(len(blurs))
-        if self.standardize and self.release != 1:
+        if self.first_release:  # its runs were trained on the blurred values
+            blurs[:] = 0
+        if self.standardize:
             offsets = np.where(blurs > 1e-4, medians, 0)
-        elif blurs.max() > 0.01 and not self.release:
+        elif blurs.max() > 0.01:
             worst = int(blurs.argmax())
             raise UserError(
                 f"Column {names[worst]!r} of {self.path} has large values close together, "

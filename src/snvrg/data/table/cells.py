@@ -59,6 +59,10 @@ def is_number(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
+def count_numbers(cells: Iterable[str]) -> int:
+    return sum(map(is_number, cells))
+
+
 def numbers(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's value, or NaN, and its unit: a currency's sign, "%" or nothing. 5% is 0.05."""
     (mark, other), units = SPELLING[decimal], np.full(len(cells), "")

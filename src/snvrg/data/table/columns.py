@@ -55,19 +55,18 @@ def _listed(items: Sequence[str]) -> str:
     return "; ".join(items[:100]) + (f"; and {len(items) - 100:,} more" if len(items) > 100 else "")
 
 
-def with_types(sheet: Sheet, release: int | None) -> Schema:
+def with_types(sheet: Sheet) -> Schema:
     """The training sheet's schema, with each feature's type decided from all its cells."""
     declared, label = sheet.schema.categories, sheet.schema.label
     categories, units = {label: declared[label]} if label in declared else {}, {}
-    left_out = set() if release else set(questions.row_names(sheet))
+    left_out = set(questions.row_names(sheet))
     columns = tuple(name for name in sheet.schema.columns if name not in left_out)
     if not columns:
         raise UserError(f"{sheet.path} has no column of features, but only ids. Add one.")
     undeclared = set(sheet.schema.undeclared)
     for name in columns:
         cells = sheet.cells[name]
-        words = cells.words | (cells.units != "") if release else cells.words
-        is_text = name in undeclared and cells.has_text and _is_categorical(cells, words)
+        is_text = name in undeclared and cells.has_text and _is_categorical(cells)
         if name in declared or is_text:
             categories[name] = sorted(set(cells.levels[2]) - cells.gaps)
         elif unit := usual_unit(cells.units):
@@ -76,14 +75,15 @@ def with_types(sheet: Sheet, release: int | None) -> Schema:
     return replace(schema, undeclared=[name for name in columns if name in undeclared])
 
 
-def _is_categorical(cells: Cells, words: np.ndarray) -> bool:
+def _is_categorical(cells: Cells) -> bool:
     """Some words among many different numbers are slips, and not categories."""
+    words = cells.words
     numbers = cells.values[~words & ~cells.missing]
     count, different = words.sum(), len(np.unique(numbers))
     if cells.column.dtype == "category":
         return bool(count) or different > 2
     codes, _, levels = cells.levels
-    if (words == cells.words).all() and all(is_number(levels[c]) for c in np.unique(codes[words])):
+    if all(is_number(levels[c]) for c in np.unique(codes[words])):
         return False  # numbers with the other decimal mark
     return count > len(numbers) or (count > 1 and different <= 10 and not (numbers % 1).any())
 

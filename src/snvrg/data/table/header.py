@@ -1,108 +1,189 @@
-"""Where a text file's samples begin, and what its header is. Titles may stand above both."""
+"""Where a text file's samples begin, and what its header is. Titles may stand above both.
+
+The training file decides whether the columns have names. Any other file is held against that.
+"""
 
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
-from snvrg.data.table.cells import MISSING, TRUTHS, is_number, numbers, tidy
+from snvrg.data.table.cells import MISSING, TRUTHS, count_numbers, is_number, numbers, tidy
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.sheet import names_a_label
-from snvrg.data.table.source import TableSettings
 from snvrg.errors import UserError
 
 Row = list[str]
-Rows = dict[int, Row]  # the cells of a file's first lines that have any, by line number
-Start = tuple[int, Row]  # how many lines are above the samples, and any header
+Rows = dict[int, Row]
+"""The cells of a file's first lines that have any, by line number."""
+
+
+class Start(NamedTuple):
+    """How many lines are above the samples, and the header, which is empty if there is none."""
+
+    skipped: int
+    header: Row
 
 
 def filled(row: Row) -> int:
     return sum(map(bool, row))
 
 
-def guess_start(path: object, rows: Rows, width: int, settings: TableSettings) -> Start:
-    """For a training file, in which about `width` columns are filled."""
-    line = next(n for n, row in rows.items() if 2 * filled(row) > width and not _is_title(n, rows))
-    first, body = rows[line], [row for number, row in rows.items() if number > line]
-    first = first if settings.header is False else _with_row_names(first, body)
-    is_header = settings.header
-    if is_header is None and settings.release == 1:
-        is_header = _first_releases_guess(first, body)
-    elif is_header is None:
-        is_header, is_sure = _guess(first, body)
-        if not is_sure and not settings.release:
-            raise UserError(
-                f"In {path}, line {line} ({', '.join(first[:6])[:200]}) may be the header or a "
-                "sample. Say which with dataset.header=true or dataset.header=false."
-            )
-    if is_header:
-        return line, first
-    # A sample may have many empty cells.
-    above = [n for n in rows if n < line and len(rows[n]) == len(first) and _count_numbers(rows[n])]
-    return min(above, default=line) - 1, []
+def rows_below(line: int, rows: Rows) -> list[Row]:
+    return [row for number, row in rows.items() if number > line]
 
 
-def commented_header(lines: list[str], delimiter: str, width: int) -> Row:
-    """NumPy's `savetxt` writes the names as a comment, in these lines above the samples."""
-    found = []
-    for comment in (line[2:] for line in reversed(lines) if line.startswith("# ")):
-        for separator in (re.escape(delimiter), r"\s*[,;]\s*", r"\s+"):
-            names = [tidy(name).strip('"') for name in re.split(separator, comment.strip())]
-            if filled(names) == len(set(names)) == len(names) == width and not _count_numbers(
-                names
-            ):
-                found.append(names)
-    return max(found, key=lambda names: any(map(names_a_label, names)), default=[])
+def used_columns(rows: Rows) -> list[int]:
+    """The places of those that are filled at least half as often as the fullest."""
+    counts = Counter(place for row in rows.values() for place, cell in enumerate(row) if cell)
+    most = max(counts.values())
+    return sorted(place for place, count in counts.items() if 2 * count >= most)
 
 
-def known_start(path: object, rows: Rows, schema: Schema, settings: TableSettings) -> Start:
-    """For any other. Its samples are the lines that have values of the schema's kinds."""
-    known = {name for each in schema.categories.values() for name in each} | (MISSING - {""})
-    names, count = {n.casefold() for n in schema.columns if schema.header}, len(schema.columns)
-    any_word_fits = not schema.header and len(schema.categories) == count
-    skipped, has_ended = 0, False
-    for line, row in rows.items():
-        if names and names <= {cell.casefold() for cell in row}:
-            return line, _with_row_names(row, [rows[n] for n in rows if n > line])
-        values = [x for x in row if x in known or is_number(x) or x.lower() in TRUTHS]
-        fitting, is_short = filled(row if any_word_fits else values), len(row) < len(schema.wanted)
-        has_name = names & {x.casefold() for x in row if x not in known}
-        has_ended |= bool(fitting) and not (has_name or is_short)
-        if not has_ended and (filled(row) >= count or is_short or not schema.predicts):
-            skipped = line
-        if fitting >= count and not is_short:
-            break
+def first_full_line(rows: Rows) -> int:
+    """That of the header, or else of a sample."""
+    width = len(used_columns(rows))
+    return next(n for n, row in rows.items() if 2 * filled(row) > width and not _is_title(n, rows))
+
+
+def training_start(path: object, rows: Rows, has_header: bool | None) -> Start:
+    """`has_header` is the user's setting."""
+    line = first_full_line(rows)
+    body = rows_below(line, rows)
+    first = rows[line] if has_header is False else _with_row_names(rows[line], body)
+    if has_header is None:
+        has_header = _is_header(first, body)
+    if has_header is None:
+        raise UserError(
+            f"In {path}, line {line} ({', '.join(first[:6])[:200]}) may be the header or a "
+            "sample. Say which with dataset.header=true or dataset.header=false."
+        )
+    if has_header:
+        return Start(line, first)
+    for number, row in rows.items():  # an earlier sample may have many empty cells
+        if number < line and len(row) == len(first) and count_numbers(row):
+            return Start(number - 1, [])
+    return Start(line - 1, [])
+
+
+def _is_header(first: Row, body: list[Row]) -> bool | None:
+    """`None` if it could as well be a sample."""
+    if counts_the_columns(first, body):
+        return True if len(first) >= 10 or _is_unlike(first, body) else None
+
+    words = {i: cell for i, cell in enumerate(first) if cell not in MISSING and not is_number(cell)}
+    below = {i: Counter(row[i] for row in body if i < len(row)) for i in words}
+    new = {i: word for i, word in words.items() if word not in below[i]}
+    all_are_new = len(new) == len(words)
+    if not body or any(map(names_a_label, new.values())):
+        return True
+
+    samples = [row for row in body if row != first and filled(row) > 1]  # a header may be repeated
+    if any(_has_only_numbers(samples, place) for place in words):
+        if not count_numbers(first):
+            return True
+        # Beside numbers like those below, a word may be a slip or the mark of a missing value.
+        are_names = all_are_new and all(map(_has_letters, words.values()))
+        are_whole = all(cell.isdecimal() for cell in first if is_number(cell))
+        return True if are_names and (are_whole or _is_a_scale(first)) else None
+
+    if not count_numbers(first):
+        if 2 * len(new) > len(words):
+            return True
+        return None if new else False
+
+    # Numbers above numbers say nothing. A word that never returns, where all others do, is a name.
+    if all_are_new and any(min(below[i].values(), default=0) > 1 for i in new):
+        return True if _is_unlike(first, body) else None
+    if _is_a_scale(first) and not any(map(_is_a_scale, body[:3])):
+        return None
+    return False
+
+
+def known_start(path: object, rows: Rows, schema: Schema, has_header: bool | None) -> Start:
+    """For a test file, or one to predict."""
+    named = _line_with_the_names(rows, schema)
+    if named is not None:
+        return Start(named, _with_row_names(rows[named], rows_below(named, rows)))
+
+    skipped = _last_line_of_the_heading(rows, schema)
     above = rows.get(skipped, [])
     is_header = filled(above) >= len(schema.wanted)
-    if not is_header and skipped == max(rows, default=0):  # all are too short
+    if not is_header and skipped == max(rows, default=0):  # all rows are too short
         skipped = 0
-    if schema.predicts and not (is_header and (schema.header or _are_names(above))):
-        for line in (n for n in rows if n <= skipped):  # no row may go without an answer
-            if is_header or schema.categories or _count_numbers(rows[line]):
+    is_surely_header = is_header and (schema.header or _are_names(above))
+    if schema.predicts and not is_surely_header:
+        for line, row in rows.items():  # no sample may go without an answer
+            if line <= skipped and (is_header or schema.categories or count_numbers(row)):
                 raise _ambiguous(path, line, "a heading")
     if is_header:
-        return skipped, above
-    (line, row), *body = [each for each in rows.items() if each[0] > skipped] or [(0, [])]
-    # pandas writes a frame's columns as 0, 1, 2 if they have no names.
-    pandas = [[str(n) for n in range(max(count, filled(row)))]]
+        return Start(skipped, above)
+
+    first = min((line for line in rows if line > skipped), default=None)
+    if first is None or has_header is False:
+        return Start(skipped, [])
+    if _numbers_the_columns(path, first, rows, schema):
+        return Start(first, rows[first])
+    return Start(skipped, [])
+
+
+def _line_with_the_names(rows: Rows, schema: Schema) -> int | None:
+    """One that names all features, above the first whole sample."""
+    names = _folded_names(schema)
+    for line, row in rows.items():
+        if names and names <= {cell.casefold() for cell in row}:
+            return line
+        if _is_a_whole_sample(row, schema):
+            break
+    return None
+
+
+def _last_line_of_the_heading(rows: Rows, schema: Schema) -> int:
+    """The heading ends above the first row that has a value of the schema's kinds, and no name."""
+    names, last = _folded_names(schema), 0
+    for line, row in rows.items():
+        is_short = len(row) < len(schema.wanted)
+        has_name = any(x.casefold() in names and x not in schema.known_texts for x in row)
+        if _count_values(row, schema) and not (has_name or is_short):
+            break
+        may_be_a_sample = schema.predicts and not is_short and filled(row) < len(schema.columns)
+        if not may_be_a_sample:
+            last = line
+        if _is_a_whole_sample(row, schema):
+            break
+    return last
+
+
+def _folded_names(schema: Schema) -> set[str]:
+    return {name.casefold() for name in schema.columns} if schema.header else set()
+
+
+def _is_a_whole_sample(row: Row, schema: Schema) -> bool:
+    return len(row) >= len(schema.wanted) and _count_values(row, schema) >= len(schema.columns)
+
+
+def _count_values(row: Row, schema: Schema) -> int:
+    """The cells that a sample could have."""
+    any_word_fits = not schema.header and len(schema.categories) == len(schema.columns)
+    if any_word_fits:
+        return filled(row)
+    return sum(x in schema.known_texts or is_number(x) or x.lower() in TRUTHS for x in row)
+
+
+def _numbers_the_columns(path: object, line: int, rows: Rows, schema: Schema) -> bool:
+    """Whether this line is 0, 1, 2, as pandas writes above a frame without names."""
+    cells = [cell for cell in rows[line] if cell]
+    numberings = [[str(n) for n in range(max(len(schema.columns), len(cells)))]]
     if not schema.header:
-        pandas.append([str(int(name) - 1) for name in schema.columns])
-    cells = list(filter(None, row))
-    if settings.header is False or sorted(cells) not in map(sorted, pandas):
-        return skipped, []
-    if len(cells) > 1 and _is_unlike(row, [each for _, each in body]):
-        return line, row
-    if cells in pandas and (schema.predicts or schema.header):
+        numberings.append([str(int(name) - 1) for name in schema.columns])
+    if sorted(cells) not in map(sorted, numberings):
+        return False
+    if len(cells) > 1 and _is_unlike(rows[line], rows_below(line, rows)):
+        return True
+    if cells in numberings and (schema.predicts or schema.header):
         raise _ambiguous(path, line, "the columns' numbers")
-    return skipped, []
-
-
-def _are_names(row: Row) -> bool:
-    return len(set(filter(None, row))) == filled(row) and all(map(_has_letters, filter(None, row)))
-
-
-def _has_letters(cell: str) -> bool:
-    return any(map(str.isalpha, cell))
+    return False
 
 
 def _ambiguous(path: object, line: int, other: str) -> UserError:
@@ -112,74 +193,76 @@ def _ambiguous(path: object, line: int, other: str) -> UserError:
     )
 
 
-def _is_title(number: int, rows: Rows) -> bool:
+def commented_header(lines: list[str], delimiter: str, width: int) -> Row:
+    """NumPy's `savetxt` writes the names as a comment, in these lines above the samples."""
+    comments = [line[2:].strip() for line in reversed(lines) if line.startswith("# ")]
+    found = []
+    for comment in comments:
+        for separator in (re.escape(delimiter), r"\s*[,;]\s*", r"\s+"):
+            names = [tidy(name).strip('"') for name in re.split(separator, comment)]
+            are_distinct = all(names) and len(set(names)) == len(names)
+            if are_distinct and len(names) == width and not count_numbers(names):
+                found.append(names)
+    return max(found, key=lambda names: any(map(names_a_label, names)), default=[])
+
+
+def counts_the_columns(first: Row, body: list[Row]) -> bool:
+    """Whether it counts up from 0 or 1, apart from at most one cell that no sample has."""
+    digits = [int(cell) for cell in first if cell.isascii() and cell.isdigit()]
+    if len(digits) < max(3, len(first) - 1):
+        return False
+    if digits not in (list(range(len(digits))), list(range(1, len(digits) + 1))):
+        return False
+    if len(digits) == len(first):
+        return True
+    others = set(first) - set(map(str, digits))
+    return not others <= {cell for row in body for cell in row}
+
+
+def _are_names(row: Row) -> bool:
+    cells = [cell for cell in row if cell]
+    return len(set(cells)) == len(cells) and all(map(_has_letters, cells))
+
+
+def _has_letters(cell: str) -> bool:
+    return any(map(str.isalpha, cell))
+
+
+def _is_title(line: int, rows: Rows) -> bool:
     """Text above the header: it is not data, and neither is the wider row after it."""
-    after = next((row for n, row in rows.items() if n > number), None)
-    return after is not None and not _count_numbers(after) and filled(after) > filled(rows[number])
+    after = next((row for number, row in rows.items() if number > line), None)
+    return after is not None and not count_numbers(after) and filled(after) > filled(rows[line])
 
 
-def _with_row_names(header: list[str], body: list[Row]) -> list[str]:
+def _with_row_names(header: Row, body: list[Row]) -> Row:
     """R's `write.table` starts each row but the header with a name of its own."""
-    longer = all(len(row) == len(header) + 1 and row[-1] for row in body)
-    named = len({row[0] for row in body}) == len(body) > 1
-    lacks_one = longer and named and all(header) and not _count_numbers(header)
-    return ["", *header] if lacks_one else header
+    are_longer = all(len(row) == len(header) + 1 and row[-1] for row in body)
+    are_named = len(body) > 1 and len({row[0] for row in body}) == len(body)
+    if are_longer and are_named and all(header) and not count_numbers(header):
+        return ["", *header]
+    return header
 
 
-def _count_numbers(row: Row) -> int:
-    return sum(map(is_number, row))
-
-
-def _guess(first: Row, body: list[Row]) -> tuple[bool, bool]:
-    """Whether the first row is a header, and whether that is sure."""
-    if _counts_the_columns(first, body):
-        return True, len(first) >= 10 or _is_unlike(first, body)
-    others = [row for row in body if row != first and filled(row) > 1]  # a header may be repeated
-    words = [(i, x) for i, x in enumerate(first) if x not in MISSING and not is_number(x)]
-    below = {i: Counter(row[i] for row in body if i < len(row)) for i, _ in words}
-    new = [(i, cell) for i, cell in words if cell not in below[i]]
-    if not body or any(names_a_label(cell) for _, cell in new):
-        return True, True
-    if any(_has_only_numbers(others, i) for i, _ in words):
-        # Beside numbers like those below, a word may be a slip or the mark of a missing value.
-        are_names = len(new) == len(words) and all(_has_letters(cell) for _, cell in words)
-        are_whole = all(cell.isdecimal() for cell in first if is_number(cell))
-        return True, not _count_numbers(first) or (are_names and (are_whole or _is_a_scale(first)))
-    if not _count_numbers(first):
-        return 2 * len(new) > len(words), 2 * len(new) > len(words) or not new
-    # Numbers above numbers say nothing. A word that never returns, where all others do, is a name.
-    if len(new) == len(words) and any(min(below[i].values(), default=0) > 1 for i, _ in new):
-        return True, _is_unlike(first, body)
-    return False, not (_is_a_scale(first) and not any(map(_is_a_scale, body[:3])))
+def _column(rows: list[Row], place: int) -> set[str]:
+    """Its different cells, apart from gaps."""
+    return {row[place] for row in rows if place < len(row)} - MISSING
 
 
 def _has_only_numbers(rows: list[Row], place: int) -> bool:
-    cells = {row[place] for row in rows if place < len(row)} - MISSING
+    cells = _column(rows, place)
     return bool(cells) and all(map(is_number, cells))
 
 
 def _is_unlike(first: Row, body: list[Row]) -> bool:
     """Whether its numbers are all whole, and one of them stands above a column that has none."""
-    places = [i for i, cell in enumerate(first) if is_number(cell)]
-    if not all(first[i].isdecimal() for i in places):
+    places = [place for place, cell in enumerate(first) if is_number(cell)]
+    if not all(first[place].isdecimal() for place in places):
         return False
-    columns = ([row[i] for row in body if i < len(row) and row[i] not in MISSING] for i in places)
-    return any(each and not any(x.lstrip("-").isdecimal() for x in each) for each in columns)
-
-
-def _first_releases_guess(first: Row, body: list[Row]) -> bool:
-    usual = np.median([_count_numbers(row) for row in body] or [len(first)])
-    count, named = _count_numbers(first), any(map(names_a_label, first))
-    return _counts_the_columns(first, body) or count == 0 or 2 * count < usual or named
-
-
-def _counts_the_columns(first: Row, body: list[Row]) -> bool:
-    digits = [int(cell) for cell in first if cell.isascii() and cell.isdigit()]
-    counts = list(range(len(digits) + 1))
-    counting = len(digits) >= max(3, len(first) - 1) and digits in (counts[:-1], counts[1:])
-    if not counting or len(digits) == len(first):
-        return counting
-    return not set(first) - set(map(str, digits)) <= {cell for row in body for cell in row}
+    for place in places:
+        cells = _column(body, place)
+        if cells and not any(cell.lstrip("-").isdecimal() for cell in cells):
+            return True
+    return False
 
 
 def _is_a_scale(row: Row) -> bool:

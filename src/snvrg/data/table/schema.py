@@ -2,7 +2,8 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,8 @@ class Schema:
 
     def stored(self) -> dict[str, Any]:
         """As fields of `Description`."""
-        rest = {k: value for k, value in vars(self).items() if k not in ("categories", "predicts")}
+        rest = {each.name: getattr(self, each.name) for each in fields(self)}
+        del rest["categories"], rest["predicts"]
         categories = {name: each for name, each in self.categories.items() if name != self.label}
         return {"columns": rest.pop("columns"), "categories": categories, "schema": rest}
 
@@ -65,6 +67,11 @@ class Schema:
     @property
     def gaps(self) -> frozenset[str]:
         return MISSING.union(self.marks)
+
+    @cached_property
+    def known_texts(self) -> frozenset[str]:
+        """The words that a sample may have: categories, and marks for a missing value."""
+        return (MISSING - {""}).union(*self.categories.values())
 
     def by_order(self, source: object, widths: Iterable[int]) -> dict[str, int]:
         """The wanted columns' places in a table without names, which has one of these widths."""

@@ -61,11 +61,11 @@ def first_schema(
     group_by = column(settings.group_by, "group_by") if settings.group_by else ""
     order_by = column(settings.order_by, "order_by") if settings.order_by else ""
     ignored = {column(name, "ignore") for name in settings.ignore} | {group_by, order_by} - {""}
-    left = kept if settings.release == 1 else [n for n in kept if n not in ignored] or kept
+    left = [name for name in kept if name not in ignored] or kept
     spelled = {name.lower(): name for name in left}
     label = next(filter(names_a_label, left), "")
     # Beside an x, or before a column of words, y is more likely a coordinate.
-    if not (label or "x" in spelled or in_text or settings.release == 1):
+    if not (label or "x" in spelled or in_text):
         label = spelled.get("y", "")
     label = column(settings.label, "label") if settings.label else label or left[-1]
     if label in (group_by, order_by):
@@ -98,7 +98,7 @@ def sheet_of(
     source: object, columns: dict[str, Any], schema: Schema, settings: TableSettings, usual: str
 ) -> Sheet:
     """Where the schema has no decimal mark yet, the features decide it, or else the label."""
-    may_vote = settings.task != "classification" and settings.release != 1
+    may_vote = settings.task != "classification"
     for names in (schema.columns, [schema.label] if may_vote and not schema.predicts else []):
         voters = [columns[n] for n in names if n not in schema.categories and not schema.decimal]
         texts = (x.unique() for x in voters if x.dtype.kind == "O" and x.dtype != "category")
@@ -111,7 +111,6 @@ def sheet_of(
                 )
             schema = replace(schema, decimal=mark or usual)
     gaps = {name: schema.gaps.difference(each) for name, each in schema.categories.items()}
-    gaps |= {schema.label: frozenset([""])} if settings.release == 1 else {}
     mark = schema.decimal or "point"
     found = {name: Cells(each, mark, gaps.get(name, schema.gaps)) for name, each in columns.items()}
     return Sheet(source, found, schema)
@@ -132,5 +131,5 @@ def typed_sheet(source: object, frame: Any, settings: TableSettings, known: Sche
                 f"{source} has lists or records in the column {name!r}. Spread them over columns, "
                 "or leave it out with dataset.ignore."
             )
-    mark, usual = settings.decimal or ("point" if settings.release else None), schema.decimal
-    return sheet_of(source, columns, replace(schema, decimal=mark), settings, usual or "point")
+    usual = schema.decimal or "point"
+    return sheet_of(source, columns, replace(schema, decimal=settings.decimal), settings, usual)

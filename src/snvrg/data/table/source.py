@@ -16,7 +16,7 @@ from snvrg.data.table.libsvm import read_libsvm_inputs
 from snvrg.data.table.ranks import equal_rows, ranks_of
 from snvrg.data.table.targets import Task, read_targets
 from snvrg.errors import UserError
-from snvrg.options import ADDED, Proportion, Role, UserPath
+from snvrg.options import Proportion, Role, UserPath
 
 
 @dataclass
@@ -59,8 +59,8 @@ class FileSource(ClassificationSource):
     path: Annotated[UserPath, Role.PLACE]
     test_path: Annotated[UserPath | None, Role.PLACE] = None
     test_fraction: Proportion = 0.2
-    task: Annotated[Task, ADDED] = "auto"
-    equal_rows: Annotated[Literal["auto", "together", "independent"], ADDED] = "auto"
+    task: Task = "auto"
+    equal_rows: Literal["auto", "together", "independent"] = "auto"
     encoding: str | None = None
 
     @property
@@ -78,7 +78,7 @@ class FileSource(ClassificationSource):
             raise UserError(f"{path} is {kind}, and the run was trained on another format.")
         return read_libsvm_inputs(text, description.first_index, description.input_shape[0])
 
-    def _dataset(self, found: Labelled, shuffle: bool, release: int | None = None) -> Dataset:
+    def _dataset(self, found: Labelled, shuffle: bool) -> Dataset:
         first, last = found.inputs[0].shape, found.inputs[-1].shape
         if first[1:] != last[1:]:
             raise UserError(
@@ -86,7 +86,7 @@ class FileSource(ClassificationSource):
                 f"have {first[1:]}. Give both the same columns."
             )
         task = "classification" if found.has_classes and self.task == "auto" else self.task
-        values, names = read_targets(self.path, found.labels, task, release)
+        values, names = read_targets(self.path, found.labels, task)
         train, *tests = map(Split, found.inputs, np.split(values, first[:1]))
         test = tests[0] if tests else None
         if self._divides(bool(test)):
@@ -107,6 +107,7 @@ class TableSettings(FileSource):
 
     Attributes:
         standardize: give features and numeric targets mean 0 and deviation 1 in training.
+        sparse: `auto` keeps a large table that is mostly zeros sparse in memory.
         label: the label's column, by its name or its position from 1.
         ignore: columns to leave out.
         header: whether the first row has the columns' names.
@@ -120,28 +121,22 @@ class TableSettings(FileSource):
         missing_marks: further spellings of a missing value, such as `-` or `-999`.
         group_by: a column, such as a patient's id, whose rows stay on one side of every split.
         order_by: a column of numbers or dates, whose latest rows are held out.
-        first_release, second_release: read the file as version 0.1 or 0.2 did. Their stored runs
-            get this by themselves.
+        first_release: read the file as version 0.1 did. Its stored runs get this by themselves.
     """
 
     standardize: bool = True
+    sparse: Literal["auto", False] = "auto"
     label: str | None = None
     ignore: list[str] = Field(default_factory=list)
     header: bool | None = None
     delimiter: Literal["comma", "semicolon", "tab", "pipe", "space"] | None = None
     decimal: Literal["point", "comma"] | None = None
-    sheet: Annotated[str | None, ADDED] = None
-    categorical: Annotated[Literal["one_hot"] | None, ADDED] = None
-    categorical_columns: Annotated[list[str], ADDED] = Field(default_factory=list)
-    numeric_columns: Annotated[list[str] | Literal["all"], ADDED] = Field(default_factory=list)
-    missing: Annotated[Literal["drop", "mean"] | None, ADDED] = None
-    missing_marks: Annotated[list[str], ADDED] = Field(default_factory=list)
-    group_by: Annotated[str | None, ADDED] = None
-    order_by: Annotated[str | None, ADDED] = None
+    sheet: str | None = None
+    categorical: Literal["one_hot"] | None = None
+    categorical_columns: list[str] = Field(default_factory=list)
+    numeric_columns: list[str] | Literal["all"] = Field(default_factory=list)
+    missing: Literal["drop", "mean"] | None = None
+    missing_marks: list[str] = Field(default_factory=list)
+    group_by: str | None = None
+    order_by: str | None = None
     first_release: Annotated[bool, Role.RECORD] = False
-    second_release: Annotated[bool, Role.RECORD] = False
-
-    @property
-    def release(self) -> int | None:
-        """The earlier one whose reading is kept."""
-        return 1 if self.first_release else 2 if self.second_release else None

@@ -1,7 +1,7 @@
 """From labels as the files spell them to classes, or to numbers to predict."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 from unicodedata import normalize
 
 import numpy as np
@@ -23,84 +23,161 @@ Task = Literal["auto", "classification", "regression"]
 _OTHER_COLUMN = "If the labels are in another column, name it with dataset.label="
 
 
-def read_targets(
-    path: object, labels: Sequence[Cells], task: Task, release: int | None
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """All files' targets in a row, and the names of any classes.
+class _Labels(NamedTuple):
+    """The different labels of all files.
 
-    A class is as it is spelt, but `1`, `+1` and `1.0` are one if all are whole numbers. An earlier
-    `release` merged all equal numbers.
+    Attributes:
+        which: each row's place among them.
+        values: NaN for one that is no number in the usual `unit`.
     """
-    joined = np.concatenate([each.values for each in labels])
-    are_typed = all(each.column.dtype.kind in "uif" for each in labels)
-    if any(each.missing.any() for each in labels) or (are_typed and np.isinf(joined).any()):
+
+    which: np.ndarray
+    texts: list[str]
+    values: np.ndarray
+    unit: str
+
+    @property
+    def are_numbers(self) -> bool:
+        return bool(np.isfinite(self.values).all())
+
+    @property
+    def are_whole(self) -> bool:
+        return self.are_numbers and not (self.values % 1).any()
+
+    @property
+    def example(self) -> str:
+        """The first that is no number, if there is one."""
+        return quoted(self.texts[int(np.isfinite(self.values).argmin())])
+
+
+def read_targets(
+    path: object, columns: Sequence[Cells], task: Task
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The targets of the training file and any test file in a row, and the names of any classes."""
+    joined = np.concatenate([each.values for each in columns])
+    are_typed = all(each.column.dtype.kind in "uif" for each in columns)
+    if any(each.missing.any() for each in columns) or (are_typed and np.isinf(joined).any()):
         raise UserError(f"{path} has a label that is missing or infinite. Remove its sample.")
     if are_typed and (task == "regression" or (task == "auto" and (joined % 1).any())):
         return joined, ()
-    which, texts, values, unit = _spellings(labels, release)
-    if unit and task != "regression" and (release or len(set(texts[:99])) <= 10):
-        values[:] = np.nan  # a few prices or rates are classes
-    count, numeric, different = len(labels[0].column), np.isfinite(values), len(np.unique(values))
-    whole, odd = not (values % 1).any(), quoted(texts[int(numeric.argmin())])
-    if task == "regression" and not numeric.all():
-        raise UserError(
-            f"{path} has the label {odd}, which is not a number. Correct it, or list it in "
-            f"dataset.missing_marks. {_OTHER_COLUMN}."
-        )
-    fractions = {(t, v) for t, v in zip(texts[:99], values, strict=False) if v % 1 and not release}
-    spelt_apart = len({value for _, value in fractions}) < len(fractions)  # as 1.1 and 1.10 are
-    are_codes = spelt_apart and different < 10 and labels[0].decimal == labels[-1].decimal
-    are_many = different > min(MAX_CLASSES, max(2, 0.8 * count))
-    are_numbers = numeric.all() and (are_many or bool(unit) or not (whole or are_codes))
-    asks = task == "auto" and not release
-    if task == "regression" or (task == "auto" and are_numbers):
-        if asks and labels[0].counts_the_rows():
+
+    labels = _different_labels(columns)
+    are_few_prices = labels.unit and len(set(labels.texts[:99])) <= 10
+    if are_few_prices and task != "regression":  # which are classes
+        labels.values[:] = np.nan
+
+    if task == "regression":
+        if not labels.are_numbers:
+            raise UserError(
+                f"{path} has the label {labels.example}, which is not a number. Correct it, or "
+                f"list it in dataset.missing_marks. {_OTHER_COLUMN}."
+            )
+        return labels.values[labels.which], ()
+    if task == "auto" and _are_quantities(labels, columns):
+        if columns[0].counts_the_rows():
             raise UserError(
                 f"{path} has labels that count its rows, as an id does. {_OTHER_COLUMN}. "
                 "Otherwise set dataset.task=regression."
             )
-        return values[which], ()
+        return labels.values[labels.which], ()
 
-    if numeric.all() and (whole or release):
-        pairs = zip(texts, values.tolist(), strict=True)
-        texts = [text if text.isdecimal() and not release else spelled(x) for text, x in pairs]
-    order = sorted(zip(values if numeric.all() else 0 * numeric, texts, strict=True))
-    codes = {name: code for code, name in enumerate(dict.fromkeys(name for _, name in order))}
-    names, classes = tuple(codes), np.array([codes[text] for text in texts], np.int64)[which]
-    many = f"{path} has {len(names):,} different labels in {count:,} samples, such as {odd}"
-    if not 2 <= len(names) <= MAX_CLASSES:
-        raise UserError(f"{many}, so they are not classes. {_OTHER_COLUMN}.")
-    if unseen := np.setdiff1d(classes, classes[:count]).tolist():
-        advice = ", or set dataset.task=regression" if numeric.all() else ""
-        name = quoted(names[unseen[0]])
-        raise UserError(f"The test label {name} is not among those of {path}. Correct it{advice}.")
-    if asks:
-        for question in _questions(names, classes[:count], values[which], odd):
+    classes, names = _classes(labels)
+    training = classes[: len(columns[0].column)]
+    _check_classes(path, labels, names, classes, training)
+    if task == "auto":
+        for question in _questions(names, training, labels.values[labels.which], labels.example):
             raise UserError(f"{path} {question}, or keep these with dataset.task=classification.")
     return classes, names
 
 
-def _spellings(labels: Sequence[Cells], release: int | None) -> tuple[Any, list[str], Any, str]:
-    """Each row's place among the different labels, their texts, their values, and their unit."""
-    which, texts, found, by_value = [], list[str](), [], dict[Any, str]()
-    for cells in labels:
-        codes, distinct, (*levels, _) = cells.levels
+def _different_labels(columns: Sequence[Cells]) -> _Labels:
+    which, values, units = [], [], []
+    texts: list[str] = []
+    training_names: dict[Any, str] = {}
+    for cells in columns:
+        codes, distinct, _ = cells.levels
         which.append(codes + len(texts))
-        if release == 1:
-            levels = [level.replace(",", ".") for level in levels]
-        has_commas = cells.has_text and cells.decimal == "comma" and release != 1
-        marks = ("comma", "point") if has_commas else ("point", "comma")
-        values, units = numbers(levels, marks[0])
-        others = np.flatnonzero(np.isnan(values))  # may have the other mark
-        values[others], units[others] = numbers([levels[i] for i in others], marks[1])
-        found.append((values, units))
-        for cell in distinct:  # a value that never was text takes the training file's name
-            name = normalize("NFC", " ".join(cell.split())) if isinstance(cell, str) else None
-            texts.append(name or by_value.get(cell) or spelled(cell))
-        pairs = zip(texts, values.tolist(), strict=False)
-        by_value = by_value or {TRUTHS.get(text.lower(), value): text for text, value in pairs}
-    values, units = map(np.concatenate, zip(*found, strict=True))
-    return np.concatenate(which), texts, in_unit(values, units, unit := usual_unit(units)), unit
+        own_values, own_units = _numbers_in(cells)
+        values.append(own_values)
+        units.append(own_units)
+        texts += [_name(cell, training_names) for cell in distinct]
+        if cells is columns[0]:
+            for text, value in zip(texts, own_values.tolist(), strict=True):
+                training_names[TRUTHS.get(text.lower(), value)] = text
+    all_units = np.concatenate(units)
+    unit = usual_unit(all_units)
+    in_that_unit = in_unit(np.concatenate(values), all_units, unit)
+    return _Labels(np.concatenate(which), texts, in_that_unit, unit)
+
+
+def _numbers_in(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+    """The values and units of its different cells, by the file's decimal mark or else the other."""
+    levels = cells.levels[2][:-1]
+    if cells.has_text and cells.decimal == "comma":
+        mark, other_mark = "comma", "point"
+    else:
+        mark, other_mark = "point", "comma"
+    values, units = numbers(levels, mark)
+    unread = np.flatnonzero(np.isnan(values))
+    values[unread], units[unread] = numbers([levels[place] for place in unread], other_mark)
+    return values, units
+
+
+def _name(cell: Any, training_names: Mapping[Any, str]) -> str:
+    """A value that never was text takes the name that the training file has for it."""
+    if isinstance(cell, str):
+        return normalize("NFC", " ".join(cell.split()))
+    return training_names.get(cell) or spelled(cell)
+
+
+def _are_quantities(labels: _Labels, columns: Sequence[Cells]) -> bool:
+    if not labels.are_numbers:
+        return False
+    different = len(np.unique(labels.values))
+    are_many = different > min(MAX_CLASSES, max(2, 0.8 * len(columns[0].column)))
+    if are_many or labels.unit:
+        return True
+    if labels.are_whole:
+        return False
+    # A few fractions are codes if equal ones are spelt apart, as 1.1 and 1.10 are.
+    pairs = zip(labels.texts[:99], labels.values, strict=False)
+    fractions = {(text, value) for text, value in pairs if value % 1}
+    are_spelt_apart = len({value for _, value in fractions}) < len(fractions)
+    share_a_mark = columns[0].decimal == columns[-1].decimal
+    return not (are_spelt_apart and different < 10 and share_a_mark)
+
+
+def _classes(labels: _Labels) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each row's class, and their names: in the order of numbers, or else of the alphabet.
+
+    A class is as it is spelt, but `1`, `+1` and `1.0` are one if all are whole numbers.
+    """
+    texts, values = labels.texts, labels.values.tolist()
+    if labels.are_whole:
+        pairs = zip(texts, values, strict=True)
+        texts = [text if text.isdecimal() else spelled(value) for text, value in pairs]
+    if labels.are_numbers:
+        ordered = [text for _, text in sorted(zip(values, texts, strict=True))]
+    else:
+        ordered = sorted(texts)
+    names = tuple(dict.fromkeys(ordered))
+    codes = {name: code for code, name in enumerate(names)}
+    return np.array([codes[text] for text in texts], np.int64)[labels.which], names
+
+
+def _check_classes(
+    path: object, labels: _Labels, names: Sequence[str], classes: np.ndarray, training: np.ndarray
+) -> None:
+    if not 2 <= len(names) <= MAX_CLASSES:
+        raise UserError(
+            f"{path} has {len(names):,} different labels in {len(training):,} samples, such as "
+            f"{labels.example}, so they are not classes. {_OTHER_COLUMN}."
+        )
+    unseen = np.setdiff1d(classes, training)
+    if len(unseen):
+        advice = ", or set dataset.task=regression" if labels.are_numbers else ""
+        name = quoted(names[unseen[0]])
+        raise UserError(f"The test label {name} is not among those of {path}. Correct it{advice}.")
 
 
 def _questions(

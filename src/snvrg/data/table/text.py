@@ -1,22 +1,20 @@
 """A text file as plain UTF-8, whatever its compression, byte-order mark and line ends."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
-import re
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from snvrg.data import files
-from snvrg.encoding import decode, encoding_of
+from snvrg.encoding import decode
 from snvrg.errors import UserError
 
 MAX_FILE_BYTES = 2 * 2**30
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
-_ADVICE = "Save it as UTF-8, or name its code page, such as dataset.encoding=cp1252."
+_ADVICE = "Save it as UTF-8, or name its encoding, such as dataset.encoding=cp1252 or utf-16-le."
 
 
 def first_bytes(path: Path) -> bytes:
@@ -35,22 +33,12 @@ def unpacked(path: Path) -> bytes:
 
 
 class TextFile:
-    """`head` has the first lines of its `content`. It `is_plain` if a parser may open `path`."""
+    """`content` is UTF-8 with Unix line ends, and `head` has its first lines."""
 
     def __init__(self, path: Path, given: bytes, encoding: str | None = None) -> None:
         try:
-            codecs.lookup(encoding or "utf-8")
+            text = decode(path, given, _ADVICE, encoding)
         except LookupError:
             raise UserError(f"dataset.encoding={encoding} is not known. Try cp1252.") from None
-        content, encoding = given.replace(codecs.BOM_UTF8, b""), encoding_of(given, encoding)
-        if encoding != "utf-8":
-            content = decode(path, given, _ADVICE, encoding).replace("\ufeff", "").encode()
-        elif not content.isascii():
-            decode(path, content, _ADVICE, encoding)  # only to check it
-        if b"\0" in (content := content.rstrip(b"\x1a\0")):
-            raise UserError(f"{path} is not text, nor of any format that is known here.")
-        if b"\r" in content and re.search(rb"\r(?!\n)", content):
-            content = re.sub(rb"\r\r\n|\r\n?", b"\n", content)
-        on_disk = given.startswith(first_bytes(path)) and len(given) - len(content) in (0, 3)
-        self.path, self.content, self.is_plain = path, content, on_disk and given.endswith(content)
-        self.head = [line.decode().rstrip("\r\n") for line in islice(io.BytesIO(content), 1000)]
+        self.path, self.content = path, text.encode()
+        self.head = [line.decode().rstrip("\n") for line in islice(io.BytesIO(self.content), 1000)]

@@ -23,10 +23,9 @@ _ATTRIBUTE = r"""(?im)^( *@attribute +(?:'.*'|".*"|\S+) +)"""
 
 
 def read_arff(file: TextFile, settings: TableSettings, known: Schema | None) -> Sheet:
-    text = file.content.decode().replace("\t", " ").replace("\r", "")
+    text = file.content.decode().replace("\t", " ")
     # The library knows no ranges and no dates, and would cut an integer's fraction off.
-    kinds = {"integer": "integer" if settings.release else "numeric", "(real|numeric)": "numeric"}
-    for given, kind in (kinds | {"date": "string"}).items():
+    for given, kind in (("(integer|real|numeric)", "numeric"), ("date", "string")):
         text = re.sub(rf"{_ATTRIBUTE}{given}\b.*", rf"\1{kind}", text)
     width = len(re.findall(_ATTRIBUTE, text))
     cells = width * (text.count("\n") - width)  # its sparse rows become dense
@@ -75,7 +74,7 @@ def read_xlsx(path: Path, settings: TableSettings, known: Schema | None) -> Shee
     if known and known.predicts and settings.missing:  # the last column may be there, and empty
         width, height = width + 1, max(compress(count(1), map(len, rows)))
     decimal = settings.decimal or (known and known.decimal) or "point"
-    mark = SPELLING["point" if settings.release else decimal][0]  # as its texts have it
+    mark = SPELLING[decimal][0]  # as its texts have it
     csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
         [str(x).replace(".", mark) if isinstance(x, float) else x for x in row[:width]]
         + [None] * (width - len(row))
