@@ -14,8 +14,8 @@ from snvrg import environment
 from snvrg.components import flatten_config
 from snvrg.errors import UserError
 from snvrg.runs.folder import JOB_FOLDERS, OUTDATED, RunFolder
-from snvrg.runs.formats import FILE_READERS
 from snvrg.runs.metrics import read_metrics, read_table
+from snvrg.runs.migrations import FILE_READERS, as_asked_for
 from snvrg.training.identity import defining, is_generated
 from snvrg.training.methods.weight_decay import Term, is_part_of_the_problem
 
@@ -49,7 +49,8 @@ class RunResult:
         settings = defining(self.config)
         settings.pop("optimizer.report_weight_decay", None)  # which `term` stands for
         usual = "cross_entropy" if "test_error" in self.metrics else "squared"
-        if settings.get("loss._target_") == f"snvrg.models.losses.{usual}":  # which `auto` takes
+        alike = [f"snvrg.models.losses.{name}" for name in ("auto", usual)]
+        if settings.get("loss._target_") in alike:
             settings = {k: v for k, v in settings.items() if not k.startswith("loss.")}
         return {key: value for key, value in settings.items() if key != "seed"}
 
@@ -189,7 +190,7 @@ def _is_a_sweeps(outdated: Path) -> bool:
 
 
 def _read_run(folder: RunFolder, hidden: dict[str, list[Any]]) -> RunResult:
-    config = flatten_config(environment.public(folder.read_stored_config(), hidden))
+    config = flatten_config(environment.public(as_asked_for(folder.read_stored_config()), hidden))
     summary = folder.read_summary() or {}
     metrics = read_metrics(folder, ended=bool(summary))
     if not folder.errors_are_rates():
@@ -212,7 +213,7 @@ def by_problem(
     # Earlier releases left the terms in the losses of a sweep that judged them on validation data.
     any_decay = {run.path.parent for run in runs if run.config.get("sweep.any_weight_decay")}
 
-    # Other settings may read the same samples from a file, as a resumed older run's do.
+    # Other settings may read the same samples from a file.
     of_files = [run for run in runs if run.config.get("dataset._target_") in FILE_READERS]
     readers = {run.summary.get("data_fingerprint"): run for run in of_files if run.summary}
 

@@ -5,7 +5,6 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -24,7 +23,8 @@ from snvrg.components import Config, Objects, flatten_config, key_of, validate
 from snvrg.composition import PATHS, TEXTS, overridden, resolve
 from snvrg.errors import UserError, warn
 from snvrg.interpolation import Interpolation, literal, map_values, quoted, spelled
-from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name
+from snvrg.runs.folder import safe_name, stored_jobs
+from snvrg.runs.migrations import overrides_to_continue
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult
 from snvrg.sweeps.planning import title_of
@@ -86,8 +86,9 @@ class Sweeper(BasicSweeper):
         chosen = tuning.optimizers or tuning.grids
         if tuning.tunes and chosen and not any(key_of(each) == "optimizer" for each in arguments):
             arguments.append(f"optimizer={','.join(chosen)}")
-        if self._reuses and _has_old_defaults(self._folder):
-            arguments.insert(0, "++old_defaults=true")
+        if self._reuses:
+            stored = (config for _, config in stored_jobs(self._folder))
+            arguments = [*overrides_to_continue(stored), *arguments]
         parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
         jobs = self.split_arguments(parser.parse_overrides(arguments), None)[0]
         if problems := [each for each in tuning.problems.values() if each]:
@@ -162,15 +163,6 @@ def _sweep_section(config: Any) -> Any:
 
 def _flat_with_references(cfg: Any) -> Config:
     return flatten_config(environment.as_interpolations(resolve(_without_hydra(cfg))))
-
-
-def _has_old_defaults(folder: Path) -> bool:
-    """A sweep that is reused goes on as it began, so that it finds its jobs."""
-    for path in sorted(folder.glob(JOB_FOLDERS)):
-        with suppress(UserError, OSError):  # a job that was killed before it wrote its settings
-            if RunFolder(path).read_config()["old_defaults"]:
-                return True
-    return False
 
 
 def _as_typed(override: str) -> str:

@@ -20,7 +20,8 @@ from snvrg import environment
 from snvrg.components import COMPONENTS, Config, Objects, flatten_config, key_of
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError, first_line
-from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name
+from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name, stored_jobs
+from snvrg.runs.migrations import as_asked_for
 from snvrg.sweeps.outdated import set_aside_outdated
 from snvrg.sweeps.tuning import measure_for
 from snvrg.training import run
@@ -183,10 +184,18 @@ def folder_of(config: Config, overrides: Sequence[str], sweep_dir: Path) -> Path
         ):
             words.append(f"{key.rpartition('.')[2]}-{flat[key]}")
     words = [str(word) for word in words if word]
-    digest = job_hash(environment.without_secret_variables(config))
-    ending = f"_seed-{safe_name(str(flat['seed']))}_{digest}"
-    whole = sweep_dir / (safe_name("_".join(words)) + ending)  # as version 0.2 named it
-    return whole if os.path.lexists(whole) else sweep_dir / (_shortened(words) + ending)
+    seed = f"_seed-{safe_name(str(flat['seed']))}_"
+    path = sweep_dir / f"{_shortened(words)}{seed}{_digest(config)}"
+    if config["reuse_outdated"] is True and not path.exists():  # another version may have named it
+        wanted = _digest(as_asked_for(config))
+        for other, stored in stored_jobs(sweep_dir, f"*{seed}*"):
+            if _digest(as_asked_for(stored)) == wanted:
+                return other
+    return path
+
+
+def _digest(config: Config) -> str:
+    return job_hash(environment.without_secret_variables(config))
 
 
 def _shortened(words: list[str]) -> str:

@@ -3,13 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from snvrg.errors import UserError
 from snvrg.optim.sampler import NestedBatchSampler
 from snvrg.optim.sampler import Sampler as Sampler
 from snvrg.optim.schedule import Schedule
-from snvrg.options import ADDED, Count, NonNegative, Options, Positive
+from snvrg.options import Count, NonNegative, Options, Positive
 from snvrg.training.methods.weight_decay import Term, spare
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ class Recipe(Options):
             with fewer than two dimensions.
     """
 
-    weight_decay_on: Annotated[Literal["all", "matrices"], ADDED] = "all"
+    weight_decay_on: Literal["all", "matrices"] = "all"
 
     @property
     def depends_on_budget(self) -> bool:
@@ -72,7 +72,7 @@ class BaseMethod(Recipe):
 
     is_a_solver: ClassVar[bool] = False  # whether it needs `Setup.objective`
     weight_decay: NonNegative = 0.0
-    report_weight_decay: Annotated[bool, ADDED] = True
+    report_weight_decay: bool = True
 
     @property
     def weight_decay_in_loss(self) -> float:

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from snvrg.components import Target, validate
 from snvrg.errors import UserError, blamed_on
-from snvrg.options import ADDED, Count, NonNegative, Whole
+from snvrg.options import Count, NonNegative, Whole
 from snvrg.training.methods.base import BaseMethod, Recipe, Setup
 from snvrg.training.methods.baselines import Minibatch
 from snvrg.training.methods.beyond import Wrapped
@@ -59,7 +59,7 @@ class _BuiltFromTarget(BaseMethod):
     target: Any
     lr: NonNegative | None = None
     rest: dict[str, Any] | None = None
-    create_graph: Annotated[bool, ADDED] = False
+    create_graph: bool = False
 
     @property
     def is_ours(self) -> bool:

@@ -26,7 +26,7 @@ from snvrg.runs.folder import (
     write_atomically,
     writing,
 )
-from snvrg.runs.formats import FORMAT_VERSION
+from snvrg.runs.migrations import FORMAT_VERSION, with_format
 from snvrg.training.loop import TrainingModule
 from snvrg.training.overruling import overrules_decay
 from snvrg.training.recording import optimizer_state
@@ -141,7 +141,7 @@ class Recorder:
             state, attributes = self._optimizer_state()
             content = Checkpoint(
                 format_version=FORMAT_VERSION,
-                config=environment.stored(module.config),
+                config=with_format(environment.stored(module.config)),
                 description=module.description,
                 data_fingerprint=self._fingerprint,
                 state_dict=dict(module.model.state_dict()),
