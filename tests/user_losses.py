@@ -71,17 +71,23 @@ class Hooked(Clamping):
     on_train_batch_end = None
 
     def on_train_start(self):
-        self.log("epochs", self.trainer.max_epochs)
+        self.log("epoch", self.current_epoch)
 
     def on_train_epoch_end(self):
         raise AssertionError("It might save a file.")
+
+
+class Asking(Lit):
+    def on_fit_start(self):
+        self.weight = self.trainer.datamodule.class_weights
 
 
 class Annealing(Lit):
     factor = 1.0
 
     def on_train_epoch_start(self):
-        self.factor = 1 / (1 + self.current_epoch)
+        if self.current_epoch == 10:
+            self.factor = 0.5
 
     def training_step(self, batch, batch_idx):
         return self.factor * smoothed(self(batch[0]), batch[1])

@@ -1,5 +1,6 @@
 """Weighted means as people write them, losses that depend on the batch, and data for both."""
 
+import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional as F
@@ -39,6 +40,12 @@ def guarded(scores, labels):
     return (_each(scores, labels) * kept).sum() / kept.sum().clamp(min=1)
 
 
+def hinge(scores, labels):
+    """Its total is often 0 where its count is 1."""
+    kept = labels > 0
+    return (scores[:, 0].relu() * kept).sum() / kept.sum().clamp(min=1)
+
+
 def only_if_any(scores, labels):
     loss = F.cross_entropy(scores, labels)
     if (labels == 1).any():
@@ -69,8 +76,13 @@ MEANS = {
     "selected squares": lambda s, y: F.mse_loss(s[y > 0, 0], y[y > 0].double()),
     "a Python count": lambda s, y: _each(s, y)[y > 0].sum() / int((y > 0).sum()),
     "a reciprocal": lambda s, y: (1 / WEIGHT[y].sum()) * (WEIGHT[y] @ _each(s, y)),
+    "two means": lambda s, y: (WEIGHT[y] * _each(s, y)).mean() / WEIGHT[y].mean(),
+    "under vmap": lambda s, y: weighted(torch.vmap(lambda row: row / (row.norm() + 1) / 0.5)(s), y),
     "unnormalised": lambda scores, labels: (WEIGHT[labels] * _each(scores, labels)).mean(),
-    **{f.__name__: f for f in (by_hand, normalised_first, guarded, only_if_any, two_weightings)},
+    **{
+        f.__name__: f
+        for f in (by_hand, normalised_first, guarded, hinge, only_if_any, two_weightings)
+    },
 }
 if torch.__version__ >= "2.6":
     MEANS |= {"mse weights": _numbers(F.mse_loss), "l1 weights": _numbers(F.l1_loss)}
@@ -106,8 +118,31 @@ OF_THE_BATCH = {
 }
 
 
+def coin(scores, labels):
+    return F.cross_entropy(scores.flip(1) if torch.rand(()) < 0.5 else scores, labels)
+
+
+def differences(scores, labels):
+    """Rounding decides its third digit."""
+    scores = scores.float() * (1 + 1e-7 * len(scores))
+    return ((scores + 3e-4).sin() - scores.sin()).div(3e-4).square().mean()
+
+
+UNWEIGHTED = {
+    "own generator": lambda s, y: F.cross_entropy(s * np.random.default_rng().uniform(), y),
+    "bfloat16": lambda scores, labels: F.cross_entropy(scores.bfloat16(), labels),
+    "logging": lambda s, y: [s[y == 1].argmax(1).double().mean(), F.cross_entropy(s, y)][1],
+    **{f.__name__: f for f in (coin, differences)},
+}
+
+
+def skipping_tasks(scores, labels):
+    masks = (labels != 1, labels != 2, labels >= 0)
+    return sum(scores[mask, task].square().mean() for task, mask in enumerate(masks) if mask.any())
+
+
 def named(scores, labels, kind):
-    return (MEANS | OF_THE_BATCH)[kind](scores, labels)
+    return (MEANS | OF_THE_BATCH | UNWEIGHTED)[kind](scores, labels)
 
 
 def texts(padding=-100):
@@ -155,15 +190,19 @@ class Masking(Bigrams):
 
 
 class Auxiliary(nn.Linear):
-    """Its second head counts only in training."""
+    """Its weights and its second head count only in training."""
 
-    def __init__(self):
+    def __init__(self, summed=0.0):
         super().__init__(4, 6)
+        self.summed = summed
 
     def forward(self, inputs, labels):
         first, second = super().forward(inputs).chunk(2, 1)
-        loss = F.cross_entropy(second, labels, ignore_index=0) if self.training else 0
-        return loss + weighted(first, labels)
+        loss = F.cross_entropy(first, labels, WEIGHT if self.training else None)
+        if self.training:
+            loss = loss + F.cross_entropy(second, labels, ignore_index=0)
+            loss = loss + self.summed * second.square().sum()
+        return loss
 
 
 class Packed(TensorDataset):

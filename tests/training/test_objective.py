@@ -167,8 +167,27 @@ def test_a_random_mask_is_measured_by_the_tokens_that_it_picked(tmp_path):
 
 
 def test_a_term_that_only_training_has_is_unbiased_too():
-    parts = parts_of(*SPLITS, "model._target_=user_objectives.Auxiliary", "loss=model")
+    auxiliary = (*SPLITS, "model._target_=user_objectives.Auxiliary", "loss=model")
+    parts = parts_of(*auxiliary)
     assert_unbiased(parts, parts.model(X, LABELS))
+    with pytest.raises(UserError, match="depends on the batch"):
+        parts_of(*auxiliary, "model.summed=0.01")
+
+
+def test_a_count_of_one_is_not_taken_for_a_guard_against_zero():
+    parts = parts_of(*SPLITS, *loss_named("hinge"), "chunk_size=1")
+    assert_unbiased(parts, user.hinge(parts.model(X), LABELS))
+
+
+def test_means_that_some_batches_skip_are_refused_before_their_weights_mix():
+    with pytest.raises(UserError, match="without an `if`"):
+        parts = parts_of(*SPLITS, "loss._target_=user_objectives.skipping_tasks")
+        parts.objective(1).gradients(torch.arange(300))
+
+
+@pytest.mark.parametrize("name", user.UNWEIGHTED)
+def test_noise_rounding_and_logging_raise_no_alarm(name):
+    assert not parts_of(*SPLITS, *loss_named(name)).pipeline.description.weighted
 
 
 @pytest.mark.xdist_group("transformers")
@@ -240,7 +259,7 @@ def test_a_users_model_is_held_to_that_on_our_data_too(tmp_path):
 
 def test_a_split_whose_targets_are_all_ignored_is_refused(tmp_path):
     data = {"train": TensorDataset(X, LABELS), "val": TensorDataset(X, 0 * LABELS - 100)}
-    with pytest.raises(UserError, match="validation data, because it is a mean over no targets"):
+    with pytest.raises(UserError, match="divides by 0 on the validation data"):
         compare(tmp_path, data, lambda: nn.Linear(4, 3))
 
 

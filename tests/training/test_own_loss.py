@@ -135,6 +135,7 @@ def test_a_warning_of_hooks_reaches_the_terminal_the_summary_and_the_report(tmp_
         ("Centring", "", "would not call the on_after_batch_transfer"),
         ("Centring", "loss=cross_entropy", "would not call the on_after_batch_transfer"),
         ("Clamping", "", "would not call the on_train_batch_end"),
+        ("Asking", "", "on_fit_start of model=linear fails.*needs trainer.datamodule"),
         ("Annealing", "", "on_train_epoch_start of model=linear changes the model or its loss"),
         ("Lit", "model.quirk=epoch", "depends on current_epoch"),
         ("Lit", "model.quirk=cyclic", "depends on current_epoch"),

@@ -6,17 +6,20 @@ that the loss divides by. `Rescaling` puts the batch's size times the split's me
 place. The loss of a batch is then the mean of its samples' terms, whatever the batch.
 """
 
+import math
 import sys
 import traceback
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from snvrg.batches.intercepting import Arguments, Function, Intercepting, named
+from snvrg.errors import UserError
 from snvrg.models.losses import SKIPPED
 
 Line = tuple[tuple[str, int], ...]
@@ -24,8 +27,11 @@ Line = tuple[tuple[str, int], ...]
 Site = tuple[Line, int]
 """An operation that divides a total by a count, and how often the batch has reached it before."""
 Weights = Mapping[Site, float]
-"""The mean count for one sample of a split, at each site where samples differ in it."""
+"""The mean count for one sample of a split, at each site where samples differ in it. The other
+sites of such a line have 0."""
 
+_AS_A_MEAN = ("", 0)
+"""Ends the line of a site's twin, for a divisor that is a mean of weights and not their sum."""
 _OF_CLASSES = {
     "cross_entropy": ("input", "target"),
     "nll_loss": ("input", "target"),
@@ -41,20 +47,36 @@ class Mean:
     count: Callable[[], float]
     over: Callable[[float], Tensor]
     has_weights: bool = False  # whether it is one of torch's losses, and was given some
-    by_python_number: bool = False
+    divides_by: type | None = None  # if it is a plain division
+    total: Any = 1
+
+
+class UnevenMeans(UserError):
+    """Its visits to that line cannot be told apart, so neither can their weights."""
+
+    def __str__(self) -> str:
+        file, number = self.args[0][0]
+        return (
+            f"The loss takes weighted means in {Path(file).name}, line {number}, and skips some "
+            "for some batches. Take them all, without an `if`: a mean over no targets counts as 0."
+        )
 
 
 class _AtMeans(Intercepting):
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self._size = size
+
     def __enter__(self) -> Any:
-        self._met: Counter[Line] = Counter()
+        self._visits: Counter[Line] = Counter()
         self._outermost = id(sys._getframe(1))
         return super().__enter__()
 
     def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
-        if mean := _as_mean(func, args, kwargs):
-            line = _line(self._outermost)
-            site = line, self._met[line]
-            self._met[line] += 1
+        mean = _as_mean(func, args, kwargs)
+        if mean and (line := _line(self._outermost)):
+            site = line, self._visits[line]
+            self._visits[line] += 1
             if divisor := self.divisor(site, mean):
                 return mean.over(divisor)
         return func(*args, **kwargs)
@@ -68,37 +90,82 @@ class Rescaling(_AtMeans):
     """For a batch of `size` samples from the split that has these weights."""
 
     def __init__(self, weights: Weights, size: int) -> None:
-        super().__init__()
-        self._weights, self._size = weights, size
+        super().__init__(size)
+        self._weights = weights
 
     def divisor(self, site: Site, mean: Mean) -> float | None:
-        return self._size * self._weights.get(site, 0)
+        return self._size * self._weights.get(site, 0) or self._weights.get(_twin(site))
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        for line, visits in self._visits.items() if error[0] is None else ():
+            if (line, 0) in self._weights:
+                last, further = (line, visits - 1), (line, visits)
+                if last not in self._weights or further in self._weights:
+                    raise UnevenMeans(line)
 
 
 class Counting(_AtMeans):
-    """Notes one batch's `counts`. A mean over nothing is 0 here, and not NaN."""
+    """Notes the `counts` of a batch of `size` samples. A mean over nothing is 0 here, and not NaN.
 
-    def __init__(self) -> None:
-        super().__init__()
+    Attributes:
+        doubtful: the sites whose count may be 0, since code guards against that by raising it to
+            1, or by adding a little.
+    """
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
         self.counts: dict[Site, float] = {}
+        self.doubtful: set[Site] = set()
 
     def divisor(self, site: Site, mean: Mean) -> float | None:
-        self.counts[site] = mean.count()
-        return 1 if self.counts[site] == 0 else None
+        count = self.counts[site] = _counted(mean)
+        if mean.divides_by is Tensor:
+            self.counts[_twin(site)] = count * self._size
+        if 0 < count <= 1 and _is_zero(mean.total):
+            self.doubtful.add(site)
+        return 1 if count == 0 else None
 
 
 class Watching(_AtMeans):
-    """Changes nothing, and notes whether a batch of `size` samples shows unequal weights."""
+    """Changes nothing, and notes whether a batch of `size` samples shows unequal weights.
 
-    def __init__(self, size: int) -> None:
-        super().__init__()
-        self._size, self.is_weighted = size, False
+    `earlier` has each site's count and size in another batch. It adds to that.
+    """
+
+    def __init__(self, size: int, earlier: dict[Site, tuple[float, int]]) -> None:
+        super().__init__(size)
+        self._earlier, self.is_weighted = earlier, False
 
     def divisor(self, site: Site, mean: Mean) -> float | None:
-        if not mean.by_python_number:  # which is mostly a constant
-            count = mean.count()
-            self.is_weighted |= mean.has_weights or count == 0 or count % self._size != 0
+        count, size = _counted(mean), self._size
+        if mean.has_weights or count == 0:
+            self.is_weighted = True
+        elif not math.isnan(count):
+            other_count, other_size = self._earlier.setdefault(site, (count, size))
+            is_constant_or_even = count == other_count or count / size == other_count / other_size
+            is_uneven = mean.divides_by is not float and count % size != 0
+            self.is_weighted |= is_uneven or not is_constant_or_even
         return None
+
+
+def _twin(site: Site) -> Site:
+    return (*site[0], _AS_A_MEAN), site[1]
+
+
+def _counted(mean: Mean) -> float:
+    """Within the user's `vmap`, a tensor has no single value."""
+    try:
+        return float(mean.count())
+    except RuntimeError:
+        return math.nan
+
+
+def _is_zero(total: Any) -> bool:
+    try:
+        return not torch.as_tensor(total).any()
+    except RuntimeError:
+        return False
 
 
 def _as_mean(func: Function, args: Any, kwargs: Arguments) -> Mean | None:
@@ -116,14 +183,16 @@ def _as_mean(func: Function, args: Any, kwargs: Arguments) -> Mean | None:
     if len(args) == 2 and not kwargs:
         if name in _DIVISIONS and _is_a_number(args[1]):
             total, count = args
+            is_tensor = isinstance(count, Tensor)
             return Mean(
-                lambda: _count(total, count),
+                count.item if is_tensor else lambda: count,
                 lambda divisor: func(total, divisor),
-                by_python_number=not isinstance(count, Tensor),
+                divides_by=Tensor if is_tensor else float,
+                total=total,
             )
         if name == "__rdiv__" and _is_a_number(args[0]):
             count, total = args
-            return Mean(lambda: float(count), lambda divisor: func(count * 0 + divisor, total))
+            return Mean(count.item, lambda n: func(count * 0 + n, total), divides_by=Tensor)
     return None
 
 
@@ -156,17 +225,16 @@ def _is_a_number(value: Any) -> bool:
     return isinstance(value, int | float)
 
 
-def _count(total: Any, count: Any) -> float:
-    """Code guards against a count of 0 by raising it to 1, or by adding a little."""
-    count = count.item() if isinstance(count, Tensor) else count
-    return 0.0 if 0 < count <= 1 and not torch.as_tensor(total).any() else float(count)
-
-
 def _line(outermost: int) -> Line:
-    """Without the calls within torch and the modes, which depend on what else is switched on."""
+    """Without the calls within torch and the modes, which depend on what else is switched on.
+
+    It is empty within a custom `autograd.Function`, whose backward pass has the count too.
+    """
     calls = []
     for frame, number in traceback.walk_stack(sys._getframe()):
         is_outermost, module = id(frame) == outermost, frame.f_globals.get("__name__", "")
+        if module == "torch.autograd.function":
+            return ()
         if is_outermost or not module.startswith(("torch.", "snvrg.batches.")):
             calls.append((frame.f_code.co_filename, number))
         if is_outermost:

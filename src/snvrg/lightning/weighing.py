@@ -9,10 +9,10 @@ from torch import Tensor
 
 from snvrg import compat
 from snvrg.batches.collated import copied
-from snvrg.batches.means import Counting, Rescaling, Site, Watching, Weights
+from snvrg.batches.means import Rescaling, Site, Watching, Weights
 from snvrg.batches.pipeline import AS_WRITTEN, Means
-from snvrg.lightning.loader import NestedLoader
-from snvrg.objectives.additivity import FEWEST, Samples, mean_weights
+from snvrg.lightning.loader import InOrder, NestedLoader
+from snvrg.objectives.additivity import FEWEST, Places, Samples, count_in, mean_weights
 from snvrg.objectives.backend import chunks_of
 from snvrg.objectives.parts import pieces_of
 from snvrg.objectives.sharded import share_of
@@ -20,7 +20,7 @@ from snvrg.optim.buffers import restoring_buffers
 from snvrg.optim.closures import as_reference
 from snvrg.optim.isolation import rewinding_randomness, seed_generators
 
-WATCHED_CALLS = 8
+WATCHED_CALLS = 16
 
 
 class Weigher:
@@ -37,11 +37,16 @@ class Weigher:
         self.loader, self.is_weighted = loader, is_weighted
         self._module, self._watched = module, 0
         self._weights: Weights | None = None
+        self._earlier: dict[Site, tuple[float, int]] = {}
+        # Held-out data comes in order, and may be sorted.
+        is_in_order = isinstance(loader.batch_sampler.sampler, InOrder)
+        self._to_watch = len(loader) if is_in_order else WATCHED_CALLS
 
     def __call__(self, batch: Any, size: int) -> Tensor:
-        if not self.is_weighted and self._watched < WATCHED_CALLS:
+        if not self.is_weighted and self._watched < self._to_watch:
             self._watched += 1
-            spare, undo, watching = copied(batch), self._undoing(), Watching(size)
+            spare, undo = copied(batch), self._undoing()
+            watching = Watching(size, self._earlier)
             loss = self._loss(batch, watching)
             if not watching.is_weighted:
                 return loss
@@ -79,11 +84,12 @@ class Weigher:
         spread = np.linspace(0, len(reader) - 1, at_once).round().astype(int).tolist()
         samples = Samples(self._module, reader, spread, self._evaluate)
         samples.additive_counts()
-        found: list[tuple[range, dict[Site, float]]] = []
-        for part in pieces_of(range(len(reader)), at_once):
-            counting = Counting()
-            self._evaluate(reader.read(torch.tensor(part)), counting)
-            found.append((part, counting.counts))
+
+        def evaluate(indices: Places, means: Means) -> float:
+            return self._evaluate(reader.read(torch.tensor(indices)), means)
+
+        parts = pieces_of(range(len(reader)), at_once)
+        found = [(part, count_in(evaluate, part)[1]) for part in parts]
         return mean_weights(found, samples.rates)
 
     def _evaluate(self, batch: Any, means: Means) -> float:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from snvrg.batches.intercepting import Arguments, Function, Intercepting
-from snvrg.batches.means import Counting, Rescaling, Site, Weights
+from snvrg.batches.means import Counting, Rescaling, Site, UnevenMeans, Weights
 from snvrg.batches.pipeline import Means
 from snvrg.batches.readers import Reader
 from snvrg.data.user_dataset import UserSplit
@@ -28,6 +28,9 @@ CUTS = (2, 5, 9)
 mistakes."""
 DRAWS, STANDARD_ERRORS, ROUNDING = 16, 5, 1e-4
 Places = Sequence[int]
+Counts = dict[Site, float]
+Evaluate = Callable[[Any, Means], float]
+"""From a batch as it was read to its loss. It leaves the model as it was."""
 
 
 class Estimate(NamedTuple):
@@ -60,11 +63,12 @@ class Samples:
     """Some samples of a split, read once, and what the loss does on parts of them.
 
     Args:
-        evaluate: from a batch as it was read to its loss. It leaves the model as it was.
+        at_once: the most samples that fit, if that is more than there are.
+        is_steady: whether the loss is known to draw no random numbers that matter.
 
     Attributes:
         met: the sites at which they have a count.
-        rates: each site's count for one sample, in each part.
+        rates: each site's count for one sample, in each part, where the counts add up.
     """
 
     def __init__(
@@ -72,7 +76,9 @@ class Samples:
         model: nn.Module,
         reader: Reader,
         indices: Sequence[int],
-        evaluate: Callable[[Any, Means], float],
+        evaluate: Evaluate,
+        at_once: int = 0,
+        is_steady: bool = False,
     ) -> None:
         indices = np.resize(indices, max(FEWEST, len(indices))).tolist()
         self._batch, self._loss_of = _batches(reader, indices), evaluate
@@ -80,14 +86,14 @@ class Samples:
         self._parameters: list[Tensor] = list(model.parameters())
         self._all = list(range(len(indices)))
         self._parts = [part.tolist() for part in np.split(np.array(self._all), CUTS)]
+        self._copies = min(64, max(FEWEST, at_once) // 2)  # of a pair of samples
+        self._is_steady, self.is_random = is_steady, False
         self.met: set[Site] = set()
         self.rates: dict[Site, list[float]] = {}
-        self.is_random = False
 
-    def additive_counts(self) -> dict[Site, float]:
+    def additive_counts(self) -> Weights:
         """The mean weight at each site whose count is a sum over samples, whatever the model."""
-        seed_generators(0, self._parameters[0].device)
-        at_the_start = self._count(self._all)[1]
+        at_the_start = self.first_draw()[1]
         with self._elsewhere():
             seed_generators(0, self._parameters[0].device)
             whole, *parts = (self._draws(self._count, each) for each in (self._all, *self._parts))
@@ -105,50 +111,74 @@ class Samples:
                 weights[site] = total.value / len(self._all)
                 pairs = zip(terms, self._parts, strict=True)
                 self.rates[site] = [term.value / len(part) for term, part in pairs]
-        return weights
+        return _with_whole_lines(weights, every)
+
+    def first_draw(self) -> tuple[float, Counts]:
+        """Their loss and counts, with the same random numbers each time."""
+        seed_generators(0, self._parameters[0].device)
+        return self._count(self._all)
 
     def is_a_mean(self, weights: Weights) -> bool:
-        """A random loss gets a second chance, with more draws, before it is blamed."""
+        """Before it is blamed, a loss gets a second chance, with noise and rounding averaged."""
         with self._elsewhere():
-            if self._is_a_mean(weights, DRAWS):
+            if self._is_a_mean(partial(self._loss, weights)):
                 return True
-            return self.is_random and self._is_a_mean(weights, 4 * DRAWS)
+            return self._is_a_mean(partial(self._averaged_loss, weights))
 
     def is_a_sum(self) -> bool:
         with self._elsewhere():
-            few, many = (self._loss({}, DRAWS, self._parts[0] * times) for times in (2, 32))
-        return many.differs_from(few) and not many.differs_from(Estimate.sum([(16, few)]))
+            few, many = (self._loss({}, self._parts[0] * times) for times in (1, self._copies))
+        summed = Estimate.sum([(self._copies, few)])
+        return many.differs_from(few) and not many.differs_from(summed)
 
-    def _is_a_mean(self, weights: Weights, draws: int) -> bool:
-        loss = partial(self._loss, weights, draws)
-        parts = [(len(part) / len(self._all), loss(part)) for part in self._parts]
+    def depends_on(self, weights: Weights) -> bool:
+        """It may not, if they are those of a metric that the loss only logs."""
+        losses = []
+        for factor in (1, 2):
+            seed_generators(0, self._parameters[0].device)
+            scaled = {site: factor * weight for site, weight in weights.items()}
+            losses.append(self._evaluate(self._all, Rescaling(scaled, len(self._all))))
+        return bool(weights) and losses[0] != losses[1]
+
+    def _is_a_mean(self, loss: Callable[[Places], Estimate]) -> bool:
+        whole = loss(self._all)
+        mean = Estimate.sum([(len(part) / len(self._all), loss(part)) for part in self._parts])
         floor = 10 * torch.finfo(self._trained[0].dtype).eps  # a loss near 0 is all rounding
-        whole, mean = loss(self._all), Estimate.sum(parts)
+        if torch.tensor(whole.value).bfloat16().item() == whole.value:  # under its own autocast
+            floor += 4 * torch.finfo(torch.bfloat16).eps * mean.size
         only_parts_fail = math.isfinite(whole.value) and not math.isfinite(mean.value)
         if only_parts_fail or whole.differs_from(mean, floor):
             return False
-        times = (8, 64) if self.is_random else (1, 4)  # so that a sum stands out from the noise
+        # With many copies, a sum stands out from the noise.
+        times = (-(-self._copies // 8), self._copies) if self.is_random else (1, 4)
         few, many = (loss(self._parts[0] * each) for each in times)
         return not many.differs_from(few, floor)
 
-    def _count(self, places: Places) -> tuple[float, dict[Site, float]]:
-        counting = Counting()
-        return self._evaluate(places, counting), counting.counts
+    def _count(self, places: Places) -> tuple[float, Counts]:
+        return count_in(self._evaluate, places)
 
-    def _loss(self, weights: Weights, draws: int, places: Places) -> Estimate:
+    def _loss(self, weights: Weights, places: Places) -> Estimate:
         evaluate = partial(self._evaluate, means=Rescaling(weights, len(places)))
-        return Estimate.of(self._draws(evaluate, places, draws))
+        return Estimate.of(self._draws(evaluate, places))
 
-    def _draws(self, draw: Callable[[Places], Any], places: Places, most: int = DRAWS) -> list[Any]:
-        with rewinding_randomness(self._parameters) as generators:
-            first = draw(places)
-            if not generators.was_drawn_from():
-                return [first, first]
-            draws = [first, draw(places)]
-            if draws[0] != draws[1]:
-                self.is_random = True
-                draws += [draw(places) for _ in range(most - 2)]
-            generators.note()  # the next estimate has other draws
+    def _averaged_loss(self, weights: Weights, places: Places) -> Estimate:
+        """Each draw changes the weights' last digits, and so how everything is rounded."""
+        values = []
+        for _ in range(4 * DRAWS if self.is_random else DRAWS):
+            point = {p: p.detach() * (1 + 1e-6 * torch.randn_like(p)) for p in self._trained}
+            with moved_to(point):
+                values.append(self._evaluate(places, Rescaling(weights, len(places))))
+        return Estimate.of(values)
+
+    def _draws(self, draw: Callable[[Places], Any], places: Places) -> list[Any]:
+        if self._is_steady:
+            return 2 * [draw(places)]
+        generators = rewinding_randomness(self._parameters)
+        generators.note()
+        draws = [draw(places), draw(places)]
+        if generators.was_drawn_from() or draws[0] != draws[1]:
+            draws += [draw(places) for _ in range(DRAWS - 2)]
+            self.is_random |= any(each != draws[0] for each in draws)
         return draws
 
     def _evaluate(self, places: Places, means: Means) -> float:
@@ -162,27 +192,50 @@ class Samples:
         generator = torch.Generator().manual_seed(0)
         point = {p: _nudged(p.detach(), generator) for p in self._trained}
         works = False
-        with (
-            moved_to(point),
-            rewinding_randomness(self._parameters),
-            suppress(ValueError, RuntimeError),
-        ):
+        with moved_to(point), suppress(ValueError, RuntimeError):
             works = math.isfinite(self._count(self._parts[1])[0])
         with moved_to(point if works else {}):
             yield
 
 
-def mean_weights(
-    found: Sequence[tuple[range, dict[Site, float]]], rates: dict[Site, list[float]]
-) -> Weights:
+def count_in(evaluate: Callable[[Places, Means], float], places: Places) -> tuple[float, Counts]:
+    """The loss and the counts of these samples."""
+    counting = Counting(len(places))
+    loss = evaluate(places, counting)
+    return loss, without_guards(counting, evaluate, places)
+
+
+def without_guards(
+    counting: Counting, evaluate: Callable[[Places, Means], float], places: Places
+) -> Counts:
+    """With each sample twice, a true count doubles, and a guard against 0 stays as it is."""
+    counts = dict(counting.counts)
+    if counting.doubtful:
+        evaluate([*places, *places], twice := Counting(2 * len(places)))
+        for site in counting.doubtful:
+            if twice.counts.get(site) == counts[site]:
+                counts[site] = 0
+    return counts
+
+
+def mean_weights(found: Sequence[tuple[range, Counts]], rates: dict[Site, list[float]]) -> Weights:
     """From the counts of a split's parts. A site at which all samples count alike is left out."""
     size, weights = sum(len(part) for part, _ in found), {}
+    every = [counts for _, counts in found]
+    loops = _loops_over_samples(every)
     for site, seen in rates.items():
-        total = math.fsum(counts.get(site, 0) for _, counts in found)
-        every = [*seen, *(counts.get(site, 0) / len(part) for part, counts in found)]
-        if total > 0 and not np.allclose(every, total / size, rtol=1e-6, atol=0):
+        total = math.fsum(counts.get(site, 0) for counts in every)
+        each = [*seen, *(counts.get(site, 0) / len(part) for part, counts in found)]
+        if total > 0 and not np.allclose(each, total / size, rtol=1e-6, atol=0):
+            if site[0] in loops:
+                raise UnevenMeans(site[0])
             weights[site] = total / size
-    return weights
+    return _with_whole_lines(weights, every)
+
+
+def _with_whole_lines(weights: Weights, every: Sequence[Counts]) -> Weights:
+    lines = {line for line, _ in weights}
+    return {site: weights.get(site, 0) for counts in every for site in counts if site[0] in lines}
 
 
 class _SteadyNoise(Intercepting):
@@ -202,7 +255,7 @@ def _nudged(parameter: Tensor, generator: torch.Generator) -> Tensor:
     return parameter + noise / math.sqrt(math.prod(parameter.shape[1:]) or 1)
 
 
-def _loops_over_samples(every: Sequence[dict[Site, float]]) -> set[Any]:
+def _loops_over_samples(every: Sequence[Counts]) -> set[Any]:
     """The lines that one batch reaches more often than another, and so take no mean over it."""
     times = {pair for counts in every for pair in Counter(line for line, _ in counts).items()}
     return {line for line, kinds in Counter(line for line, _ in times).items() if kinds > 1}

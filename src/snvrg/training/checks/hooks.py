@@ -1,14 +1,15 @@
 """A run gives a LightningModule no Trainer. It refuses one whose training rests on its hooks."""
 
 import inspect
-from contextlib import suppress
+import io
+from contextlib import redirect_stdout
 from typing import Any
 
 import torch
 from torch import nn
 
 from snvrg.batches.own_loss import StandInTrainer
-from snvrg.errors import UserError
+from snvrg.errors import UserError, told
 from snvrg.runs.checkpoint import weights_sha256
 from snvrg.training.checks.probe import Probe, same
 
@@ -20,6 +21,8 @@ _OF_OPTIMIZERS = (
     *("backward", "on_before_backward", "on_after_backward", "configure_gradient_clipping"),
     *("optimizer_step", "optimizer_zero_grad", "on_before_optimizer_step", "on_train_epoch_end"),
 )
+_EPOCHS = (range(1), range(1, 2), range(2, 38), range(38, 301))
+"""The loss is compared after each of these."""
 
 
 def defines(model: nn.Module, name: str) -> bool:
@@ -46,21 +49,32 @@ def refuse_batch_hooks(probe: Probe, has_own_loss: bool) -> None:
 
 
 def refuse_changes_at_a_start(probe: Probe) -> None:
-    """These are called, at an early and at a late epoch, to see that they change nothing."""
+    """These are called, for early and late epochs, to see that they change nothing."""
     hooks = [name for name in _OF_STARTS if defines(probe.model, name)]
     if not hooks:
         return
     state, loss = _state(probe.model), probe.own_loss()[0]
     for name in hooks:
-        for epoch in (0, 37, 1_000_003) if name == "on_train_epoch_start" else (0,):
-            trainer = StandInTrainer(current_epoch=epoch)
-            with probe.rewinding(), torch.no_grad(), suppress(Exception):  # as from logging
-                trainer.hook(probe.model, name, *(["fit"] if name == "setup" else []))
+        for epochs in _EPOCHS if name == "on_train_epoch_start" else [range(1)]:
+            _call(probe, name, epochs)
             if _state(probe.model) != state or not same(loss, probe.own_loss()[0]):
                 raise UserError(
                     f"The {name} of {probe.model_title} changes the model or its loss, and a run "
                     "needs one objective from the start. Do that in __init__."
                 )
+
+
+def _call(probe: Probe, name: str, epochs: range) -> None:
+    arguments = ["fit"] if name == "setup" else []
+    try:
+        with probe.rewinding(), torch.no_grad(), redirect_stdout(io.StringIO()):
+            for epoch in epochs:
+                StandInTrainer(current_epoch=epoch).hook(probe.model, name, *arguments)
+    except Exception as error:
+        raise UserError(
+            f"The {name} of {probe.model_title} fails: {told(error)}. If training does not need "
+            f"it, write `{name} = None` in a subclass."
+        ) from error
 
 
 def _state(model: nn.Module) -> tuple[Any, ...]:

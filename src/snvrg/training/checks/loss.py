@@ -68,7 +68,8 @@ def define_objective(
         raise UserError(
             f"{probe.loss_title} depends on the batch: it is no mean over samples, so each batch "
             f"size has an objective of its own. {cause} Or make it a mean: average any term that "
-            "sums over the batch, and keep padding and other samples out of a sample's loss."
+            "sums over the batch, write each weighted mean as a total divided by one number, "
+            "without an `if`, and keep padding and other samples out of a sample's loss."
         )
 
 

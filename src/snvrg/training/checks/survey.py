@@ -1,12 +1,15 @@
 """One pass over the data before training, which defines the run's objective."""
 
 import math
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 from torch.utils.data import Subset
 
 from snvrg.batches.means import Counting, Rescaling, Site, Weights
@@ -14,8 +17,14 @@ from snvrg.batches.pipeline import Means
 from snvrg.batches.readers import Workers
 from snvrg.data.samples import with_targets
 from snvrg.errors import UserError, told
-from snvrg.objectives.additivity import FEWEST, Samples, mean_weights
-from snvrg.objectives.parts import pieces_of
+from snvrg.objectives.additivity import (
+    FEWEST,
+    Counts,
+    Places,
+    Samples,
+    mean_weights,
+    without_guards,
+)
 from snvrg.optim.isolation import evaluation_mode, moved_to, seed_generators
 from snvrg.optim.vectors import Vector
 from snvrg.training.checks.probe import FEW, Probe
@@ -53,6 +62,7 @@ class Survey:
     def __init__(self, probe: Probe, chunk_size: int | None, refuses: bool) -> None:
         self._probe, self._chunk_size, self._refuses = probe, chunk_size, refuses
         self._met: set[Site] = set()
+        self._is_steady = False
         self._rates: dict[Site, list[float]] = {}  # of the sites whose counts add up
 
     def findings(self) -> Findings:
@@ -61,14 +71,14 @@ class Survey:
             seed_generators(0, probe.pipeline.device)
             try:
                 with evaluation_mode(probe.model):
-                    few = self._try_the_loss()
+                    examined = self._try_the_loss()
                     weights = {split: self._weights_of(split) for split in probe.data.splits}
-                    if not (probe.has_our_loss or few.is_a_mean(weights["train"])):
-                        raise BatchDependent
-                    weighted = any(weights.values()) or self._weighs_classes()
+                    self._confirm(examined, weights)
+                    weighted = examined[-1].depends_on(weights["train"]) or self._weighs_classes()
+                with _training_with_steady_layers(probe.model):
+                    weights["training"] = self._weights_in_training(weights["train"])
             except BatchDependent:
                 return Findings(batch_dependent=True)
-            weights["training"] = {**self._only_in_training(), **weights["train"]}
         return Findings(weights, weighted)
 
     def check_finite(self) -> None:
@@ -77,38 +87,65 @@ class Survey:
             for split in self._probe.data.splits:
                 self._counts(split, self._probe.measured_parts(split, self._chunk_size))
 
-    def _try_the_loss(self) -> Samples:
+    def _try_the_loss(self) -> list[Samples]:
         """On a few samples, where a small term shows, and on enough to include rare classes."""
-        probe = self._probe
-        few = self._examine("train", probe.spread(FEWEST))
-        most = len(probe.measured_parts("train", self._chunk_size)[0])
-        if most > FEWEST and not (few.is_random or probe.has_our_loss):
+        few = self._examine("train", self._spread("train", FEWEST))
+        self._is_steady = not few.is_random
+        if self._is_steady:
             with suppress(torch.cuda.OutOfMemoryError):
-                self._examine("train", probe.spread(most))
-        return few
+                return [few, self._examine("train", self._spread("train"))]
+        return [few]
 
     def _examine(self, split: str, indices: Any) -> Samples:
         samples = self._samples(split, indices)
-        try:
+        with self._blaming_the_batch():
             weights = samples.additive_counts()
-            is_a_mean = self._probe.has_our_loss or samples.is_a_mean(weights)
-        except torch.cuda.OutOfMemoryError:
-            raise
-        except Exception:  # it needs batches of a certain size, or else the pass names the cause
-            self.check_finite()
-            raise BatchDependent from None
-        if not is_a_mean:
+        self._require_a_mean(samples, weights)
+        self._note(samples)
+        return samples
+
+    def _confirm(self, examined: list[Samples], weights: dict[str, Weights]) -> None:
+        """With the weights that the run will use, on each split."""
+        for samples in examined:
+            self._require_a_mean(samples, weights["train"])
+        for split in weights.keys() - {"train"} if len(examined) > 1 else ():
+            self._require_a_mean(self._samples(split, self._spread(split)), weights[split])
+
+    def _require_a_mean(self, samples: Samples, weights: Weights) -> None:
+        with self._blaming_the_batch():
+            if self._probe.has_our_loss or samples.is_a_mean(weights):
+                return
             if samples.is_a_sum():
                 raise UserError(
                     f"{self._probe.loss_title} is a sum over the batch, so that each batch size "
                     "would have its own scale. Return the mean, or one loss for each sample."
                 )
-            raise BatchDependent
-        self._note(samples)
-        return samples
+        raise BatchDependent
+
+    @contextmanager
+    def _blaming_the_batch(self) -> Iterator[None]:
+        """A loss that fails on some batches needs a certain size, unless the pass fails too."""
+        try:
+            yield
+        except (UserError, torch.cuda.OutOfMemoryError):
+            raise
+        except Exception:
+            self.check_finite()
+            raise BatchDependent from None
+
+    def _spread(self, split: str, most: int | None = None) -> list[int]:
+        """Evenly spaced samples: by default as many as are measured at once."""
+        size = len(self._probe.readers.splits[split])
+        count = min(size, most or self._at_once)
+        return np.linspace(0, size - 1, count).round().astype(int).tolist()
+
+    @property
+    def _at_once(self) -> int:
+        return min(256, self._probe.measured_at_once(self._chunk_size))
 
     def _samples(self, split: str, indices: Any) -> Samples:
-        return Samples(self._probe.model, self._probe.readers.splits[split], indices, self._loss)
+        model, reader = self._probe.model, self._probe.readers.splits[split]
+        return Samples(model, reader, indices, self._loss, self._at_once, self._is_steady)
 
     def _note(self, samples: Samples) -> None:
         for site in samples.met:
@@ -128,25 +165,30 @@ class Survey:
         self._refuse_an_empty_mean(split, found[0][0], weights)
         return weights
 
-    def _only_in_training(self) -> Weights:
-        """Of a term that evaluation mode leaves out, such as an auxiliary head's."""
-        probe, counting = self._probe, Counting()
-        with probe.trying():
-            probe.pipeline.evaluate(probe.model, probe.samples(FEWEST), counting)
-        if not {site for site, count in counting.counts.items() if count} - self._met:
-            return {}
-        samples = self._samples("train", probe.spread(FEWEST))
-        new = samples.additive_counts().keys() - self._met
-        if not new:
-            return {}
-        most = len(probe.measured_parts("train", self._chunk_size)[0])
-        found = self._counts("train", pieces_of(range(len(probe.data.train)), most))
-        return mean_weights(found, {site: samples.rates[site] for site in new})
+    def _weights_in_training(self, measured: Weights) -> Weights:
+        """Training mode may add a term, such as an auxiliary head's, or weigh another way."""
+        probe = self._probe
+        if probe.has_our_loss:
+            return measured
+        samples = self._samples("train", self._spread("train"))
+        with evaluation_mode(probe.model):
+            in_evaluation = samples.first_draw()
+        in_training = samples.first_draw()
+        if in_training == in_evaluation:
+            return measured
+        self._met, self._rates, self._is_steady = set(), {}, False
+        examined = self._try_the_loss()
+        sites = {*self._rates, *measured}
+        weights = measured
+        if any(in_training[1].get(site) != in_evaluation[1].get(site) for site in sites):
+            weights = self._weights_of("train")
+        self._confirm(examined, {"train": weights})
+        return weights
 
-    def _counts(self, split: str, parts: list[range]) -> list[tuple[range, dict[Site, float]]]:
+    def _counts(self, split: str, parts: list[range]) -> list[tuple[range, Counts]]:
         probe, found = self._probe, []
         try:
-            results = probe.over(split, parts, self._evaluate, Workers(1))
+            results = probe.over(split, parts, self._count, Workers(1))
         except UserError:
             raise
         except Exception as error:
@@ -154,15 +196,18 @@ class Survey:
                 f"{probe.loss_title} fails with {probe.model_title} on the {_TITLES[split]} "
                 f"data: {told(error)}."
             ) from error
-        for part, (loss, counts) in results:
+        for part, (loss, counting) in results:
             if self._refuses and not math.isfinite(loss):
                 raise self._not_finite(split, part, loss)
-            found.append((part, counts))
+            found.append((part, without_guards(counting, partial(self._loss_on, split), part)))
         return found
 
-    def _evaluate(self, batch: Any, size: int) -> tuple[float, dict[Site, float]]:
-        counting = Counting()
-        return self._loss(batch, counting), counting.counts
+    def _count(self, batch: Any, size: int) -> tuple[float, Counting]:
+        counting = Counting(size)
+        return self._loss(batch, counting), counting
+
+    def _loss_on(self, split: str, indices: Places, means: Means) -> float:
+        return self._loss(self._probe.readers.splits[split].read(torch.tensor(indices)), means)
 
     def _loss(self, batch: Any, means: Means) -> float:
         model, pipeline = self._probe.model, self._probe.pipeline
@@ -170,13 +215,12 @@ class Survey:
             return pipeline.evaluate(model, pipeline.prepare(batch), means)[0].item()
 
     def _refuse_an_empty_mean(self, split: str, part: range, weights: Weights) -> None:
-        probe, indices = self._probe, torch.tensor(part[:FEWEST])
-        batch = probe.readers.splits[split].read(indices)
-        loss = self._loss(batch, Rescaling(weights, len(indices)))
+        indices = part[:FEWEST]
+        loss = self._loss_on(split, indices, Rescaling(weights, len(indices)))
         if self._refuses and not math.isfinite(loss):
             raise UserError(
-                f"{probe.loss_title} is {loss} on the {_TITLES[split]} data, because it is "
-                "a mean over no targets. All of them are ignored, or have a weight of 0."
+                f"The loss is not finite at the start: {self._probe.loss_title} divides by 0 on "
+                f"the {_TITLES[split]} data, as it does if all targets are ignored."
             )
 
     def _not_finite(self, split: str, part: range, loss: float) -> UserError:
@@ -184,7 +228,7 @@ class Survey:
         samples = f"one of the samples {part[0]:,} to {part[-1]:,} of the {_TITLES[split]} data"
         with suppress(Exception):  # a loss that cannot take one sample
             for index in part:
-                if not math.isfinite(self._evaluate(reader.read(torch.tensor([index])), 1)[0]):
+                if not math.isfinite(self._loss_on(split, [index], Counting(1))):
                     samples = f"sample {index:,} of the {_TITLES[split]} data"
                     samples += _place_in_the_whole(reader.samples, index)
                     break
@@ -213,6 +257,17 @@ class Survey:
             if pipeline.own_loss and pipeline.description.kind == "own":
                 inputs = with_targets(inputs, targets)
             return pipeline.evaluate(probe.model, (inputs, targets))[0]
+
+
+@contextmanager
+def _training_with_steady_layers(model: nn.Module) -> Iterator[None]:
+    """The model's own modes, but for BatchNorm's statistics of the batch, and dropout's noise."""
+    with ExitStack() as stack:
+        for layer in model.modules():
+            names = " ".join(kind.__name__ for kind in type(layer).__mro__)
+            if "Norm" in names or "Dropout" in names:
+                stack.enter_context(evaluation_mode(layer))
+        yield
 
 
 def _place_in_the_whole(split: Any, index: int) -> str:
