@@ -134,9 +134,9 @@ class TrainingModule(RunModule):
 
     def take_next_step(self) -> Tensor:
         """Without the loader, for a look ahead."""
-        assert self.sampler is not None
         number = self.progress.step
-        return self.take_step(Step(number, torch.as_tensor(self.sampler.batch(number))))
+        indices = self.sampler.batch(number) if self.sampler else [number]
+        return self.take_step(Step(number, torch.as_tensor(indices)))
 
     def take_step(self, step: Step, wrapper: Any = None) -> Tensor:
         """Lightning sees only a step through its `wrapper`."""
