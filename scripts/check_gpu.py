@@ -24,7 +24,6 @@ from typing import Any
 
 import hydra
 import numpy as np
-import textbook
 import torch
 
 import snvrg
@@ -32,6 +31,8 @@ from snvrg.composition import conf_dir, resolve
 from snvrg.estimators import LogisticRegression
 from snvrg.training import run
 from snvrg.training.settings import to_settings
+
+from benchmarks import textbook
 
 ROOT = Path(__file__).parents[1]
 SCHEDULE = snvrg.NestedSchedule.geometric(1024, 8)

@@ -11,7 +11,7 @@ USUAL_BATCH, LARGEST_BATCH = 256, 2048
 
 @dataclass(frozen=True)
 class AutoConstants:
-    """One setting for all problems. scripts/benchmark_auto.py measures what each part adds.
+    """One setting for all problems. scripts/benchmarks/auto.py measures what each part adds.
 
     Attributes:
         levels: the depth K. Each inner level has batches `ratio` times those of the next.

@@ -1,6 +1,6 @@
 """Time train.py against a textbook loop, torchzero and the bare forward and backward passes.
 
-    python scripts/benchmark.py DATA_DIR
+    python scripts/benchmarks/main_job.py DATA_DIR
 
 Needs the `benchmark` extra and an idle machine. Each round runs every contestant once, for the
 same gradient evaluations, in a shuffled order. A figure is the median over rounds of a ratio.
@@ -20,7 +20,6 @@ from functools import partial
 from pathlib import Path
 
 import hydra
-import textbook
 import torch
 import torchzero
 from torch import Tensor
@@ -32,6 +31,8 @@ from snvrg.kernels import lenet
 from snvrg.training.build import Parts, build_parts
 from snvrg.training.run import train
 from snvrg.training.settings import to_settings
+
+import textbook
 
 SCHEDULES = {
     "mnist": NestedSchedule.geometric(512, 8),

@@ -1,6 +1,6 @@
 """`minimize` and SciPy's L-BFGS-B on NIST's nonlinear regressions, from both starts of each.
 
-    python scripts/benchmark_nist.py FOLDER
+    python scripts/benchmarks/nist.py FOLDER
 
 The folder has the .dat files of NIST's Statistical Reference Datasets. A fit counts if every
 parameter has 4 correct digits.

@@ -1,6 +1,6 @@
 """Memory and time per step at SVHN's full size, and at a tenth of it, on generated files.
 
-    python scripts/svhn_scale.py
+    python scripts/benchmarks/svhn_scale.py
 
 It writes 2 GB to a temporary folder. Linux only.
 """
@@ -12,7 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py")]
+TRAIN = [sys.executable, str(Path(__file__).parents[2] / "train.py")]
 EXTRA, TEST, STEPS = 531_131, 26_032, 3200
 WRITE = """
 import sys, numpy as np, scipy.io

@@ -1,6 +1,6 @@
 """Time small steps against an earlier checkout, the bare passes and scikit-learn's SAGA.
 
-    python scripts/benchmark_steps.py DATA_DIR --baseline CHECKOUT --libsvm a9a news20
+    python scripts/benchmarks/steps.py DATA_DIR --baseline CHECKOUT --libsvm a9a news20
 
 Needs an idle machine. A figure is the median, and the range, of a ratio over rounds in which the
 two sides take turns.
@@ -126,7 +126,7 @@ def main() -> None:
     arguments = parser.parse_args()
     peak_memory()
 
-    rounds, ours = arguments.rounds, Checkout(Path(__file__).parents[1])
+    rounds, ours = arguments.rounds, Checkout(Path(__file__).parents[2])
     sampler = snvrg.NestedBatchSampler(5000, SCHEDULE)
     sizes = [len(sampler.batch(step)) for step in range(640)]
     batches = [(torch.randn(size, 784), torch.randint(10, (size,))) for size in sizes]

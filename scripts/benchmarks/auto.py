@@ -1,6 +1,6 @@
 """The figures of docs/solver-results.md.
 
-    python scripts/benchmark_auto.py passes|parts|depth|figure DATA_DIR LIBSVM_DIR
+    python scripts/benchmarks/auto.py passes|parts|depth|figure DATA_DIR LIBSVM_DIR
 
 Curves are kept in --cache, so an interrupted run goes on.
 """

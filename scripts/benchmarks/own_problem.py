@@ -1,6 +1,6 @@
 """Time a comparison on a user's own problem against their plain loops, and train.py's overhead.
 
-    python scripts/benchmark_own.py DATA_DIR [--baseline CHECKOUT]
+    python scripts/benchmarks/own_problem.py DATA_DIR [--baseline CHECKOUT]
 
 Needs an idle machine. A figure is the median, and the range, of a ratio over rounds in which the
 two sides take turns. Plain loops are the same runs on one thread, one after another, each with a
@@ -35,9 +35,9 @@ from snvrg.data.mnist import MNIST
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder
 from snvrg.training.run import train
 
-from benchmark_steps import race
+from steps import race
 
-ROOT, BATCH, PASSES = Path(__file__).parents[1], 32, 3
+ROOT, BATCH, PASSES = Path(__file__).parents[2], 32, 3
 
 
 class Samples(Dataset):

@@ -1,4 +1,4 @@
-"""Curves of (passes, loss, gradient norm, seconds) for benchmark_auto.py. Measuring is free."""
+"""Curves of (passes, loss, gradient norm, seconds) for auto.py. Measuring is free."""
 
 import math
 import time

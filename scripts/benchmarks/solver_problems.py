@@ -1,4 +1,4 @@
-"""The problems of benchmark_auto.py, in float64, with their features as the files give them."""
+"""The problems of auto.py, in float64, with their features as the files give them."""
 
 import math
 from collections.abc import Callable

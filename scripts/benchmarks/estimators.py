@@ -1,6 +1,6 @@
 """The figures of docs/solver-results.md, on one thread. It needs the extra `benchmark`.
 
-    python scripts/benchmark_estimators.py seconds|passes|path|scale DATA_DIR LIBSVM_DIR
+    python scripts/benchmarks/estimators.py seconds|passes|path|scale DATA_DIR LIBSVM_DIR
 
 `seconds` first finds each solver's fewest iterations, which are kept in --cache. It then times
 them, which needs an idle machine.
