@@ -1,15 +1,15 @@
 """One step of an optimizer that may call its closure first, later, often or never."""
 
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from snvrg.compat import copy_into
 from snvrg.optim.buffers import saved_buffers
+from snvrg.optim.grad_watch import GradWatch
 from snvrg.optim.isolation import moved_to, rewinding_randomness
 from snvrg.optim.tracing import uncompiled
 
@@ -29,13 +29,17 @@ class AnyStep:
     """
 
     def __init__(self, objective: "Objective") -> None:
-        self._objective, self._looked, self._called = objective, False, False
+        self._objective = objective
+        self._looked = False  # whether the latest step read `.grad` before it called the closure
+        self._called = False  # whether it called the closure
         self._parameters: list[Tensor] = []
         self._start: list[Tensor] = []
 
     def take(self, step: Callable[..., Any], evaluate: Callable[[], Tensor]) -> Tensor:
         """`evaluate` puts the batch's gradient into `.grad`. Returns its first loss."""
-        ahead, self._looked, self._called = self._looked or not self._called, False, False
+        ahead = self._looked or not self._called
+        self._looked = False
+        self._called = False
         self._loss: Tensor | None = None
         self._evaluate = evaluate
         self._note_the_start()
@@ -43,11 +47,12 @@ class AnyStep:
             self._cost = self._objective.gradient_evaluations
             self._restore_buffers = saved_buffers(self._objective.module)
             self._offer()
-        _Watched.begin(self._parameters, self._before_a_look)
+        self._watch = GradWatch(self._parameters, self._before_a_look)
+        self._watch.start()
         try:
             step(closure=self._closure)
         finally:
-            _Watched.end(self._parameters)
+            self._watch.stop()
         return self._offer()  # a step that took no gradient still has a loss, and costs one
 
     def _note_the_start(self) -> None:
@@ -56,7 +61,8 @@ class AnyStep:
             if list(map(id, parameters)) == list(map(id, self._parameters)):
                 copy_into(self._start, parameters)
             else:
-                self._parameters, self._start = parameters, [p.clone() for p in parameters]
+                self._parameters = parameters
+                self._start = [p.clone() for p in parameters]
                 self._first_numbers = rewinding_randomness(parameters)
 
     def _before_a_look(self) -> None:
@@ -76,18 +82,24 @@ class AnyStep:
 
     @uncompiled
     def _closure(self) -> Tensor:
-        first, self._called = not self._called, True
-        _Watched.end(self._parameters)
+        first = not self._called
+        self._called = True
+        self._watch.stop()
         if first and self._loss is not None:
             if not self._has_moved():
                 for p, gradient in zip(self._parameters, self._at_start, strict=True):
                     p.grad = gradient
                 return self._loss
-            if not self._looked:  # that evaluation was in vain, so it is undone
-                self._objective.gradient_evaluations, self._loss = self._cost, None
-                self._restore_buffers()
-                self._first_numbers.rewind()
+            if not self._looked:
+                self._undo_the_offer()
         return self._evaluation()
+
+    def _undo_the_offer(self) -> None:
+        """The gradient that was computed ahead went unused, so it must leave no trace."""
+        self._loss = None
+        self._objective.gradient_evaluations = self._cost
+        self._restore_buffers()
+        self._first_numbers.rewind()
 
     def _evaluation(self) -> Tensor:
         with torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext():
@@ -101,36 +113,3 @@ class AnyStep:
 
     def _has_moved(self) -> bool:
         return not all(map(torch.equal, self._parameters, self._start))
-
-
-class _Watched(nn.Parameter):
-    """The class that parameters have until somebody looks at a `.grad`, which torch cannot hook."""
-
-    _watches: ClassVar[dict[int, tuple[Sequence[Tensor], Callable[[], None]]]] = {}
-
-    @classmethod
-    def begin(cls, parameters: Sequence[Tensor], before_a_look: Callable[[], None]) -> None:
-        if any(type(p) is not nn.Parameter for p in parameters):  # such as shards
-            return before_a_look()
-        for p in parameters:
-            p.__class__, cls._watches[id(p)] = cls, (parameters, before_a_look)
-
-    @classmethod
-    def end(cls, parameters: Sequence[Tensor]) -> None:
-        for p in parameters:
-            if cls._watches.pop(id(p), None):
-                p.__class__ = nn.Parameter
-
-    def __getattribute__(self, name: str) -> Any:
-        if name == "grad":
-            _end_watch(self, discards=sys._getframe(1).f_code.co_name == "zero_grad")
-        return nn.Parameter.__getattribute__(self, name)
-
-
-@uncompiled
-def _end_watch(parameter: Tensor, discards: bool) -> None:
-    if watch := _Watched._watches.get(id(parameter)):
-        parameters, before_a_look = watch
-        _Watched.end(parameters)
-        if not discards:
-            before_a_look()
