@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+import warnings
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,20 +73,24 @@ def all_pairs(results: Mapping[str, Values]) -> list[Pair]:
 
 
 def _interval(first: Values, second: Values, level: float) -> tuple[float, float, int]:
-    from scipy.special import stdtrit
+    """The mean difference, its margin, and the number of seeds."""
+    from scipy import stats
 
-    samples: Sequence[np.ndarray] = np.array([*first.values()]), -np.array([*second.values()])
-    if first.keys() == second.keys():
-        samples = [np.array([first[seed] - second[seed] for seed in first])]
-    difference, seeds = float(sum(each.mean() for each in samples)), min(map(len, samples))
+    seeds = min(len(first), len(second))
+    paired = first.keys() == second.keys()
+    a = np.array(list(first.values()))
+    b = np.array([second[seed] for seed in (first if paired else second)])
+    difference = float(np.mean(a - b) if paired else a.mean() - b.mean())
     if seeds < 2:
         return difference, math.inf, seeds
-    variances = [each.var(ddof=1) / len(each) for each in samples]
-    error = math.sqrt(sum(variances))
-    if error <= 1e-12 * max(1, abs(difference)):  # equal numbers, up to their rounding
+    spread = np.std(a - b) if paired else np.std(a) + np.std(b)
+    if spread <= 1e-12 * max(1, abs(difference)):  # equal numbers, up to their rounding
         return difference, math.inf, seeds
-    shares = (v**2 / (len(each) - 1) for v, each in zip(variances, samples, strict=True))
-    return difference, float(stdtrit(error**4 / sum(shares), 1 - level / 2)) * error, seeds
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # that one side has no spread
+        test = stats.ttest_rel(a, b) if paired else stats.ttest_ind(a, b, equal_var=False)
+        low, high = test.confidence_interval(1 - level)
+    return difference, float(high - low) / 2, seeds
 
 
 def _exp(value: float) -> float:
