@@ -60,7 +60,7 @@ def test_three_ranks_follow_one_process_with_one_all_reduce_a_step(tmp_path):
     assert (
         len(list(tmp_path.glob("run/wandb/offline-run-*"))) == result.stdout.count("Results:") == 1
     )
-    assert all("grad evals" in line for line in result.stderr.splitlines())
+    assert all("grad evals" in line for line in result.stderr.strip().splitlines())
 
 
 def test_torchrun_as_two_nodes_searches_for_curvature(tmp_path):

@@ -74,7 +74,9 @@ def test_the_bare_command_learns_the_digits_quietly(tmp_path, figures):
     assert result.returncode == 0
     assert str(folder) in result.stdout
     assert result.stderr
-    assert all("grad evals" in line and "left]" in line for line in result.stderr.splitlines())
+    drawings = result.stderr.strip().splitlines()
+    assert all("grad evals" in line and "left]" in line for line in drawings)
+    assert drawings[-1].startswith("100%")
 
     summary, last = summary_of(folder), rows(folder)[-1]
     assert summary["test_error"] < 0.05

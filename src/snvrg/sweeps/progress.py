@@ -8,19 +8,24 @@ from tqdm import tqdm
 
 from snvrg.sweeps.job import JobResult
 
-FORMAT = "{percentage:3.0f}%|{bar}| {n} of about {total} runs [{elapsed}, {remaining} left]"
+BAR = "{percentage:3.0f}%|{bar}| {n} of about {total} runs [{elapsed}, {remaining} left]"
+END_OF_A_LINE = "[{n}/{total}, {remaining} left]"
 
 
 class SweepProgress:
-    """The total is an estimate. Without a terminal, each line has the time left."""
+    """The total is an estimate. A log file gets the lines, but not the bar."""
 
     def __init__(self, total: int, lines: bool) -> None:
-        self._bar = tqdm(total=total, bar_format=FORMAT, smoothing=0, disable=None, leave=False)
-        self._lines, self._done, self._total, self._start = lines, 0, total, time.monotonic()
-        self._trained = 0
+        self._bar = tqdm(total=total, bar_format=BAR, smoothing=0, disable=None, leave=False)
+        self._lines = lines
+        self._total = total
+        self._done = 0
+        self._reused = 0
+        self._start = time.monotonic()
 
     def expect(self, more: int) -> None:
-        self._total = self._bar.total = self._done + more
+        self._total = self._done + more
+        self._bar.total = self._total
         self._bar.refresh()
 
     def runs_left(self) -> int:
@@ -33,18 +38,29 @@ class SweepProgress:
 
     def ended(self, title: str, result: JobResult, metric: str) -> None:
         self._done += 1
+        if result.reused:
+            self._reused += 1
         self._bar.update()
-        outcome = result.error or result.status
-        if result.complete and (value := result.summary.get(metric)) is not None:
-            outcome = f"{metric} {value:.4g}"
-            if metric == "val_error":
-                outcome += f", val_loss {result.summary.get('val_loss', math.nan):.4g}"
-        self._trained += not result.reused
-        each = (time.monotonic() - self._start) / max(1, self._trained)
-        left = each * max(0, self._total - self._done)
-        outcome += " (reused)" * result.reused
-        when = f" [{self._done}/{self._total}, {tqdm.format_interval(left)} left]"
-        self.say(f"{title}: {outcome}{when if self._bar.disable else ''}")
+        when = tqdm.format_meter(
+            self._done,
+            max(self._total, self._done),
+            time.monotonic() - self._start,
+            bar_format=END_OF_A_LINE,
+            initial=self._reused,  # which took no time
+        )
+        self.say(f"{title}: {_outcome(result, metric)} {when}")
 
     def close(self) -> None:
         self._bar.close()
+
+
+def _outcome(result: JobResult, metric: str) -> str:
+    words = result.error or result.status
+    value = result.summary.get(metric)
+    if result.complete and value is not None:
+        words = f"{metric} {value:.4g}"
+        if metric == "val_error":
+            words += f", val_loss {result.summary.get('val_loss', math.nan):.4g}"
+    if result.reused:
+        words += " (reused)"
+    return words
