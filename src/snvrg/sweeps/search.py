@@ -7,13 +7,11 @@ the line's best is *bracketed* once the rungs on both sides of it have been trie
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise, takewhile
+from itertools import takewhile
 from typing import Any, NamedTuple
 
-from snvrg.sweeps.trials import Point, Trial, same_weights, select
-
-REACH, STRIDE = 12, 3
-"""In rungs: how far from its start a search looks for signs of learning, and its longest step."""
+from snvrg.sweeps.locating import next_rungs
+from snvrg.sweeps.trials import Point, Trial, select
 
 
 class Place(NamedTuple):
@@ -84,12 +82,16 @@ class Search:
             start = Place(0, 0, self._first_rung)
             return [start, *self._beside(start)[: max(0, left - 1 - len(owed))]]
         winner = self._best_of_lines()[0]
-        if left > len(owed) and (urgent := self._further_out() or self._beside(winner)):
-            return urgent[: left - len(owed)]
+        if left > len(owed):
+            urgent = self._further_out() or self._beside(winner)
+            if urgent:
+                return urgent[: left - len(owed)]
         if owed:
             return [self._moved(winner, given) for given in owed]
-        if left > 0 and (combination := self._combination(winner)):
-            return combination
+        if left > 0:
+            combination = self._combination(winner)
+            if combination:
+                return combination
         # Others may become the winner, whose neighbours then need trials too.
         reserve = 0 if self.lr is None else 2
         for places in self._explorations(winner):
@@ -119,7 +121,10 @@ class Search:
     def _rank(self, place: Place) -> tuple[Any, ...]:
         """Among trials that all diverged, the smallest step size is the most promising."""
         rank = self.trials[place].rank(self.metric)
-        return (rank, 0) if math.isfinite(rank[1]) else (rank[:2] * 2, place.lr)
+        cost, value = rank[:2]
+        if math.isfinite(value):
+            return rank, 0
+        return (cost, value, cost, value), place.lr
 
     def _best_of_lines(self) -> list[Place]:
         """Each line's best trial, the winner first."""
@@ -136,37 +141,11 @@ class Search:
         return [each for each in self._neighbours(place) if each not in self.trials]
 
     def _further_out(self) -> list[Place]:
-        """The first line's next trial, until the training loss is clearly higher on both sides.
-
-        Far from the optimum every measure is flat, with bumps that a neighbour would bracket. So
-        this goes by the training loss, which is the smoothest, and in strides.
-        """
-        line = {place.lr: trial for place, trial in self.trials.items() if place[:2] == (0, 0)}
-        if self.lr is None or any(trial.cost < math.inf for trial in line.values()):
+        """The first line's next trials, until its optimum is located."""
+        if self.lr is None:
             return []
-        rung = min(line, key=lambda rung: (line[rung].loss, rung))
-        best, ends = line[rung], {1: max(line), -1: min(line)}
-        if best.has_learnt and same_weights(list(line.values())):
-            return []  # it ignores lr
-        behind = {r: trial for r, trial in line.items() if trial.is_clearly_behind(best)}
-        # Steps that are too small leave the loss between the best and the start. So does a bump,
-        # but not twice in a row, nor halfway up to the start.
-        ceiling = best.start + 0.1 * abs(best.start)
-        below = [behind[r].loss for r in sorted(behind) if r < rung and behind[r].loss <= ceiling]
-        rising = any(lower > higher for lower, higher in pairwise(below))
-        too_small = rising or any(loss > (best.start + best.loss) / 2 for loss in below)
-        bounded = {
-            1: best.blew_up or best.loss == math.inf or any(r > rung for r in behind),
-            -1: best.has_learnt and too_small,
-        }
-        for side in (-1, 1) if rung == ends[-1] and best.has_learnt else (1, -1):
-            distance = abs(ends[side] - self._first_rung)
-            if not bounded[side] and distance < REACH:
-                stride = min(STRIDE, max(1, distance)) if best.has_learnt else STRIDE
-                return [Place(0, 0, ends[side] + side * stride)]
-        # A stride from below may have gone over the optimum, and onto a plateau beyond it.
-        edge = min(line.keys() - behind.keys())
-        return self._beside(Place(0, 0, edge)) if best.has_learnt and edge > ends[-1] else []
+        line = {place.lr: trial for place, trial in self.trials.items() if place[:2] == (0, 0)}
+        return [Place(0, 0, rung) for rung in next_rungs(line, self._first_rung)]
 
     def _variants(self, given: int) -> list[int]:
         """The grid's points that differ from this one in a single setting."""
@@ -209,7 +188,8 @@ class Search:
         first, combined = self.given[0], dict(self.given[0])
         alone = {0, *self._variants(0)}
         order = dict.fromkeys(each.given for each in self._best_of_lines() if each.given in alone)
-        for given in reversed(list(takewhile(bool, order))):
+        better_than_the_first = list(takewhile(lambda given: given != 0, order))
+        for given in reversed(better_than_the_first):
             combined |= {key: each for key, each in self.given[given].items() if each != first[key]}
         number = self.given.index(combined)
         tried = any(place.given == number for place in self.trials)
