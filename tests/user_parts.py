@@ -314,13 +314,19 @@ class OwnGenerator(Points):
 
 
 def wide():
-    """With HOLD, its process notes itself in that folder, and waits for a signal within a step."""
+    """With HOLD, its process notes itself in that folder, and waits for a signal within a step.
+
+    With HOLD_ON too, it notes the signal and waits on.
+    """
     model = nn.Sequential(nn.Linear(4, 64), nn.Linear(64, 3))
 
     def hold(*_):
         Path(os.environ["HOLD"], str(os.getpid())).touch()
         while not StopSignals.last_received:
             time.sleep(0.01)
+        if "HOLD_ON" in os.environ:
+            Path(os.environ["HOLD_ON"], f"{os.getpid()}-asked").touch()
+            time.sleep(600)
 
     if "HOLD" in os.environ:
         model[1].weight.register_hook(hold)

@@ -6,6 +6,8 @@ import os
 import shlex
 import signal
 import threading
+import time
+from concurrent.futures import Future
 
 import psutil
 import pytest
@@ -13,7 +15,9 @@ import torch
 from torch import nn
 
 import snvrg
-from snvrg.sweeps import capacity, local, processes
+from snvrg.sweeps import capacity, local, processes, workload
+from snvrg.sweeps.executor import Executor
+from snvrg.sweeps.job import JobResult, forget_signals
 from snvrg.sweeps.shared_data import SharedData
 
 import user_parts
@@ -45,7 +49,8 @@ def compare(folder, settings=(), data=None, doomed=False, **budget):
         assert width == user_parts.WIDTH
         return nn.Sequential(nn.Linear(4, width), nn.Dropout(0.1), nn.Linear(width, 3))
 
-    settings = {"sweep.max_trials": 4, "optimizer.batch_size": 8, **dict(settings)}
+    short = {"sweep.max_trials": 4, "sweep.retune": False, "optimizer.batch_size": 8}
+    settings = short | dict(settings)
     data, budget = data or user_parts.splits(), budget or {"passes": 2}
     snvrg.compare(
         network,
@@ -64,11 +69,11 @@ def compare(folder, settings=(), data=None, doomed=False, **budget):
 
 
 def test_results_do_not_depend_on_workers_which_stay_warm_and_follow_changes(tmp_path, monkeypatch):
-    seen = set()
+    seen, retune = set(), {"sweep.retune": True}
     for width in (5, 6):
         monkeypatch.setattr(user_parts, "WIDTH", width)  # which a worker would not import
-        alone, nobody = compare(tmp_path / f"alone{width}")
-        shared, workers = compare(tmp_path / f"shared{width}", TWO)
+        alone, nobody = compare(tmp_path / f"alone{width}", retune)
+        shared, workers = compare(tmp_path / f"shared{width}", TWO | retune)
         assert alone == shared and len(alone) > 8 and not nobody and workers
         seen |= workers
     assert len(seen) == 1
@@ -76,21 +81,26 @@ def test_results_do_not_depend_on_workers_which_stay_warm_and_follow_changes(tmp
 
 def test_workers_join_by_default_if_it_pays_and_if_memory_allows(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(capacity.joblib, "cpu_count", lambda: 2)
-    monkeypatch.setattr(local, "WORTH_WAKING", 1e9)
-    monkeypatch.setattr(local, "WORTH_STARTING", 1e9)
+    monkeypatch.setattr(workload, "WORTH_WAKING", 1e9)
+    monkeypatch.setattr(workload, "WORTH_STARTING", 1e9)
     started = []
-    monkeypatch.setattr(local.LocalJobs, "_serve", lambda _, worker, slot: started.append(slot))
-    monkeypatch.setattr(processes.WorkerProcess, "take", lambda _: None)
+
+    def never_ready(_, worker):
+        started.append(worker)
+        return Future()
+
+    monkeypatch.setattr(local.LocalJobs, "set_up", never_ready)
+    monkeypatch.setattr(processes.WorkerProcess, "take", processes.WorkerProcess)
     compare(tmp_path / "short")
-    monkeypatch.setattr(local, "WORTH_WAKING", -1)
-    monkeypatch.setattr(local, "WORTH_STARTING", -1)
+    monkeypatch.setattr(workload, "WORTH_WAKING", -1)
+    monkeypatch.setattr(workload, "WORTH_STARTING", -1)
     compare(tmp_path / "timed", seconds=0.01)
     assert not started and "workers" not in capsys.readouterr().err
     compare(tmp_path / "long")
-    assert started == [1]
+    assert len(started) == 1
     monkeypatch.setattr(capacity, "free_memory", capacity.held_memory)
     compare(tmp_path / "tight")
-    assert started == [1] and "too little free memory" in capsys.readouterr().err
+    assert len(started) == 1 and "too little free memory" in capsys.readouterr().err
 
 
 def test_the_callers_threads_are_as_before(tmp_path):
@@ -205,6 +215,31 @@ def test_a_worker_whose_memory_grows_after_its_first_task_is_kept():
     finally:
         worker.kill()
     assert ids[0] == ids[2]
+
+
+def test_a_job_saves_if_the_caller_fails_and_a_lost_worker_is_replaced(tmp_path):
+    class Job:
+        def __init__(self, action):
+            self.run = lambda slot: action() or JobResult("finished")
+
+    def wait_for_a_stop():
+        try:
+            (tmp_path / "began").touch()
+            while True:
+                time.sleep(0.01)
+        finally:
+            (tmp_path / "saved").touch()
+
+    forget_signals()
+    jobs = [Job(lambda: os.kill(os.getpid(), signal.SIGKILL)), Job(int), Job(wait_for_a_stop)]
+    with pytest.raises(ZeroDivisionError), Executor(1, {}) as executor:
+        results = executor.map(jobs)
+        assert "killed (SIGKILL" in next(results).error
+        assert next(results).status == "finished"
+        while not (tmp_path / "began").exists():
+            time.sleep(0.01)
+        raise ZeroDivisionError
+    assert (tmp_path / "saved").exists()
 
 
 KEEP_A_WORKER = """

@@ -3,19 +3,30 @@
 Left to themselves, those for joblib and submitit raise at such a job, and lose all other results.
 """
 
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from hydra.core.utils import JobReturn, JobStatus
+import joblib
+from hydra.core.singleton import Singleton
+from hydra.core.utils import JobReturn, JobStatus, filter_overrides
 
-from snvrg.errors import first_line
+from snvrg.errors import UserError
+from snvrg.sweeps.executor import Executor, failure
 from snvrg.sweeps.job import JobResult
+from snvrg.sweeps.processes import THREAD_VARIABLES, Killed
 
 
 def launch(launcher: Any, jobs: Sequence[Sequence[str]], first_number: int) -> list[JobResult]:
-    with _surviving_kills(type(launcher).__module__):
+    plugin = type(launcher).__module__
+    if plugin.startswith("hydra_plugins.hydra_joblib_launcher."):
+        return _launch_on_our_executor(launcher, jobs, first_number)
+    by_submitit = plugin.startswith("hydra_plugins.hydra_submitit_launcher.")
+    with _submitit_returning_failures() if by_submitit else nullcontext():
         returned = launcher.launch(jobs, initial_job_idx=first_number)
     return list(map(_result, returned))
 
@@ -24,27 +35,46 @@ def _result(returned: JobReturn) -> JobResult:
     try:
         return returned.return_value
     except Exception as error:
-        return JobResult("failed", error=first_line(error))
+        return failure(error)
 
 
-def _killed(details: str) -> JobReturn:
-    returned = JobReturn(status=JobStatus.COMPLETED)
-    returned.return_value = JobResult(
-        "failed",
-        error=f"Its process was killed ({details}), perhaps for want of memory. Repeat the "
-        "command to go on from its last save.",
-    )
-    return returned
+@dataclass(frozen=True)
+class _HydraJob:
+    execute: Callable[[], JobReturn]
+
+    def run(self, slot: int) -> JobResult:
+        """The job claims a slot by itself, as under any other launcher."""
+        return _result(self.execute())
 
 
-def _surviving_kills(plugin: str) -> AbstractContextManager[None]:
-    if plugin.startswith("hydra_plugins.hydra_joblib_launcher."):
-        from snvrg.cli.joblib_backend import separate_workers
+def _launch_on_our_executor(
+    launcher: Any, jobs: Sequence[Sequence[str]], first_number: int
+) -> list[JobResult]:
+    """The joblib launcher gives the number of workers, and the function that each calls."""
+    from hydra_plugins.hydra_joblib_launcher._core import execute_job
 
-        return separate_workers(_killed)
-    if plugin.startswith("hydra_plugins.hydra_submitit_launcher."):
-        return _submitit_returning_failures()
-    return nullcontext()
+    context = launcher.hydra_context, launcher.config, launcher.task_function, Singleton.get_state()
+    calls = []
+    for number, overrides in enumerate(jobs, first_number):
+        logging.getLogger("hydra").info("\t#%d : %s", number, " ".join(filter_overrides(overrides)))
+        calls.append(_HydraJob(partial(execute_job, number, overrides, *context)))
+    count = _worker_count(launcher.joblib.get("n_jobs"))
+    with Executor[_HydraJob](count, _divided_threads(count)) as executor:
+        return list(executor.map(calls))
+
+
+def _worker_count(n_jobs: Any) -> int:
+    if n_jobs == 0:
+        raise UserError("hydra.launcher.n_jobs=0 is not valid. Give a number, or -1 for all cores.")
+    return joblib.effective_n_jobs(n_jobs)
+
+
+def _divided_threads(workers: int) -> dict[str, str]:
+    """The user's own variables stay, and a lone worker has as many threads as a single run."""
+    if workers == 1:
+        return {}
+    share = str(max(1, joblib.cpu_count() // workers))
+    return {name: os.environ.get(name, share) for name in THREAD_VARIABLES}
 
 
 @contextmanager
@@ -59,16 +89,12 @@ def _submitit_returning_failures() -> Iterator[None]:
         try:
             return original(job)
         except UncompletedJobError:
-            return [_killed(f"see {job.paths.stderr}")]
+            returned = JobReturn(status=JobStatus.COMPLETED)
+            returned.return_value = failure(Killed(f"see {job.paths.stderr}"))
+            return [returned]
 
     Job.results = results  # type: ignore[method-assign, assignment]
     try:
         yield
     finally:
         Job.results = original  # type: ignore[method-assign]
-
-
-def dismiss_workers() -> None:
-    """At a sweep's end: they have imported the user's code as it was then."""
-    if processes := sys.modules.get("snvrg.sweeps.processes"):
-        processes.dismiss_idle()

@@ -60,6 +60,10 @@ def usual_workers(settings: Settings) -> int:
     return max(1, joblib.cpu_count() // ((settings.threads or 1) + loaders))
 
 
+def room_for_workers(bytes_each: int) -> int:
+    return int(free_memory() / (MARGIN * bytes_each))
+
+
 def free_memory() -> int:
     """In bytes, also within a container's limit."""
     free = psutil.virtual_memory().available

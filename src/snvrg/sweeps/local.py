@@ -1,43 +1,34 @@
 """A tuning's jobs on this machine: in this process, and beside it in workers if that pays."""
 
-import signal
-import statistics
 import sys
 import tempfile
-import threading
-import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from snvrg.errors import first_line, warn
-from snvrg.sweeps import capacity, parcel, processes
+from snvrg.sweeps import capacity, payload, processes
 from snvrg.sweeps.contestant import Contestant, Job
+from snvrg.sweeps.executor import Executor, Unfit
 from snvrg.sweeps.job import JobResult, run_job
-from snvrg.sweeps.parcel import Task
-from snvrg.sweeps.planning import Compose, overrides_of
+from snvrg.sweeps.overrides import Compose, overrides_of
+from snvrg.sweeps.payload import Task
+from snvrg.sweeps.processes import WorkerProcess
 from snvrg.sweeps.shared_data import SharedData
+from snvrg.sweeps.workload import Workload
 from snvrg.training.launch.signals import StopSignals
 from snvrg.training.recording.wandb_client import end_session
 from snvrg.training.settings import to_settings
 
-WORTH_STARTING, WORTH_WAKING = 10.0, 4.0
-"""The seconds of work left that pay for new workers, and for those that are warm."""
-FIRST_JOB = 1.5
-"""For so many seconds, the first job may be slow only for being the first."""
-TICK = 0.02
-
 
 class LocalJobs:
-    """A context that runs jobs. A thread for each worker takes them from the same queue as it does.
+    """A context that runs a tuning's jobs, as the `Host` of an executor.
 
     Args:
-        workers: the processes that train, this one included. `None` leaves that to the machine.
+        count: the processes that train, this one included. `None` leaves that to the machine.
         runs_left: an estimate, for the whole sweep.
     """
 
@@ -47,191 +38,126 @@ class LocalJobs:
         compose: Compose,
         load: SharedData,
         plans: Sequence[Contestant],
-        workers: int | None,
+        count: int | None,
         runs_left: Callable[[], int],
     ) -> None:
         self._folder, self._compose, self._load = folder, compose, load
-        self._plans, self._wanted, self._runs_left = list(plans), workers, runs_left
-        firsts = [compose([*plan.base, *plan.of_runs, *_first_trial(plan)]) for plan in plans]
-        self._first, self._objects = Task(firsts[0][0], [], 0), [each for _, each in firsts]
-        self._queue: deque[tuple[Task, Future[JobResult]]] = deque()
-        self._seconds: list[float] = []  # of this process's jobs
-        self._began: float | None = None
-        self._widest = self._memory = self._ready = 0
-        self._threads: list[threading.Thread] = []
-        self._busy: set[processes.WorkerProcess] = set()
-        self._closed, self._said, self._stack = threading.Event(), False, ExitStack()
+        self._plans, self._asked_for = list(plans), count
+        self._workload = Workload(runs_left)
+        first_trials = [compose(_first_trial(plan)) for plan in plans]
+        self._first_config = first_trials[0][0]
+        self._objects = [objects for _, objects in first_trials]
+        self._most_workers = 0
+        self._lost_workers = 0
+        self._widest_round = 0
+        self._has_decided = False  # to start workers
+        self._obstacle: str | None = None  # why the payload could not be packed
+        self._has_warned = False
 
     def __enter__(self) -> "LocalJobs":
         import torch
 
-        settings = to_settings(self._first.config | {"output_dir": "unused"}, self._objects[0])
-        self._count = self._wanted or capacity.usual_workers(settings)
-        if any(each.is_timed or not each.shares_the_machine for each in self._plans):
-            self._count = 1  # jobs side by side would slow each other
-        self._stack.callback(torch.set_num_threads, torch.get_num_threads())
-        self._stack.enter_context(threadpool_limits(settings.threads))
-        if self._count > 1 and self._pack():
+        settings = to_settings(self._first_config | {"output_dir": "unused"}, self._objects[0])
+        with ExitStack() as stack:
+            stack.callback(self._clean_up)
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            stack.enter_context(threadpool_limits(settings.threads))
+            # Timed jobs side by side would slow each other.
+            if all(plan.shares_the_machine and not plan.is_timed for plan in self._plans):
+                self._most_workers = (self._asked_for or capacity.usual_workers(settings)) - 1
+            self._payload = Path()
+            if self._most_workers:
+                scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="snvrg-"))
+                self._payload = Path(scratch, "payload")
+                self._pack()
             environment = dict.fromkeys(processes.THREAD_VARIABLES, str(settings.threads or 1))
-            self._start(self._recruit, environment)
+            self._executor = stack.enter_context(Executor(self, environment))
+            self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._closed.set()
-        for thread in self._threads:
-            thread.join()
         self._stack.close()
-        self._load.clear()
-        if "wandb" in sys.modules and self._first.config["wandb"]["mode"] != "disabled":
-            end_session()
 
     def __call__(self, jobs: Sequence[tuple[Contestant, Job]]) -> Iterator[JobResult]:
         """Their results, in order."""
         numbers = {id(plan): number for number, plan in enumerate(self._plans)}
-        tasks = [Task(self._compose(job)[0], job, numbers[id(plan)]) for plan, job in jobs]
-        futures: list[Future[JobResult]] = [Future() for _ in tasks]
-        self._widest = max(self._widest, len(tasks))
-        if self._wanted:
-            self._await_workers()
-        self._queue.extend(zip(tasks, futures, strict=True))
-        for future in futures:
-            while not future.done():
-                try:
-                    self._work_or_wait(future)
-                except KeyboardInterrupt as interrupt:
-                    if StopSignals.last_received or not self._busy:
-                        raise
-                    StopSignals.last_received = (
-                        interrupt.args[0] if interrupt.args else signal.SIGINT
-                    )
-            yield future.result()
+        tasks = [
+            Task(self._payload, self._folder, self._compose(job)[0], job, numbers[id(plan)])
+            for plan, job in jobs
+        ]
+        self._widest_round = max(self._widest_round, len(tasks))
+        if self._asked_for:  # these take part from the first job on
+            self._executor.await_workers()
+        return self._executor.map(tasks)
 
-    def _await_workers(self) -> None:
-        """Those that the user has asked for take part from the first job on."""
-        while self._threads and self._ready < min(self._count, self._widest) - 1 and not self._said:
-            time.sleep(TICK)
+    def run(self, job: Task) -> JobResult:
+        objects = self._objects[job.plan]
+        self._workload.begin_job()
+        result = run_job(job.config.copy, job.overrides, job.folder, objects, True, self._load, 0)
+        self._workload.end_job(trained=not result.reused)
+        return result
 
-    def _work_or_wait(self, awaited: "Future[JobResult]") -> None:
-        try:
-            task, future = self._queue.popleft()
-        except IndexError:
-            wait([awaited], TICK)
-            return
-        self._began = time.monotonic()
-        try:
-            objects = self._objects[task.objects]
-            result = run_job(
-                task.config.copy, task.overrides, self._folder, objects, True, self._load, 0
-            )
-        except KeyboardInterrupt:
-            self._queue.appendleft((task, future))
-            raise
-        if not result.reused:
-            self._seconds.append(time.monotonic() - self._began)
-        self._began = None
-        future.set_result(result)
+    def workers_wanted(self) -> int:
+        if self._most_workers and not self._has_decided:
+            if not (self._asked_for or self._workload.pays_for_workers(processes.any_idle())):
+                return 0
+            self._has_decided = True
+            self._limit_workers()
+        return self._useful_workers()
 
-    def _pack(self) -> bool:
-        folder = self._stack.enter_context(tempfile.TemporaryDirectory(prefix="snvrg-"))
-        self._parcel = Path(folder, "parcel")
-        for by_value in (True, False):
-            try:
-                parcel.pack(self._parcel, self._objects, capacity.free_memory() / 4, by_value)
-            except Exception as error:
-                failure = f"the comparison's objects cannot be sent to them ({first_line(error)})"
-                continue
-            if not by_value:
-                processes.dismiss_idle()  # they may have imported older code
-            self._start_point = parcel.starting_point(
-                self._first.config, self._objects[0], self._load
-            )
-            return True
-        self._start(self._explain_when_it_would_pay, failure)
-        return False
+    def set_up(self, worker: WorkerProcess) -> "Future[None]":
+        return worker.submit(payload.check, self._payload, self._first_config, self._start_point)
 
-    def _start(self, function: Callable[..., None], *arguments: Any) -> None:
-        self._threads.append(
-            thread := threading.Thread(target=function, args=arguments, daemon=True)
-        )
-        thread.start()
+    def tear_down(self, worker: WorkerProcess) -> "Future[None]":
+        return worker.submit(payload.close)
 
-    def _wait_until_it_pays(self) -> bool:
-        while not self._closed.wait(TICK):
-            self._memory = max(self._memory, capacity.held_memory())
-            running = time.monotonic() - (self._began or time.monotonic())
-            each = statistics.median_low(self._seconds) if len(self._seconds) > 1 else 0
-            each = each or (max([running, *self._seconds]) > FIRST_JOB) * FIRST_JOB
-            enough = WORTH_WAKING if processes.any_idle() else WORTH_STARTING
-            if self._wanted or max(each, running - FIRST_JOB) * self._runs_left() > enough:
-                return True
-        return False
+    def lose_worker(self, error: BaseException) -> None:
+        """None takes its place, as the same would probably happen to that one."""
+        if isinstance(error, Unfit):
+            self._warn_of_no_workers(str(error))
+        elif not StopSignals.last_received:
+            warn(f"a worker has failed ({first_line(error)}). The others take over its jobs.")
+        self._lost_workers += 1
 
-    def _explain_when_it_would_pay(self, reason: str) -> None:
-        if self._wait_until_it_pays():
-            self._explain(reason)
+    def _useful_workers(self) -> int:
+        return min(self._most_workers, self._widest_round - 1) - self._lost_workers
 
-    def _explain(self, reason: str) -> None:
-        if not self._said:
-            self._said = True
+    def _limit_workers(self) -> None:
+        """An obstacle is worth a warning only now that workers would pay."""
+        if self._obstacle:
+            self._warn_of_no_workers(self._obstacle)
+            self._most_workers = 0
+        elif not self._asked_for:
+            each = self._workload.peak_memory + self._payload.stat().st_size
+            self._most_workers = min(self._most_workers, capacity.room_for_workers(each))
+            if not self._most_workers:
+                self._warn_of_no_workers("there is too little free memory")
+
+    def _warn_of_no_workers(self, reason: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
             warn(f"the jobs run without further workers, because {reason}.")
 
-    def _recruit(self, environment: dict[str, str]) -> None:
-        if not self._wait_until_it_pays():
-            return
-        need = capacity.MARGIN * (self._memory + self._parcel.stat().st_size)
-        room = self._count if self._wanted else 1 + int(capacity.free_memory() / need)
-        if room < 2:
-            self._explain("there is too little free memory")
-        for slot in range(1, min(self._count, room)):
-            while self._widest <= slot and not self._closed.wait(TICK):
-                pass
-            if not self._closed.is_set():
-                self._start(self._serve, processes.WorkerProcess.take(environment), slot)
-
-    def _serve(self, worker: processes.WorkerProcess, slot: int) -> None:
+    def _pack(self) -> None:
+        most_bytes = capacity.free_memory() / 4
         try:
-            if self._ask(worker, parcel.unpacked_starting_point, self._first) == self._start_point:
-                self._ready += 1
-                self._feed(worker, slot)
-            else:
-                self._explain("another process gets other samples, weights or losses than this one")
-            processes.result_of(worker.submit(parcel.close_parcel))
-        except Exception as error:
-            worker.kill()
-            if not (self._closed.is_set() or StopSignals.last_received):
-                self._said = True
-                warn(f"a worker has failed ({first_line(error)}). The others take over its jobs.")
-        else:
-            worker.put_back()
-
-    def _feed(self, worker: processes.WorkerProcess, slot: int) -> None:
-        while not (self._closed.is_set() or StopSignals.last_received):
+            payload.pack(self._payload, self._objects, most_bytes, by_value=True)
+        except Exception:
             try:
-                task, future = self._queue.popleft()
-            except IndexError:
-                self._closed.wait(TICK / 4)
-                continue
-            try:
-                future.set_result(self._ask(worker, parcel.run_task, task, self._folder, slot))
-            except Exception:
-                self._queue.appendleft((task, future))
-                raise
+                payload.pack(self._payload, self._objects, most_bytes, by_value=False)
+            except Exception as error:
+                cause = first_line(error)
+                self._obstacle = f"the comparison's objects cannot be sent to them ({cause})"
+                return
+            processes.dismiss_idle()  # they may have imported older code
+        self._start_point = payload.starting_point(self._first_config, self._objects[0], self._load)
 
-    def _ask(
-        self, worker: processes.WorkerProcess, function: Callable[..., Any], *arguments: Any
-    ) -> Any:
-        future = worker.submit(function, self._parcel, *arguments)
-        self._busy.add(worker)
-        try:
-            while not wait([future], TICK).done:
-                if self._closed.is_set():
-                    worker.kill()  # it is still starting, or this is a second Ctrl-C
-                elif StopSignals.last_received:
-                    self._parcel.unlink(missing_ok=True)
-            return processes.result_of(future)
-        finally:
-            self._busy.discard(worker)
+    def _clean_up(self) -> None:
+        self._load.clear()
+        if "wandb" in sys.modules and self._first_config["wandb"]["mode"] != "disabled":
+            end_session()
 
 
 def _first_trial(plan: Contestant) -> Job:
-    return overrides_of(plan.search.point(plan.search.next_places()[0]))
+    point = plan.search.point(plan.search.next_places()[0])
+    return [*plan.base, *plan.of_runs, *overrides_of(point)]

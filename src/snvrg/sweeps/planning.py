@@ -3,9 +3,8 @@
 import copy
 import json
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from snvrg.components import Config, Objects, Target, key_of
@@ -13,51 +12,30 @@ from snvrg.data.dataset import Dataset, Source
 from snvrg.errors import UserError
 from snvrg.sweeps.capacity import can_share_the_machine, for_a_check, release_gpu_memory
 from snvrg.sweeps.contestant import Contestant, Job
+from snvrg.sweeps.fairness import (
+    TrainingLosses,
+    check_equal_trials,
+    check_one_batch_size,
+    problem_of,
+    report_one_loss,
+)
+from snvrg.sweeps.overrides import Compose, overrides_of, title_of
 from snvrg.sweeps.search import Search, usual_cost
 from snvrg.sweeps.shared_data import SharedData
 from snvrg.sweeps.trials import Point
 from snvrg.sweeps.tuning import Tuning, measure_for
 from snvrg.training import run
-from snvrg.training.identity import is_incidental
-from snvrg.training.methods.weight_decay import Term, is_part_of_the_problem
+from snvrg.training.methods.base import BaseMethod
 from snvrg.training.settings import Settings, to_settings
 
 if TYPE_CHECKING:
     from snvrg.training.trainer import Fit
 
-Compose = Callable[[Job], tuple[Config, Objects]]
-
 FEW = 100
 _BATCHES = {"batch_size", "batch_sizes", "inner_batch_size", "loop_lengths"}
-_NOT_THE_OPTIMIZERS = ("decay.", "trainer.", "augment.")
 
-
-def title_of(job: Job) -> str:
-    return " ".join(each.lstrip("+") for each in job if not is_incidental(each))
-
-
-def full_key(key: str) -> str:
-    return key if key.startswith(_NOT_THE_OPTIMIZERS) else f"optimizer.{key}"
-
-
-def overrides_of(point: Point) -> Job:
-    texts = {key: json.dumps(value, separators=(",", ":")) for key, value in point.items()}
-    return [f"++{full_key(key)}={text}" for key, text in texts.items()]
-
-
-@dataclass(frozen=True)
-class _Losses:
-    """What a job's trials would report as their training loss.
-
-    Attributes:
-        problem: its data, model and loss.
-        terms: the weight decays that their losses include.
-        batch_sizes: theirs, if the loss depends on the batch.
-    """
-
-    problem: str
-    terms: set[Term | None]
-    batch_sizes: set[int]
+Ladder = dict[int, Point]
+"""The batch sizes to try, by rung. Rung 0 comes first."""
 
 
 class Planner:
@@ -71,23 +49,23 @@ class Planner:
 
     def plans(self, jobs: Sequence[Job]) -> list[Contestant]:
         plans = []
-        by_problem: dict[str, list[tuple[Contestant, _Losses]]] = {}
+        by_problem: dict[str, list[tuple[Contestant, TrainingLosses]]] = {}
         for job in jobs:
-            own = [o for o in job if key_of(o) == "optimizer" or any(o not in j for j in jobs)]
+            title = title_of(_distinguishing(job, jobs))
             try:
-                plan, losses = self._plan(job, title_of(own))
+                plan, losses = self._plan(job, title)
             except UserError as error:
-                if str(error).startswith(f"{title_of(own)} "):
+                if str(error).startswith(f"{title} "):
                     raise
-                raise UserError(f"{title_of(own)}: {error}") from error
+                raise UserError(f"{title}: {error}") from error
             plans.append(plan)
             by_problem.setdefault(losses.problem, []).append((plan, losses))
         for rivals in by_problem.values():
-            _check_one_batch_size({size for _, losses in rivals for size in losses.batch_sizes})
-            _report_one_loss(rivals)
+            check_one_batch_size({size for _, losses in rivals for size in losses.batch_sizes})
+            report_one_loss(rivals)
         release_gpu_memory()  # which the checks took, and a worker may need
         if self._tuning.equal_trials:
-            _check_equal(plans, self._tuning.max_trials)
+            check_equal_trials(plans, self._tuning.max_trials)
         return plans
 
     def check_batches(self, jobs: Sequence[Job]) -> None:
@@ -98,9 +76,9 @@ class Planner:
                 config = self._compose(job)[0]
                 parts = (str(config[group]["_target_"]) for group in ("model", "loss"))
                 if not all(each.startswith("snvrg.") for each in parts):
-                    by_problem.setdefault(_problem_of(config), []).append(job)
+                    by_problem.setdefault(problem_of(config), []).append(job)
         for rivals in by_problem.values():
-            _check_one_batch_size(self._batch_sizes(rivals))
+            check_one_batch_size(self._batch_sizes(rivals))
         self.load.clear()
         release_gpu_memory()
 
@@ -113,82 +91,115 @@ class Planner:
         for job in by_optimizer.values():
             with suppress(Exception):
                 settings = self._settings(job)
-                size = self._data(settings).size
-                by_size[settings.optimizer.method(size)[0].first_batch(size)] = settings
-        for settings in by_size.values() if len(by_size) > 1 else ():
+                data = self._data(settings)
+                by_size[_method(settings, data).first_batch(data.size)] = settings
+        if len(by_size) < 2:
+            return set()
+        for settings in by_size.values():
             with suppress(Exception):
                 data = self._data(settings)
                 fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
                 return set(by_size) if fit.description.batch_dependent else set()
         return set()
 
-    def _plan(self, job: Job, title: str) -> tuple[Contestant, _Losses]:
-        tuning, (config, objects) = self._tuning, self._compose(job)
-        dataset = Target.of("dataset", config, objects)
-        held_out = dataset.keywords.get("val_fraction", None if dataset.is_a(Source) else 0)
-        base, name = list(job), config["optimizer"]["name"]
-        metric: str = tuning.select_by
-        validates = metric == "auto" or metric.startswith("val_")
-        if validates and held_out is None:
-            metric = "train_loss"
-        elif validates and not held_out:
-            base.append("++dataset.val_fraction=0.1")
+    def _plan(self, job: Job, title: str) -> tuple[Contestant, TrainingLosses]:
+        tuning = self._tuning
+        config, objects = self._compose(job)
+        name = config["optimizer"]["name"]
+
+        # What the user has fixed is not searched for.
         fixed = {key_of(override).removeprefix("optimizer.") for override in job}
-        given = tuning.points(name, config["seed"], fixed)
-        fixed |= given[0].keys()
+        grid = tuning.points(name, config["seed"], fixed)
+        fixed |= grid[0].keys()
         fixed |= Target.of("optimizer", config, objects).partial_keywords.keys() - {"lr"}
 
-        settings = self._settings([*base, *overrides_of(given[0])], check=False)
-        data = self._data(settings)
-        method = settings.optimizer.method(data.size)[0]
+        # The overrides that all its runs share.
+        metric, validation = self._metric_and_validation(config, objects)
+        base = [*job, *validation]
+        unchecked = self._settings([*base, *overrides_of(grid[0])], check=False)
+        data = self._data(unchecked)
+        method = _method(unchecked, data)
         if tuning.reshuffle and "reshuffle" not in fixed and method.could_reshuffle(data.size):
             base.append("++optimizer.reshuffle=true")
-        batches: list[dict[int, Point]] = []
-        terms = set()
-        for point in given:
-            own = [*base, *overrides_of(point)]
-            batches.append(
-                self._ladder(own, data) if tuning.max_trials and not fixed & _BATCHES else {0: {}}
-            )
-            settings = self._settings([*own, *overrides_of(batches[-1][0])])
-            terms.add(settings.optimizer.method(data.size)[0].term)
+
+        # Each point's first trial is checked, and the last of those is rehearsed.
+        ladders, first_trials = [], []
+        for point in grid:
+            ladder: Ladder = {0: {}}
+            if tuning.max_trials and not fixed & _BATCHES:
+                ladder = self._ladder([*base, *overrides_of(point)], data)
+            ladders.append(ladder)
+            first_trials.append(self._settings([*base, *overrides_of(point | ladder[0])]))
+        settings = first_trials[-1]
         fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
         metric = self._examine(fit, data, metric)
+
+        lr = self._first_lr(config, fixed)
+        search = Search(grid, ladders, lr, tuning.max_trials or len(grid), metric)
+        terms = {_method(each, data).term for each in first_trials}
         sizes = set()
         if fit.description.batch_dependent:
-            for point, ladder in zip(given, batches, strict=True):
-                for rung in ladder.values():
-                    trial = self._settings([*base, *overrides_of(point | rung)])
-                    sizes.add(trial.optimizer.method(data.size)[0].first_batch(data.size))
+            sizes = self._batch_sizes_of_search(base, search, data)
+        plan = self._contestant(title, config, base, search, settings, fit)
+        return plan, TrainingLosses(problem_of(config), terms, sizes)
 
-        searched = tuning.max_trials and "lr" not in fixed and config["optimizer"].get("lr")
-        lr = searched if searched and isinstance(searched, int | float) else None
-        search = Search(given, batches, lr, tuning.max_trials or len(given), metric)
-        # Trials are ranked by their last row, unless something watches the others.
-        watched = config["stop_at"] or config["trainer"].get("callbacks")
-        quicker = ["check=false", *([] if watched else ["log_every=1e18"])]
-        fresh = tuning.fresh_seeds(config["seed"])
+    def _metric_and_validation(self, config: Config, objects: Objects) -> tuple[str, Job]:
+        """What to rank by, and any override that holds samples out for it."""
+        metric = self._tuning.select_by
+        if metric != "auto" and not metric.startswith("val_"):
+            return metric, []
+        dataset = Target.of("dataset", config, objects)
+        held_out = dataset.keywords.get("val_fraction", None if dataset.is_a(Source) else 0)
+        if held_out is None:  # this dataset cannot hold any out
+            return "train_loss", []
+        if not held_out:
+            return metric, ["++dataset.val_fraction=0.1"]
+        return metric, []
+
+    def _first_lr(self, config: Config, fixed: set[str]) -> float | None:
+        """Where the search for the step size starts, if there is one."""
+        lr = config["optimizer"].get("lr")
+        if self._tuning.max_trials and "lr" not in fixed and lr and isinstance(lr, int | float):
+            return lr
+        return None
+
+    def _batch_sizes_of_search(self, base: Job, search: Search, data: Dataset) -> set[int]:
+        sizes = set()
+        for point, ladder in zip(search.given, search.batches, strict=True):
+            for rung in ladder.values():
+                trial = self._settings([*base, *overrides_of(point | rung)])
+                sizes.add(_method(trial, data).first_batch(data.size))
+        return sizes
+
+    def _contestant(
+        self, title: str, config: Config, base: Job, search: Search, settings: Settings, fit: "Fit"
+    ) -> Contestant:
+        of_trials = ["check=false"]
+        if not (config["stop_at"] or config["trainer"].get("callbacks")):
+            of_trials.append("log_every=1e18")  # only the last row is looked at
         shares = can_share_the_machine(config["trainer"])
         timed = settings.unit == "seconds"
-        # The number of threads decides the rounding, so it must not follow from that of workers.
-        one_thread = self._one_thread and shares and not timed and settings.threads is None
-        plan = Contestant(
-            title,
-            name,
-            base,
-            quicker,
-            search,
-            config["seed"],
-            tuning.trial_seeds,
-            fresh,
-            repeats=tuning.retune and lr is not None and len(fresh) > 1,
-            of_runs=["threads=1"] * one_thread,
+        of_runs = []
+        if self._one_thread and shares and not timed and settings.threads is None:
+            # The number of threads decides the rounding, so it must not follow that of workers.
+            of_runs.append("threads=1")
+        fresh_seeds = self._tuning.fresh_seeds(config["seed"])
+        return Contestant(
+            title=title,
+            optimizer=config["optimizer"]["name"],
+            base=base,
+            of_trials=of_trials,
+            search=search,
+            seed=config["seed"],
+            trial_seeds=self._tuning.trial_seeds,
+            fresh_seeds=fresh_seeds,
+            repeats=self._tuning.retune and search.lr is not None and len(fresh_seeds) > 1,
+            of_runs=of_runs,
             depends_on_threads=fit.depends_on_threads,
             shares_the_machine=shares,
             is_timed=timed,
             weighted=fit.description.weighted,
         )
-        return plan, _Losses(_problem_of(config), terms, sizes)
 
     def _settings(self, job: Job, check: bool = True) -> Settings:
         """For one process, on a GPU only if there is one, since the jobs may run elsewhere."""
@@ -207,25 +218,29 @@ class Planner:
             self.notes |= dict.fromkeys(run.about_data(data))
         return data
 
-    def _ladder(self, job: Job, data: Dataset) -> dict[int, Point]:
+    def _ladder(self, job: Job, data: Dataset) -> Ladder:
         """Steps that cost up to 16 times less or more than usual, as far as the data allows."""
         usual = usual_cost(len(data.train))
-        method = self._settings(job, check=False).optimizer.method(data.size)[0]
-        found: dict[int, Point] = {}
+        method = _method(self._settings(job, check=False), data)
+        found: Ladder = {}
         for rung in sorted(range(-2, 3), key=abs):
-            if (cost := int(usual * 4.0**rung)) < 2:
+            cost = int(usual * 4.0**rung)
+            if cost < 2:
                 continue
             point = method.batches(cost, data.size)
             try:
                 settings = self._settings([*job, *overrides_of(point)])
-                if (own := settings.optimizer.method(data.size)[0]).smallest_batch(data.size) < 2:
+                own = _method(settings, data)
+                if own.smallest_batch(data.size) < 2:
                     run.build(settings, own, data, None, 0)  # BatchNorm may refuse one sample
             except UserError:
                 continue
             if point not in found.values():
                 found[rung] = point
-        first = min(found, key=abs, default=None)
-        return {0: {}} if first is None else {rung - first: each for rung, each in found.items()}
+        if not found:
+            return {0: {}}
+        first = min(found, key=abs)
+        return {rung - first: each for rung, each in found.items()}
 
     def _examine(self, fit: "Fit", data: Dataset, metric: str) -> str:
         """Refuse any part that does not fit the others. Returns the metric to rank by."""
@@ -237,7 +252,8 @@ class Planner:
                 f"sweep.select_by={metric} is not measured. Validation needs "
                 "dataset.val_fraction, and grad_norm needs diagnose=gradient."
             )
-        if metric.startswith("val_") and (count := len(data.splits["val"])) < FEW:
+        if metric.startswith("val_") and len(data.splits["val"]) < FEW:
+            count = len(data.splits["val"])
             self.notes[
                 f"Warning: {count} validation samples make the winners a matter of luck. Average "
                 "with sweep.trial_seeds=[10,11,12], or rank by sweep.select_by=train_loss."
@@ -245,39 +261,11 @@ class Planner:
         return metric
 
 
-def _problem_of(config: Config) -> str:
-    return json.dumps([config[group] for group in ("dataset", "model", "loss")], default=str)
+def _method(settings: Settings, data: Dataset) -> BaseMethod:
+    return settings.optimizer.method(data.size)[0]
 
 
-def _check_one_batch_size(sizes: set[int]) -> None:
-    if len(sizes) > 1:
-        raise UserError(
-            "The loss depends on which samples share a batch, so each batch size has another "
-            f"objective, and these jobs have batches of {', '.join(map(str, sorted(sizes)))}. "
-            "Give all the same optimizer.batch_size, or make the loss a mean over the samples."
-        )
-
-
-def _report_one_loss(rivals: Sequence[tuple[Contestant, _Losses]]) -> None:
-    """Leave the weight decay out of the training loss, if it is tuned or not the same for all."""
-    terms = [(plan.optimizer, term) for plan, losses in rivals for term in losses.terms]
-    tuned = len(terms) > len(rivals)
-    if tuned or not is_part_of_the_problem(terms):
-        for plan, losses in rivals:
-            if any(losses.terms):
-                plan.base.append("++optimizer.report_weight_decay=false")
-
-
-def _check_equal(plans: Sequence[Contestant], cap: int | None) -> None:
-    """Whole grids must be of one size, and none may exceed the cap of those who search."""
-    searches = {plan.optimizer: plan.search for plan in plans}
-    counts = {name: each.fewest for name, each in searches.items() if each.fewest > 1}
-    whole = {count for name, count in counts.items() if not searches[name].is_open}
-    capped = cap and any(each.is_open for each in searches.values()) and len(searches) > 1
-    if len(whole) > 1 or (capped and max(counts.values(), default=0) > (cap or 0)):
-        listed = ", ".join(f"{name} {count}" for name, count in counts.items())
-        others = f"; a search has at most {cap}" if capped else ""
-        raise UserError(
-            f"sweep.grids gives unequal numbers of trials ({listed}{others}). Even them out, or "
-            "set sweep.equal_trials=false."
-        )
+def _distinguishing(job: Job, jobs: Sequence[Job]) -> Job:
+    """Its optimizer, and the overrides that not all jobs have."""
+    shared = set(job).intersection(*jobs)
+    return [each for each in job if key_of(each) == "optimizer" or each not in shared]

@@ -1,10 +1,14 @@
-"""Worker processes that stay warm. Each is a pool of one, so that its death ends no other."""
+"""Worker processes that stay warm, stop when they are asked to, and end with their parent.
+
+Each is a pool of one. A larger pool of loky's ends all its workers when one of them dies.
+"""
 
 import atexit
 import gc
 import math
 import os
 import re
+import signal
 import threading
 import time
 from collections.abc import Callable
@@ -12,7 +16,8 @@ from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache
 from multiprocessing.util import Finalize
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import psutil
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
@@ -21,15 +26,19 @@ from joblib.parallel import ParallelBackendBase
 IDLE_SECONDS = 300
 THREAD_VARIABLES = ParallelBackendBase.MAX_NUM_THREADS_VARS
 
+T = TypeVar("T")
+
 
 class Killed(Exception):
     """A worker has died at its task. The message says how."""
 
 
 class WorkerProcess:
+    """Its process starts at the first `submit`, and again if it has ended while it was idle."""
+
     def __init__(self, environment: dict[str, str]) -> None:
         self._environment = environment
-        self._executor: Any = None
+        self._pool: Any = None
 
     @classmethod
     def take(cls, environment: dict[str, str]) -> "WorkerProcess":
@@ -42,33 +51,40 @@ class WorkerProcess:
                     return worker
         return cls(environment)
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> "Future[Any]":
-        with suppress(BrokenProcessPool):  # it may have been killed while it waited
-            if self._executor:
-                return self._executor.submit(function, *arguments)
-        self._executor = executor = ProcessPoolExecutor(
-            1,
-            timeout=IDLE_SECONDS,
-            env=self._environment,
-            initializer=_prepare,
-            initargs=[os.getpid()],
-        )
-        return executor.submit(function, *arguments)
+    def submit(self, function: Callable[..., T], *arguments: Any) -> "Future[T]":
+        """If no process can be started, the future has that error."""
+        try:
+            if self._pool:
+                with suppress(BrokenProcessPool):
+                    return self._pool.submit(function, *arguments)
+            self._pool = ProcessPoolExecutor(
+                1,
+                timeout=IDLE_SECONDS,
+                env=self._environment,
+                initializer=_prepare,
+                initargs=[os.getpid()],
+            )
+            return self._pool.submit(function, *arguments)
+        except Exception as error:
+            failed: Future[T] = Future()
+            failed.set_exception(error)
+            return failed
 
     def put_back(self) -> None:
         _idle_of(os.getpid()).append(self)
 
     def kill(self) -> None:
-        if self._executor:
-            self._executor.shutdown(kill_workers=True)
+        if self._pool:
+            self._pool.shutdown(kill_workers=True)
 
 
-def result_of(future: "Future[Any]") -> Any:
-    try:
-        return future.result()
-    except BrokenProcessPool as error:
+def error_of(future: "Future[Any]") -> BaseException | None:
+    """What a worker's task has raised, or `Killed`."""
+    error = future.exception()
+    if isinstance(error, BrokenProcessPool):
         how = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
-        raise Killed(how[1] if how else "it gave no result") from error
+        return Killed(how[1] if how else "it gave no result")
+    return error
 
 
 def any_idle() -> bool:
@@ -76,7 +92,8 @@ def any_idle() -> bool:
 
 
 def dismiss_idle() -> None:
-    while idle := _idle_of(os.getpid()):
+    idle = _idle_of(os.getpid())
+    while idle:
         idle.pop().kill()
 
 
@@ -88,21 +105,45 @@ def _idle_of(process_id: int) -> list[WorkerProcess]:
     return []
 
 
+# The rest runs in the worker.
+
+_stop_file: Path | None = None
+"""That of the task in progress, until the task has been interrupted."""
+
+
+def interruptibly(stop_file: Path, function: Callable[..., T], *arguments: Any) -> T:
+    """Call the function, which gets one Ctrl-C as soon as the file exists.
+
+    A file asks for the stop because Windows has no signal that lets another process save.
+    """
+    global _stop_file
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        _stop_file = stop_file
+        return function(*arguments)
+    finally:
+        _stop_file = None
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 def _prepare(parent_id: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with suppress(AttributeError, OSError):
+        os.setpgid(0, 0)  # so that Ctrl-C reaches it only once, through its parent
     # loky would take the memory of a first run's imports for a leak, and replace the worker.
     process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     atexit.register(gc.freeze)  # or its parent would wait while it searches torch's objects
-    _end_with(parent_id)
+    threading.Thread(target=_watch, args=[psutil.Process(parent_id)], daemon=True).start()
 
 
-def _end_with(parent_id: int) -> None:
-    """An orphan would keep its run's folder locked."""
-    parent = psutil.Process(parent_id)
-
-    def watch() -> None:
-        with suppress(psutil.Error):
-            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.2)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+def _watch(parent: psutil.Process) -> None:
+    """Pass a stop on, and end with the parent: an orphan would keep its run's folder locked."""
+    global _stop_file
+    with suppress(psutil.Error):
+        while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+            stop_file = _stop_file
+            if stop_file and stop_file.exists():
+                _stop_file = None
+                signal.raise_signal(signal.SIGINT)
+            time.sleep(0.1)
+    os._exit(1)

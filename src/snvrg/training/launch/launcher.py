@@ -2,6 +2,10 @@
 
 Lightning would start them by running the command line again, which in a sweep repeats the whole
 sweep in each of them. Here each gets just this job's settings.
+
+torch's `elastic_launch` would not do. After Ctrl-C it kills ranks that have not saved within a time
+limit, and returns no results. It leaves ranks running when it is killed itself, and never puts the
+signal handlers back.
 """
 
 import contextlib

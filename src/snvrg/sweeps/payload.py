@@ -3,12 +3,9 @@
 import gc
 import os
 import pickle
-import signal
 import sys
 import sysconfig
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
@@ -19,6 +16,7 @@ import numpy as np
 
 from snvrg.components import Config, Objects
 from snvrg.sweeps.contestant import Job
+from snvrg.sweeps.executor import Unfit
 from snvrg.sweeps.job import JobResult, forget_signals, run_job
 from snvrg.sweeps.outdated import forget_sources
 from snvrg.sweeps.processes import THREAD_VARIABLES
@@ -29,11 +27,18 @@ from snvrg.training.settings import to_settings
 
 @dataclass(frozen=True)
 class Task:
-    """A job, with the number of its objects among the parcel's."""
+    """A job of the sweep in `folder`. `plan` numbers its objects among those of the `payload`."""
 
+    payload: Path
+    folder: Path
     config: Config
     overrides: Job
-    objects: int
+    plan: int
+
+    def run(self, slot: int) -> JobResult:
+        _open(self.payload)  # the worker may have been replaced while it was idle
+        objects, load = _opened.objects[self.plan], _opened.load
+        return run_job(self.config.copy, self.overrides, self.folder, objects, True, load, slot)
 
 
 def pack(path: Path, objects: Sequence[Objects], most_bytes: float, by_value: bool) -> None:
@@ -89,7 +94,8 @@ def starting_point(config: Config, objects: Objects, load: SharedData) -> list[A
     from snvrg.training.build import build_parts
 
     quick = {"output_dir": "unused", "minimum": False, "stop_at": {}}
-    data = load(settings := to_settings(config | quick, objects))
+    settings = to_settings(config | quick, objects)
+    data = load(settings)
     parts = build_parts(settings, data, smallest_batch=2, batch_size=2)
     with parts.pipeline.measuring():
         batch = parts.batch(torch.arange(2) % len(data.train))
@@ -109,58 +115,35 @@ class _Opened:
 
 
 _opened = _Opened()
-"""In a worker, the parcel of the sweep that it serves."""
+"""In a worker, the payload of the sweep that it serves."""
 
 
-def unpacked_starting_point(parcel: Path, task: Task) -> list[Any]:
-    if task.config["wandb"]["mode"] != "disabled":
+def check(payload: Path, config: Config, expected: list[Any]) -> None:
+    """Open the payload, and see that the first plan's job starts as it does in the sweep."""
+    if config["wandb"]["mode"] != "disabled":
         wandb_client.preload()
-    _open(parcel)
-    return starting_point(task.config, _opened.objects[task.objects], _opened.load)
+    _open(payload)
+    if starting_point(config, _opened.objects[0], _opened.load) != expected:
+        raise Unfit("another process gets other samples, weights or losses than this one")
 
 
-def run_task(parcel: Path, task: Task, folder: Path, slot: int) -> JobResult:
-    """It stops as at Ctrl-C, and saves, once the parcel is taken away."""
-    ended = threading.Event()
-
-    def watch() -> None:
-        while not ended.wait(0.05):
-            if not parcel.exists():
-                return signal.raise_signal(signal.SIGINT)
-
-    watcher = threading.Thread(target=watch, daemon=True)
-    try:
-        _open(parcel)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        watcher.start()
-        objects = _opened.objects[task.objects]
-        return run_job(task.config.copy, task.overrides, folder, objects, True, _opened.load, slot)
-    except KeyboardInterrupt:
-        return JobResult("not started", signal=signal.SIGINT)
-    finally:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-        ended.set()
-
-
-def close_parcel() -> None:
+def close() -> None:
     """Give back the memory of its data."""
     _opened.path, _opened.objects = None, ()
     _opened.load.clear()
-    if torch := sys.modules.get("torch"):
+    torch = sys.modules.get("torch")
+    if torch:
         gc.collect()
         torch.cuda.empty_cache()
 
 
-def _open(parcel: Path) -> None:
-    if parcel == _opened.path:
+def _open(payload: Path) -> None:
+    if payload == _opened.path:
         return
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    with suppress(AttributeError, OSError):
-        os.setpgid(0, 0)  # so that Ctrl-C reaches it only once, through the sweep
-    close_parcel()
+    close()
     forget_signals()
     forget_sources()
-    with parcel.open("rb") as stream:
+    with payload.open("rb") as stream:
         folder, sys.path[:], environment, (dtype, deterministic) = pickle.load(stream)
         os.chdir(folder)
         environment |= {name: os.environ[name] for name in THREAD_VARIABLES if name in os.environ}
@@ -170,4 +153,4 @@ def _open(parcel: Path) -> None:
 
         torch.set_default_dtype(dtype)
         torch.use_deterministic_algorithms(deterministic)
-        _opened.path, _opened.objects = parcel, pickle.load(stream)
+        _opened.path, _opened.objects = payload, pickle.load(stream)
