@@ -29,7 +29,7 @@ from snvrg.optim.isolation import rewinding_randomness
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder
 from snvrg.runs.loading import Run
 from snvrg.sweeps.contestant import Job
-from snvrg.sweeps.planning import overrides_of
+from snvrg.sweeps.overrides import overrides_of
 from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import USUAL_SEEDS, Tuning
 

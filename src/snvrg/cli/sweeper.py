@@ -19,14 +19,15 @@ from omegaconf import OmegaConf, open_dict, read_write
 
 from snvrg.cli import exits
 from snvrg.cli.arguments import PATHS, TEXTS, normalise, quoted
-from snvrg.cli.launchers import dismiss_workers, launch
+from snvrg.cli.launchers import launch
 from snvrg.components import Config, Objects, flatten_config, key_of, validate
 from snvrg.composition import overridden, resolve
 from snvrg.errors import UserError, warn
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.job import JobResult
-from snvrg.sweeps.planning import title_of
+from snvrg.sweeps.overrides import title_of
+from snvrg.sweeps.processes import dismiss_idle
 from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training.identity import defining, is_incidental
@@ -94,7 +95,7 @@ class Sweeper(BasicSweeper):
         try:
             self._sweep.run(jobs)
         finally:
-            dismiss_workers()
+            dismiss_idle()  # they have imported the user's code as it was then
         _conclude(self._sweep, tuning.name is not None, tuning.tunes)
 
     def _compose(self, job: Job) -> tuple[Config, Objects]:

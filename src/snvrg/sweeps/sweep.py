@@ -21,7 +21,8 @@ from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, locked, write_atomica
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
 from snvrg.sweeps.outdated import forget_sources, set_aside_outdated
-from snvrg.sweeps.planning import Compose, Planner, full_key, overrides_of, title_of
+from snvrg.sweeps.overrides import Compose, full_key, overrides_of, title_of
+from snvrg.sweeps.planning import Planner
 from snvrg.sweeps.progress import SweepProgress
 from snvrg.sweeps.search import Search
 from snvrg.sweeps.trials import Trial
