@@ -1,9 +1,9 @@
 """A job is a list of Hydra's overrides. These turn a trial into one, and one into a title."""
 
-import json
 from collections.abc import Callable
 
 from snvrg.components import Config, Objects
+from snvrg.interpolation import spelled
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.trials import Point
 from snvrg.training.identity import is_incidental
@@ -22,5 +22,4 @@ def full_key(key: str) -> str:
 
 
 def overrides_of(point: Point) -> Job:
-    texts = {key: json.dumps(value, separators=(",", ":")) for key, value in point.items()}
-    return [f"++{full_key(key)}={text}" for key, text in texts.items()]
+    return [f"++{full_key(key)}={spelled(value)}" for key, value in point.items()]

@@ -26,6 +26,7 @@ from snvrg.sweeps.trials import Point
 from snvrg.sweeps.tuning import Tuning, measure_for
 from snvrg.training import run
 from snvrg.training.methods.base import BaseMethod
+from snvrg.training.provenance import origin_of
 from snvrg.training.settings import Settings, to_settings
 
 if TYPE_CHECKING:
@@ -132,6 +133,7 @@ class Planner:
             first_trials.append(self._settings([*base, *overrides_of(point | ladder[0])]))
         settings = first_trials[-1]
         fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
+        origin_of(config, objects)  # of the code just imported, which may be edited before its jobs
         metric = self._examine(fit, data, metric)
 
         lr = self._first_lr(config, fixed)

@@ -17,10 +17,17 @@ from pathlib import Path
 from typing import Any
 
 from snvrg.errors import UserError, warn
-from snvrg.runs.folder import JOB_FOLDERS, SELECTION_FILE, locked, write_atomically
+from snvrg.runs.folder import (
+    JOB_FOLDERS,
+    SELECTION_FILE,
+    SELECTION_MARK,
+    check_ours,
+    locked,
+    write_atomically,
+)
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
-from snvrg.sweeps.outdated import forget_sources, set_aside_outdated
+from snvrg.sweeps.outdated import set_aside_outdated
 from snvrg.sweeps.overrides import Compose, full_key, overrides_of, title_of
 from snvrg.sweeps.planning import Planner
 from snvrg.sweeps.progress import SweepProgress
@@ -29,6 +36,7 @@ from snvrg.sweeps.trials import Trial
 from snvrg.sweeps.tuning import Tuning
 from snvrg.training.launch import cluster
 from snvrg.training.resume import UNSAVED
+from snvrg.training.sources import forget_sources
 
 RunJobs = Callable[[Sequence[tuple[Contestant, Job]]], Iterable[JobResult]]
 
@@ -48,9 +56,11 @@ class Sweep:
         compose: Compose,
         command: Callable[[Job], str] | None = None,
         on_a_cluster: bool = False,
+        reuse_outdated: bool = False,
     ) -> None:
         self.folder, self._tuning, self._launcher = folder, tuning, launch
         self._compose, self._command, self._on_a_cluster = compose, command, on_a_cluster
+        self._reuse_outdated = reuse_outdated
         self._planner = Planner(tuning, compose, one_thread=not on_a_cluster)
         self.results: list[tuple[Job, JobResult]] = []
         self.selections: list[dict[str, Any]] = []
@@ -82,6 +92,7 @@ class Sweep:
 
     def tune(self, plans: Sequence[Contestant], lines: bool = True) -> None:
         """Search for each one's settings, then run its winners on fresh seeds."""
+        check_ours(self.folder / SELECTION_FILE, SELECTION_MARK)
         with (
             self._claiming_folder(),
             closing(SweepProgress(sum(plan.runs_left for plan in plans), lines)) as self._progress,
@@ -107,7 +118,8 @@ class Sweep:
             if not (cluster.rank() or cluster.node_to_launch()):
                 stack.enter_context(locked(lock := self.folder / ".sweep.lock", "running a sweep"))
                 stack.callback(_remove, lock)
-            set_aside_outdated(self.folder, sorted(self.folder.glob(JOB_FOLDERS)))
+            runs = sorted(self.folder.glob(JOB_FOLDERS))
+            set_aside_outdated(self.folder, runs, self._reuse_outdated)
             yield
 
     def _running(self, plans: Sequence[Contestant]) -> AbstractContextManager[RunJobs]:
@@ -174,6 +186,7 @@ class Sweep:
         return overrides
 
     def _write_selections(self) -> None:
+        check_ours(self.folder / SELECTION_FILE, SELECTION_MARK)
         entries = [*self.selections, *self.failures]
         write_atomically(self.folder / SELECTION_FILE, json.dumps(entries, indent=2) + "\n")
 
@@ -200,13 +213,13 @@ class Sweep:
         if summary and self._own_losses.setdefault(plan.title, loss) != loss:
             raise UserError(
                 f"Version 0.2 trained the runs in {self.folder} without the model's own loss, so "
-                "new ones cannot be ranked among them. Choose a new output_dir."
+                "new ones cannot be ranked among them. Leave out reuse_outdated=true."
             )
         if summary and plan.weighted and "weighted_loss" not in summary:
             raise UserError(
                 f"An earlier release trained the runs in {self.folder} with the loss's weights "
-                "normalised in each batch, so new ones cannot be ranked among them. Choose a new "
-                "output_dir."
+                "normalised in each batch, so new ones cannot be ranked among them. Leave out "
+                "reuse_outdated=true."
             )
 
 

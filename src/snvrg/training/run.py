@@ -12,18 +12,22 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from snvrg import environment
 from snvrg.components import Config, Objects
-from snvrg.data.dataset import Dataset, Generated
+from snvrg.data.dataset import Dataset
 from snvrg.data.description import in_words, record_of
 from snvrg.errors import UserError, first_line, warn
 from snvrg.runs.folder import RunFolder, safe_name
+from snvrg.runs.trust import check_same_parts
 from snvrg.training import resume
+from snvrg.training.identity import role_of
 from snvrg.training.launch import cluster, launcher
 from snvrg.training.launch.barrier import StartupBarrier
 from snvrg.training.methods.base import BaseMethod
 from snvrg.training.outcome import Outcome, closing_words
 from snvrg.training.recording import wandb_client
 from snvrg.training.settings import Settings, to_settings
+from snvrg.training.sources import forget_sources
 
 if TYPE_CHECKING:
     from snvrg.runs.checkpoint import Checkpoint
@@ -43,16 +47,22 @@ def train(
     On a resume, only the `given` keys replace stored settings. `slot` picks the GPUs. With `load`,
     the run is one of many in this process, which share their data and W&B's client.
     """
+    environment.remember_secrets(config)  # a worker's process has not composed them
     if config["resume"] is None and config["output_dir"] is None:
         config |= _new_folder(config, base)
     with StartupBarrier() as barrier, ExitStack() as stack:
         # Check.
+        if "sweep" not in given:  # whose jobs all run the code that it first imported
+            forget_sources()
         source, saved = None, None
         if config["resume"] is not None:
             source = Path(str(config["resume"])).absolute()
             stored, saved = resume.load(source, may_start_again="sweep" in given)
             saved = _with_the_callbacks_states(saved, given, source)
-            config = resume.merge(stored, config, given, source)
+            _check_stored(stored, given, source)
+            merged = resume.merge(stored, config, given, source)
+            config = environment.inherit_references(merged, config)
+            environment.check(config)
             resume.check_unchanged(stored, config, objects)
         settings = to_settings(config, objects)
         if "sweep" in given and config["sweep"]["stage"]:
@@ -67,21 +77,23 @@ def train(
 
         # Build.
         folder = RunFolder(settings.folder) if cluster.rank() == 0 else None
-        _refuse_to_overwrite(folder, source)
+        _refuse_to_overwrite(folder, source, settings)
         data, speaks = (load or load_data)(settings), folder and not settings.quiet
         for line in about_data(data) if speaks else ():  # before a refusal that a guess causes
             print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
         method, words = plan(settings, data)
         fingerprint = data.fingerprint()
-        if saved and saved["data_fingerprint"] != fingerprint:
-            _check_samples(settings, data, saved["data_fingerprint"], source)
+        if saved:
+            resume.check_data(settings, data, saved)
         fit, wandb = build(settings, method, data, saved, slot), settings.wandb
+        # Only now, so that the user's modules have been imported under the run's seed.
+        settings.config["provenance"] = resume.provenance(settings, fingerprint, saved)
         if config["optimizer"].get("nested") and not (saved or settings.quiet):
             fit.rehearse()  # some would take other steps without a closure, and not fail
         if folder:
             wandb = stack.enter_context(wandb_client.session(wandb, lasting=load is not None))
             stack.enter_context(folder.locked())
-        _refuse_to_overwrite(folder, source)  # another process may have been quicker
+        _refuse_to_overwrite(folder, source, settings)  # another process may have been quicker
 
         # Train.
         barrier.wait_for_all()
@@ -94,12 +106,21 @@ def train(
 
 
 def _new_folder(config: Config, base: Path) -> Config:
-    names = config["dataset"]["name"], config["optimizer"]["name"], secrets.token_hex(2)
+    shown = environment.stored(config)
+    names = shown["dataset"]["name"], shown["optimizer"]["name"], secrets.token_hex(2)
     agent = wandb_client.agent_run()
     words = ("wandb", *agent) if agent else (time.strftime("%Y-%m-%d_%H-%M-%S"), *names)
     folder = (base / "outputs" / safe_name("_".join(map(str, words)))).absolute()
     again = agent and RunFolder(folder).holds_a_run  # W&B has handed out this run before
     return {"output_dir": str(folder), "resume": str(folder) if again else None}
+
+
+def _check_stored(stored: Config, given: Sequence[str], source: Path) -> None:
+    """Before anything that a checkpoint names is imported."""
+    folder = RunFolder(source)
+    shown = folder.read_config() if folder.config.exists() else None
+    check_same_parts(stored, shown, given, source)
+    environment.check(stored, lambda key: not role_of(key))  # the others may be given anew
 
 
 def _with_the_callbacks_states(
@@ -118,12 +139,15 @@ def _with_the_callbacks_states(
     )
 
 
-def _refuse_to_overwrite(folder: RunFolder | None, resumed: Path | None) -> None:
-    if folder and folder.holds_a_run and (resumed and resumed.resolve()) != folder.path.resolve():
-        raise UserError(
-            f"output_dir={folder.path} already holds a run. Continue it with resume=, or choose "
-            "another output_dir."
-        )
+def _refuse_to_overwrite(
+    folder: RunFolder | None, resumed: Path | None, settings: Settings
+) -> None:
+    if folder is None:
+        return
+    if resumed and resumed.resolve() == folder.path.resolve():
+        folder.check_resumable(writes_diagnostics=settings.diagnose == "estimator")
+    else:
+        folder.check_new()
 
 
 def _announce(
@@ -136,23 +160,6 @@ def _announce(
     print(f"{words}\n{fit.note}".strip(), flush=True)
     for warning in fit.warnings():
         warn(warning)
-
-
-def _check_samples(settings: Settings, data: Dataset, stored: str, source: Path | None) -> None:
-    title = f"dataset={settings.name_of('dataset')}"
-    if (same := data.has_fingerprint(stored)) is None:
-        warn(
-            f"{title} is generated from the run's own settings, but not bit for bit as "
-            "when it began. Another processor or NumPy rounds differently, and the fingerprint "
-            "that this run stored cannot tell whether that is all."
-        )
-    elif not same:
-        advice = "Point data_dir or dataset.path to the original data."
-        if isinstance(data, Generated):
-            advice = "This NumPy draws other random numbers. Install the one in its summary.json."
-        raise UserError(
-            f"{title} now has other samples than when the run in {source} began. {advice}"
-        )
 
 
 def load_data(settings: Settings) -> Dataset:
