@@ -69,7 +69,8 @@ def start(*arguments, program=("train.py",), cwd=ROOT, env=(), cold=False):
 
     Unless it is `cold`, its libraries are imported already.
     """
-    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests"), **dict(env)}
+    places = os.pathsep.join([str(ROOT / "src"), str(ROOT / "tests")])
+    environment = {**os.environ, "PYTHONPATH": places, **dict(env)}
     return subprocess.Popen(
         [
             sys.executable if cold else warm_python(),
