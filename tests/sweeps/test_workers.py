@@ -19,6 +19,7 @@ from snvrg.sweeps import capacity, local, processes, workload
 from snvrg.sweeps.executor import Executor
 from snvrg.sweeps.job import JobResult, forget_signals
 from snvrg.sweeps.shared_data import SharedData
+from snvrg.training.launch.signals import StopSignals
 
 import user_parts
 from helpers import QUIET, command, finish, settings_of, start, summary_of, wait_until
@@ -217,7 +218,7 @@ def test_a_worker_whose_memory_grows_after_its_first_task_is_kept():
     assert ids[0] == ids[2]
 
 
-def test_a_job_saves_if_the_caller_fails_and_a_lost_worker_is_replaced(tmp_path):
+def test_a_job_saves_if_the_caller_fails_and_a_lost_worker_is_replaced(tmp_path, monkeypatch):
     class Job:
         def __init__(self, action):
             self.run = lambda slot: action() or JobResult("finished")
@@ -238,6 +239,7 @@ def test_a_job_saves_if_the_caller_fails_and_a_lost_worker_is_replaced(tmp_path)
         assert next(results).status == "finished"
         while not (tmp_path / "began").exists():
             time.sleep(0.01)
+        monkeypatch.setattr(StopSignals, "last_received", signal.SIGINT)  # which ended `tee` too
         raise ZeroDivisionError
     assert (tmp_path / "saved").exists()
 

@@ -59,7 +59,7 @@ def _launch_on_our_executor(
         logging.getLogger("hydra").info("\t#%d : %s", number, " ".join(filter_overrides(overrides)))
         calls.append(_HydraJob(partial(execute_job, number, overrides, *context)))
     count = _worker_count(launcher.joblib.get("n_jobs"))
-    with Executor[_HydraJob](count, _divided_threads(count)) as executor:
+    with Executor(count, _divided_threads(count)) as executor:
         return list(executor.map(calls))
 
 

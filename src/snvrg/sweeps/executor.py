@@ -14,7 +14,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Protocol
 
 from snvrg.errors import first_line
 from snvrg.sweeps.job import JobResult
@@ -29,20 +29,18 @@ class Runnable(Protocol):
         """Called in a worker. No two workers have the same `slot`, and none has 0."""
 
 
-J = TypeVar("J", bound=Runnable)
-
-
 class Unfit(Exception):
     """A worker is sound, but must not run these jobs."""
 
 
-class Host(Protocol[J]):  # type: ignore[misc]
+class Host(Protocol):
     """A process that runs jobs beside its workers, and takes over those that they lose."""
 
     def workers_wanted(self) -> int:
         """How many there should be by now. Asked again and again, also during `run`."""
 
-    def run(self, job: J) -> JobResult: ...
+    def run(self, job: Any) -> JobResult:
+        """One of the jobs that were given to `map`."""
 
     def set_up(self, worker: WorkerProcess) -> "Future[None]":
         """Comes before the worker's first job, and may raise `Unfit` there."""
@@ -53,22 +51,22 @@ class Host(Protocol[J]):  # type: ignore[misc]
 
 
 @dataclasses.dataclass
-class _Entry(Generic[J]):
-    job: J
+class _Entry:
+    job: Runnable
     result: "Future[JobResult]" = dataclasses.field(default_factory=Future)
 
 
 @dataclasses.dataclass
-class _Slot(Generic[J]):
+class _Slot:
     """A worker, and the `task` that it is at: the job of `entry`, or else its set-up."""
 
     number: int
     worker: WorkerProcess
     task: "Future[Any] | None" = None
-    entry: _Entry[J] | None = None
+    entry: _Entry | None = None
 
 
-class Executor(Generic[J]):
+class Executor:
     """A context in which one thread deals a queue of jobs out to workers.
 
     Args:
@@ -76,18 +74,19 @@ class Executor(Generic[J]):
         environment: variables for the workers.
     """
 
-    def __init__(self, workers: int | Host[J], environment: dict[str, str]) -> None:
+    def __init__(self, workers: int | Host, environment: dict[str, str]) -> None:
         self._count = workers if isinstance(workers, int) else 0
         self._host = None if isinstance(workers, int) else workers
         self._environment = environment
-        self._queue: deque[_Entry[J]] = deque()
-        self._slots: dict[int, _Slot[J]] = {}
+        self._queue: deque[_Entry] = deque()
+        self._slots: dict[int, _Slot] = {}
         self._stop_file = Path(tempfile.gettempdir(), f"snvrg-stop-{secrets.token_hex(8)}")
         self._changed = threading.Event()
         self._asking = threading.Lock()
         self._closed = False
+        self._lets_jobs_save = True
 
-    def __enter__(self) -> "Executor[J]":
+    def __enter__(self) -> "Executor":
         self._thread = ThreadPoolExecutor(1)
         self._dealing = self._thread.submit(self._deal)
         return self
@@ -96,8 +95,8 @@ class Executor(Generic[J]):
         self._closed = True
         try:
             self._thread.shutdown()
-            if self._jobs_in_progress() and not StopSignals.last_received:
-                self._stop_file.touch()  # the caller has raised an error, or Ctrl-C met it
+            if self._jobs_in_progress() and self._lets_jobs_save:  # the caller has raised
+                self._stop_file.touch()
                 wait(self._jobs_in_progress())
             self._release([slot for slot in self._slots.values() if _has_no_task_left(slot)])
         finally:
@@ -114,7 +113,7 @@ class Executor(Generic[J]):
             time.sleep(TICK)
             self._check_dealing()
 
-    def map(self, jobs: Sequence[J]) -> Iterator[JobResult]:
+    def map(self, jobs: Sequence[Runnable]) -> Iterator[JobResult]:
         """Their results, in order."""
         entries = [_Entry(job) for job in jobs]
         self._queue.extend(entries)
@@ -124,31 +123,40 @@ class Executor(Generic[J]):
                 try:
                     self._work_or_wait(entry)
                 except KeyboardInterrupt as interrupt:
-                    if StopSignals.last_received or not self._jobs_in_progress():
+                    if StopSignals.last_received:  # this is the second
+                        self._lets_jobs_save = False
+                        raise
+                    if not self._jobs_in_progress():
                         raise
                     number = interrupt.args[0] if interrupt.args else signal.SIGINT
                     StopSignals.last_received = number
             yield entry.result.result()
 
-    def _work_or_wait(self, awaited: _Entry[J]) -> None:
+    def _work_or_wait(self, awaited: _Entry) -> None:
         self._check_dealing()
-        entry = self._next_entry() if self._host or StopSignals.last_received else None
-        if entry is None:
-            wait([awaited.result], TICK)
-        elif self._host is None or StopSignals.last_received:
-            entry.result.set_result(_not_started())
-        else:
-            try:
-                entry.result.set_result(self._host.run(entry.job))
-            except KeyboardInterrupt:  # before or after its training
-                self._queue.appendleft(entry)
-                raise
+        if StopSignals.last_received:
+            for entry in iter(self._next_entry, None):
+                entry.result.set_result(_not_started())
+        elif self._host:
+            own = self._next_entry()
+            if own:
+                self._run_here(self._host, own)
+                return
+        wait([awaited.result], TICK)
+
+    def _run_here(self, host: Host, entry: _Entry) -> None:
+        try:
+            result = host.run(entry.job)
+        except KeyboardInterrupt:  # before or after its training
+            self._queue.appendleft(entry)
+            raise
+        entry.result.set_result(result)
 
     def _check_dealing(self) -> None:
         if self._dealing.done():
             self._dealing.result()  # raises the thread's error
 
-    def _next_entry(self) -> _Entry[J] | None:
+    def _next_entry(self) -> _Entry | None:
         try:
             return self._queue.popleft()
         except IndexError:
@@ -180,7 +188,7 @@ class Executor(Generic[J]):
         wanted = self._workers_wanted()
         while len(self._slots) < wanted:
             number = min(set(range(1, wanted + 1)) - self._slots.keys())
-            slot: _Slot[J] = _Slot(number, WorkerProcess.take(self._environment))
+            slot = _Slot(number, WorkerProcess.take(self._environment))
             if self._host:
                 self._begin(slot, self._host.set_up(slot.worker))
             self._slots[number] = slot
@@ -193,17 +201,22 @@ class Executor(Generic[J]):
                     call = (self._stop_file, slot.entry.job.run, slot.number)
                     self._begin(slot, slot.worker.submit(interruptibly, *call))
 
-    def _begin(self, slot: _Slot[J], task: "Future[Any]") -> None:
+    def _begin(self, slot: _Slot, task: "Future[Any]") -> None:
         slot.task = task
         task.add_done_callback(lambda _: self._changed.set())
 
-    def _collect(self, slot: _Slot[J], task: "Future[Any]") -> None:
+    def _collect(self, slot: _Slot, task: "Future[Any]") -> None:
         entry, error = slot.entry, error_of(task)
-        if error is None or (entry and isinstance(error, KeyboardInterrupt)):
-            slot.task = slot.entry = None
-            if entry:
-                entry.result.set_result(_not_started() if error else _as_stopped(task.result()))
+        if error and not (entry and isinstance(error, KeyboardInterrupt)):
+            self._lose(slot, error)
             return
+        slot.task = None
+        slot.entry = None
+        if entry:
+            entry.result.set_result(_not_started() if error else _as_stopped(task.result()))
+
+    def _lose(self, slot: _Slot, error: BaseException) -> None:
+        entry = slot.entry
         if isinstance(error, Unfit):
             self._release([slot])
         else:
@@ -215,7 +228,7 @@ class Executor(Generic[J]):
         elif entry:
             entry.result.set_result(_not_started() if StopSignals.last_received else failure(error))
 
-    def _release(self, slots: Sequence[_Slot[J]]) -> None:
+    def _release(self, slots: Sequence[_Slot]) -> None:
         """Keep their workers warm for the next executor."""
         tasks = [self._host.tear_down(slot.worker) if self._host else None for slot in slots]
         for slot, task in zip(slots, tasks, strict=True):
@@ -237,7 +250,7 @@ def failure(error: BaseException) -> JobResult:
     return JobResult("failed", error=first_line(error))
 
 
-def _has_no_task_left(slot: _Slot[Any]) -> bool:
+def _has_no_task_left(slot: _Slot) -> bool:
     return slot.task is None or (slot.task.done() and error_of(slot.task) is None)
 
 

@@ -54,7 +54,8 @@ class StartupBarrier:
         place, others = f"Rank {cluster.rank()}", cluster.world_size() - 1
         with suppress(RuntimeError, OSError):  # whoever serves the store may have left
             if self._store is None:
-                if (node := cluster.node_to_launch()) is None:
+                node = cluster.node_to_launch()
+                if node is None:
                     return
                 place, others = f"Node {node}", 1  # it failed before it knew how many there are
                 self._connect(node, PATIENCE)

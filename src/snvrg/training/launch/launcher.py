@@ -68,7 +68,8 @@ def launch(
             processes.append(stack.enter_context(process))
             stack.callback(process.kill)
         failed = _wait(processes, signals)
-        if errors := sorted(Path(scratch).glob("error-*")):
+        errors = sorted(Path(scratch).glob("error-*"))
+        if errors:
             raise UserError(errors[0].read_text())
         if failed is not None and signals.received:
             raise KeyboardInterrupt(signals.received)  # before there was anything to save
