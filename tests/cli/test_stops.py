@@ -5,9 +5,10 @@ import signal
 import psutil
 import pytest
 
-from helpers import QUIET, USER_CONF, finish, start, summary_of, wait_until
+from helpers import USER_CONF, finish, start, summary_of, wait_until
 
-HELD = (USER_CONF, *QUIET, "dataset=points", "model=linear", "model._target_=user_parts.wide")
+HELD = (USER_CONF, "dataset=points", "model=linear", "model._target_=user_parts.wide")
+OFFLINE = ("wandb.mode=disabled", "check=false")
 JOBLIB = ("-m", "launcher=joblib", "hydra.launcher.n_jobs=2", "seed=0,1,2")
 
 
@@ -15,7 +16,13 @@ def held_in_a_step(tmp_path, *arguments, hold="HOLD"):
     """The command and its descendants, once two of them are in the middle of a step."""
     notes = tmp_path / "hold"
     notes.mkdir()
-    run = (*HELD, "optimizer=sgd", "optimizer.batch_size=8", f"output_dir={tmp_path / 'out'}")
+    run = (
+        *HELD,
+        *OFFLINE,
+        "optimizer=sgd",
+        "optimizer.batch_size=8",
+        f"output_dir={tmp_path / 'out'}",
+    )
     process = start(*arguments, *run, env={"HOLD": str(notes), hold: str(notes)})
     wait_until(lambda: len(list(notes.iterdir())) == 2, process)
     return process, psutil.Process(process.pid).children(recursive=True)
@@ -41,6 +48,7 @@ def test_a_stop_saves_joblibs_jobs_and_starts_no_more(tmp_path):
     result = finish(process)
     assert result.returncode == 128 + signal.SIGTERM, result.stderr
     assert "2 interrupted, 1 not started" in result.stdout
+    assert "leaked" not in result.stderr
     assert [summary_of(each)["step"] > 0 for each in tmp_path.glob("out/points*")] == [True] * 2
     assert have_ended(family)
 

@@ -22,6 +22,7 @@ from typing import Any, TypeVar
 import psutil
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, process_executor
 from joblib.parallel import ParallelBackendBase
+from tqdm import tqdm
 
 IDLE_SECONDS = 300
 THREAD_VARIABLES = ParallelBackendBase.MAX_NUM_THREADS_VARS
@@ -132,6 +133,7 @@ def _prepare(parent_id: int) -> None:
         os.setpgid(0, 0)  # so that Ctrl-C reaches it only once, through its parent
     # loky would take the memory of a first run's imports for a leak, and replace the worker.
     process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed worker would leak
     atexit.register(gc.freeze)  # or its parent would wait while it searches torch's objects
     threading.Thread(target=_watch, args=[psutil.Process(parent_id)], daemon=True).start()
 
