@@ -13,6 +13,7 @@ import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -88,7 +89,8 @@ class Executor:
 
     def __enter__(self) -> "Executor":
         self._thread = ThreadPoolExecutor(1)
-        self._dealing = self._thread.submit(self._deal)
+        # In the caller's context, so that whoever listens there hears the host's warnings.
+        self._dealing = self._thread.submit(copy_context().run, self._deal)
         return self
 
     def __exit__(self, *_: object) -> None:
