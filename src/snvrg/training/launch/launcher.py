@@ -2,6 +2,10 @@
 
 Lightning would start them by running the command line again, which in a sweep repeats the whole
 sweep in each of them. Here each gets just this job's settings.
+
+torch's `elastic_launch` would not do. After Ctrl-C it kills ranks that have not saved within a time
+limit, and returns no results. It leaves ranks running when it is killed itself, and never puts the
+signal handlers back.
 """
 
 import contextlib
@@ -64,7 +68,8 @@ def launch(
             processes.append(stack.enter_context(process))
             stack.callback(process.kill)
         failed = _wait(processes, signals)
-        if errors := sorted(Path(scratch).glob("error-*")):
+        errors = sorted(Path(scratch).glob("error-*"))
+        if errors:
             raise UserError(errors[0].read_text())
         if failed is not None and signals.received:
             raise KeyboardInterrupt(signals.received)  # before there was anything to save
