@@ -110,7 +110,21 @@ def weights_of_the_batch(scores, labels):
     return F.cross_entropy(scores, labels, 1 / labels.bincount(minlength=3).clamp(min=1).double())
 
 
+class Fused(torch.autograd.Function):
+    """Its backward pass divides by the batch's own count, whatever its forward pass does."""
+
+    @staticmethod
+    def forward(context, each, kept):
+        context.kept = kept
+        return (each * kept).sum() / kept.sum().clamp(min=1)
+
+    @staticmethod
+    def backward(context, gradient):
+        return gradient * context.kept / context.kept.sum().clamp(min=1), None
+
+
 OF_THE_BATCH = {
+    "fused": lambda scores, labels: Fused.apply(_each(scores, labels), labels > 0),
     "root": lambda scores, labels: F.cross_entropy(scores, labels).sqrt(),
     "hardest half": lambda s, y: _each(s, y).topk(len(y) // 2).values.mean(),
     "mistakes": lambda s, y: _each(s, y)[s[:, 0] > s[:, 1] - 0.1].mean(),

@@ -92,7 +92,7 @@ def test_a_path_from_a_variable_may_move(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DATA", "here")
     table = ("dataset=table", "dataset.path=${oc.env:DATA}/t.csv", "dataset.categorical=one_hot")
-    train("run", *table, *QUICK[:2], "wandb.mode=offline")
+    train("run", *table, "dataset.categorical_columns=[patient]", *QUICK[:2], "wandb.mode=offline")
     for cell in ("Alice", "healthy", "diagnosis"):
         assert not holding(cell, "run/wandb")
 

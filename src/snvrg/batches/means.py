@@ -13,10 +13,12 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import FunctionCtx
 
 from snvrg.batches.intercepting import Arguments, Function, Intercepting, named
 from snvrg.errors import UserError
@@ -233,10 +235,17 @@ def _line(outermost: int) -> Line:
     calls = []
     for frame, number in traceback.walk_stack(sys._getframe()):
         is_outermost, module = id(frame) == outermost, frame.f_globals.get("__name__", "")
-        if module == "torch.autograd.function":
+        if _is_a_custom_forward(frame):
             return ()
         if is_outermost or not module.startswith(("torch.", "snvrg.batches.")):
             calls.append((frame.f_code.co_filename, number))
         if is_outermost:
             break
     return tuple(calls)
+
+
+def _is_a_custom_forward(frame: FrameType) -> bool:
+    code = frame.f_code
+    if code.co_name != "forward" or not code.co_argcount or code.co_varnames[0] == "self":
+        return False
+    return isinstance(frame.f_locals.get(code.co_varnames[0]), FunctionCtx)

@@ -91,12 +91,11 @@ def starting_point(config: Config, objects: Objects, load: SharedData) -> list[A
     import torch
 
     from snvrg.runs.checkpoint import weights_sha256
-    from snvrg.training.build import build_parts
+    from snvrg.training.build import working_parts
 
-    quick = {"output_dir": "unused", "minimum": False, "stop_at": {}}
-    settings = to_settings(config | quick, objects)
+    settings = to_settings(config | {"output_dir": "unused"}, objects)
     data = load(settings)
-    parts = build_parts(settings, data, smallest_batch=2, batch_size=2)
+    parts = working_parts(settings, data)
     with parts.pipeline.measuring():
         batch = parts.batch(torch.arange(2) % len(data.train))
         loss = parts.pipeline.evaluate(parts.model.eval(), batch)[0].item()

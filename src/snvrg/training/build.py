@@ -54,28 +54,8 @@ def build_parts(
     batch_size: int | None = None,
 ) -> CheckedParts:
     """They are checked on the device that will train them. `batch_size` is a method's only one."""
-    title, loss, dataset = (
-        f"{each}={settings.name_of(each)}" for each in ("model", "loss", "dataset")
-    )
-    if (settings.augment.shift or settings.augment.flip) and not data.has_images:
-        raise UserError(f"augment.* needs images, and {dataset} has none.")
-    seed_generators(settings.seed, device)
-    model, pipeline = build(settings.config, data.describe(), settings.objects)
-    _put_in_training_mode(model.to(device))
-    pipeline.move_to(device)
-    readers = Readers(data, settings.seed)
-    if own := _has_own_loss(model, pipeline, saved):
-        loss = "the model's own loss" if pipeline.criterion is losses.auto else loss
-    parts = Probe(model, pipeline, data, readers, title, loss)
-    if not saved:
-        refuse_batch_hooks(parts, own)
-    (check_own_loss if own else check_outputs)(parts)
-    check_labels(parts)
-    if own and lightning_method(model) and not saved:
-        refuse_changes_at_a_start(parts)
-    if not any(p.requires_grad for p in model.parameters()):
-        raise UserError(f"{title} has no trainable parameters. Choose another model.")
-    check_loss(parts, dataset)
+    parts = working_parts(settings, data, saved, device)
+    model, pipeline, readers, title = parts.model, parts.pipeline, parts.readers, parts.model_title
     with parts.trying(), Hazards() as hazards:
         pipeline.evaluate(model, parts.samples(2))
     pipeline.passes_nan = hazards.asserts_on_nan
@@ -108,7 +88,7 @@ def build_parts(
             f"stop_at.{metric} is not measured. There are: {', '.join(sorted(measured))}."
         )
     reason: str | None = "is fed by a dataset of your own"
-    if own and lightning_method(model):
+    if pipeline.own_loss and lightning_method(model):
         reason = "is a LightningModule"
     elif pipeline.description.batch_dependent:
         reason = "has a loss that depends on the batch"
@@ -120,6 +100,35 @@ def build_parts(
     return CheckedParts(
         model, pipeline, data, readers, pure, hazards, measured, minimum, bool(known)
     )
+
+
+def working_parts(
+    settings: Settings, data: Dataset, saved: Checkpoint | None = None, device: torch.device = HOST
+) -> Probe:
+    """A model and a loss that work together on a few samples."""
+    title, loss, dataset = (
+        f"{each}={settings.name_of(each)}" for each in ("model", "loss", "dataset")
+    )
+    if (settings.augment.shift or settings.augment.flip) and not data.has_images:
+        raise UserError(f"augment.* needs images, and {dataset} has none.")
+    seed_generators(settings.seed, device)
+    model, pipeline = build(settings.config, data.describe(), settings.objects)
+    _put_in_training_mode(model.to(device))
+    pipeline.move_to(device)
+    readers = Readers(data, settings.seed)
+    if own := _has_own_loss(model, pipeline, saved):
+        loss = "the model's own loss" if pipeline.criterion is losses.auto else loss
+    parts = Probe(model, pipeline, data, readers, title, loss)
+    if not saved:
+        refuse_batch_hooks(parts, own)
+    (check_own_loss if own else check_outputs)(parts)
+    check_labels(parts)
+    if own and lightning_method(model) and not saved:
+        refuse_changes_at_a_start(parts)
+    if not any(p.requires_grad for p in model.parameters()):
+        raise UserError(f"{title} has no trainable parameters. Choose another model.")
+    check_loss(parts, dataset)
+    return parts
 
 
 def spare_parts(settings: Settings, parts: Parts) -> Parts:
