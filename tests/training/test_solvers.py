@@ -1,5 +1,7 @@
 """optimizer=auto, lbfgs and saga in train.py."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +24,7 @@ from snvrg.solvers.lbfgs import LBFGS
 from snvrg.training.build import build_parts
 from snvrg.training.run import load_data
 
-from helpers import checkpoint_of, rows, settings_of, train, weights_of
+from helpers import ROOT, checkpoint_of, resume, rows, settings_of, train, weights_of
 from user_parts import BatchesSeen
 
 EXACT = ("trainer.precision=64", "optimizer.weight_decay=0.01", "passes=300", "log_every=300")
@@ -274,3 +276,10 @@ def test_a_search_that_stalls_is_not_taken_for_the_minimum(tmp_path, files, monk
     monkeypatch.setattr("scipy.optimize.line_search", lambda *_, **__: None)
     with pytest.raises(UserError, match="did not find this problem's minimum"):
         train(tmp_path / "run", "dataset=libsvm", f"dataset.path={files / 'two'}", "minimum=true")
+
+
+def test_a_half_finished_run_of_the_third_release_ends_as_it_did_there(tmp_path):
+    stored = shutil.copytree(ROOT / "tests" / "fixtures" / "format_3_solver", tmp_path / "stored")
+    summary = resume(stored)
+    assert (summary["status"], summary["step"], summary["grad_evals"]) == ("converged", 129, 6048)
+    assert summary["train_loss"] == pytest.approx(0.1448748559609667, rel=1e-12)
