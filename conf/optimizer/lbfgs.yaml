@@ -2,6 +2,6 @@
 name: lbfgs
 _target_: snvrg.training.methods.solvers.LBFGS
 weight_decay: 0.0
-tolerance: 1.0e-6  # it stops at this norm of the full gradient
+tolerance: null  # of the full gradient's norm; by default a test that follows the loss's units
 memory: 20
 precondition: false  # true: with the preconditioner of optimizer=auto

@@ -2,5 +2,5 @@
 name: saga
 _target_: snvrg.training.methods.solvers.SAGA
 weight_decay: 0.0
-tolerance: 1.0e-6  # it stops at this norm of the full gradient
+tolerance: null  # of the full gradient's norm; by default a test that follows the loss's units
 lr: null  # by default from the largest sample's smoothness

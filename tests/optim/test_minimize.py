@@ -1,7 +1,6 @@
 """`snvrg.minimize`, against scikit-learn, SciPy and closed forms."""
 
 import math
-import pickle
 from itertools import pairwise
 
 import numpy as np
@@ -13,8 +12,6 @@ from torch import nn
 from torch.nn import functional
 
 import snvrg
-
-from helpers import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::snvrg.ConvergenceWarning")
 
@@ -370,9 +367,3 @@ def test_a_loss_that_raises_stop_iteration_does_not_shorten_a_pass():
 def test_an_unknown_method_is_refused():
     with pytest.raises(ValueError, match=r"method must be .* not 'newton'"):
         snvrg.minimize(nn.Linear(1, 1), None, 9, method="newton")
-
-
-def test_a_result_that_the_second_release_pickled_opens():
-    result = pickle.loads((ROOT / "tests" / "fixtures" / "minimize_result_2.pickle").read_bytes())
-    assert (result.status, result.gradient_evaluations) == ("budget", 21) and not result.success
-    assert [record.loss for record in result.history] == [result.loss]

@@ -21,6 +21,7 @@ from snvrg.solvers.auto import Auto
 from snvrg.solvers.constants import AutoConstants
 from snvrg.solvers.inner_loop import Estimator, InnerLoop
 from snvrg.solvers.lbfgs import LBFGS
+from snvrg.solvers.stopping import StoppingRule, Tolerances
 from snvrg.training.build import build_parts
 from snvrg.training.run import load_data
 
@@ -134,7 +135,7 @@ def logistic(size=400):
 def test_lbfgs_needs_as_few_passes_as_scipys():
     model, losses, objective = logistic()
     start, norms = model.weight.detach().numpy()[0].copy(), []
-    solver = LBFGS(objective)
+    solver = LBFGS(objective, 0.0, StoppingRule(Tolerances(gradient=1e-6)))
     while not solver.status:
         solver.step()
 
@@ -216,7 +217,7 @@ def test_a_budget_that_ends_above_a_snapshot_falls_back_to_it(tmp_path, monkeypa
     monkeypatch.setattr(InnerLoop, "move", lambda *a: move(*a) * (1.5 if a[0].position == 1 else 1))
     run = ("optimizer=auto", "model=linear", "optimizer.weight_decay=0.1")
     summary = train(tmp_path, *run, "trainer.max_steps=33")
-    best = checkpoint_of(tmp_path)["optimizer_state"]["solver"]["best"]["fields"][1]
+    best = checkpoint_of(tmp_path)["optimizer_state"]["solver"]["best"]["fields"]["loss"]
     assert (summary["fell_back"], summary["train_loss"]) == (True, pytest.approx(best))
 
 
@@ -244,7 +245,7 @@ def test_what_it_cannot_do_is_refused_before_anything_is_written(tmp_path, setti
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("optimizer", ["auto", "lbfgs optimizer.lr=null"])
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs"])
 def test_it_has_no_step_size_and_is_given_no_batch(tmp_path, optimizer):
     BatchesSeen.seen.clear()
     watched = "trainer.callbacks=[{_target_:user_parts.BatchesSeen}]"

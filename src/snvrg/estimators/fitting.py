@@ -9,16 +9,9 @@ from torch import Tensor, nn
 
 from snvrg.compat import host_by_default
 from snvrg.objectives.logistic_samples import LogisticBackend
-from snvrg.solvers.judge import Goal
-from snvrg.solvers.solver import Record
-from snvrg.solvers.stages import Stages
+from snvrg.solvers.chain import SolverChain
+from snvrg.solvers.stopping import Record, StoppingRule, Tolerances, message
 
-_FAILURES = {
-    "budget": "The iterations were spent. Raise max_iter.",
-    "stalled": "Rounding keeps the loss from falling any further.",
-    "non_finite": "The loss overflows. Scale the features down.",
-    "no_minimum": "The loss has no minimum. Separable classes do that, and need a finite C.",
-}
 _FOR_SPEED = {"settled": 0.05, "for_outputs": 1}
 """These constants of `Auto` may cost a pass more, but make each pass quicker."""
 
@@ -76,20 +69,28 @@ class Fitter:
         if settings.solver == "liblinear" and block.bias:  # it is a feature like any other there
             block.of(decay)[:, -1] = 1 / (C * self._total * settings.intercept_scaling**2)
         layout.load(layout.on_device((self._first if start is None else start).flatten()))
-        goal = Goal(
-            bound=settings.tol, has_minimum=math.isfinite(C), max_iterations=settings.max_iter
+        rule = StoppingRule(
+            Tolerances(entry=settings.tol, fall=settings.tol / 100),
+            max_iterations=settings.max_iter,
+            has_minimum=math.isfinite(C),
+            watch=self._watch,
         )
         grows = start is None and settings.max_iter > 0  # a few samples would spoil a good start
-        stages = Stages(objective, decay, goal, self._seed, self._watch, grows=grows, **_FOR_SPEED)
-        stages.run()
+        chain = SolverChain(objective, decay, rule, self._seed, grows=grows, **_FOR_SPEED)
+        chain.run()
         coefficients = block.of(layout.read()).cpu().numpy()
         if block.outputs > 1:  # where nothing is penalised, a change of all classes alike is free
             coefficients -= coefficients.mean(0) * (block.of(decay)[0] == 0).cpu().numpy()
         passes = objective.gradient_evaluations / (objective.size or 1)
-        failure = None if stages.success else _FAILURES[stages.status]
-        if failure and layout.dtype == torch.float32 and stages.status != "no_minimum":
-            failure += " In float32, centre features that are far from zero, or use float64."
-        return Solution(coefficients, stages.iterations, passes, failure)
+        return Solution(coefficients, max(0, rule.log.iterations), passes, self._failure(chain))
+
+    def _failure(self, chain: SolverChain) -> str | None:
+        if chain.success:
+            return None
+        words = message(chain.status, chain.success, budget="max_iter", penalty="a finite C")
+        if self._backend.layout.dtype == torch.float32 and chain.status != "no_minimum":
+            words += " In float32, centre features that are far from zero, or use float64."
+        return words
 
     def path(self, Cs: np.ndarray) -> list[Solution]:
         """Each fit starts from the one with the next smaller C."""

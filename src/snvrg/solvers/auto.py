@@ -18,7 +18,8 @@ from snvrg.solvers.constants import AutoConstants
 from snvrg.solvers.inner_loop import Estimator, InnerLoop, Reference, Smoothness
 from snvrg.solvers.preconditioner import Preconditioner, Secants, remembered, sketches_of
 from snvrg.solvers.snapshot import Curvature, Snapshot, take_snapshot
-from snvrg.solvers.solver import Record, Solver, SolverStepper, Status
+from snvrg.solvers.solver import Solver, SolverStepper
+from snvrg.solvers.stopping import Record, Status
 
 PATIENCE = 10
 """Full snapshots in a row without any progress, after which it has stalled."""
@@ -71,13 +72,22 @@ class Auto(Solver):
     """
 
     _saved = (*Solver._saved, "attempt", "start", "_at_start", "_snapshots")
-    _kinds: ClassVar[tuple[type, ...]] = (*Solver._kinds, Attempt, InnerLoop, Reference, Smoothness)
+    _kinds: ClassVar[dict[str, type]] = {
+        **Solver._kinds,
+        "Attempt": Attempt,
+        "InnerLoop": InnerLoop,
+        "Reference": Reference,
+        "Smoothness": Smoothness,
+    }
 
     def __init__(self, *arguments: Any, constants: AutoConstants | None = None) -> None:
         super().__init__(*arguments)
         self.constants, self._snapshots = constants or AutoConstants(), 0
         self.observer: Callable[[Vector], None] | None = None  # sees each estimate before its use
-        count = self.constants.first_count(self.size, self.layout.size * self.layout.is_linear)
+        weights = self.layout.size if self.layout.is_linear else 0
+        count = self.constants.first_count(self.size, weights)
+        if self.rule.max_passes < 4:  # too few to spend any on a part of the data
+            count = self.size
         self.attempt = Attempt(count, Smoothness(), [])
         self._at_start: Snapshot | None = None
         self._derived: tuple[Estimator, NestedSchedule] | None = None
@@ -87,25 +97,13 @@ class Auto(Solver):
         """That of the latest outer loop."""
         return self._of_snapshot()[1]
 
-    def solve(self, max_evaluations: float) -> None:
-        """Step until it stops, or until the cost left is just enough to judge the last point."""
-        size = self.size
-        if max_evaluations < 4 * size:
-            self.attempt.count = size
-        self.advance()
-        while not self.status:
-            attempt = self.attempt
-            left = max_evaluations - self.objective.gradient_evaluations
-            left -= 0 if self._at_start else size
-            cost = 2 * self.schedule.batch_sizes[1] if attempt.loop else attempt.count
-            if left >= cost + (size if attempt.loop or cost < size else 0):
-                self.advance()
-                continue
-            if left >= size:
-                self.x, attempt.count = attempt.loop.mean(self.x) if attempt.loop else self.x, size
-                self._judge(last=True)
-            self._stop("budget", last=True)
-            self.layout.load(self.x)
+    @property
+    def idle(self) -> int:
+        return self.attempt.idle
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.idle >= PATIENCE
 
     @property
     def history(self) -> list[Record]:
@@ -118,13 +116,43 @@ class Auto(Solver):
     def _start_loss(self) -> float:
         return self._at_start.loss if self._at_start else -math.inf
 
+    def _affords_a_step(self) -> bool:
+        """And after it a full snapshot, which the last point needs."""
+        if self.attempt.loop:
+            cost = 2 * self.schedule.batch_sizes[1] + self.size
+        elif self.attempt.count < self.size:
+            cost = self.attempt.count + self.size
+        else:
+            cost = self.size
+        return self._evaluations_left() >= cost
+
+    def _evaluations_left(self) -> float:
+        """Beside those that the start's own loss will take."""
+        left = self.rule.max_passes * self.size - self.objective.gradient_evaluations
+        return left if self._at_start else left - self.size
+
+    def _end_of_budget(self) -> None:
+        if self._evaluations_left() >= self.size:
+            if self.attempt.loop:
+                self.x = self.attempt.loop.mean(self.x)
+            self.attempt.count = self.size
+            self._next_snapshot(last=True)
+        self._stop("budget", last=True)
+
     def _advance(self) -> float:
         if not self.attempt.loop:
-            self._judge()
-        attempt, constants = self.attempt, self.constants
-        if self.status or not (snapshot := attempt.snapshot):
-            return math.nan if self.status == "non_finite" else self.best.loss if self.best else 0.0
-        if loop := attempt.loop:
+            self._next_snapshot()
+        if self.status == "non_finite":
+            return math.nan
+        snapshot = self.attempt.snapshot
+        if self.status or not snapshot:
+            return self.best.loss if self.best else 0.0
+        self._inner_step(snapshot)
+        return snapshot.loss
+
+    def _inner_step(self, snapshot: Snapshot) -> None:
+        attempt, constants, loop = self.attempt, self.constants, self.attempt.loop
+        if loop:
             here = self._corrected(loop)
         else:
             here = Reference(snapshot.x, snapshot.gradient, self._solve(snapshot.gradient))
@@ -137,14 +165,15 @@ class Auto(Solver):
         lr = min(constants.step * attempt.trust / attempt.smoothness.value, 1e30)
         # Where the loss is all but straight, the curvature promises more than there is to gain.
         most = constants.most_fall * snapshot.magnitude
-        if 0 < most < math.inf and (fall := lr * float(here.estimate @ here.direction)) > most:
-            lr *= most / fall
+        if 0 < most < math.inf:
+            fall = lr * float(here.estimate @ here.direction)
+            if fall > most:
+                lr *= most / fall
         whole = attempt.preconditioner and attempt.preconditioner.is_whole(self.layout)
         counts = loop.position > (1 - constants.averaged) * length
         self.x = loop.move(here, lr, 0 if whole else constants.momentum, counts)
         if loop.position == length:
             self.x, attempt.loop = loop.mean(self.x), None
-        return snapshot.loss
 
     def _corrected(self, loop: InnerLoop) -> Reference:
         """The estimate at x, or if the loop is diverging, that at the snapshot."""
@@ -163,37 +192,57 @@ class Auto(Solver):
             level, Reference(self.x, change + outer.estimate, direction + outer.direction)
         )
 
-    def _judge(self, last: bool = False) -> None:
-        """Take a snapshot, and go on from it or from the one before."""
-        attempt, size = self.attempt, self.size
+    def _next_snapshot(self, last: bool = False) -> None:
+        """Take a snapshot, and go on from it or from the one before. `last`: no budget is left."""
+        attempt = self.attempt
         self.x, attempt.smoothness = self._agreed((self.x, attempt.smoothness))
-        old, (new, curvature) = attempt.snapshot, self._take(self.x, attempt.count)
-        if old is None and attempt.count == size:
+        new, curvature = self._take(self.x, attempt.count)
+        if attempt.snapshot is None and attempt.count == self.size:
             self._at_start = replace(new, output_grads=None, importance=None)
+
         if self.best:
-            attempt.secants = remembered(attempt.secants, self.best, new, self.constants.memory)
-            _, loss, norm = map(min, zip(*attempt.history, strict=True))
-            # Changes that rounding hides must not add up to more than that.
-            better = self.best.rise_to(new) <= 0 and new.loss <= loss + new.rounding
-            gained = better and (new.loss < loss - new.rounding or new.grad_norm < 0.9 * norm)
-            attempt.idle = 0 if gained else attempt.idle + 1
-        elif not new.finite:  # at this point, or for some samples at any
-            return (
-                self._stop("budget", last=True) if self._at_start or last else self._begin_again()
-            )
-        else:  # after several failures, those few samples have nothing more to give
-            better = old is None or attempt.trust < 0.1 or self._holds_on_its_samples(old, new)
+            better = self._compare_with_best(self.best, new)
+        elif new.finite:
+            better = self._improves_on_partial_snapshot(new)
+        else:  # at this point, or for some samples at any
+            if self._at_start or last:
+                self._stop("budget", last=True)
+            else:
+                self._begin_again()
+            return
+
         attempt.adapt(better)
         if better:
             self._keep(new, curvature)
         self.x = (attempt.snapshot or new).x
-        if reason := self._reason_to_stop(attempt.idle):
-            return self._stop(reason, last or reason == "stopped")
-        return self._stop("stalled", last) if attempt.idle >= PATIENCE else None
+        if self.best:
+            status = self.rule.check(self)
+            if status:
+                self._stop(status, last or status == "stopped")
+
+    def _compare_with_best(self, best: Snapshot, new: Snapshot) -> bool:
+        """Whether a full snapshot is no higher. It notes the secant, and any progress."""
+        attempt = self.attempt
+        attempt.secants = remembered(attempt.secants, best, new, self.constants.memory)
+        least_loss = min(record.loss for record in self.history)
+        least_norm = min(record.grad_norm for record in self.history)
+        # Changes that rounding hides must not add up to more than that.
+        better = best.rise_to(new) <= 0 and new.loss <= least_loss + new.rounding
+        gained = new.loss < least_loss - new.rounding or new.grad_norm < 0.9 * least_norm
+        attempt.idle = 0 if better and gained else attempt.idle + 1
+        return better
+
+    def _improves_on_partial_snapshot(self, new: Snapshot) -> bool:
+        old = self.attempt.snapshot
+        if old is None:
+            return True
+        if self.attempt.trust < 0.1:  # after several failures, its few samples have no more to give
+            return True
+        return self._holds_on_its_samples(old, new)
 
     def _keep(self, new: Snapshot, curvature: Curvature | None) -> None:
         attempt, size = self.attempt, self.size
-        self.first_magnitude = self.first_magnitude or new.magnitude
+        self.rule.learn_units(new.magnitude)
         attempt.snapshot, attempt.snapshot_smoothness = new, attempt.smoothness.value
         if attempt.count == size:
             self.best = replace(new, output_grads=None, importance=None)
@@ -202,7 +251,7 @@ class Auto(Solver):
         if curvature is None:
             return
         attempt.learnt = [new.loss, attempt.damping] if curvature.complete else None
-        if self.constants.precondition and not (self.best and new.grad_norm <= self.tolerance):
+        if self.constants.precondition and not (self.best and self.rule.accepts(new)):
             attempt.preconditioner = Preconditioner.of(
                 self.layout, curvature, self.weight_decay, attempt.damping, attempt.preconditioner
             )
@@ -221,8 +270,11 @@ class Auto(Solver):
                 return
             self.best = first if first.finite else None
             if status != "stopped":
-                status = "converged" if first.grad_norm <= self.tolerance else "budget"
-        self.status, self.x = (status, self.best.x) if self.best else ("non_finite", self.start)
+                status = "converged" if self.rule.accepts(first) else "budget"
+        if self.best:
+            self.status, self.x = status, self.best.x
+        else:
+            self.status, self.x = "non_finite", self.start
 
     def _begin_again(self) -> None:
         """From the start, on all samples, so that the loss can only fall."""
@@ -233,7 +285,8 @@ class Auto(Solver):
         self._snapshots += 1
         random = partial(generator, self.seed, Purpose.CURVATURE, self._snapshots)
         attempt, indices = self.attempt, self._samples(count)
-        if (old := attempt.snapshot) and self._knows_the_curvature(old):
+        old = attempt.snapshot
+        if old and self._knows_the_curvature(old):
             new = take_snapshot(self.objective, x, indices, self.weight_decay, reusable=True)[0]
             return replace(new, importance=old.importance), None
         sketches = sketches_of(self.layout, attempt.preconditioner, random())
@@ -295,7 +348,8 @@ class AutoStepper(SolverStepper):
         step()
         while not (solver.status or (solver.attempt.loop and solver.attempt.loop.position == 1)):
             step()
-        if solver.status or not (snapshot := solver.attempt.snapshot):
+        snapshot = solver.attempt.snapshot
+        if solver.status or not snapshot:
             return {}
         schedule, single = solver.schedule, int(bool(snapshot.output_grads))
         levels = map(schedule.level, range(schedule.steps_per_loop))

@@ -38,6 +38,15 @@ class LBFGS(FullBatchSolver):
         random = generator(self.seed, Purpose.SHUFFLE)  # the curvature is learnt chunk by chunk
         self._order = random.permutation(everything) if precondition else everything
 
+    @property
+    def idle(self) -> int:
+        return math.ceil(2 * self._failures)
+
+    @property
+    def is_stuck(self) -> bool:
+        """A line search that the budget has cut short shows nothing."""
+        return self._failures >= 4 and self._affords_a_step()
+
     def _advance(self) -> float:
         if self.best is None:
             start, curvature = self._take(self.x)
@@ -48,16 +57,14 @@ class LBFGS(FullBatchSolver):
         else:
             self._search(self.best, self.direction(self.best, 1e-3**self._failures))
         assert self.best is not None
-        self.status = self._reason_to_stop(idle=math.ceil(2 * self._failures))
-        if not self.status and self._failures >= 4 and self._affords_a_pass():
-            self.status = "stalled"
+        self.status = self.rule.check(self)
         return self.best.loss
 
     def step_to_minimum(self) -> Tensor:
         assert self.best is not None
         if self._secants or self._preconditioner:
             return self.direction(self.best)
-        return self.best.gradient / -(self.best.magnitude or 1)
+        return super().step_to_minimum()
 
     def direction(self, here: Snapshot, trust: float = 1.0) -> Tensor:
         inverse, secants = self._preconditioner, self._secants
@@ -65,8 +72,7 @@ class LBFGS(FullBatchSolver):
         if secants is None:
             length = trust / (1 if inverse else here.grad_norm)
             return initial(here.gradient) * -length
-        scale = 1 / float(secants.changes[-1] @ initial(secants.changes[-1]))
-        return -secants.solve(here.gradient, lambda vector: initial(vector).mul_(scale))
+        return -secants.solve_scaled(here.gradient, initial)
 
     def _search(self, here: Snapshot, direction: Tensor) -> None:
         from scipy.optimize import line_search
@@ -75,9 +81,10 @@ class LBFGS(FullBatchSolver):
 
         def at(point: np.ndarray) -> tuple[float, float]:
             nonlocal lowest
-            if (length := float(point[0])) not in known:
-                in_the_noise = self.judge and -known[0.0][1] < here.rounding and len(known) > 2
-                if in_the_noise or not self._affords_a_pass():
+            length = float(point[0])
+            if length not in known:
+                in_the_noise = -known[0.0][1] < here.rounding and len(known) > 2
+                if in_the_noise or not self._affords_a_step():
                     raise _OutOfBudget
                 there, curvature = self._take(here.x + length * direction)
                 rise = min(here.rise_to(there), 1e100)

@@ -6,17 +6,16 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from importlib.util import find_spec
 from typing import Any, Literal
 
 from torch import Tensor, nn
+from tqdm import tqdm
 
 from snvrg.objectives.objective import of_losses
 from snvrg.objectives.per_sample.layout import FlatLayout
 from snvrg.optim.checks import non_negative, whole
-from snvrg.solvers.judge import Goal
-from snvrg.solvers.solver import Record, Status
-from snvrg.solvers.stages import Stages
+from snvrg.solvers.chain import SolverChain
+from snvrg.solvers.stopping import Record, Status, StoppingRule, Tolerances, message
 
 BAR = "{percentage:3.0f}%|{bar}| {n:.1f} of at most {total:g} passes{postfix} [{elapsed}]"
 
@@ -62,11 +61,7 @@ class Result:
     gradient_evaluations: int
     passes: float
     history: list[Record] = field(repr=False)
-    success: bool = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 0.2 had no `success`."""
-        vars(self).update({"success": state["status"] == "converged", **state})
+    success: bool
 
 
 def minimize(
@@ -132,15 +127,21 @@ def minimize(
                 return bool(callback(record))
             return True
 
-        stages = Stages(objective, decay, Goal(max_passes, tolerance), seed, watch)
-        stages.run(method)
-    best, cost = stages.best, objective.gradient_evaluations
-    loss, norm = (best.loss, best.grad_norm) if best else (math.nan, math.nan)
-    if not stages.success and stages.status != "stopped":
-        warnings.warn(f"minimize has failed. {stages.message}", ConvergenceWarning, stacklevel=2)
-    passes = cost / (objective.size or 1)
+        rule = StoppingRule(Tolerances(gradient=tolerance), max_passes=max_passes, watch=watch)
+        chain = SolverChain(objective, decay, rule, seed)
+        chain.run(method)
+    words = message(chain.status, chain.success, budget="max_passes", penalty="a weight_decay")
+    if not chain.success and chain.status != "stopped":
+        warnings.warn(f"minimize has failed. {words}", ConvergenceWarning, stacklevel=2)
     return Result(
-        stages.status, stages.message, loss, norm, cost, passes, stages.history, stages.success
+        status=chain.status,
+        message=words,
+        loss=chain.best.loss if chain.best else math.nan,
+        grad_norm=chain.best.grad_norm if chain.best else math.nan,
+        gradient_evaluations=objective.gradient_evaluations,
+        passes=objective.gradient_evaluations / (objective.size or 1),
+        history=chain.history,
+        success=chain.success,
     )
 
 
@@ -153,10 +154,12 @@ def _decay_vector(
     named = (
         dict(model.named_parameters(remove_duplicate=False)) if isinstance(model, nn.Module) else {}
     )
-    known, parts = {*layout.parameters, *named.values()}, layout.parts(vector := layout.zeros())
+    known, vector = {*layout.parameters, *named.values()}, layout.zeros()
+    parts = layout.parts(vector)
     for key, value in given.items():
         non_negative(weight_decay=value)
-        if (parameter := named.get(key) if isinstance(key, str) else key) not in known:
+        parameter = named.get(key) if isinstance(key, str) else key
+        if parameter not in known:
             shown = repr(key) if isinstance(key, str) else f"a {type(key).__name__}"
             raise ValueError(f"weight_decay has {shown}, which is not a parameter of the model.")
         if parameter in parts:
@@ -169,11 +172,9 @@ def _showing(progress: bool | str, max_passes: float) -> Iterator[Callable[[Reco
     if progress not in (True, False, "auto"):
         raise ValueError(f'progress must be True, False or "auto", not {progress!r}.')
     watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
-    if not progress or (progress == "auto" and not (watched and find_spec("tqdm"))):
+    if not progress or (progress == "auto" and not watched):
         yield lambda _: None
         return
-    from tqdm import tqdm
-
     total, always = min(max_passes, 1e12), progress is True
     with tqdm(total=total, bar_format=BAR, delay=0 if always else 2, leave=always) as bar:
 

@@ -1,15 +1,14 @@
 """F* of a convex problem, found once in float64, and F − F* at any point."""
 
 import copy
-import hashlib
-import json
 import math
 import os
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+import joblib
 import numpy as np
+from torch import Tensor
 
 from snvrg.batches.pipeline import Pipeline
 from snvrg.batches.readers import Readers
@@ -18,13 +17,13 @@ from snvrg.models.linear import linear_layer
 from snvrg.models.penalty import WeightDecay, known_penalty
 from snvrg.objectives.linear_samples import with_sample_gradients
 from snvrg.objectives.parts import Parts
-from snvrg.runs.folder import write_atomically
 from snvrg.solvers.lbfgs import LBFGS
 from snvrg.solvers.snapshot import take_snapshot
+from snvrg.solvers.stopping import StoppingRule, Tolerances
 
 SMALL_WORK = 5 * 10**6
 """`minimum=auto` solves problems of up to so many stored inputs times outputs."""
-ACCURACY, AT_A_STALL, MOST_PASSES = 1e-18, 1e-13, 3000
+ACCURACY, MOST_PASSES = 5e-19, 3000
 """It is solved once a step promises less than such a share of the loss at zero."""
 
 
@@ -48,23 +47,22 @@ class Minimum:
         """F − F* at the model's weights, and never less than the rounding of F*."""
         objective, pairs = self._objective, (self._copy.parameters(), self._model.parameters())
         x = objective.per_sample.layout.joined({a: b.cpu() for a, b in zip(*pairs, strict=True)})
-        loss = take_snapshot(objective, x, np.arange(objective.size or 0), self._decay)[0].loss
-        return max(loss - self.value, 2e-16 * abs(self.value))
+        return max(self._loss(x) - self.value, 2e-16 * abs(self.value))
 
     def solve(self) -> float | None:
         """By preconditioned L-BFGS from zero. `None` if it does not converge."""
         layout = self._objective.per_sample.layout
+        tolerances = Tolerances(fall=ACCURACY * self._loss(layout.zeros()))
+        # Where the least loss is only approached, F* is that limit.
+        rule = StoppingRule(tolerances, max_passes=MOST_PASSES, has_minimum=True)
         layout.load(layout.zeros())
-        solver = LBFGS(self._objective, self._decay, 0.0, precondition=True)
-        unit = solver.advance()
-        while (best := solver.best) and solver.passes < MOST_PASSES:
-            promised = -(best.gradient @ solver.direction(best))
-            if promised <= (AT_A_STALL if solver.status else ACCURACY) * unit:
-                return best.loss
-            if solver.status:
-                break
-            solver.advance()
-        return None
+        solver = LBFGS(self._objective, self._decay, rule, precondition=True)
+        solver.solve()
+        return solver.best.loss if solver.best and solver.success else None
+
+    def _loss(self, x: Tensor) -> float:
+        everything = np.arange(self._objective.size or 0)
+        return take_snapshot(self._objective, x, everything, self._decay)[0].loss
 
 
 def find_minimum(parts: Parts, weight_decay: WeightDecay, required: bool) -> Minimum | None:
@@ -76,12 +74,14 @@ def find_minimum(parts: Parts, weight_decay: WeightDecay, required: bool) -> Min
     attained = bool(weight_decay) or not loss.of_classes  # separable classes have no minimum
     if not (required or (attained and data.train.inputs.size * shapes[0][0] <= SMALL_WORK)):
         return None
-    facts = data.checksum(), shapes, repr(loss), len(parts.pipeline.description.mean)
-    key = hashlib.sha256(json.dumps([*facts, repr(weight_decay)]).encode()).hexdigest()
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snvrg", "minima")
     minimum = Minimum(parts, weight_decay)
-    ours = type(loss).__module__.startswith("snvrg.")  # a user's formula may have been edited
-    if (value := _kept(cache / f"{key}.json", minimum.solve) if ours else minimum.solve()) is None:
+    if type(loss).__module__.startswith("snvrg."):
+        channels = len(parts.pipeline.description.mean)
+        problem = data.checksum(), shapes, repr(loss), channels, repr(weight_decay)
+        value = _cached_solution(repr(problem), minimum)
+    else:  # a user's formula may have been edited
+        value = minimum.solve()
+    if value is None:
         if required:
             raise UserError(
                 "L-BFGS did not find this problem's minimum. Set an optimizer.weight_decay that "
@@ -93,15 +93,17 @@ def find_minimum(parts: Parts, weight_decay: WeightDecay, required: bool) -> Min
     return minimum
 
 
-def _kept(path: Path, solve: Callable[[], float | None]) -> float | None:
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        value = json.loads(path.read_bytes())["minimum"]
-        return None if value is None else float(value)
-    value = solve()
-    with suppress(UserError, OSError):  # a cache that cannot be written costs only time
-        write_atomically(own := path.with_suffix(f".{os.getpid()}"), json.dumps({"minimum": value}))
-        own.replace(path)
-    return value
+def _cached_solution(problem: str, minimum: Minimum) -> float | None:
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "snvrg")
+    with suppress(OSError):  # a cache that cannot be written costs only time
+        cached = joblib.Memory(folder, verbose=0).cache(_solution, ignore=["minimum"])
+        return cached(problem, minimum)
+    return minimum.solve()
+
+
+def _solution(problem: str, minimum: Minimum) -> float | None:
+    """`problem` is the cache's key."""
+    return minimum.solve()
 
 
 def why_not_convex(parts: Parts) -> str | None:
@@ -110,7 +112,8 @@ def why_not_convex(parts: Parts) -> str | None:
         return "its samples are not a table in memory"
     if linear_layer(model) is None or not all(p.requires_grad for p in model.parameters()):
         return "the model is not one trainable linear layer"
-    if not (penalty := known_penalty(model)) or penalty.strength:
+    penalty = known_penalty(model)
+    if not penalty or penalty.strength:
         return "the model has a penalty of its own"
     if not (pipeline.known_loss and pipeline.known_loss.convex):
         return "the loss is not known to be convex, as cross_entropy, squared and huber are"

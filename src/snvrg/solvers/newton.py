@@ -45,6 +45,14 @@ class Newton(FullBatchSolver):
         self._radius, self._idle, self._rough = caution, 0, 0.0
 
     @property
+    def idle(self) -> int:
+        return self._idle
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._idle >= PATIENCE or self._rough >= ROUGH
+
+    @property
     def is_on_a_plateau(self) -> bool:
         """Whether a parameter has gone where it no longer has any effect, or none has any."""
         assert self.best is not None
@@ -59,7 +67,7 @@ class Newton(FullBatchSolver):
         return self.layout.on_device(self._model.within(math.inf)[0])
 
     def _advance(self) -> float:
-        if (here := self.best) is None:
+        if self.best is None:
             start, hessian = self._take(self.x)
             if not start.finite:
                 self.status = "non_finite"
@@ -67,11 +75,9 @@ class Newton(FullBatchSolver):
             self._keep(start, hessian)
             self._radius *= math.sqrt(start.magnitude or 1)
         else:
-            self._try(here)
+            self._try(self.best)
         assert self.best is not None
-        self.status = self._reason_to_stop(self._idle)
-        if not self.status and (self._idle >= PATIENCE or self._rough >= ROUGH):
-            self.status = "stalled"
+        self.status = self.rule.check(self)
         return self.best.loss
 
     def _try(self, here: Snapshot) -> None:
@@ -82,8 +88,7 @@ class Newton(FullBatchSolver):
             self._radius = length / 4
         elif ratio > 0.75:
             self._radius = max(self._radius, 2 * length)
-        gained = there.loss < here.loss - here.rounding or there.grad_norm < 0.9 * here.grad_norm
-        self._idle = 0 if gained and ratio > 0 else self._idle + 1
+        self._idle = 0 if there.gains_on(here) and ratio > 0 else self._idle + 1
         if there.finite and abs(there.loss - here.loss) > 1000 * here.rounding:
             self._look_for_a_kink(step, _on_host(there.gradient - here.gradient), hessian)
         if ratio > 0:

@@ -228,6 +228,11 @@ class Secants(NamedTuple):
         left = torch.addmv(weights, self.changes, result, alpha=-1) @ self.mixing
         return torch.addmv(result, self.steps.T, left)
 
+    def solve_scaled(self, vector: Tensor, initial: Callable[[Tensor], Tensor]) -> Tensor:
+        """The same, with `initial` scaled to the curvature of the last pair, as in L-BFGS."""
+        scale = 1 / float(self.changes[-1] @ initial(self.changes[-1]))
+        return self.solve(vector, lambda each: initial(each).mul_(scale))
+
 
 def remembered(
     secants: Secants | None, old: Snapshot, new: Snapshot, memory: int

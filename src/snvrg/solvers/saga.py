@@ -10,20 +10,24 @@ from torch import Tensor
 from snvrg.kernels import linear
 from snvrg.objectives.linear_samples import LinearSampleBackend
 from snvrg.optim.sampler import SweepSampler
+from snvrg.solvers.preconditioner import Secants, remembered
 from snvrg.solvers.snapshot import take_snapshot
 from snvrg.solvers.solver import Solver
+
+MEMORY = 6
+"""The pairs of full gradients from which it estimates the step to the minimum."""
 
 
 class SAGA(Solver):
     """Defazio, Bach and Lacoste-Julien's method (2014), on shuffled sweeps, one sample at a time.
 
     A step is `batch_size` such updates, on the host. Its table has each sample's last output
-    gradients. When after a sweep the table's gradient is within the tolerance, one full gradient
-    decides whether to stop.
+    gradients. When after a sweep the table's gradient is small enough to have converged, it takes
+    a full gradient for the stopping rule. `best` is the last of those.
     """
 
     _on_host = ("_mean", "_table")
-    _saved = (*Solver._saved, *_on_host)
+    _saved = (*Solver._saved, *_on_host, "_secants", "_idle")
 
     def __init__(self, *arguments: Any, lr: float | None = None, batch_size: int = 2048) -> None:
         super().__init__(*arguments)
@@ -37,6 +41,8 @@ class SAGA(Solver):
         self.sampler = SweepSampler(self.size, batch_size, self.seed)
         self._mean = torch.zeros(self._block.width, self._block.outputs, dtype=torch.float64)
         self._table = torch.zeros(self.size, self._block.outputs, dtype=torch.float64)
+        self._secants: Secants | None = None
+        self._idle = 0
         first = np.arange(1)  # compile, off the clock
         linear.sparse_entries(self._rows(first)[0])
         self._update(
@@ -57,23 +63,42 @@ class SAGA(Solver):
         smoothness += self._decay + model.penalty.smoothness
         return 1 / (2 * smoothness + min(2 * size * self._decay, smoothness) or 1)
 
+    @property
+    def idle(self) -> int:
+        return self._idle
+
+    def step_to_minimum(self) -> Tensor:
+        if self.best and self._secants:
+            return -self._secants.solve_scaled(self.best.gradient, torch.clone)
+        return super().step_to_minimum()
+
     def _advance(self) -> float:
-        indices, decay = self.sampler.batch(self.steps), self.weight_decay
+        indices = self.sampler.batch(self.steps)
         x = np.array(self._block.of(self.x).T.cpu().numpy(), np.float64, order="C")
-        loss = self._update(indices, x, self._mean, self._table, self.lr)
+        loss = float(self._update(indices, x, self._mean, self._table, self.lr))
         self.objective.gradient_evaluations += len(indices)
+        self.rule.learn_units(abs(loss))
         self.x = self.layout.on_device(x.T.ravel())
-        if (self.steps + 1) % len(self.sampler) == 0:
-            of_penalty = self._model.penalty.derivatives(torch.from_numpy(x).ravel())[1]
-            pull = self._decay * x
-            if self._spares_bias:
-                pull[-1] = 0
-            pull += of_penalty.numpy().reshape(x.shape)
-            if np.linalg.norm(self._mean.numpy() + pull) <= self.tolerance:
-                whole = take_snapshot(self.objective, self.x, np.arange(self.size), decay)[0]
-                if whole.grad_norm <= self.tolerance:
-                    self.status, self.best = "converged", whole
-        return float(loss)
+        ends_a_sweep = (self.steps + 1) % len(self.sampler) == 0
+        if ends_a_sweep and self._table_gradient_norm(x) <= self.rule.largest_gradient:
+            self._check()
+        return loss
+
+    def _table_gradient_norm(self, x: np.ndarray) -> float:
+        of_penalty = self._model.penalty.derivatives(torch.from_numpy(x).ravel())[1]
+        pull = self._decay * x
+        if self._spares_bias:
+            pull[-1] = 0
+        pull += of_penalty.numpy().reshape(x.shape)
+        return float(np.linalg.norm(self._mean.numpy() + pull))
+
+    def _check(self) -> None:
+        new = take_snapshot(self.objective, self.x, np.arange(self.size), self.weight_decay)[0]
+        if self.best:
+            self._secants = remembered(self._secants, self.best, new, MEMORY)
+            self._idle = 0 if new.gains_on(self.best) else self._idle + 1
+        self.best = new
+        self.status = self.rule.check(self)
 
     def _update(
         self, indices: np.ndarray, x: np.ndarray, mean: Tensor, table: Tensor, lr: float

@@ -44,6 +44,10 @@ class Snapshot:
         """The least change of `loss` that means anything."""
         return 4 * torch.finfo(self.x.dtype).eps * self.magnitude
 
+    def gains_on(self, other: "Snapshot") -> bool:
+        """Whether its loss or its gradient is clearly the lower one."""
+        return self.loss < other.loss - other.rounding or self.grad_norm < 0.9 * other.grad_norm
+
     def rise_to(self, other: "Snapshot") -> float:
         """The change of the loss. One that rounding would hide is told from the gradients."""
         if not other.finite:

@@ -1,10 +1,10 @@
-"""What the solvers share: an objective, a reason to stop, and a state that can be saved."""
+"""What the solvers share: an objective, the loop that drives them, and a state to save."""
 
 import math
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,66 +14,88 @@ from snvrg.objectives.objective import Objective
 from snvrg.optim.checks import non_negative
 from snvrg.optim.stepping import Step, Stepper, stepper_for
 from snvrg.solvers.preconditioner import Factor, Preconditioner, Secants
-from snvrg.solvers.snapshot import Snapshot
-
-Status = Literal["converged", "budget", "stalled", "non_finite", "no_minimum", "stopped"]
-REASONS: dict[Status, str] = {
-    "converged": "The full gradient's norm is within the tolerance.",
-    "budget": "The budget was spent before a check found the gradient's norm within the tolerance.",
-    "stalled": "Neither the loss nor its gradient falls any more. The tolerance may be too fine "
-    "for the dtype (try float64), or the loss may have a kink here, or no lower bound.",
-    "non_finite": "The loss or its gradient is not finite. Look for NaN or infinity in the data, "
-    "or start from smaller weights.",
-    "no_minimum": "The loss has no minimum here: it does not rise as the weights run off to "
-    "infinity. Separable classes do that, and need a weight_decay. On a plateau, start elsewhere.",
-    "stopped": "The callback stopped it.",
-}
+from snvrg.solvers.snapshot import Snapshot, take_snapshot
+from snvrg.solvers.state import from_plain, to_plain
+from snvrg.solvers.stopping import PassLog, Record, Status, StoppingRule, message
 
 
-class Record(NamedTuple):
-    passes: float
-    loss: float
-    grad_norm: float
+class Remaining(NamedTuple):
+    """The fall that the step to the minimum promises, and its length over the weights' norm."""
+
+    fall: float
+    length: float
 
 
 class Solver(torch.optim.Optimizer):
     """It minimises the objective plus weight_decay/2·‖x‖², and chooses its own batches and steps.
 
+    A subclass takes a step in `_advance`, and after each full pass asks `rule.check` for a status.
+    `solve` steps to the end, and a host such as Lightning calls `step` until there is a status.
+
     Attributes:
         status: why it has stopped, if it has.
+        success: whether it has stopped at a solution.
         best: the lowest point at which it has evaluated all samples.
-        judge: may stop it after a full pass, given the number of those without any progress.
-            Whoever sets one has examined the objective.
-        first_magnitude: that of the first snapshot, which shows the loss's units.
+        has_hessian: whether `step_to_minimum` rests on it.
     """
 
-    has_hessian = False  # whether `step_to_minimum` rests on it
-    _saved: ClassVar[tuple[str, ...]] = ("steps", "status", "best", "x")
+    has_hessian = False
+    _saved: ClassVar[tuple[str, ...]] = ("steps", "status", "success", "best", "x")
     _on_host: ClassVar[tuple[str, ...]] = ()  # in float64, which a Mac's GPU lacks
-    _kinds: ClassVar[tuple[type, ...]] = (Snapshot, Preconditioner, Factor, Secants)
+    _kinds: ClassVar[dict[str, type]] = {  # checkpoints have these keys
+        "Snapshot": Snapshot,
+        "Preconditioner": Preconditioner,
+        "Factor": Factor,
+        "Secants": Secants,
+        "PassLog": PassLog,
+    }
 
     def __init__(
         self,
         objective: Objective,
         weight_decay: float | Tensor = 0.0,
-        tolerance: float = 1e-6,
+        rule: StoppingRule | None = None,
         seed: int = 0,
     ) -> None:
-        non_negative(weight_decay=float(torch.as_tensor(weight_decay).min()), tolerance=tolerance)
+        non_negative(weight_decay=float(torch.as_tensor(weight_decay).min()))
         self.objective, self.layout = objective, objective.per_sample.layout
         super().__init__(self.layout.parameters, {})
         self.size = objective.size or 0
-        self.weight_decay, self.tolerance, self.seed = weight_decay, tolerance, seed
+        self.weight_decay, self.seed = weight_decay, seed
+        self.rule = rule or StoppingRule()
         self.status: Status | None = None
+        self.success = False
         self.best: Snapshot | None = None
         self.steps, self.x = 0, self.layout.read()
         self.start = self.x
-        self.judge: Callable[[Any, int], Status | None] | None = None
-        self.first_magnitude: float | None = None
 
     @property
     def passes(self) -> float:
         return self.objective.gradient_evaluations / self.size
+
+    @property
+    def idle(self) -> int:
+        """The full passes since the last progress."""
+        raise NotImplementedError
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether it has nothing left to try."""
+        return False
+
+    @property
+    def is_on_a_plateau(self) -> bool:
+        """As far as it can tell."""
+        return False
+
+    def solve(self) -> None:
+        """Step until the rule stops it, or until the rule's budget allows no further step."""
+        self.advance()
+        while not self.status and self._affords_a_step():
+            self.advance()
+        if not self.status:
+            self._end_of_budget()
+            self._conclude()
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take a step, and return the loss that it last measured."""
@@ -87,16 +109,37 @@ class Solver(torch.optim.Optimizer):
             return self.best.loss if self.best else math.nan
         if self.steps == 0:
             self.x = self.start = self.layout.read()  # a host may have changed the weights since
-            if not self.judge:
-                self.objective.per_sample.examine(self.objective)
+        if self.objective.gradient_evaluations == 0:  # nobody has looked at the losses yet
+            self.objective.per_sample.examine(self.objective)
         loss = self._advance()
-        self.layout.load(self.x)
+        self._conclude()
         self.steps += 1
         return loss
 
     def step_to_minimum(self) -> Tensor:
-        """From `best`, by what it knows of the curvature."""
-        raise NotImplementedError
+        """From `best`, by what it knows of the curvature. Here that is only the loss's size."""
+        assert self.best is not None
+        return self.best.gradient / -(self.best.magnitude or 1)
+
+    def remaining(self) -> Remaining:
+        assert self.best is not None
+        vectors = self.step_to_minimum(), self.best.gradient, self.best.x
+        step, gradient, x = (each.cpu().double() for each in vectors)
+        fall = abs(float(gradient @ step)) / 2
+        length = float((step.norm() / x.norm()).nan_to_num(0))
+        return Remaining(*self._agreed((fall, length)))
+
+    def probe(self, x: Tensor) -> Snapshot:
+        """All samples at a point far from `best`. A loss that raises there counts as infinite."""
+        assert self.best is not None
+        objective, usual = self.objective, self.objective.valid_point
+        objective.valid_point = self.best.x
+        try:
+            everything = np.arange(self.size)
+            return take_snapshot(objective, self._agreed(x), everything, self.weight_decay)[0]
+        finally:
+            objective.valid_point = usual
+            self.layout.load(self.best.x)
 
     def fall_back(self, loss: float = math.inf, start_loss: float | None = None) -> bool:
         """Give the model the lowest point known to be no worse than the start, and say so.
@@ -112,8 +155,9 @@ class Solver(torch.optim.Optimizer):
         return True
 
     def state_dict(self) -> dict[str, Any]:
-        saved = {name: _plain(getattr(self, name)) for name in self._saved}
+        saved = {name: to_plain(getattr(self, name), self._kinds) for name in self._saved}
         saved["gradient_evaluations"] = self.objective.gradient_evaluations
+        saved["log"] = to_plain(self.rule.log, self._kinds)
         return {**super().state_dict(), "algorithm": type(self).__name__, "solver": saved}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -121,16 +165,25 @@ class Solver(torch.optim.Optimizer):
             raise ValueError(f"This state is not one of {type(self).__name__}.")
         saved = dict(state_dict["solver"])
         self.objective.gradient_evaluations = saved.pop("gradient_evaluations")
+        self.rule.log = from_plain(saved.pop("log"), self._kinds, self.layout.device)
         for name, value in saved.items():
-            own = value.to("cpu", copy=True) if name in self._on_host else self._restored(value)
-            setattr(self, name, own)
+            device = torch.device("cpu") if name in self._on_host else self.layout.device
+            setattr(self, name, from_plain(value, self._kinds, device))
 
     def _advance(self) -> float:
         raise NotImplementedError
 
-    def _reason_to_stop(self, idle: int) -> Status | None:
-        judged = self.judge(self, idle) if self.judge and self.best else None
-        return "converged" if self.best and self.best.grad_norm <= self.tolerance else judged
+    def _conclude(self) -> None:
+        """Have the rule judge an end, if this is one, and give the model the present point."""
+        if self.status:
+            self.status, self.success = self.rule.verdict(self, self.status)
+        self.layout.load(self.x)
+
+    def _affords_a_step(self) -> bool:
+        return self.rule.affords(self.objective, 1)
+
+    def _end_of_budget(self) -> None:
+        self.status = "budget"
 
     def _start_loss(self) -> float:
         """Or any number above it, if `best` cannot be."""
@@ -139,14 +192,6 @@ class Solver(torch.optim.Optimizer):
     def _agreed(self, value: Value) -> Value:
         return self.objective.backend.agreed(value, self.layout.device)
 
-    def _restored(self, value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return value.to(self.layout.device, copy=True)
-        if isinstance(value, dict):
-            kind = next(each for each in self._kinds if each.__name__ == value["kind"])
-            return kind(*self._restored(value["fields"]))
-        return [self._restored(each) for each in value] if isinstance(value, list) else value
-
 
 class FullBatchSolver(Solver):
     """One that evaluates all samples at every point."""
@@ -154,22 +199,10 @@ class FullBatchSolver(Solver):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.history: list[Record] = []
-        self._max_evaluations = math.inf
-
-    def solve(self, max_evaluations: float) -> None:
-        """Step until it stops, or until the cost left is less than a pass."""
-        self._max_evaluations = max_evaluations
-        self.advance()
-        while not self.status and self._affords_a_pass():
-            self.advance()
-        self.status = self.status or "budget"
-
-    def _affords_a_pass(self) -> bool:
-        return self.objective.gradient_evaluations + self.size <= self._max_evaluations
 
     def _move_to(self, snapshot: Snapshot) -> None:
         self.best, self.x = snapshot, snapshot.x
-        self.first_magnitude = self.first_magnitude or snapshot.magnitude
+        self.rule.learn_units(snapshot.magnitude)
         self.history.append(Record(self.passes, snapshot.loss, snapshot.grad_norm))
 
 
@@ -181,26 +214,27 @@ class SolverStepper(Stepper):
     @property
     def status(self) -> str | None:
         status = self.optimizer.status
-        return status and {"converged": "converged", "non_finite": "diverged"}.get(
-            status, "finished"
-        )
+        if status in (None, "converged"):
+            return status
+        return "diverged" if status == "non_finite" else "finished"
 
     def step(self, indices: Any, step: Step | None = None) -> Tensor:
         return (step or without_profiling(self.optimizer))()
 
     def summary(self, diverged: bool, out_of_budget: bool) -> dict[str, Any]:
-        solver = self.optimizer
-        status = solver.status or ("budget" if out_of_budget else None)
-        if diverged:  # SAGA's step size may be the user's
-            status = None if solver.steps and not solver.status else "non_finite"
-        return {"stop_reason": status, "stop_message": REASONS[status]} if status else {}
-
-
-def _plain(value: Any) -> Any:
-    """As `torch.load` reads it with `weights_only`."""
-    if isinstance(value, tuple) or is_dataclass(value):
-        parts = (
-            value if isinstance(value, tuple) else [getattr(value, f.name) for f in fields(value)]
+        solver, status = self.optimizer, self.optimizer.status
+        if diverged:
+            if solver.steps and not status:  # SAGA's step size may be the user's
+                return {}
+            status = "non_finite"
+        elif not status:
+            if not out_of_budget:
+                return {}
+            status = "budget"
+        words = message(
+            status,
+            solver.success and not diverged,
+            budget="the run's budget",
+            penalty="an optimizer.weight_decay",
         )
-        return {"kind": type(value).__name__, "fields": _plain(list(parts))}
-    return [_plain(each) for each in value] if isinstance(value, list) else value
+        return {"stop_reason": status, "stop_message": words}

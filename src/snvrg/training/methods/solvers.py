@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from snvrg.errors import UserError
 from snvrg.options import Count, NonNegative, Positive
@@ -16,17 +16,12 @@ class Solving(BaseMethod):
     """A method that draws its own batches, and stops by itself.
 
     Attributes:
-        tolerance: it has converged when the full gradient's norm is at most this.
+        tolerance: it has converged when the full gradient's norm is at most this. By
+            default it has the test of `minimize`, which follows the loss's units.
     """
 
     is_a_solver: ClassVar[bool] = True
-    tolerance: NonNegative = 1e-6
-
-    @model_validator(mode="before")
-    @classmethod
-    def _no_step_size(cls, values: dict[str, Any]) -> dict[str, Any]:
-        """`optimizer.lr=null` says only what is true."""
-        return {key: value for key, value in values.items() if (key, value) != ("lr", None)}
+    tolerance: NonNegative | None = None
 
     def examine(self, setup: Setup, decays: bool) -> str:
         self.build(setup)
@@ -36,6 +31,8 @@ class Solving(BaseMethod):
         if size is None:
             raise UserError("This optimizer needs full gradients, which a stream lacks.")
         epoch = self._epoch(size)[1]
+        if self.tolerance is None:
+            return f"It stops when the gradient and the next step are tiny; an epoch is {epoch}."
         return f"It stops at a gradient norm of {self.tolerance:g}; an epoch is {epoch}."
 
     def sampler(self, size: int | None, seed: int) -> None:
@@ -52,10 +49,12 @@ class Solving(BaseMethod):
         raise NotImplementedError
 
     def _arguments(self, setup: Setup) -> tuple[Any, ...]:
+        from snvrg.solvers.stopping import StoppingRule, Tolerances
+
         assert setup.objective is not None
         objective = setup.objective()
         decay = self.minimised_decay().for_a_solver(setup.model, objective.per_sample.layout)
-        return objective, decay, self.tolerance, setup.seed
+        return objective, decay, StoppingRule(Tolerances(gradient=self.tolerance)), setup.seed
 
 
 class Auto(Solving):

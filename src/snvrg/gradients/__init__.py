@@ -1,1 +1,0 @@
-"""Only for programs that were written against version 0.2."""

@@ -1,0 +1,155 @@
+"""Which solvers `minimize` and the estimators run, from where, and which result they keep."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from snvrg.compat import tensor_float_32
+from snvrg.objectives.objective import Objective
+from snvrg.solvers.auto import Auto
+from snvrg.solvers.constants import AutoConstants
+from snvrg.solvers.lbfgs import LBFGS
+from snvrg.solvers.newton import MOST_PARAMETERS, Newton, has_cheap_hessian
+from snvrg.solvers.snapshot import Snapshot, take_snapshot
+from snvrg.solvers.stopping import Record, Status, StoppingRule
+
+HAND_OVER = 30
+"""The passes after which a small linear model goes on with Newton's method."""
+HUGE = 1e8
+"""A linear model's loss above this may be that of an exponential, which smaller weights mend."""
+CAUTIONS = (0.03, 1e-3)
+"""Factors on Newton's first radius, for further tries after it has found no minimum."""
+
+
+class SolverChain:
+    """Each solver goes on from where the last one failed. `constants` are those of `Auto`."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        weight_decay: float | Tensor,
+        rule: StoppingRule,
+        seed: int,
+        **constants: Any,
+    ) -> None:
+        self._objective, self._layout = objective, objective.per_sample.layout
+        self._weight_decay, self._rule, self._seed = weight_decay, rule, seed
+        self._constants = AutoConstants(most_fall=10, **constants)  # 10 mends likelihoods
+        self._in_doubt = False  # whether the last success may be a point on an endless slope
+        self.status: Status = "budget"
+        self.success = False
+        self.best: Snapshot | None = None
+        self.history: list[Record] = []
+
+    def run(self, method: str = "auto") -> None:
+        with _without_autocast(self._layout.device), tensor_float_32(False):
+            self._run(method)
+
+    def _run(self, method: str) -> None:
+        objective, layout = self._objective, self._layout
+        objective.per_sample.examine(objective)
+        start = objective.valid_point = layout.read()
+        first = objective.per_sample.first_losses
+        if not first.isfinite().all() or (layout.is_linear and first.abs().max() > HUGE):
+            self._shrink(start)
+        self._run_solvers(method)
+        if self.status == "non_finite" and first.isfinite().all() and self._shrink(start):
+            self._run_solvers(method)
+        layout.load((self.best.x if self.best else start).clone())
+
+    def _run_solvers(self, method: str) -> None:
+        """The first that suits the problem, and if that stalls, the other."""
+        layout, start = self._layout, self._layout.read()
+        is_small = layout.size <= MOST_PARAMETERS
+        if method == "lbfgs":
+            self._run_first_order(LBFGS)
+        elif not is_small:
+            self._run_first_order(Auto, constants=self._constants)
+        elif self._newton_goes_first():
+            self._run_newton(start)
+            if self._has_stalled():
+                self._run_first_order(Auto, constants=self._constants)
+        else:
+            self._rule.hand_over_at = HAND_OVER if layout.is_linear else math.inf
+            self._run_first_order(Auto, constants=self._constants)
+            if self._has_stalled():
+                self._run_newton(start)
+
+    def _newton_goes_first(self) -> bool:
+        """It does unless `Auto` has layers to precondition, and the Hessian is dear."""
+        layout = self._layout
+        is_a_network = len(layout.fixed_blocks) < len(layout.blocks)
+        has_layers = layout.is_linear or is_a_network
+        return has_cheap_hessian(self._objective) or not has_layers
+
+    def _run_first_order(self, kind: type[Auto | LBFGS], **settings: Any) -> None:
+        self._solve(kind, **settings)
+        self._rule.hand_over_at = math.inf
+        is_small_and_linear = self._layout.size <= MOST_PARAMETERS and self._layout.is_linear
+        if self.success and self._in_doubt and is_small_and_linear and self._affords(3):
+            self._solve(Newton)  # whose step shows a direction without end more exactly
+
+    def _run_newton(self, start: Tensor) -> None:
+        """A long first step may have led onto a plateau, so it tries shorter ones from `start`."""
+        self._solve(Newton)
+        for caution in CAUTIONS:
+            if self.status == "no_minimum" and self._affords(10):
+                self._layout.load(start)
+                self._solve(Newton, caution=caution)
+
+    def _has_stalled(self) -> bool:
+        """Short of a solution, and with enough of the budget left for another solver."""
+        return self.status == "stalled" and not self.success and self._affords(3)
+
+    def _affords(self, passes: int) -> bool:
+        return self._rule.affords(self._objective, passes)
+
+    def _solve(self, kind: type[Auto | LBFGS | Newton], **settings: Any) -> None:
+        """From the model's weights. The model is left at the lowest point of all solvers."""
+        solver = kind(self._objective, self._weight_decay, self._rule, self._seed, **settings)
+        try:
+            solver.solve()
+        except BaseException:
+            solver.fall_back()
+            if self.best and not (solver.best and solver.best.loss < self.best.loss):
+                self._layout.load(self.best.x.clone())
+            raise
+        assert solver.status is not None
+        self._in_doubt = solver.success and self._rule.may_run_off(solver)
+        lowest = self.best.loss if self.best else math.inf
+        if not self.best or (solver.best and solver.best.loss <= lowest + self.best.rounding):
+            self.best, self.status, self.success = solver.best, solver.status, solver.success
+            self.history += [each for each in solver.history if each.loss < lowest]
+        elif solver.status == "stopped":
+            self.status = "stopped"
+        self._layout.load(self.best.x if self.best else solver.start)
+
+    def _shrink(self, start: Tensor) -> bool:
+        """Go toward zero for as long as that mends an overflow. Says whether it has moved."""
+        everything, decay = np.arange(self._objective.size or 0), self._weight_decay
+        chosen, lowest = start, math.inf
+        for factor in (1, 0) if self._layout.is_linear else (1, 0.1, 1e-2, 1e-3):
+            if not self._affords(5):
+                break
+            found = take_snapshot(self._objective, start * factor, everything, decay)[0]
+            if found.finite and (lowest == math.inf or found.loss < lowest - 0.9 * abs(lowest)):
+                chosen, lowest = found.x, found.loss
+            elif lowest < math.inf:
+                break
+        self._layout.load(chosen)
+        return not chosen.equal(start)
+
+
+@contextmanager
+def _without_autocast(device: torch.device) -> Iterator[None]:
+    """The caller's would reach the solver's algebra. One inside `losses` still applies."""
+    with ExitStack() as stack:
+        for kind in {"cpu", device.type}:
+            with suppress(RuntimeError, AssertionError):  # a device that has none
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
