@@ -25,6 +25,18 @@ FIRST_CHOICES = {
     "launcher": "joblib slurm",
 }
 """The files of version 0.1 in `conf/`. Any other gives way to a user's file of its name."""
+SOLVER_FIELDS = {
+    "Snapshot": "x loss gradient grad_norm magnitude losses importance output_grads rest",
+    "Preconditioner": "factors diagonal complete",
+    "Factor": "scaling inputs outputs gains largest common",
+    "Secants": "steps changes mixing",
+    "Attempt": "count smoothness history snapshot loop preconditioner secants snapshot_smoothness "
+    "trust damping idle learnt",
+    "InnerLoop": "references position velocity total count",
+    "Reference": "x estimate direction",
+    "Smoothness": "value top bottom least",
+}
+"""Up to version 0.3, a solver's state had these fields in this order, without their names."""
 
 
 def check_format(path: Path, version: object) -> None:
@@ -52,6 +64,9 @@ def migrated(config: Config) -> Config:
         mars = config["optimizer"] = dict(config["optimizer"])
         if "decoupled_decay" in mars:  # version 0.2 ignored it beside a weight_decay
             mars.setdefault("weight_decay", mars.pop("decoupled_decay"))
+    solvers = ("snvrg.training.methods.solvers.Auto", "snvrg.training.methods.solvers.LBFGS")
+    if config["optimizer"].get("_target_") in solvers:  # they took lr=null, and ignored it
+        config["optimizer"] = {k: v for k, v in config["optimizer"].items() if k != "lr"}
     return config
 
 
@@ -61,7 +76,25 @@ def migrated_checkpoint(content: dict[str, Any]) -> Any:
         content["stopped_by_callback"] = False
     if content["format_version"] < 3:
         content = content | {"step_sizes": None, "optimizer_attributes": {}}
-    return content
+    return content | {"optimizer_state": _migrated_solver(content["optimizer_state"])}
+
+
+def _migrated_solver(state: Any) -> Any:
+    """Up to version 0.3, it had no log of the stopping rule, and no names of fields."""
+    ours = isinstance(state, dict) and state.get("algorithm") in ("Auto", "LBFGS", "SAGA")
+    if not ours or "log" in state["solver"]:
+        return state
+    solver = {name: _with_field_names(value) for name, value in state["solver"].items()}
+    return state | {"solver": solver | {"log": {"kind": "PassLog", "fields": {}}}}
+
+
+def _with_field_names(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_field_names(each) for each in value]
+    if isinstance(value, dict):
+        names, fields = SOLVER_FIELDS[value["kind"]].split(), _with_field_names(value["fields"])
+        return {"kind": value["kind"], "fields": dict(zip(names, fields, strict=False))}
+    return value
 
 
 def migrated_description(stored: dict[str, Any], config: Config, files: Any) -> dict[str, Any]:
