@@ -16,6 +16,7 @@ from snvrg.solvers.auto import Auto
 from snvrg.solvers.constants import AutoConstants
 from snvrg.solvers.lbfgs import LBFGS
 from snvrg.solvers.saga import SAGA
+from snvrg.solvers.stopping import StoppingRule, Tolerances
 
 from solver_problems import Instance
 
@@ -73,7 +74,7 @@ def auto(
     solver = Auto(
         instance.objective,
         instance.decay,
-        tolerance,
+        StoppingRule(Tolerances(tolerance)),
         instance.seed,
         constants=AutoConstants(**parts),
     )
@@ -81,7 +82,9 @@ def auto(
 
 
 def saga(instance: Instance, passes: float, loss: float) -> Curve:
-    solver = SAGA(instance.objective, instance.decay, TOLERANCE, instance.seed)
+    solver = SAGA(
+        instance.objective, instance.decay, StoppingRule(Tolerances(TOLERANCE)), instance.seed
+    )
     every = max(1, len(solver.sampler) // 4)
     return _stepped(instance, solver, lambda: solver.steps % every == 0, passes, loss)
 
@@ -90,7 +93,11 @@ def lbfgs(instance: Instance, passes: float, loss: float, precondition: bool = F
     """Like the others', a point is credited before its own evaluation."""
     points, start = [], time.perf_counter()
     solver = LBFGS(
-        instance.objective, instance.decay, TOLERANCE, instance.seed, precondition=precondition
+        instance.objective,
+        instance.decay,
+        StoppingRule(Tolerances(TOLERANCE)),
+        instance.seed,
+        precondition=precondition,
     )
     while not solver.status and solver.passes < passes:
         solver.advance()

@@ -52,7 +52,6 @@ def test_the_files_that_it_names_exist():
     "name",
     [
         "data.dataset.ClassificationSource",
-        "gradients.evaluator.Evaluator",
         "optim.base.VarianceReducedOptimizer",
         "training.decay.Decay",
         "training.methods.base.Method",

@@ -23,9 +23,11 @@ def test_each_job_of_the_second_release_keeps_its_folder():
     stored = json.loads((FIXTURES / "job_hashes_2.json").read_text())
     as_stored = ("data_dir=/tmp/data", "old_defaults=true")  # as a sweep in their folder has
     searching = ("optimizer=snvrg_neon", "optimizer=scsg_neon", "optimizer=snvrg_theory")
+    solvers = ("optimizer=auto", "optimizer=lbfgs", "optimizer=saga")
 
     def hash_of(job):
         default_then = ["optimizer.search=neon2"] if job in searching else []
+        default_then += ["optimizer.tolerance=1e-6"] if job in solvers else []
         return identity.job_hash(config_of(*job.split(), *default_then, *as_stored))
 
     assert {job: hash_of(job) for job in stored} == stored
