@@ -1,7 +1,6 @@
 """`minimize` is right or says that it is not: likelihoods, units, precision and missing minima."""
 
 import math
-from itertools import product
 
 import numpy as np
 import pytest
@@ -104,9 +103,8 @@ def test_float32_is_solved_at_about_the_cost_of_float64(method):
     assert single.passes < 1.4 * double.passes
 
 
-@pytest.mark.parametrize(
-    ("way", "wholly"), [*product(["layer", "tensors"], [True, False]), ("lbfgs", True)]
-)
+@pytest.mark.parametrize("way", ["layer", "tensors", "lbfgs"])
+@pytest.mark.parametrize("wholly", [True, False])
 @pytest.mark.parametrize("tolerance", [None, 1e-6])
 def test_separable_classes_are_no_success(way, wholly, tolerance):
     x = torch.randn(400, 2, dtype=torch.float64)
@@ -135,6 +133,24 @@ def test_separable_classes_are_no_success(way, wholly, tolerance):
     with pytest.warns(snvrg.ConvergenceWarning, match="run off to infinity"):
         assert not fit().success
     assert fit(weight_decay=1e-3).success
+
+
+def test_lbfgs_finds_one_separating_feature_among_many():
+    x, layer = torch.randn(400, 20, dtype=torch.float64), nn.Linear(20, 1).double()
+    x[:, 1] = x[:, 1] > 1
+    y = torch.maximum(x[:, 1], (torch.rand(400) < 0.5).double())
+    with pytest.warns(snvrg.ConvergenceWarning, match="run off to infinity"):
+        snvrg.minimize(layer, lambda i: logistic(layer(x[i]), y[i]), 400, method="lbfgs")
+
+
+@DTYPES
+@pytest.mark.parametrize("tolerance", [None, 1e-3])
+def test_dependent_features_have_a_valley_of_minima_and_no_endless_slope(dtype, tolerance):
+    x, layer = torch.randn(600, 12, dtype=dtype), nn.Linear(12, 1, dtype=dtype)
+    x[:, 5] = x[:, 4] + x[:, 0]
+    y = (torch.rand(600) < x[:, 0].sigmoid()).to(dtype)
+    result = snvrg.minimize(layer, lambda i: logistic(layer(x[i]), y[i]), 600, tolerance=tolerance)
+    assert result.success
 
 
 def test_a_start_on_a_plateau_is_no_success():

@@ -109,9 +109,8 @@ class Auto(Solver):
     def history(self) -> list[Record]:
         return [Record(*row) for row in self.attempt.history]
 
-    def step_to_minimum(self) -> Tensor:
-        assert self.best is not None
-        return -self._solve(self.best.gradient)
+    def step_for(self, gradient: Tensor) -> Tensor:
+        return -self._solve(gradient)
 
     def _start_loss(self) -> float:
         return self._at_start.loss if self._at_start else -math.inf
@@ -195,7 +194,7 @@ class Auto(Solver):
     def _next_snapshot(self, last: bool = False) -> None:
         """Take a snapshot, and go on from it or from the one before. `last`: no budget is left."""
         attempt = self.attempt
-        self.x, attempt.smoothness = self._agreed((self.x, attempt.smoothness))
+        self.x, attempt.smoothness = self.agreed((self.x, attempt.smoothness))
         new, curvature = self._take(self.x, attempt.count)
         if attempt.snapshot is None and attempt.count == self.size:
             self._at_start = replace(new, output_grads=None, importance=None)

@@ -40,7 +40,6 @@ class SolverChain:
         self._objective, self._layout = objective, objective.per_sample.layout
         self._weight_decay, self._rule, self._seed = weight_decay, rule, seed
         self._constants = AutoConstants(most_fall=10, **constants)  # 10 mends likelihoods
-        self._in_doubt = False  # whether the last success may be a point on an endless slope
         self.status: Status = "budget"
         self.success = False
         self.best: Snapshot | None = None
@@ -65,18 +64,18 @@ class SolverChain:
     def _run_solvers(self, method: str) -> None:
         """The first that suits the problem, and if that stalls, the other."""
         layout, start = self._layout, self._layout.read()
-        is_small = layout.size <= MOST_PARAMETERS
         if method == "lbfgs":
-            self._run_first_order(LBFGS)
-        elif not is_small:
-            self._run_first_order(Auto, constants=self._constants)
+            self._solve(LBFGS)
+        elif layout.size > MOST_PARAMETERS:
+            self._solve(Auto, constants=self._constants)
         elif self._newton_goes_first():
             self._run_newton(start)
             if self._has_stalled():
-                self._run_first_order(Auto, constants=self._constants)
+                self._solve(Auto, constants=self._constants)
         else:
             self._rule.hand_over_at = HAND_OVER if layout.is_linear else math.inf
-            self._run_first_order(Auto, constants=self._constants)
+            self._solve(Auto, constants=self._constants)
+            self._rule.hand_over_at = math.inf
             if self._has_stalled():
                 self._run_newton(start)
 
@@ -86,13 +85,6 @@ class SolverChain:
         is_a_network = len(layout.fixed_blocks) < len(layout.blocks)
         has_layers = layout.is_linear or is_a_network
         return has_cheap_hessian(self._objective) or not has_layers
-
-    def _run_first_order(self, kind: type[Auto | LBFGS], **settings: Any) -> None:
-        self._solve(kind, **settings)
-        self._rule.hand_over_at = math.inf
-        is_small_and_linear = self._layout.size <= MOST_PARAMETERS and self._layout.is_linear
-        if self.success and self._in_doubt and is_small_and_linear and self._affords(3):
-            self._solve(Newton)  # whose step shows a direction without end more exactly
 
     def _run_newton(self, start: Tensor) -> None:
         """A long first step may have led onto a plateau, so it tries shorter ones from `start`."""
@@ -120,7 +112,6 @@ class SolverChain:
                 self._layout.load(self.best.x.clone())
             raise
         assert solver.status is not None
-        self._in_doubt = solver.success and self._rule.may_run_off(solver)
         lowest = self.best.loss if self.best else math.inf
         if not self.best or (solver.best and solver.best.loss <= lowest + self.best.rounding):
             self.best, self.status, self.success = solver.best, solver.status, solver.success

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from snvrg.optim.randomness import Purpose, generator
@@ -45,7 +44,7 @@ class LBFGS(FullBatchSolver):
     @property
     def is_stuck(self) -> bool:
         """A line search that the budget has cut short shows nothing."""
-        return self._failures >= 4 and self._affords_a_step()
+        return self._failures >= 4 and self.affords_a_pass()
 
     def _advance(self) -> float:
         if self.best is None:
@@ -55,24 +54,30 @@ class LBFGS(FullBatchSolver):
                 return math.nan
             self._keep(start, curvature)
         else:
-            self._search(self.best, self.direction(self.best, 1e-3**self._failures))
+            self._search(self.best, self._direction(self.best))
         assert self.best is not None
         self.status = self.rule.check(self)
         return self.best.loss
 
-    def step_to_minimum(self) -> Tensor:
-        assert self.best is not None
-        if self._secants or self._preconditioner:
-            return self.direction(self.best)
-        return super().step_to_minimum()
+    def step_for(self, gradient: Tensor) -> Tensor:
+        if self._secants:
+            return -self._secants.solve_scaled(gradient, self._initial)
+        if self._preconditioner:
+            return -self._initial(gradient)
+        return super().step_for(gradient)
 
-    def direction(self, here: Snapshot, trust: float = 1.0) -> Tensor:
-        inverse, secants = self._preconditioner, self._secants
-        initial = partial(inverse.solve, self.layout) if inverse else torch.clone
-        if secants is None:
-            length = trust / (1 if inverse else here.grad_norm)
-            return initial(here.gradient) * -length
-        return -secants.solve_scaled(here.gradient, initial)
+    def _initial(self, vector: Tensor) -> Tensor:
+        """The inverse Hessian from which the updates start."""
+        if self._preconditioner:
+            return self._preconditioner.solve(self.layout, vector)
+        return vector.clone()
+
+    def _direction(self, here: Snapshot) -> Tensor:
+        if self._secants:
+            return self.step_for(here.gradient)
+        trust = 1e-3**self._failures
+        length = trust if self._preconditioner else trust / here.grad_norm
+        return self._initial(here.gradient) * -length
 
     def _search(self, here: Snapshot, direction: Tensor) -> None:
         from scipy.optimize import line_search
@@ -84,7 +89,7 @@ class LBFGS(FullBatchSolver):
             length = float(point[0])
             if length not in known:
                 in_the_noise = -known[0.0][1] < here.rounding and len(known) > 2
-                if in_the_noise or not self._affords_a_step():
+                if in_the_noise or not self.affords_a_pass():
                     raise _OutOfBudget
                 there, curvature = self._take(here.x + length * direction)
                 rise = min(here.rise_to(there), 1e100)
@@ -114,7 +119,7 @@ class LBFGS(FullBatchSolver):
         sketches = None
         if self.precondition:
             sketches = sketches_of(self.layout, self._preconditioner, random())
-        x = self._agreed(x)
+        x = self.agreed(x)
         return take_snapshot(self.objective, x, self._order, self.weight_decay, sketches, random)
 
     def _keep(self, snapshot: Snapshot, curvature: Curvature) -> None:

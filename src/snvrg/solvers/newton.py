@@ -66,6 +66,9 @@ class Newton(FullBatchSolver):
     def step_to_minimum(self) -> Tensor:
         return self.layout.on_device(self._model.within(math.inf)[0])
 
+    def step_for(self, gradient: Tensor) -> Tensor:
+        return self.layout.on_device(self._model.step_for(_on_host(gradient)))
+
     def _advance(self) -> float:
         if self.best is None:
             start, hessian = self._take(self.x)
@@ -158,6 +161,12 @@ class _Quadratic:
             turned = -gradient / (values + shift)
             promised = -(gradient + own * turned / 2) @ turned
         return vectors @ turned / self._units, float(np.linalg.norm(turned)), float(promised)
+
+    def step_for(self, gradient: np.ndarray) -> np.ndarray:
+        """The whole step for another gradient than its own."""
+        values, vectors, _ = self._eigen
+        curvatures = abs(values) + 1e-15 * max(abs(values).max(), 1e-100)
+        return -vectors @ (vectors.T @ (gradient / self._units) / curvatures) / self._units
 
     @cached_property
     def _eigen(self) -> Any:

@@ -67,10 +67,10 @@ class SAGA(Solver):
     def idle(self) -> int:
         return self._idle
 
-    def step_to_minimum(self) -> Tensor:
-        if self.best and self._secants:
-            return -self._secants.solve_scaled(self.best.gradient, torch.clone)
-        return super().step_to_minimum()
+    def step_for(self, gradient: Tensor) -> Tensor:
+        if self._secants:
+            return -self._secants.solve_scaled(gradient, torch.clone)
+        return super().step_for(gradient)
 
     def _advance(self) -> float:
         indices = self.sampler.batch(self.steps)

@@ -116,10 +116,20 @@ class Solver(torch.optim.Optimizer):
         self.steps += 1
         return loss
 
+    def affords_a_pass(self) -> bool:
+        return self.rule.affords(self.objective, 1)
+
     def step_to_minimum(self) -> Tensor:
-        """From `best`, by what it knows of the curvature. Here that is only the loss's size."""
         assert self.best is not None
-        return self.best.gradient / -(self.best.magnitude or 1)
+        return self.step_for(self.best.gradient)
+
+    def step_for(self, gradient: Tensor) -> Tensor:
+        """The step that would cancel it, by what the solver knows of the curvature at `best`.
+
+        Here that is only the loss's size.
+        """
+        assert self.best is not None
+        return gradient / -(self.best.magnitude or 1)
 
     def remaining(self) -> Remaining:
         assert self.best is not None
@@ -127,7 +137,7 @@ class Solver(torch.optim.Optimizer):
         step, gradient, x = (each.cpu().double() for each in vectors)
         fall = abs(float(gradient @ step)) / 2
         length = float((step.norm() / x.norm()).nan_to_num(0))
-        return Remaining(*self._agreed((fall, length)))
+        return Remaining(*self.agreed((fall, length)))
 
     def probe(self, x: Tensor) -> Snapshot:
         """All samples at a point far from `best`. A loss that raises there counts as infinite."""
@@ -136,10 +146,14 @@ class Solver(torch.optim.Optimizer):
         objective.valid_point = self.best.x
         try:
             everything = np.arange(self.size)
-            return take_snapshot(objective, self._agreed(x), everything, self.weight_decay)[0]
+            return take_snapshot(objective, self.agreed(x), everything, self.weight_decay)[0]
         finally:
             objective.valid_point = usual
             self.layout.load(self.best.x)
+
+    def agreed(self, value: Value) -> Value:
+        """Among ranks, the first one's value."""
+        return self.objective.backend.agreed(value, self.layout.device)
 
     def fall_back(self, loss: float = math.inf, start_loss: float | None = None) -> bool:
         """Give the model the lowest point known to be no worse than the start, and say so.
@@ -180,7 +194,7 @@ class Solver(torch.optim.Optimizer):
         self.layout.load(self.x)
 
     def _affords_a_step(self) -> bool:
-        return self.rule.affords(self.objective, 1)
+        return self.affords_a_pass()
 
     def _end_of_budget(self) -> None:
         self.status = "budget"
@@ -188,9 +202,6 @@ class Solver(torch.optim.Optimizer):
     def _start_loss(self) -> float:
         """Or any number above it, if `best` cannot be."""
         return math.inf
-
-    def _agreed(self, value: Value) -> Value:
-        return self.objective.backend.agreed(value, self.layout.device)
 
 
 class FullBatchSolver(Solver):

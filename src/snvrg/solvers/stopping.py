@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from snvrg.objectives.objective import Objective
+from snvrg.solvers.runaway import runs_off
 from snvrg.solvers.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -30,8 +31,8 @@ MESSAGES = {
 
 GRADIENT, FALL = 1e-6, 1e-7
 """The default test: of the gradient's norm, and of the share of the loss that is left to gain."""
-SHORT_STEP, LONG_STEP = 1e-6, 2e-3
-"""Of the weights' norm. A short step is negligible, and a long one may be one of an endless row."""
+SHORT_STEP = 1e-6
+"""Of the weights' norm. A step to the minimum that is no longer passes the default test too."""
 
 
 def message(status: Status, success: bool, *, budget: str, penalty: str) -> str:
@@ -168,12 +169,6 @@ class StoppingRule:
             return "no_minimum", False
         return status, True
 
-    def may_run_off(self, solver: "Solver") -> bool:
-        all_decay = bool((torch.as_tensor(solver.weight_decay) > 0).all())
-        if all_decay or self._has_minimum:
-            return False
-        return solver.remaining().length >= LONG_STEP
-
     def _little_is_left(self, solver: "Solver", best: Snapshot) -> bool:
         fall, length = solver.remaining()
         if self.tolerances.fall is None:
@@ -196,13 +191,8 @@ class StoppingRule:
         return len(norms) % 4 == 0 and norms[-1] < norms[-4] / 2
 
     def _runs_off(self, solver: "Solver") -> bool:
-        """Whether the loss is no higher far along the next step. If in doubt, it spends a pass."""
-        best = solver.best
-        assert best is not None
-        if not (self.may_run_off(solver) and self.affords(solver.objective, 1)):
-            return False
-        far = best.x + solver.step_to_minimum() * max(10, 1 / solver.remaining().length)
-        return best.rise_to(solver.probe(far)) <= 0
+        all_decay = bool((torch.as_tensor(solver.weight_decay) > 0).all())
+        return not (all_decay or self._has_minimum) and runs_off(solver)
 
 
 def _rounding_hides_the_rest(solver: "Solver") -> bool:

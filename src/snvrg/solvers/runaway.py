@@ -1,0 +1,72 @@
+"""Whether a small gradient is that of an endless slope, as with separable classes."""
+
+import math
+from typing import TYPE_CHECKING
+
+from torch import Tensor
+
+from snvrg.solvers.preconditioner import remembered
+from snvrg.solvers.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from snvrg.solvers.solver import Solver
+
+LONG_STEP = 2e-3
+"""Of the weights' norm. A step to the minimum that is longer may be one of an endless row."""
+CORRECTIONS = 12
+"""The most steps by which a far point is brought down to the floor of its valley."""
+
+
+def runs_off(solver: "Solver") -> bool:
+    """Whether the loss is no higher far along the next step. If in doubt, it spends passes."""
+    best = solver.best
+    assert best is not None
+    length = solver.remaining().length
+    if not (length >= LONG_STEP and solver.affords_a_pass()):
+        return False
+    far = solver.probe(best.x + solver.step_to_minimum() * max(10, 1 / length))
+    if solver.layout.is_linear and _some_losses_vanish(best, far):
+        far = _corrected(solver, best, far)
+    return best.rise_to(far) <= 0
+
+
+def _some_losses_vanish(best: Snapshot, far: Snapshot) -> bool:
+    """Those of separated samples do. Along weights that only cancel each other, all losses stay."""
+    before, after = best.losses.cpu().abs(), far.losses.cpu().abs()
+    if not before.any():
+        return False
+    tiny = 1e-4 * before[before > 0].min()
+    return int((after <= tiny).sum()) >= int((before <= tiny).sum()) + 2  # one may by chance
+
+
+def _corrected(solver: "Solver", best: Snapshot, far: Snapshot) -> Snapshot:
+    """The long step has also magnified the errors of the weights that do have a best value.
+
+    Quasi-Newton steps across its direction remove those, while they promise to get about as low as
+    `best`. Around a minimum they cannot, since they keep their distance from it.
+    """
+    axis = (far.x - best.x) / (far.x - best.x).norm()
+
+    def across(vector: Tensor) -> Tensor:
+        return vector - axis * (axis @ vector)
+
+    def inverse(gradient: Tensor) -> Tensor:
+        return -across(solver.step_for(across(gradient)))
+
+    secants = None
+    for _ in range(CORRECTIONS):
+        rise = best.rise_to(far)
+        if not (0 < rise < math.inf and solver.affords_a_pass()):
+            break
+        uphill = secants.solve(far.gradient, inverse) if secants else inverse(far.gradient)
+        step = solver.agreed(-uphill)
+        promised = -float(far.gradient @ step) / 2
+        if not promised > rise / 8:
+            break
+        corrected = solver.probe(far.x + step)
+        if not corrected.finite:
+            break
+        secants = remembered(secants, far, corrected, CORRECTIONS)
+        if far.rise_to(corrected) < 0:
+            far = corrected
+    return far
