@@ -69,6 +69,28 @@ def test_a_kernel_and_the_declared_properties_are_those_of_the_mean(name):
     assert 0.9 * loss.smoothness < max(map(abs, curvatures)) <= loss.smoothness
 
 
+@pytest.mark.parametrize("width", [1, 4])
+def test_the_closed_forms_of_cross_entropy_are_autograds(width):
+    loss, scores = losses.cross_entropy, 5 * torch.randn(6, width).double()
+    labels = torch.arange(6) % max(2, width)
+
+    def each(scores):
+        whole = torch.nn.functional.pad(scores, (1, 0)) if width == 1 else scores
+        return torch.nn.functional.cross_entropy(whole, labels, reduction="none")
+
+    gradients = jacobian(lambda s: each(s).sum(), scores)
+    hessians = torch.einsum("iaib->iab", hessian(lambda s: each(s).sum(), scores))
+    expected = each(scores), gradients, torch.einsum("iaa->i", hessians)
+    torch.testing.assert_close(tuple(loss.derivatives(scores, labels, True)), expected)
+    diagonal, vector = loss.second_derivatives(scores)
+    outer = 0 if vector is None else vector[:, :, None] * vector[:, None]
+    torch.testing.assert_close(diagonal.diag_embed() - outer, hessians)
+    if width > 1:
+        written = scores.numpy().copy()
+        assert loss.mean_in_place(written, labels.numpy()) == pytest.approx(each(scores).mean())
+        assert written == pytest.approx(gradients.numpy() / 6)
+
+
 def test_the_penaltys_three_forms_agree():
     penalty, x = NonconvexPenalty(0.3), torch.linspace(-3, 3, 13, dtype=torch.float64)
     value, gradient, diagonal = penalty.derivatives(x, 2)

@@ -60,6 +60,28 @@ def test_it_stops_where_autograd_finds_no_gradient(tmp_path, files, optimizer, l
     assert summary.get("suboptimality", 0) < 1e-9
 
 
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs", "saga"])
+def test_the_default_test_follows_the_targets_units(tmp_path, optimizer):
+    inputs = np.random.default_rng(0).normal(size=(200, 5))
+    values = inputs @ np.arange(1, 6) * 1e-8
+    dump_svmlight_file(inputs, values, str(tmp_path / "small"))
+    run = ("dataset=libsvm", f"dataset.path={tmp_path / 'small'}", f"optimizer={optimizer}")
+    summary = train(tmp_path / "run", *run, "minimum=false", "passes=200", "log_every=200")
+    assert summary["stop_reason"] in ("converged", "stalled")
+    assert 1 - 2 * summary["train_loss"] / values.var() > 0.999999
+
+
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs"])
+def test_separable_classes_have_no_minimum(tmp_path, optimizer):
+    inputs = np.random.default_rng(0).normal(size=(200, 3))
+    inputs[:, 0] += np.sign(inputs[:, 0])
+    dump_svmlight_file(inputs, inputs[:, 0] > 0, str(tmp_path / "apart"))
+    run = ("dataset=libsvm", f"dataset.path={tmp_path / 'apart'}", f"optimizer={optimizer}")
+    summary = train(tmp_path / "run", *run, "passes=100", "log_every=100")
+    assert (summary["status"], summary["stop_reason"]) == ("finished", "no_minimum")
+    assert "need an optimizer.weight_decay" in summary["stop_message"]
+
+
 @pytest.mark.parametrize(
     ("labels", "settings"),
     [
@@ -88,7 +110,7 @@ def test_the_closed_form_is_autograds(files, labels, settings):
         gradient = samples.layout.gradient(weighted.calls, weighted.rest)
         exact = plain.losses, gradient, inputs.largest(), inputs.rows(torch.tensor([3, 7]))
         found.append([exact, (plain.curvatures, plain.rest_curvature)])
-    assert [type(each).__name__ for each in both] == ["LinearSampleBackend", "SampleBackend"]
+    assert [type(each).__name__ for each in both] == ["LinearBackend", "SampleBackend"]
     torch.testing.assert_close(found[0][0], found[1][0], rtol=0, atol=1e-12)
     torch.testing.assert_close(found[0][1], found[1][1], rtol=0, atol=1e-4)
 
@@ -277,6 +299,12 @@ def test_a_search_that_stalls_is_not_taken_for_the_minimum(tmp_path, files, monk
     monkeypatch.setattr("scipy.optimize.line_search", lambda *_, **__: None)
     with pytest.raises(UserError, match="did not find this problem's minimum"):
         train(tmp_path / "run", "dataset=libsvm", f"dataset.path={files / 'two'}", "minimum=true")
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path, files, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(files / "two"))  # a file, and no folder
+    run = ("dataset=libsvm", f"dataset.path={files / 'values'}", "trainer.max_steps=1")
+    assert train(tmp_path, *run)["minimum"] > 0
 
 
 def test_a_half_finished_run_of_the_third_release_ends_as_it_did_there(tmp_path):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from snvrg.compat import host_by_default
-from snvrg.objectives.logistic_samples import LogisticBackend
+from snvrg.estimators.problem import LogisticProblem
 from snvrg.solvers.chain import SolverChain
 from snvrg.solvers.stopping import Record, StoppingRule, Tolerances, message
 
@@ -52,7 +52,7 @@ class Fitter:
         )
         weights = data.weights[rows] * (len(rows) / self._total)
         with host_by_default():
-            self._backend = LogisticBackend(layer, data.matrix, rows, data.labels[rows], weights)
+            self._problem = LogisticProblem(layer, data.matrix, rows, data.labels[rows], weights)
         self._first = np.zeros((layer.out_features, layer.in_features + settings.fit_intercept))
         if settings.fit_intercept:  # halfway to the best one for weights of zero, which overshoots
             logs = np.log(np.bincount(data.labels[rows], weights, data.classes).clip(1e-3)) / 2
@@ -63,8 +63,9 @@ class Fitter:
             return self._fit(C, start)
 
     def _fit(self, C: float, start: np.ndarray | None) -> Solution:
-        settings, layout = self._settings, self._backend.layout
-        block, objective, decay = layout.blocks[0], self._backend.objective(), layout.zeros()
+        settings, objective = self._settings, self._problem.objective()
+        layout = objective.per_sample.layout
+        block, decay = layout.blocks[0], layout.zeros()
         block.of(decay)[:, : block.width - block.bias] = 1 / (C * self._total)
         if settings.solver == "liblinear" and block.bias:  # it is a feature like any other there
             block.of(decay)[:, -1] = 1 / (C * self._total * settings.intercept_scaling**2)
@@ -82,15 +83,8 @@ class Fitter:
         if block.outputs > 1:  # where nothing is penalised, a change of all classes alike is free
             coefficients -= coefficients.mean(0) * (block.of(decay)[0] == 0).cpu().numpy()
         passes = objective.gradient_evaluations / (objective.size or 1)
-        return Solution(coefficients, max(0, rule.log.iterations), passes, self._failure(chain))
-
-    def _failure(self, chain: SolverChain) -> str | None:
-        if chain.success:
-            return None
-        words = message(chain.status, chain.success, budget="max_iter", penalty="a finite C")
-        if self._backend.layout.dtype == torch.float32 and chain.status != "no_minimum":
-            words += " In float32, centre features that are far from zero, or use float64."
-        return words
+        failure = _failure(chain, layout.dtype)
+        return Solution(coefficients, max(0, rule.log.iterations), passes, failure)
 
     def path(self, Cs: np.ndarray) -> list[Solution]:
         """Each fit starts from the one with the next smaller C."""
@@ -105,3 +99,12 @@ class Fitter:
         if self._settings.verbose:
             print("{:6.1f} passes: loss {:.8g}, gradient {:.1e}".format(*record), flush=True)
         return False
+
+
+def _failure(chain: SolverChain, dtype: torch.dtype) -> str | None:
+    if chain.success:
+        return None
+    words = message(chain.status, chain.success, budget="max_iter", penalty="a finite C")
+    if dtype == torch.float32 and chain.status != "no_minimum":
+        words += " In float32, centre features that are far from zero, or use float64."
+    return words

@@ -94,15 +94,19 @@ class LogisticRegressionCV(LogisticModel):
         solutions, scores = [each[0] for each in folds], np.array([each[1] for each in folds])
         paths = np.array([[each.coefficients for each in fold] for fold in solutions])
         fits = [pair for fold in solutions for pair in zip(self.Cs_, fold, strict=True)]
-        if not (scored := ~np.isnan(scores).any(1)).any():  # the scorer has warned of the others
+        scored = ~np.isnan(scores).any(1)  # the scorer has warned of the other folds
+        if not scored.any():
             raise ValueError(f"scoring={self.scoring!r} is NaN on all folds, so no C is best.")
         if self.refit:
-            C = self.Cs_[best := scores[scored].sum(0).argmax()]
+            best = scores[scored].sum(0).argmax()
+            C = self.Cs_[best]
             fitter = Fitter(self, data, np.arange(len(y)), seed)
-            fits.append((C, last := fitter.fit(C, paths[:, best].mean(0))))
+            last = fitter.fit(C, paths[:, best].mean(0))
+            fits.append((C, last))
             self._adopt(last.coefficients)
         else:
-            C = self.Cs_[best := scores[scored].argmax(1)].mean()
+            best = scores[scored].argmax(1)
+            C = self.Cs_[best].mean()
             self._adopt(paths[np.flatnonzero(scored), best].mean(0))
         counts = np.array([[each.iterations for each in fold] for fold in solutions], np.int32)
         self._describe(float(C), paths, scores, counts)

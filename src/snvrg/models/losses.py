@@ -6,14 +6,25 @@ The mean is over all the targets that are not skipped, as in torch.
 """
 
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import astuple, dataclass
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 SKIPPED = -100
+LEAST_LOG = {torch.float32: -36.0, torch.float64: -160.0}
+"""Smaller probabilities would change nothing, but make subnormal numbers, which are slow."""
+
+
+class Derivatives(NamedTuple):
+    """For each sample: its loss, the gradient in its scores, and if asked the Hessian's trace."""
+
+    losses: Tensor
+    gradients: Tensor
+    traces: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -30,8 +41,8 @@ class Loss:
     smoothness: ClassVar[float] = 1.0
     of_classes: ClassVar[bool] = False
 
-    def __call__(self, outputs: Tensor, targets: Tensor, **settings: float) -> Tensor:
-        return (replace(self, **settings) if settings else self).mean(outputs, targets)
+    def __call__(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return self.mean(outputs, targets)
 
     def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
         raise NotImplementedError
@@ -52,6 +63,12 @@ class Loss:
 
 
 class CrossEntropy(Loss):
+    """−log p, for the right class's probability p.
+
+    The closed forms take scores as (sample, class), and a label for each sample. To `derivatives`
+    and `second_derivatives`, a single score is the margin of the second of two classes.
+    """
+
     convex, smoothness, of_classes = True, 0.25, True
 
     def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
@@ -64,6 +81,45 @@ class CrossEntropy(Loss):
     @staticmethod
     def kernel(p: float, log_p: float, _: float) -> tuple[float, float]:
         return -log_p, -1.0
+
+    @staticmethod
+    def derivatives(scores: Tensor, labels: Tensor, curvature: bool) -> Derivatives:
+        """On any device, and without compiling."""
+        if scores.shape[1] == 1:
+            signs = 1 - 2 * labels
+            against = scores[:, 0] * signs
+            wrong = against.sigmoid()
+            traces = against.neg().sigmoid_().mul_(wrong) if curvature else None
+            losses = functional.softplus(against, threshold=40)
+            return Derivatives(losses, wrong.mul_(signs)[:, None], traces)
+        # As (class, sample), torch's loops are several times as fast.
+        logs, right = scores.T.log_softmax(0), labels[None]
+        losses = logs.gather(0, right)[0].neg_()
+        p = logs.clamp_(min=LEAST_LOG[logs.dtype]).exp_()
+        gradients = p.scatter(0, right, 0)
+        wrong = gradients.sum(0, keepdim=True)  # 1 − p would lose a small one's digits
+        gradients.scatter_(0, right, -wrong)
+        return Derivatives(losses, gradients.T, (p - p.square()).sum(0) if curvature else None)
+
+    @staticmethod
+    def second_derivatives(scores: Tensor) -> tuple[Tensor, Tensor | None]:
+        """For each sample d and v, of its Hessian diag(d) − v vᵀ. A single score needs no v."""
+        if scores.shape[1] == 1:
+            return scores.sigmoid() * scores.neg().sigmoid(), None
+        p = scores.softmax(1)
+        return p, p
+
+    @staticmethod
+    def mean_in_place(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The mean, whose gradient replaces the scores. On a small batch, NumPy is the faster."""
+        count, right = len(labels), (np.arange(len(labels)), labels)
+        with np.errstate(all="ignore"):  # a diverged run overflows
+            scores -= scores.max(1, keepdims=True)
+            margins = scores[right]
+            totals = np.exp(scores, out=scores).sum(1)
+            scores /= (totals * count)[:, None]
+            scores[right] -= 1 / count
+            return np.asarray((np.log(totals) - margins).sum() / count, scores.dtype)
 
 
 class Sigmoid(Loss):
@@ -119,7 +175,8 @@ class Tukey(Loss):
     c: float = 4.685
 
     def mean(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        if not (c := self.c) > 0:
+        c = self.c
+        if not c > 0:
             raise ValueError(f"c={c} must be above 0")
         ratio = (torch.sub(*_as_numbers(outputs, targets)) / c).square().clamp(max=1)
         each = c**2 / 6 * ratio * (3 + ratio * (ratio - 3))  # keeps a small r's digits
@@ -132,7 +189,7 @@ class Tukey(Loss):
         return c**2 / 6 * ratio * (3 + ratio * (ratio - 3)), r * (1 - ratio) ** 2
 
 
-# The names that stored runs have as their `_target_`.
+# The `_target_`s of `conf/loss`, which stored runs have too.
 cross_entropy, sigmoid, squared = CrossEntropy(), Sigmoid(), Squared()
 huber, tukey = Huber(), Tukey()
 
@@ -188,7 +245,8 @@ def class_axis(outputs: Tensor, targets: Tensor) -> int | None:
 
 
 def _scores(outputs: Tensor, targets: Tensor) -> Tensor:
-    if targets.is_floating_point() or (axis := class_axis(outputs, targets)) is None:
+    axis = None if targets.is_floating_point() else class_axis(outputs, targets)
+    if axis is None:
         raise ValueError("it needs classes as targets, and a score for each class")
     return outputs if axis == -1 else outputs.movedim(axis, -1)
 

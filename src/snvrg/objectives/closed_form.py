@@ -137,7 +137,9 @@ class Linear(Evaluator):
 
     def _view(self, tensor: Tensor) -> np.ndarray:
         """A view keeps its memory, so no other tensor can come to have that address."""
-        if (view := self._views.get(address := tensor.data_ptr())) is None:
+        address = tensor.data_ptr()
+        view = self._views.get(address)
+        if view is None:
             if len(self._views) > 16:
                 self._views.clear()
             view = self._views[address] = tensor.numpy(force=True)
@@ -172,7 +174,7 @@ class Perceptron(Evaluator):
             for weight, bias in zip(weights[:-1], biases, strict=False):
                 inputs.append(nn.functional.linear(inputs[-1], weight, bias).relu_())
             output_grads = nn.functional.linear(inputs[-1], weights[-1], biases[-1])
-            loss = torch.from_numpy(_to_output_grads(output_grads.numpy(), batch[1]))
+            loss = torch.from_numpy(CrossEntropy.mean_in_place(output_grads.numpy(), batch[1]))
             found: list[Tensor] = []
             for depth in reversed(range(len(weights))):
                 found = [output_grads.T @ inputs[depth], output_grads.sum(0), *found]
@@ -181,18 +183,6 @@ class Perceptron(Evaluator):
             return loss, dict(zip(self.parameters, found, strict=True))
 
         return evaluate
-
-
-def _to_output_grads(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Replace the scores by the mean cross-entropy's derivatives, and return it."""
-    count, right = len(labels), (np.arange(len(labels)), labels)
-    with np.errstate(all="ignore"):  # a diverged run overflows
-        scores -= scores.max(1, keepdims=True)
-        margins = scores[right]
-        totals = np.exp(scores, out=scores).sum(1)
-        scores /= (totals * count)[:, None]
-        scores[right] -= 1 / count
-        return np.asarray((np.log(totals) - margins).sum() / count, scores.dtype)
 
 
 class CompiledLeNet(Evaluator):

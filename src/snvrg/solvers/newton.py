@@ -109,7 +109,8 @@ class Newton(FullBatchSolver):
             self.objective, x, self._order, self.weight_decay, hessians=self._in_hessian
         )
         hessian = np.diag(_on_host(self.layout.zeros() + self.weight_decay))
-        if (of_losses := curvature.hessian) is not None:
+        of_losses = curvature.hessian
+        if of_losses is not None:
             hessian += (of_losses + of_losses.T).nan_to_num_(0, 0, 0).numpy() / 2
         return snapshot, hessian
 
@@ -144,7 +145,8 @@ class _Quadratic:
 
     def within(self, radius: float) -> tuple[np.ndarray, float, float]:
         """The best step, its length, and the fall that it promises."""
-        if (step := self._whole_step) is not None and np.linalg.norm(step) <= radius:
+        step = self._whole_step
+        if step is not None and np.linalg.norm(step) <= radius:
             promised = -self._gradient @ step / 2
             return step / self._units, float(np.linalg.norm(step)), float(promised)
         own, vectors, gradient = self._eigen

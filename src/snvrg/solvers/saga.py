@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from snvrg.kernels import linear
-from snvrg.objectives.linear_samples import LinearSampleBackend
+from snvrg.objectives.linear_samples import compiled_evaluator
 from snvrg.optim.sampler import SweepSampler
 from snvrg.solvers.preconditioner import Secants, remembered
 from snvrg.solvers.snapshot import take_snapshot
@@ -31,8 +31,9 @@ class SAGA(Solver):
 
     def __init__(self, *arguments: Any, lr: float | None = None, batch_size: int = 2048) -> None:
         super().__init__(*arguments)
-        assert isinstance(self.objective.per_sample, LinearSampleBackend)
-        model = self._model = self.objective.per_sample.evaluator
+        model = compiled_evaluator(self.objective)
+        assert model is not None
+        self._model = model
         self._head = linear.head_of(model.loss, model.classes, model.penalty, np.float64)
         self._lr, self._block = lr, self.layout.blocks[0]
         # The weights have one decay. A vector of decays says that the bias has none.

@@ -204,7 +204,9 @@ _NO_GRADIENT = (
 
 
 def _checked(losses: Any, count: int) -> Tensor:
-    shapes = [(count,), (count, 1), *[()] * (count == 1)]  # `squeeze` leaves one loss no axis
+    shapes: list[tuple[int, ...]] = [(count,), (count, 1)]
+    if count == 1:
+        shapes.append(())  # `squeeze` leaves one loss no axis
     if not isinstance(losses, Tensor) or losses.shape not in shapes:
         found = tuple(losses.shape) if isinstance(losses, Tensor) else type(losses).__name__
         raise ValueError(

@@ -77,7 +77,8 @@ class SparseInputs(Inputs):
         stored = self.stored
         places = chosen.new_full(stored.shape[:1], -1)
         places[chosen] = torch.arange(len(chosen), device=chosen.device)
-        kept = (rows := places[stored.rows]) >= 0
+        rows = places[stored.rows]
+        kept = rows >= 0
         shape = len(chosen), stored.shape[1]
         return SparseRows(
             rows[kept], stored.columns[kept], stored.values[kept], shape, stored.shift

@@ -54,7 +54,7 @@ class FlatLayout:
             own = list(layer.parameters(recurse=False))
             if isinstance(layer, nn.Linear) and _is_plain(layer) and all(p in left for p in own):
                 (outputs, width), bias = layer.weight.shape, layer.bias is not None
-                held = [layer.weight, *[layer.bias] * bias]
+                held = [layer.weight, layer.bias] if bias else [layer.weight]
                 self.blocks.append(LinearBlock(layer, self.size, outputs, width + bias, bias, held))
                 self.size += outputs * (width + bias)
                 left = {p: None for p in left if p not in set(own)}

@@ -26,7 +26,8 @@ class MatrixReader:
         self._on_device: Tensor | None = None
         self._compiled: Any = None
         per_sample, on_host = block.width, device.type == "cpu"
-        if is_sparse := scipy.sparse.issparse(matrix):
+        is_sparse = scipy.sparse.issparse(matrix)
+        if is_sparse:
             per_sample = max(1, matrix.nnz // matrix.shape[0])
         numbers = HOST_CHUNK if on_host else DEVICE_CHUNK
         self.chunk_size = max(512, min(numbers // 64, numbers // (per_sample + 4 * block.outputs)))

@@ -108,11 +108,11 @@ class SAGA(Solving):
     lr: Positive | None = None
 
     def build(self, setup: Setup) -> Any:
-        from snvrg.objectives.linear_samples import LinearSampleBackend
+        from snvrg.objectives.linear_samples import compiled_evaluator
         from snvrg.solvers import saga
 
         objective, *others = self._arguments(setup)
-        if not isinstance(objective.per_sample, LinearSampleBackend):
+        if compiled_evaluator(objective) is None:
             raise UserError(
                 "optimizer=saga needs model=linear, logistic or binary, one of our losses, data "
                 "that our readers load, and not parallel=operators. optimizer=auto takes any."
