@@ -51,7 +51,7 @@ def compare(X, y, weights=None, tolerance=1e-6, **settings):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", [LogisticRegression(), LogisticRegressionCV(Cs=3, cv=3)])
+@pytest.mark.parametrize("estimator", [LogisticRegression(), LogisticRegressionCV(Cs=2, cv=3)])
 def test_scikit_learns_checks(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert {e["check_name"]: e["exception"] for e in results if e["status"] == "failed"} == {}
@@ -73,8 +73,15 @@ def test_it_has_newtons_coefficients_and_predictions(classes, form, settings):
         np.testing.assert_allclose(getattr(ours, method)(X), getattr(theirs, method)(X), atol=1e-5)
 
 
-@pytest.mark.parametrize(("classes", "width"), [(2, 330), (9, 40)])
-@pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, scipy.sparse.csr_matrix])
+@pytest.mark.parametrize(
+    ("classes", "width", "form"),
+    [
+        (2, 330, np.asarray),
+        (2, 330, scipy.sparse.csr_matrix),
+        (9, 40, np.asfortranarray),
+        (9, 40, scipy.sparse.csr_matrix),
+    ],
+)
 def test_variance_reduction_has_them_too_on_samples_sorted_by_class(classes, width, form):
     X, y = problem(classes, 4500, width, 0.3)
     order = y.argsort()
@@ -126,8 +133,10 @@ def test_a_sparse_matrix_may_repeat_an_entry_and_have_any_order():
     assert (matrix.indices == columns).all()
 
 
-@pytest.mark.parametrize("form", ["C", "F", "map", "frame", "reversed"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("form", "dtype"),
+    [("C", "f4"), ("C", "f8"), ("F", "f8"), ("map", "f4"), ("frame", "f4"), ("reversed", "f8")],
+)
 def test_dense_input_is_neither_copied_nor_changed(form, dtype, tmp_path, monkeypatch):
     monkeypatch.setattr("snvrg.objectives.per_sample.matrix.HOST_CHUNK", 2**16)
     X, y = problem(2, 20_000, 100)

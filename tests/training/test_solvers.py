@@ -73,8 +73,7 @@ def test_the_default_test_follows_the_targets_units(tmp_path, optimizer):
 
 @pytest.mark.parametrize("optimizer", ["auto", "lbfgs"])
 def test_separable_classes_have_no_minimum(tmp_path, optimizer):
-    inputs = np.random.default_rng(0).normal(size=(200, 3))
-    inputs[:, 0] += np.sign(inputs[:, 0])
+    inputs = np.random.default_rng(0).normal(size=(200, 20))
     dump_svmlight_file(inputs, inputs[:, 0] > 0, str(tmp_path / "apart"))
     run = ("dataset=libsvm", f"dataset.path={tmp_path / 'apart'}", f"optimizer={optimizer}")
     summary = train(tmp_path / "run", *run, "passes=100", "log_every=100")

@@ -138,7 +138,8 @@ class Estimator:
         snapshot, indices = self.snapshot, self._order[batch[0]]
         places, weights = map(layout.on_device, batch)
         point = snapshot.x if reference is None else reference
-        if reference is None and self._reuses and (here := evaluate(x, indices)).aligned:
+        here = evaluate(x, indices) if reference is None and self._reuses else None
+        if here is not None and here.aligned:
             rest = None
             for call, kept in zip(here.calls, snapshot.output_grads or (), strict=True):
                 call.output_grads.sub_(kept.index_select(0, places)).mul_(weights[:, None])

@@ -104,7 +104,8 @@ def probes_for(layout: FlatLayout, width: int, random: np.random.Generator) -> T
 
 def probabilities(scores: Tensor, uniform_share: float) -> np.ndarray:
     values = scores.cpu().numpy().astype(np.float64)
-    if not (total := values.sum()) > 0:
+    total = values.sum()
+    if not total > 0:
         return np.full(len(values), 1 / len(values))
     return values * ((1 - uniform_share) / total) + uniform_share / len(values)
 

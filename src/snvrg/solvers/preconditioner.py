@@ -63,7 +63,8 @@ class Factor(NamedTuple):
         return (self.outputs @ turned).mul_(self.scaling)
 
     def _through(self, matrix: Tensor, gains: Tensor | None) -> Tensor:
-        if (basis := self.inputs) is None or gains is None:
+        basis = self.inputs
+        if basis is None or gains is None:
             return matrix
         if self.is_whole:
             return (matrix @ basis).mul_(gains) @ basis.T
@@ -89,7 +90,8 @@ class Preconditioner(NamedTuple):
             block, decay = layout.blocks[number], weight_decay
             if isinstance(decay, Tensor):
                 decay = block.of(decay).mean(0)
-            if sums.largest is None and earlier and (last := earlier.factors[number]):
+            last = earlier.factors[number] if earlier else None
+            if sums.largest is None and last:
                 sums = sums._replace(largest=last.largest)
             penalty = 0 if curvature.penalty is None else block.of(curvature.penalty).mean(0)
             fixed = number in layout.fixed_blocks
@@ -111,8 +113,8 @@ class Preconditioner(NamedTuple):
 
     def solve(self, layout: FlatLayout, vector: Tensor) -> Tensor:
         blocks = layout.blocks
-        if self.diagonal is None and len(blocks) == 1 and (only := self.factors[0]):
-            return only.solve(vector.view(blocks[0].outputs, -1)).view(-1)
+        if self.diagonal is None and len(blocks) == 1 and self.factors[0]:
+            return self.factors[0].solve(vector.view(blocks[0].outputs, -1)).view(-1)
         result = vector.clone() if self.diagonal is None else vector * self.diagonal
         for block, factor in zip(blocks, self.factors, strict=True):
             if factor:
@@ -162,12 +164,13 @@ def _factor(
         values, inputs = values[kept], rows.T @ (mixtures[:, kept] / values[kept].sqrt())
     else:
         gram.mul_(scaling).mul_(scaling[:, None])
-        if block.outputs == 1 and (root := _inverse_root(gram)) is not None:
+        root = _inverse_root(gram) if block.outputs == 1 else None
+        if root is not None:
             return Factor(scaling / scales, root, None, root.new_ones(1, 1), largest)
         values, inputs = _eigen(gram)
     shares, outputs = rows.new_full((1,), 1 / block.outputs), None
-    if sums.outputs is not None and (whole := sums.outputs.trace()) > 0:
-        shares, outputs = _eigen(sums.outputs / whole)
+    if sums.outputs is not None and sums.outputs.trace() > 0:
+        shares, outputs = _eigen(sums.outputs / sums.outputs.trace())
         shares = 0.95 * shares + 0.05 / block.outputs  # no output is taken for flat
     gains = (torch.outer(shares, values) + 1).reciprocal()
     return Factor(scaling / scales, inputs.contiguous(), outputs, gains, largest)
@@ -175,7 +178,8 @@ def _factor(
 
 def _ignores_a_common_change(sums: LayerSums) -> bool:
     """As a softmax does. Only weight decay acts there, so damping would all but stop it."""
-    if (outputs := sums.outputs) is None:
+    outputs = sums.outputs
+    if outputs is None:
         return False
     return bool(outputs.sum().abs() < 100 * torch.finfo(outputs.dtype).eps * outputs.trace())
 
@@ -200,7 +204,9 @@ def _inverse_root(gram: Tensor) -> Tensor | None:
 def _diagonal(layout: FlatLayout, spread: Tensor | None, weight_decay: float | Tensor) -> Tensor:
     """An entry whose samples have larger gradients belongs to a larger feature."""
     result = layout.zeros() + 1
-    if spread is not None and (spread := spread.nan_to_num(0, 0, 0)).any():
+    if spread is not None:
+        spread = spread.nan_to_num(0, 0, 0)
+    if spread is not None and spread.any():
         overall, parts = spread[spread > 0].median(), layout.parts(result)
         decays = layout.parts(layout.zeros() + weight_decay)
         for parameter, own in layout.parts(spread).items():

@@ -1,6 +1,5 @@
 """Whether a small gradient is that of an endless slope, as with separable classes."""
 
-import math
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -13,16 +12,24 @@ if TYPE_CHECKING:
 
 LONG_STEP = 2e-3
 """Of the weights' norm. A step to the minimum that is longer may be one of an endless row."""
+LARGE_FALL = 1e-2
+"""Of the loss. Where a step promises more although the gradient is small, all losses may vanish."""
 CORRECTIONS = 12
 """The most steps by which a far point is brought down to the floor of its valley."""
 
 
 def runs_off(solver: "Solver") -> bool:
-    """Whether the loss is no higher far along the next step. If in doubt, it spends passes."""
+    """Whether the loss is no higher far away. It spends passes only if the next step is long."""
     best = solver.best
     assert best is not None
-    length = solver.remaining().length
-    if not (length >= LONG_STEP and solver.affords_a_pass()):
+    fall, length = solver.remaining()
+    if not length >= LONG_STEP:
+        return False
+    if fall >= LARGE_FALL * best.magnitude and solver.affords_a_pass():
+        doubled = solver.probe(2 * best.x)  # which doubles the margins of wholly separated classes
+        if best.rise_to(doubled) <= 0 and _some_losses_vanish(best, doubled):
+            return True
+    if not solver.affords_a_pass():
         return False
     far = solver.probe(best.x + solver.step_to_minimum() * max(10, 1 / length))
     if solver.layout.is_linear and _some_losses_vanish(best, far):
@@ -43,7 +50,8 @@ def _corrected(solver: "Solver", best: Snapshot, far: Snapshot) -> Snapshot:
     """The long step has also magnified the errors of the weights that do have a best value.
 
     Quasi-Newton steps across its direction remove those, while they promise to get about as low as
-    `best`. Around a minimum they cannot, since they keep their distance from it.
+    `best`. Around a minimum they cannot, since they keep their distance from it. A rise by more
+    than the whole loss is no such error, and ends the search.
     """
     axis = (far.x - best.x) / (far.x - best.x).norm()
 
@@ -56,7 +64,7 @@ def _corrected(solver: "Solver", best: Snapshot, far: Snapshot) -> Snapshot:
     secants = None
     for _ in range(CORRECTIONS):
         rise = best.rise_to(far)
-        if not (0 < rise < math.inf and solver.affords_a_pass()):
+        if not (0 < rise < best.magnitude and solver.affords_a_pass()):
             break
         uphill = secants.solve(far.gradient, inverse) if secants else inverse(far.gradient)
         step = solver.agreed(-uphill)
@@ -64,7 +72,7 @@ def _corrected(solver: "Solver", best: Snapshot, far: Snapshot) -> Snapshot:
         if not promised > rise / 8:
             break
         corrected = solver.probe(far.x + step)
-        if not corrected.finite:
+        if far.rise_to(corrected) > best.magnitude:
             break
         secants = remembered(secants, far, corrected, CORRECTIONS)
         if far.rise_to(corrected) < 0:

@@ -52,7 +52,8 @@ class Snapshot:
         """The change of the loss. One that rounding would hide is told from the gradients."""
         if not other.finite:
             return math.inf
-        if abs(rise := other.loss - self.loss) > self.rounding:
+        rise = other.loss - self.loss
+        if abs(rise) > self.rounding:
             return rise
         return float((self.gradient + other.gradient) @ (other.x - self.x)) / 2
 

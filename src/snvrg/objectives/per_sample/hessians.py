@@ -15,7 +15,8 @@ AT_ONCE = 16
 
 def hessian_of(gradient: Vector, layout: FlatLayout) -> Tensor | None:
     """From a gradient that has its graph. In float64 and on the host."""
-    if not (varying := [p for p, part in gradient.items() if part.requires_grad]):
+    varying = [p for p, part in gradient.items() if part.requires_grad]
+    if not varying:
         return None
     places = layout.parts(torch.arange(layout.size, device=layout.device))
     rows = layout.zeros().repeat(layout.size, 1)
