@@ -81,8 +81,8 @@ def migrated_checkpoint(content: dict[str, Any]) -> Any:
 
 def _migrated_solver(state: Any) -> Any:
     """Up to version 0.3, it had no log of the stopping rule, and no names of fields."""
-    ours = isinstance(state, dict) and state.get("algorithm") in ("Auto", "LBFGS", "SAGA")
-    if not ours or "log" in state["solver"]:
+    algorithm = state.get("algorithm") if isinstance(state, dict) else None
+    if algorithm not in ("Auto", "LBFGS", "SAGA") or "log" in state["solver"]:
         return state
     solver = {name: _with_field_names(value) for name, value in state["solver"].items()}
     return state | {"solver": solver | {"log": {"kind": "PassLog", "fields": {}}}}
