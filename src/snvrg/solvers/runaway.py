@@ -71,8 +71,8 @@ def _corrected(solver: "Solver", best: Snapshot, far: Snapshot) -> Snapshot:
         promised = -float(far.gradient @ step) / 2
         if not promised > rise / 8:
             break
-        corrected = solver.probe(far.x + step)
-        if far.rise_to(corrected) > best.magnitude:
+        corrected = solver.probe(far.x + step * min(1, rise / promised))  # no more is to gain
+        if not corrected.finite:
             break
         secants = remembered(secants, far, corrected, CORRECTIONS)
         if far.rise_to(corrected) < 0:
