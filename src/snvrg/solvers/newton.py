@@ -45,6 +45,14 @@ class Newton(FullBatchSolver):
         self._radius, self._idle, self._rough = caution, 0, 0.0
 
     @property
+    def idle(self) -> int:
+        return self._idle
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._idle >= PATIENCE or self._rough >= ROUGH
+
+    @property
     def is_on_a_plateau(self) -> bool:
         """Whether a parameter has gone where it no longer has any effect, or none has any."""
         assert self.best is not None
@@ -58,8 +66,11 @@ class Newton(FullBatchSolver):
     def step_to_minimum(self) -> Tensor:
         return self.layout.on_device(self._model.within(math.inf)[0])
 
+    def step_for(self, gradient: Tensor) -> Tensor:
+        return self.layout.on_device(self._model.step_for(_on_host(gradient)))
+
     def _advance(self) -> float:
-        if (here := self.best) is None:
+        if self.best is None:
             start, hessian = self._take(self.x)
             if not start.finite:
                 self.status = "non_finite"
@@ -67,11 +78,9 @@ class Newton(FullBatchSolver):
             self._keep(start, hessian)
             self._radius *= math.sqrt(start.magnitude or 1)
         else:
-            self._try(here)
+            self._try(self.best)
         assert self.best is not None
-        self.status = self._reason_to_stop(self._idle)
-        if not self.status and (self._idle >= PATIENCE or self._rough >= ROUGH):
-            self.status = "stalled"
+        self.status = self.rule.check(self)
         return self.best.loss
 
     def _try(self, here: Snapshot) -> None:
@@ -82,8 +91,7 @@ class Newton(FullBatchSolver):
             self._radius = length / 4
         elif ratio > 0.75:
             self._radius = max(self._radius, 2 * length)
-        gained = there.loss < here.loss - here.rounding or there.grad_norm < 0.9 * here.grad_norm
-        self._idle = 0 if gained and ratio > 0 else self._idle + 1
+        self._idle = 0 if there.gains_on(here) and ratio > 0 else self._idle + 1
         if there.finite and abs(there.loss - here.loss) > 1000 * here.rounding:
             self._look_for_a_kink(step, _on_host(there.gradient - here.gradient), hessian)
         if ratio > 0:
@@ -101,7 +109,8 @@ class Newton(FullBatchSolver):
             self.objective, x, self._order, self.weight_decay, hessians=self._in_hessian
         )
         hessian = np.diag(_on_host(self.layout.zeros() + self.weight_decay))
-        if (of_losses := curvature.hessian) is not None:
+        of_losses = curvature.hessian
+        if of_losses is not None:
             hessian += (of_losses + of_losses.T).nan_to_num_(0, 0, 0).numpy() / 2
         return snapshot, hessian
 
@@ -136,7 +145,8 @@ class _Quadratic:
 
     def within(self, radius: float) -> tuple[np.ndarray, float, float]:
         """The best step, its length, and the fall that it promises."""
-        if (step := self._whole_step) is not None and np.linalg.norm(step) <= radius:
+        step = self._whole_step
+        if step is not None and np.linalg.norm(step) <= radius:
             promised = -self._gradient @ step / 2
             return step / self._units, float(np.linalg.norm(step)), float(promised)
         own, vectors, gradient = self._eigen
@@ -153,6 +163,12 @@ class _Quadratic:
             turned = -gradient / (values + shift)
             promised = -(gradient + own * turned / 2) @ turned
         return vectors @ turned / self._units, float(np.linalg.norm(turned)), float(promised)
+
+    def step_for(self, gradient: np.ndarray) -> np.ndarray:
+        """The whole step for another gradient than its own."""
+        values, vectors, _ = self._eigen
+        curvatures = abs(values) + 1e-15 * max(abs(values).max(), 1e-100)
+        return -vectors @ (vectors.T @ (gradient / self._units) / curvatures) / self._units
 
     @cached_property
     def _eigen(self) -> Any:

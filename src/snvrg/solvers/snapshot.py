@@ -44,11 +44,16 @@ class Snapshot:
         """The least change of `loss` that means anything."""
         return 4 * torch.finfo(self.x.dtype).eps * self.magnitude
 
+    def gains_on(self, other: "Snapshot") -> bool:
+        """Whether its loss or its gradient is clearly the lower one."""
+        return self.loss < other.loss - other.rounding or self.grad_norm < 0.9 * other.grad_norm
+
     def rise_to(self, other: "Snapshot") -> float:
         """The change of the loss. One that rounding would hide is told from the gradients."""
         if not other.finite:
             return math.inf
-        if abs(rise := other.loss - self.loss) > self.rounding:
+        rise = other.loss - self.loss
+        if abs(rise) > self.rounding:
             return rise
         return float((self.gradient + other.gradient) @ (other.x - self.x)) / 2
 
