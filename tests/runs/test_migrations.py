@@ -34,10 +34,13 @@ def test_the_migrated_settings_of_each_shipped_choice_are_todays():
     """If this fails after a key was added to a file in conf/, add it to the migration."""
     stored = json.loads((FIXTURES / "settings_3.json").read_text())
     searching = ("optimizer=snvrg_neon", "optimizer=scsg_neon", "optimizer=snvrg_theory")
+    solvers = ("optimizer=auto", "optimizer=lbfgs", "optimizer=saga")
     for job, own in stored.items():
         overrides = [*job.split(), "data_dir=/tmp/data", "implied.decay=step"]
         if job in searching:
             overrides.append("optimizer.search=neon2")
+        if job in solvers:
+            overrides.append("optimizer.tolerance=1e-6")
         old = as_asked_for(migrated(stored[""] | own))
         assert defining(flatten_config(old)) == defining(flatten_config(config_of(*overrides))), job
 

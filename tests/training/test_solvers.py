@@ -1,5 +1,7 @@
 """optimizer=auto, lbfgs and saga in train.py."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,10 +21,11 @@ from snvrg.solvers.auto import Auto
 from snvrg.solvers.constants import AutoConstants
 from snvrg.solvers.inner_loop import Estimator, InnerLoop
 from snvrg.solvers.lbfgs import LBFGS
+from snvrg.solvers.stopping import StoppingRule, Tolerances
 from snvrg.training.build import build_parts
 from snvrg.training.run import load_data
 
-from helpers import checkpoint_of, rows, settings_of, train, weights_of
+from helpers import ROOT, checkpoint_of, resume, rows, settings_of, train, weights_of
 from user_parts import BatchesSeen
 
 EXACT = ("trainer.precision=64", "optimizer.weight_decay=0.01", "passes=300", "log_every=300")
@@ -57,6 +60,27 @@ def test_it_stops_where_autograd_finds_no_gradient(tmp_path, files, optimizer, l
     assert summary.get("suboptimality", 0) < 1e-9
 
 
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs", "saga"])
+def test_the_default_test_follows_the_targets_units(tmp_path, optimizer):
+    inputs = np.random.default_rng(0).normal(size=(200, 5))
+    values = inputs @ np.arange(1, 6) * 1e-8
+    dump_svmlight_file(inputs, values, str(tmp_path / "small"))
+    run = ("dataset=libsvm", f"dataset.path={tmp_path / 'small'}", f"optimizer={optimizer}")
+    summary = train(tmp_path / "run", *run, "minimum=false", "passes=200", "log_every=200")
+    assert summary["stop_reason"] in ("converged", "stalled")
+    assert 1 - 2 * summary["train_loss"] / values.var() > 0.999999
+
+
+@pytest.mark.parametrize("optimizer", ["auto", "lbfgs"])
+def test_separable_classes_have_no_minimum(tmp_path, optimizer):
+    inputs = np.random.default_rng(0).normal(size=(200, 20))
+    dump_svmlight_file(inputs, inputs[:, 0] > 0, str(tmp_path / "apart"))
+    run = ("dataset=libsvm", f"dataset.path={tmp_path / 'apart'}", f"optimizer={optimizer}")
+    summary = train(tmp_path / "run", *run, "passes=100", "log_every=100")
+    assert (summary["status"], summary["stop_reason"]) == ("finished", "no_minimum")
+    assert "need an optimizer.weight_decay" in summary["stop_message"]
+
+
 @pytest.mark.parametrize(
     ("labels", "settings"),
     [
@@ -85,7 +109,7 @@ def test_the_closed_form_is_autograds(files, labels, settings):
         gradient = samples.layout.gradient(weighted.calls, weighted.rest)
         exact = plain.losses, gradient, inputs.largest(), inputs.rows(torch.tensor([3, 7]))
         found.append([exact, (plain.curvatures, plain.rest_curvature)])
-    assert [type(each).__name__ for each in both] == ["LinearSampleBackend", "SampleBackend"]
+    assert [type(each).__name__ for each in both] == ["LinearBackend", "SampleBackend"]
     torch.testing.assert_close(found[0][0], found[1][0], rtol=0, atol=1e-12)
     torch.testing.assert_close(found[0][1], found[1][1], rtol=0, atol=1e-4)
 
@@ -132,7 +156,7 @@ def logistic(size=400):
 def test_lbfgs_needs_as_few_passes_as_scipys():
     model, losses, objective = logistic()
     start, norms = model.weight.detach().numpy()[0].copy(), []
-    solver = LBFGS(objective)
+    solver = LBFGS(objective, 0.0, StoppingRule(Tolerances(gradient=1e-6)))
     while not solver.status:
         solver.step()
 
@@ -214,7 +238,7 @@ def test_a_budget_that_ends_above_a_snapshot_falls_back_to_it(tmp_path, monkeypa
     monkeypatch.setattr(InnerLoop, "move", lambda *a: move(*a) * (1.5 if a[0].position == 1 else 1))
     run = ("optimizer=auto", "model=linear", "optimizer.weight_decay=0.1")
     summary = train(tmp_path, *run, "trainer.max_steps=33")
-    best = checkpoint_of(tmp_path)["optimizer_state"]["solver"]["best"]["fields"][1]
+    best = checkpoint_of(tmp_path)["optimizer_state"]["solver"]["best"]["fields"]["loss"]
     assert (summary["fell_back"], summary["train_loss"]) == (True, pytest.approx(best))
 
 
@@ -274,3 +298,16 @@ def test_a_search_that_stalls_is_not_taken_for_the_minimum(tmp_path, files, monk
     monkeypatch.setattr("scipy.optimize.line_search", lambda *_, **__: None)
     with pytest.raises(UserError, match="did not find this problem's minimum"):
         train(tmp_path / "run", "dataset=libsvm", f"dataset.path={files / 'two'}", "minimum=true")
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path, files, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(files / "two"))  # a file, and no folder
+    run = ("dataset=libsvm", f"dataset.path={files / 'values'}", "trainer.max_steps=1")
+    assert train(tmp_path, *run)["minimum"] > 0
+
+
+def test_a_half_finished_run_of_the_third_release_ends_as_it_did_there(tmp_path):
+    stored = shutil.copytree(ROOT / "tests" / "fixtures" / "format_3_solver", tmp_path / "stored")
+    summary = resume(stored)
+    assert (summary["status"], summary["step"], summary["grad_evals"]) == ("converged", 129, 6048)
+    assert summary["train_loss"] == pytest.approx(0.1448748559609667, rel=1e-12)

@@ -8,17 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from snvrg.compat import host_by_default
-from snvrg.objectives.logistic_samples import LogisticBackend
-from snvrg.solvers.judge import Goal
-from snvrg.solvers.solver import Record
-from snvrg.solvers.stages import Stages
+from snvrg.estimators.problem import LogisticProblem
+from snvrg.solvers.chain import SolverChain
+from snvrg.solvers.stopping import Record, StoppingRule, Tolerances, message
 
-_FAILURES = {
-    "budget": "The iterations were spent. Raise max_iter.",
-    "stalled": "Rounding keeps the loss from falling any further.",
-    "non_finite": "The loss overflows. Scale the features down.",
-    "no_minimum": "The loss has no minimum. Separable classes do that, and need a finite C.",
-}
 _FOR_SPEED = {"settled": 0.05, "for_outputs": 1}
 """These constants of `Auto` may cost a pass more, but make each pass quicker."""
 
@@ -59,7 +52,7 @@ class Fitter:
         )
         weights = data.weights[rows] * (len(rows) / self._total)
         with host_by_default():
-            self._backend = LogisticBackend(layer, data.matrix, rows, data.labels[rows], weights)
+            self._problem = LogisticProblem(layer, data.matrix, rows, data.labels[rows], weights)
         self._first = np.zeros((layer.out_features, layer.in_features + settings.fit_intercept))
         if settings.fit_intercept:  # halfway to the best one for weights of zero, which overshoots
             logs = np.log(np.bincount(data.labels[rows], weights, data.classes).clip(1e-3)) / 2
@@ -70,26 +63,28 @@ class Fitter:
             return self._fit(C, start)
 
     def _fit(self, C: float, start: np.ndarray | None) -> Solution:
-        settings, layout = self._settings, self._backend.layout
-        block, objective, decay = layout.blocks[0], self._backend.objective(), layout.zeros()
+        settings, objective = self._settings, self._problem.objective()
+        layout = objective.per_sample.layout
+        block, decay = layout.blocks[0], layout.zeros()
         block.of(decay)[:, : block.width - block.bias] = 1 / (C * self._total)
         if settings.solver == "liblinear" and block.bias:  # it is a feature like any other there
             block.of(decay)[:, -1] = 1 / (C * self._total * settings.intercept_scaling**2)
         layout.load(layout.on_device((self._first if start is None else start).flatten()))
-        goal = Goal(
-            bound=settings.tol, has_minimum=math.isfinite(C), max_iterations=settings.max_iter
+        rule = StoppingRule(
+            Tolerances(entry=settings.tol, fall=settings.tol / 100),
+            max_iterations=settings.max_iter,
+            has_minimum=math.isfinite(C),
+            watch=self._watch,
         )
         grows = start is None and settings.max_iter > 0  # a few samples would spoil a good start
-        stages = Stages(objective, decay, goal, self._seed, self._watch, grows=grows, **_FOR_SPEED)
-        stages.run()
+        chain = SolverChain(objective, decay, rule, self._seed, grows=grows, **_FOR_SPEED)
+        chain.run()
         coefficients = block.of(layout.read()).cpu().numpy()
         if block.outputs > 1:  # where nothing is penalised, a change of all classes alike is free
             coefficients -= coefficients.mean(0) * (block.of(decay)[0] == 0).cpu().numpy()
         passes = objective.gradient_evaluations / (objective.size or 1)
-        failure = None if stages.success else _FAILURES[stages.status]
-        if failure and layout.dtype == torch.float32 and stages.status != "no_minimum":
-            failure += " In float32, centre features that are far from zero, or use float64."
-        return Solution(coefficients, stages.iterations, passes, failure)
+        failure = _failure(chain, layout.dtype)
+        return Solution(coefficients, max(0, rule.log.iterations), passes, failure)
 
     def path(self, Cs: np.ndarray) -> list[Solution]:
         """Each fit starts from the one with the next smaller C."""
@@ -104,3 +99,12 @@ class Fitter:
         if self._settings.verbose:
             print("{:6.1f} passes: loss {:.8g}, gradient {:.1e}".format(*record), flush=True)
         return False
+
+
+def _failure(chain: SolverChain, dtype: torch.dtype) -> str | None:
+    if chain.success:
+        return None
+    words = message(chain.status, chain.success, budget="max_iter", penalty="a finite C")
+    if dtype == torch.float32 and chain.status != "no_minimum":
+        words += " In float32, centre features that are far from zero, or use float64."
+    return words

@@ -52,6 +52,19 @@ _IMPLIED_UP_TO_FORMAT_3 = {
 }
 """Defaults that cannot go into a user's section, since only its code tells whether they apply."""
 
+_SOLVER_FIELDS = {
+    "Snapshot": "x loss gradient grad_norm magnitude losses importance output_grads rest",
+    "Preconditioner": "factors diagonal complete",
+    "Factor": "scaling inputs outputs gains largest common",
+    "Secants": "steps changes mixing",
+    "Attempt": "count smoothness history snapshot loop preconditioner secants snapshot_smoothness "
+    "trust damping idle learnt",
+    "InnerLoop": "references position velocity total count",
+    "Reference": "x estimate direction",
+    "Smoothness": "value top bottom least",
+}
+"""Up to format 3, a solver's state had these fields in this order, without their names."""
+
 _UNRECORDED = "0.3 or earlier"
 
 
@@ -117,6 +130,11 @@ def _from_format_3(run: Stored, read_record: Callable[[], Stored]) -> None:
     has_no_lr = target in [f"snvrg.training.methods.solvers.{name}" for name in ("Auto", "LBFGS")]
     if has_no_lr and optimizer.get("lr") is None:
         optimizer.pop("lr", None)
+    state = run.get("optimizer_state")
+    if isinstance(state, dict) and state.get("algorithm") in ("Auto", "LBFGS", "SAGA"):
+        solver = {name: _with_field_names(value) for name, value in state["solver"].items()}
+        solver["log"] = {"kind": "PassLog", "fields": {}}  # the stopping rule's
+        run["optimizer_state"] = state | {"solver": solver}
 
     dataset, description = config["dataset"], run.get("description")
     dataset.pop("second_release", None)
@@ -127,6 +145,15 @@ def _from_format_3(run: Stored, read_record: Callable[[], Stored]) -> None:
     origin = {"data": None, "code": {}, "versions": {"snvrg": _UNRECORDED}, "other_settings": False}
     config["provenance"] = [origin | {"before_guesses": {key: dataset.get(key) for key in guesses}}]
     dataset.update(guesses)
+
+
+def _with_field_names(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_with_field_names(each) for each in value]
+    if isinstance(value, dict):
+        names, fields = _SOLVER_FIELDS[value["kind"]].split(), _with_field_names(value["fields"])
+        return {"kind": value["kind"], "fields": dict(zip(names, fields, strict=False))}
+    return value
 
 
 def _add_new_keys(config: Config) -> None:
