@@ -130,8 +130,9 @@ def _from_format_3(run: Stored, read_record: Callable[[], Stored]) -> None:
     has_no_lr = target in [f"snvrg.training.methods.solvers.{name}" for name in ("Auto", "LBFGS")]
     if has_no_lr and optimizer.get("lr") is None:
         optimizer.pop("lr", None)
-    state = run.get("optimizer_state")
-    if isinstance(state, dict) and state.get("algorithm") in ("Auto", "LBFGS", "SAGA"):
+    state: Any = run.get("optimizer_state")
+    algorithm = state.get("algorithm") if isinstance(state, dict) else None
+    if algorithm in ("Auto", "LBFGS", "SAGA"):
         solver = {name: _with_field_names(value) for name, value in state["solver"].items()}
         solver["log"] = {"kind": "PassLog", "fields": {}}  # the stopping rule's
         run["optimizer_state"] = state | {"solver": solver}
