@@ -37,7 +37,7 @@ def first_line(error: BaseException) -> str:
     return lines[0][:300].rstrip(". ") if lines else type(error).__name__
 
 
-def told(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """An error of the user's own code, with its kind and its place, in place of a traceback."""
     kind, text = type(error).__name__, first_line(error)
     place = ""

@@ -17,8 +17,8 @@ UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
 class Role(Enum):
     """Annotates a setting. One without a role decides the iterates: see `training/identity.py`."""
 
-    EXTENT = auto()  # where the run ends, or on what device. A resume may change it.
-    PLACE = auto()  # where the data is. Its fingerprint stands in for it.
+    RESUMABLE = auto()  # where the run ends, or on what device. A resume may change it.
+    PATH = auto()  # where the data is. Its fingerprint stands in for it.
     RECORD = auto()  # where and how the run is recorded, and not what it computes
 
 

@@ -17,7 +17,7 @@ HALFWAY = json.loads((FIXTURES / "format_2_halfway.json").read_text())
 
 
 def test_every_place_of_data_is_made_absolute():
-    assert set(PATHS) == {*identity.keys_with(Role.PLACE), "output_dir", "resume"}
+    assert set(PATHS) == {*identity.keys_with(Role.PATH), "output_dir", "resume"}
 
 
 def test_what_a_resume_may_not_change_also_tells_jobs_apart():

@@ -38,7 +38,7 @@ class ImageFolder(ClassificationSource):
         test_fraction: the share to hold out for testing, if there is no `test` folder.
     """
 
-    path: Annotated[UserPath, Role.PLACE]
+    path: Annotated[UserPath, Role.PATH]
     size: Count = 32
     channels: Literal["auto", 1, 3] = "auto"
     bits: Literal["auto", 8] = "auto"

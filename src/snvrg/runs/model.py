@@ -12,7 +12,7 @@ from torch import nn
 from snvrg.batches.pipeline import Pipeline
 from snvrg.components import Config, Objects, Target, without_partial
 from snvrg.data.description import Description
-from snvrg.errors import UserError, blamed_on, told
+from snvrg.errors import UserError, blamed_on, describe_error
 from snvrg.models.linear import linear_layer
 from snvrg.models.losses import Loss
 from snvrg.options import spelled_precision
@@ -32,7 +32,7 @@ def build(
     except UserError:
         raise
     except Exception as error:
-        raise misfit(title, description, told(error.__cause__ or error)) from error
+        raise misfit(title, description, describe_error(error.__cause__ or error)) from error
     if not isinstance(model, nn.Module):
         raise UserError(
             f"{title} gave a {type(model).__name__}. Its _target_ must be an nn.Module."

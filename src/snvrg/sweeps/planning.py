@@ -30,7 +30,7 @@ from snvrg.training.provenance import origin_of
 from snvrg.training.settings import Settings, to_settings
 
 if TYPE_CHECKING:
-    from snvrg.training.trainer import Fit
+    from snvrg.training.trainer import RunBuilder
 
 FEW = 100
 _BATCHES = {"batch_size", "batch_sizes", "inner_batch_size", "loop_lengths"}
@@ -99,8 +99,8 @@ class Planner:
         for settings in by_size.values():
             with suppress(Exception):
                 data = self._data(settings)
-                fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
-                return set(by_size) if fit.description.batch_dependent else set()
+                builder = run.build(settings, run.plan(settings, data)[0], data, None, 0)
+                return set(by_size) if builder.description.batch_dependent else set()
         return set()
 
     def _plan(self, job: Job, title: str) -> tuple[Contestant, TrainingLosses]:
@@ -132,17 +132,17 @@ class Planner:
             ladders.append(ladder)
             first_trials.append(self._settings([*base, *overrides_of(point | ladder[0])]))
         settings = first_trials[-1]
-        fit = run.build(settings, run.plan(settings, data)[0], data, None, 0)
+        builder = run.build(settings, run.plan(settings, data)[0], data, None, 0)
         origin_of(config, objects)  # of the code just imported, which may be edited before its jobs
-        metric = self._examine(fit, data, metric)
+        metric = self._examine(builder, data, metric)
 
         lr = self._first_lr(config, fixed)
         search = Search(grid, ladders, lr, tuning.max_trials or len(grid), metric)
         terms = {_method(each, data).term for each in first_trials}
         sizes = set()
-        if fit.description.batch_dependent:
+        if builder.description.batch_dependent:
             sizes = self._batch_sizes_of_search(base, search, data)
-        plan = self._contestant(title, config, base, search, settings, fit)
+        plan = self._contestant(title, config, base, search, settings, builder)
         return plan, TrainingLosses(problem_of(config), terms, sizes)
 
     def _metric_and_validation(self, config: Config, objects: Objects) -> tuple[str, Job]:
@@ -174,7 +174,13 @@ class Planner:
         return sizes
 
     def _contestant(
-        self, title: str, config: Config, base: Job, search: Search, settings: Settings, fit: "Fit"
+        self,
+        title: str,
+        config: Config,
+        base: Job,
+        search: Search,
+        settings: Settings,
+        builder: "RunBuilder",
     ) -> Contestant:
         of_trials = ["check=false"]
         if not (config["stop_at"] or config["trainer"].get("callbacks")):
@@ -197,10 +203,10 @@ class Planner:
             fresh_seeds=fresh_seeds,
             repeats=self._tuning.retune and search.lr is not None and len(fresh_seeds) > 1,
             of_runs=of_runs,
-            depends_on_threads=fit.depends_on_threads,
+            depends_on_threads=builder.depends_on_threads,
             shares_the_machine=shares,
             is_timed=timed,
-            weighted=fit.description.weighted,
+            weighted=builder.description.weighted,
         )
 
     def _settings(self, job: Job, check: bool = True) -> Settings:
@@ -244,11 +250,11 @@ class Planner:
         first = min(found, key=abs)
         return {rung - first: each for rung, each in found.items()}
 
-    def _examine(self, fit: "Fit", data: Dataset, metric: str) -> str:
+    def _examine(self, builder: "RunBuilder", data: Dataset, metric: str) -> str:
         """Refuse any part that does not fit the others. Returns the metric to rank by."""
-        fit.rehearse()
-        metric = measure_for(metric, "val_error" in fit.measured, fit.description.weighted)
-        if metric not in fit.measured:
+        builder.rehearse()
+        metric = measure_for(metric, "val_error" in builder.measured, builder.description.weighted)
+        if metric not in builder.measured:
             raise UserError(
                 f"sweep.select_by={metric} is not measured. Validation needs "
                 "dataset.val_fraction, and grad_norm needs diagnose=gradient."

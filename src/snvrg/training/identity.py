@@ -34,12 +34,12 @@ def keys_with(role: Role) -> set[str]:
 
 def is_incidental(override: str) -> bool:
     key = key_of(override)
-    return role_of(key) in (Role.PLACE, Role.RECORD) or key.startswith(("hydra", "launcher"))
+    return role_of(key) in (Role.PATH, Role.RECORD) or key.startswith(("hydra", "launcher"))
 
 
 def defining(flat: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that decide a run's result."""
-    return {key: flat[key] for key in flat if role_of(key) in (None, Role.EXTENT)}
+    return {key: flat[key] for key in flat if role_of(key) in (None, Role.RESUMABLE)}
 
 
 def trajectory(settings: Settings) -> dict[str, Any]:
@@ -54,7 +54,7 @@ def trajectory(settings: Settings) -> dict[str, Any]:
 def job_hash(config: Config) -> str:
     """What ends the name of a sweep's folder for this job."""
     flat = flatten_config(config)
-    places = {key: flat.get(key) for key in keys_with(Role.PLACE)}
+    places = {key: flat.get(key) for key in keys_with(Role.PATH)}
     measured = [flat["diagnose"], flat["log_every"] if config["stop_at"] else None]
     parts = [defining(flat), places, measured, flat["sweep.stage"]]
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:8]
@@ -80,7 +80,7 @@ def _roles() -> dict[str, Role]:
     """By their keys, where a section's ends in a dot. A user's class takes those of ours."""
     records = ("resume", "sweep.", "provenance", "references.", "implied.")
     roles = dict.fromkeys(records, Role.RECORD)
-    roles["dataset.data_dir"] = Role.EXTENT
+    roles["dataset.data_dir"] = Role.RESUMABLE
 
     def read(prefix: str, kind: type[Options]) -> None:
         for name, field in kind.model_fields.items():

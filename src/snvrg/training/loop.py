@@ -12,7 +12,7 @@ from torch import Tensor
 from snvrg import compat
 from snvrg.batches.pipeline import Batch
 from snvrg.batches.readers import Workers
-from snvrg.errors import UserError, told
+from snvrg.errors import UserError, describe_error
 from snvrg.lightning.loader import Packing, Step
 from snvrg.models.linear import linear_layer
 from snvrg.objectives.backend import chunks_of
@@ -197,7 +197,7 @@ class TrainingModule(RunModule):
             self.rehearse()  # which may know the cause
         title = f"optimizer={self.settings.name_of('optimizer')}"
         raise UserError(
-            f"{title} failed in step {self.progress.step + 1:,}: {told(error)}."
+            f"{title} failed in step {self.progress.step + 1:,}: {describe_error(error)}."
         ) from error
 
     def _out_of_memory(self, indices: Tensor) -> UserError:

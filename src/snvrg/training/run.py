@@ -31,7 +31,7 @@ from snvrg.training.sources import forget_sources
 
 if TYPE_CHECKING:
     from snvrg.runs.checkpoint import Checkpoint
-    from snvrg.training.trainer import Fit
+    from snvrg.training.trainer import RunBuilder
 
 
 def train(
@@ -88,11 +88,11 @@ def train(
             fingerprint = data.fingerprint()
             if saved:
                 resume.check_data(settings, data, saved)
-            fit = build(settings, method, data, saved, slot)
+            builder = build(settings, method, data, saved, slot)
         # Only now, so that the user's modules have been imported under the run's seed.
         settings.config["provenance"] = resume.provenance(settings, fingerprint, saved)
         if config["optimizer"].get("nested") and not (saved or settings.quiet):
-            fit.rehearse()  # some would take other steps without a closure, and not fail
+            builder.rehearse()  # some would take other steps without a closure, and not fail
         if folder:
             wandb = stack.enter_context(wandb_client.session(wandb, lasting=load is not None))
             stack.enter_context(folder.locked())
@@ -101,8 +101,8 @@ def train(
         # Train.
         barrier.wait_for_all()
         if speaks:
-            _announce(settings, data, fit, words, saved)
-        outcome = fit.run(folder, fingerprint, wandb, warnings)
+            _announce(settings, data, builder, words, saved)
+        outcome = builder.run(folder, fingerprint, wandb, warnings)
     if speaks:
         print(closing_words(outcome, settings), flush=True)
     return outcome
@@ -154,13 +154,13 @@ def _refuse_to_overwrite(
 
 
 def _announce(
-    settings: Settings, data: Dataset, fit: "Fit", words: str, saved: "Checkpoint | None"
+    settings: Settings, data: Dataset, builder: "RunBuilder", words: str, saved: "Checkpoint | None"
 ) -> None:
     samples = f"{data.size:,} samples" if data.size else "a stream"
     optimizer, model, dataset = map(settings.name_of, ("optimizer", "model", "dataset"))
     start = f"Resuming at step {saved['global_step']:,}:" if saved else "Training"
-    print(f"{start} {model} on {dataset} ({samples}) with {optimizer}, on {fit.accelerator}.")
-    print(f"{words}\n{fit.note}".strip(), flush=True)
+    print(f"{start} {model} on {dataset} ({samples}) with {optimizer}, on {builder.accelerator}.")
+    print(f"{words}\n{builder.note}".strip(), flush=True)
 
 
 def load_data(settings: Settings) -> Dataset:
@@ -202,12 +202,12 @@ def plan(settings: Settings, data: Dataset) -> tuple[BaseMethod, str]:
 
 def build(
     settings: Settings, method: BaseMethod, data: Dataset, saved: "Checkpoint | None", slot: int
-) -> "Fit":
+) -> "RunBuilder":
     with _importing():
         if settings.wandb.mode != "disabled":
             wandb_client.preload()
-        from snvrg.training.trainer import Fit
-    return Fit(settings, method, data, saved, slot)
+        from snvrg.training.trainer import RunBuilder
+    return RunBuilder(settings, method, data, saved, slot)
 
 
 @contextmanager

@@ -22,8 +22,8 @@ from snvrg.options import (
 )
 from snvrg.training.budget import UNITS, Unit
 from snvrg.training.decay import Decay, decay_of
-from snvrg.training.methods.base import Recipe
-from snvrg.training.methods.third_party import recipe_of
+from snvrg.training.methods.base import OptimizerConfig
+from snvrg.training.methods.third_party import optimizer_config_of
 
 Metric = Literal[
     "train_loss", "val_loss", "val_error", "recovery_error", "suboptimality", "grad_norm"
@@ -56,26 +56,26 @@ class TrainerOptions(Options):
         enable_progress_bar, enable_model_summary, log_every_n_steps: as in Lightning.
     """
 
-    accelerator: Annotated[Literal["auto", "cpu", "gpu", "cuda", "mps"], Role.EXTENT] = "auto"
+    accelerator: Annotated[Literal["auto", "cpu", "gpu", "cuda", "mps"], Role.RESUMABLE] = "auto"
     devices: Count | Literal["auto", -1] | Annotated[list[Whole], Field(min_length=1)] = 1
     num_nodes: Count = 1
     strategy: Annotated[Literal["auto", "ddp"], Role.RECORD] = "auto"
     precision: Literal["32-true", "64-true", "bf16-mixed"] = "32-true"
     tf32: bool = False
     gradient_clip_val: NonNegative | None = None
-    gradient_clip_algorithm: Annotated[Literal["norm"], Role.EXTENT] = "norm"
-    max_steps: Annotated[int, Field(strict=True, ge=-1), Role.EXTENT] = -1
+    gradient_clip_algorithm: Annotated[Literal["norm"], Role.RESUMABLE] = "norm"
+    max_steps: Annotated[int, Field(strict=True, ge=-1), Role.RESUMABLE] = -1
     max_time: Annotated[Annotated[str, Field(pattern=r"^\d+:\d+:\d+:\d+$")] | None, Role.RECORD] = (
         None
     )
-    deterministic: Annotated[bool | Literal["warn"] | None, Role.EXTENT] = None
-    benchmark: Annotated[bool, Role.EXTENT] = False
+    deterministic: Annotated[bool | Literal["warn"] | None, Role.RESUMABLE] = None
+    benchmark: Annotated[bool, Role.RESUMABLE] = False
     detect_anomaly: Annotated[bool, Role.RECORD] = False
     profiler: Annotated[Literal["simple", "advanced"] | None, Role.RECORD] = None
     enable_progress_bar: Annotated[bool, Role.RECORD] = True
     enable_model_summary: Annotated[bool, Role.RECORD] = False
     log_every_n_steps: Annotated[Count, Role.RECORD] = 50
-    callbacks: Annotated[list[Any] | dict[str, Any] | None, Role.EXTENT] = None
+    callbacks: Annotated[list[Any] | dict[str, Any] | None, Role.RESUMABLE] = None
     logger: Annotated[list[Any] | dict[str, Any] | Literal[False] | None, Role.RECORD] = None
 
     @property
@@ -170,26 +170,26 @@ class Settings(Options):
     config: dict[str, Any]
     objects: dict[str, Any]  # by group, what Python code gave in place of a `_target_`
     dataset: Source
-    optimizer: Recipe
+    optimizer: OptimizerConfig
     decay: Decay
     trainer: TrainerOptions
     wandb: Annotated[WandbOptions, Role.RECORD]
     augment: AugmentOptions
-    epochs: Annotated[NonNegative | None, Role.EXTENT]
-    passes: Annotated[NonNegative | None, Role.EXTENT]
-    grad_evals: Annotated[NonNegative | None, Role.EXTENT]
-    seconds: Annotated[NonNegative | None, Role.EXTENT] = None
+    epochs: Annotated[NonNegative | None, Role.RESUMABLE]
+    passes: Annotated[NonNegative | None, Role.RESUMABLE]
+    grad_evals: Annotated[NonNegative | None, Role.RESUMABLE]
+    seconds: Annotated[NonNegative | None, Role.RESUMABLE] = None
     log_every: Annotated[Positive | None, Role.RECORD]
     checkpoint_seconds: Annotated[NonNegative, Role.RECORD]
     seed: Annotated[Whole, Field(lt=2**63)]
-    data_dir: Annotated[UserPath, Role.PLACE]
+    data_dir: Annotated[UserPath, Role.PATH]
     output_dir: Annotated[UserPath, Role.RECORD]
     chunk_size: Count | None
     threads: Annotated[Annotated[Count, Field(le=1024)] | None, Role.RECORD]
     diagnose: Annotated[Literal[False, "gradient", "estimator"], Role.RECORD]
     check: Annotated[bool | Literal["auto"], Role.RECORD]
     minimum: Annotated[bool | Literal["auto"], Role.RECORD] = "auto"
-    stop_at: Annotated[dict[Metric, NonNegative], Role.EXTENT]
+    stop_at: Annotated[dict[Metric, NonNegative], Role.RESUMABLE]
     parallel: Literal["auto", "gradients", "operators"]
     reuse_outdated: Annotated[bool, Role.RECORD] = False
     quiet: bool = False  # no setting: a tuning sweep speaks for its runs
@@ -245,7 +245,7 @@ def to_settings(config: Config, objects: Objects | None = None) -> Settings:
         "config": {key: value for key, value in config.items() if key != "resume"},
         "objects": dict(objects or {}),
         "dataset": source_of(Target.of("dataset", config, objects)),
-        "optimizer": recipe_of(Target.of("optimizer", config, objects)),
+        "optimizer": optimizer_config_of(Target.of("optimizer", config, objects)),
         "decay": decay_of(Target.of("decay", config, objects), config),
         "wandb": validate(WandbOptions, config["wandb"], "wandb."),
         "augment": validate(AugmentOptions, config["augment"], "augment."),

@@ -47,7 +47,7 @@ _APPLIED_BY_THE_MODULE = {
 """Lightning would refuse these under manual optimization, or apply them to many steps at once."""
 
 
-class Fit:
+class RunBuilder:
     """Creating it checks the model and the hardware, and writes nothing."""
 
     def __init__(

@@ -56,8 +56,8 @@ class FileSource(ClassificationSource):
         encoding: the code page of a text that is neither UTF-8 nor UTF-16. It is never guessed.
     """
 
-    path: Annotated[UserPath, Role.PLACE]
-    test_path: Annotated[UserPath | None, Role.PLACE] = None
+    path: Annotated[UserPath, Role.PATH]
+    test_path: Annotated[UserPath | None, Role.PATH] = None
     test_fraction: Proportion = 0.2
     task: Task = "auto"
     equal_rows: Literal["auto", "together", "independent"] = "auto"

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from snvrg.batches.own_loss import StandInTrainer
-from snvrg.errors import UserError, told
+from snvrg.errors import UserError, describe_error
 from snvrg.runs.checkpoint import weights_sha256
 from snvrg.training.checks.probe import Probe, same
 
@@ -72,8 +72,8 @@ def _call(probe: Probe, name: str, epochs: range) -> None:
                 StandInTrainer(current_epoch=epoch).hook(probe.model, name, *arguments)
     except Exception as error:
         raise UserError(
-            f"The {name} of {probe.model_title} fails: {told(error)}. If training does not need "
-            f"it, write `{name} = None` in a subclass."
+            f"The {name} of {probe.model_title} fails: {describe_error(error)}. If training "
+            f"does not need it, write `{name} = None` in a subclass."
         ) from error
 
 

@@ -4,7 +4,7 @@ import torch
 
 from snvrg.compat import tensor_float_32
 from snvrg.data.samples import WHERE_TARGETS_ARE
-from snvrg.errors import UserError, told
+from snvrg.errors import UserError, describe_error
 from snvrg.optim.isolation import evaluation_mode
 from snvrg.training.checks.probe import Probe
 from snvrg.training.checks.survey import Survey
@@ -30,7 +30,8 @@ def check_loss(probe: Probe, on: str) -> None:
     except Exception as error:
         hint = "" if pipeline.description.has_targets else f" {_NO_TARGETS}"
         raise UserError(
-            f"{title} does not work with {probe.model_title} on {on}: {told(error)}.{hint}"
+            f"{title} does not work with {probe.model_title} on {on}: "
+            f"{describe_error(error)}.{hint}"
         ) from error
     if not has_gradient:
         raise UserError(
@@ -58,7 +59,7 @@ def define_objective(
             data.surveys[problem] = survey.findings()
     found = data.surveys[problem]
     pipeline.weights = found.weights
-    probe.settle(weighted=found.weighted, batch_dependent=found.batch_dependent)
+    probe.update_description(weighted=found.weighted, batch_dependent=found.batch_dependent)
     if not found.batch_dependent:
         return
     if not (cause := _why_not_fixed(settings, batch_size)):

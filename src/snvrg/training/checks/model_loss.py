@@ -9,7 +9,7 @@ from torch import nn
 
 from snvrg.batches.own_loss import METHODS, StandInTrainer, shadowing
 from snvrg.data.samples import target_key
-from snvrg.errors import UserError, told
+from snvrg.errors import UserError, describe_error
 from snvrg.models.losses import NoLoss
 from snvrg.optim.isolation import evaluation_mode
 from snvrg.runs.checkpoint import weights_sha256
@@ -39,7 +39,7 @@ def check_own_loss(probe: Probe) -> None:
     _find_the_call(probe, method)
     if method:
         _refuse_a_schedule(probe, method)
-    probe.settle_own(has_penalty=_calls_penalty(probe))
+    probe.update_own_loss(has_penalty=_calls_penalty(probe))
     with evaluation_mode(model):
         _check_measuring(probe)
         find_predictions(probe, has_own_forward=method is not None)
@@ -47,19 +47,23 @@ def check_own_loss(probe: Probe) -> None:
 
 def _find_the_call(probe: Probe, method: str | None) -> None:
     model, title = probe.model, probe.model_title
-    probe.settle_own(how="whole")  # so that batches stay whole
+    probe.update_own_loss(how="whole")  # so that batches stay whole
     ways = [{"own_loss": {"how": how}} for how in ([method] if method else _ways(probe))]
     try:
         probe.first_that_works(ways, lambda: probe.pipeline.evaluate(model, probe.samples(FEW)))
     except Exception as error:
         if not method:
-            message = f"{title} gives no loss, which {probe.loss_title} needs: {told(error)}."
+            message = (
+                f"{title} gives no loss, which {probe.loss_title} needs: {describe_error(error)}."
+            )
             if isinstance(error, NoLoss | TypeError):
                 message += " Its forward gets the whole sample, which must include any labels."
             raise UserError(message) from error
         hooks = " or ".join(name for name in BUILDING if defines(model, name))
         advice = f"A run does not call its {hooks}: build it in __init__." if hooks else _INSTEAD
-        raise UserError(f"The {method} of {title} fails: {told(error)}. {advice}") from error
+        raise UserError(
+            f"The {method} of {title} fails: {describe_error(error)}. {advice}"
+        ) from error
 
 
 def _ways(probe: Probe) -> Iterator[str]:
@@ -110,7 +114,8 @@ def _check_measuring(probe: Probe) -> None:
             changed = weights_sha256(model.state_dict()) != before
     except Exception as error:
         raise UserError(
-            f"{title} gives no loss in evaluation mode, in which it is measured: {told(error)}."
+            f"{title} gives no loss in evaluation mode, in which it is measured: "
+            f"{describe_error(error)}."
         ) from error
     if changed:
         raise UserError(

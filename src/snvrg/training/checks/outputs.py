@@ -9,7 +9,7 @@ from torch import Tensor
 
 from snvrg.batches.intercepting import Arguments, Function, Intercepting, named
 from snvrg.data.samples import WHERE_TARGETS_ARE
-from snvrg.errors import UserError, told
+from snvrg.errors import UserError, describe_error
 from snvrg.models.losses import SKIPPED, class_axis, logits_in
 from snvrg.optim.isolation import evaluation_mode
 from snvrg.runs.model import misfit
@@ -27,7 +27,7 @@ def check_outputs(probe: Probe) -> None:
     try:
         outputs = probe.first_that_works([{"call": c} for c in calls_for(inputs)], outputs_now)
     except Exception as error:
-        raise _refusal(probe, told(error)) from error
+        raise _refusal(probe, describe_error(error)) from error
     if pipeline.known_loss:
         check_labels(probe)
         if not isinstance(outputs, Tensor):
@@ -92,8 +92,8 @@ def settle_predictions(
             scores = logits.shape[axis]
             fit = scores == classes or (spare and scores > classes)
             fit |= scores < classes == probe.pipeline.description.skipped + 1  # as 255 often is
-            probe.settle(class_axis=axis)
-    probe.settle(predicts_targets=fit)
+            probe.update_description(class_axis=axis)
+    probe.update_description(predicts_targets=fit)
     return fit
 
 
@@ -132,4 +132,4 @@ class ClassLosses(Intercepting):
 
     def settle_skipped(self, probe: Probe) -> None:
         if len(skipped := {label for _, _, label in self.calls}) == 1:
-            probe.settle(skipped=skipped.pop())
+            probe.update_description(skipped=skipped.pop())

@@ -26,7 +26,7 @@ def find_predictions(probe: Probe, has_own_forward: bool) -> None:
         predicts_targets = False
     else:
         predicts_targets = _are_predictions(probe, scores, logits is not None, seen)
-    probe.settle(predicts_targets=predicts_targets)
+    probe.update_description(predicts_targets=predicts_targets)
 
 
 def _are_predictions(probe: Probe, scores: Tensor, come_with_loss: bool, seen: ClassLosses) -> bool:
@@ -43,7 +43,7 @@ def _are_predictions(probe: Probe, scores: Tensor, come_with_loss: bool, seen: C
         _find_the_shift(probe)
     if not seen.calls or any(_is_of(probe, scores, *call) for call in seen.calls):
         return True
-    probe.settle_own(skipped=SKIPPED)
+    probe.update_own_loss(skipped=SKIPPED)
     return False
 
 
@@ -59,15 +59,15 @@ def _outputs_without_targets(
         keys: list[Any] = [None, 0] if targets is None else [target_key(whole)]
         ways += [(None, (key, tuple(getattr(targets, "shape", ())[1:]))) for key in keys]
     for how, blank in ways:
-        probe.settle(call=how)
-        probe.settle_own(blank=blank)
+        probe.update_description(call=how)
+        probe.update_own_loss(blank=blank)
         with suppress(Exception), probe.rewinding(), probe.trying():
             inputs = inputs_and_targets(probe.whole())[0]
             found: Any = logits_in(probe.pipeline.outputs(probe.model, inputs))
             if len(found) == FEW and (logits is None or same(logits, found)):
                 return found
-    probe.settle(call=None)
-    probe.settle_own(blank=None)
+    probe.update_description(call=None)
+    probe.update_own_loss(blank=None)
     return None
 
 
@@ -93,9 +93,9 @@ def _find_the_shift(probe: Probe) -> None:
     other[:, 0] = 0
     if same(probe.own_loss(ones)[0], probe.own_loss(other)[0]):
         if own.how == "labels" and _are_next_tokens(targets, inputs):
-            probe.settle_own(how="next_labels")
+            probe.update_own_loss(how="next_labels")
         else:
-            probe.settle_own(shifted=True)
+            probe.update_own_loss(shifted=True)
 
 
 def _are_next_tokens(targets: Tensor, inputs: Any) -> bool:
@@ -110,7 +110,7 @@ def _are_next_tokens(targets: Tensor, inputs: Any) -> bool:
 
 def _is_of(probe: Probe, scores: Tensor, theirs: Tensor, labels: Tensor, skipped: int) -> bool:
     """Whether that loss of classes was taken of the scores that an error rate would count."""
-    probe.settle_own(skipped=skipped)
+    probe.update_own_loss(skipped=skipped)
     own, axis = probe.pipeline.own_loss, probe.pipeline.description.class_axis
     if own is None or own.how == "next_labels":
         return True

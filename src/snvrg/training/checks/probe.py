@@ -51,11 +51,11 @@ class Probe(Parts):
     def rewinding(self) -> rewinding_randomness:
         return rewinding_randomness(self.model.parameters())
 
-    def settle(self, **facts: Any) -> None:
+    def update_description(self, **facts: Any) -> None:
         self.pipeline.description = replace(self.pipeline.description, **facts)
 
-    def settle_own(self, **facts: Any) -> None:
-        self.settle(own_loss={**(self.pipeline.description.own_loss or {}), **facts})
+    def update_own_loss(self, **facts: Any) -> None:
+        self.update_description(own_loss={**(self.pipeline.description.own_loss or {}), **facts})
 
     def whole(self) -> Any:
         """A few samples, as a model with its own loss gets them."""
@@ -85,7 +85,7 @@ class Probe(Parts):
         for needs_grad in dict.fromkeys((before.needs_grad, True)):
             errors = []
             for way in ways:
-                self.settle(**way, needs_grad=needs_grad)
+                self.update_description(**way, needs_grad=needs_grad)
                 try:
                     with self.trying():
                         return attempt()

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from snvrg.errors import UserError, told
+from snvrg.errors import UserError, describe_error
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.parts import Parts
 from snvrg.optim.conventions import Modes
@@ -43,7 +43,9 @@ class Rehearsal:
                     advice += ", and leave optimizer.nested out"
                 raise UserError(f"{self.title} differentiates the gradient again. {advice}.")
             if self._fails(build, create_graph, gently=True):
-                raise UserError(f"{self.title} fails in its first step: {told(cost)}.") from cost
+                raise UserError(
+                    f"{self.title} fails in its first step: {describe_error(cost)}."
+                ) from cost
         elif nested and (cost > SAMPLES or self._fails(build, closure=False)):
             raise UserError(
                 f"{self.title} needs a closure, to evaluate the loss at points of its own, where "
@@ -77,5 +79,5 @@ class Rehearsal:
             except Exception as error:
                 if is_the_optimizers(error):
                     return error
-                raise UserError(f"The model's gradient fails: {told(error)}.") from error
+                raise UserError(f"The model's gradient fails: {describe_error(error)}.") from error
         return objective.gradient_evaluations

@@ -16,7 +16,7 @@ from snvrg.batches.means import Counting, Rescaling, Site, Weights
 from snvrg.batches.pipeline import Means
 from snvrg.batches.readers import Workers
 from snvrg.data.samples import with_targets
-from snvrg.errors import UserError, told
+from snvrg.errors import UserError, describe_error
 from snvrg.objectives.additivity import (
     FEWEST,
     Counts,
@@ -194,7 +194,7 @@ class Survey:
         except Exception as error:
             raise UserError(
                 f"{probe.loss_title} fails with {probe.model_title} on the {_TITLES[split]} "
-                f"data: {told(error)}."
+                f"data: {describe_error(error)}."
             ) from error
         for part, (loss, counting) in results:
             if self._refuses and not math.isfinite(loss):

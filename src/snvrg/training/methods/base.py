@@ -35,7 +35,7 @@ class Setup:
     objective: Callable[[], Any] | None = None
 
 
-class Recipe(Options):
+class OptimizerConfig(Options):
     """What a file in `conf/optimizer` describes: a `BaseMethod`, once the data's size is known.
 
     Attributes:
@@ -59,7 +59,7 @@ class Recipe(Options):
         """The method, and anything that the user should know about how it was derived."""
 
 
-class BaseMethod(Recipe):
+class BaseMethod(OptimizerConfig):
     """An optimizer's settings.
 
     Attributes:

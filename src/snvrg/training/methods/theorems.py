@@ -9,7 +9,7 @@ from pydantic import model_validator
 from snvrg import theory
 from snvrg.errors import UserError
 from snvrg.options import Positive
-from snvrg.training.methods.base import BaseMethod, Recipe
+from snvrg.training.methods.base import BaseMethod, OptimizerConfig
 from snvrg.training.methods.local_minima import Neon
 from snvrg.training.methods.nested import Nested, Restarted
 
@@ -17,7 +17,7 @@ MAX_BATCH = 10**8
 """Beyond it, even the indices of a batch are a burden."""
 
 
-class Theorem(Recipe):
+class Theorem(OptimizerConfig):
     """The constants are the arguments of `snvrg.theory`. Each theorem needs some of them.
 
     Attributes:

@@ -7,7 +7,7 @@ from pydantic import Field
 from snvrg.components import Target, validate
 from snvrg.errors import UserError, blamed_on
 from snvrg.options import Count, NonNegative, Whole
-from snvrg.training.methods.base import BaseMethod, Recipe, Setup
+from snvrg.training.methods.base import BaseMethod, OptimizerConfig, Setup
 from snvrg.training.methods.baselines import Minibatch
 from snvrg.training.methods.beyond import Wrapped
 
@@ -22,9 +22,9 @@ REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
 """For the parameters that an optimizer refuses, as Muon does all but matrices."""
 
 
-def recipe_of(target: Target) -> Recipe:
-    if target.is_a(Recipe):
-        return target.validated(Recipe)
+def optimizer_config_of(target: Target) -> OptimizerConfig:
+    if target.is_a(OptimizerConfig):
+        return target.validated(OptimizerConfig)
     ours = target.take(_OURS, share=("batch_size", "reshuffle", "create_graph"))
     target.check_keys(also=_OURS, hidden=list(target.parameters)[:1])
     nested, lr = ours.pop("nested", None), target.arguments.get("lr")
