@@ -120,7 +120,6 @@ class Checks:
         loop = partial(textbook.seconds, self.data.input_shape, steps, device="cuda")
         contestants: dict[str, Callable[[], float]] = {
             "train.py": lambda: self.train()["train_seconds"],
-            "parallel=operators": lambda: self.train("parallel=operators")["train_seconds"],
             "textbook loop": lambda: loop(textbook.loader_of(split, steps, workers=4)),
             "textbook loop, data on the GPU": lambda: loop(
                 (images[each], labels[each]) for each in on_the_gpu

@@ -15,9 +15,8 @@ from torch.utils.data import TensorDataset
 from snvrg import compare, minimize
 from snvrg.errors import UserError
 from snvrg.estimators import LogisticRegression
-from snvrg.objectives.graphed import Graphed
 
-from helpers import train, weights_of, write_cifar10
+from helpers import train
 
 X = torch.randn(120, 4, generator=torch.Generator().manual_seed(0))
 Y = (X[:, 0] > 0.5).long()
@@ -159,23 +158,6 @@ def the_callers_switches_and_the_solvers(folder, device):
         torch.set_float32_matmul_precision("highest")
 
 
-def a_graph_takes_the_general_paths_steps(folder, device):
-    if torch.__version__ < "2.11":
-        return
-    lenet = ["dataset=cifar10", f"data_dir={folder}", "optimizer.batch_size=128"]
-    write_cifar10(folder / "cifar-10-batches-bin")
-    cases = [[], ["chunk_size=100"], ["trainer.precision=bf16-mixed"], ["optimizer=adam"], lenet]
-    for number, case in enumerate(cases):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("snvrg.objectives.backend.at_both_points", None)  # the general path
-            train(folder / f"graph{number}", *case, "trainer.max_steps=40")
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Graphed, "_record", None)
-            train(folder / f"plain{number}", *case, "trainer.max_steps=40", "parallel=operators")
-        graph, plain = (weights_of(folder / f"{kind}{number}") for kind in ("graph", "plain"))
-        torch.testing.assert_close(graph, plain, rtol=1e-5, atol=1e-6, msg=f"{case} {{}}".format)
-
-
 ON_ANY = [a_model_and_a_loss_on_either_device]
 ON_CUDA = [
     *ON_ANY,
@@ -186,7 +168,6 @@ ON_CUDA = [
     measuring_fits_where_training_fits,
     too_large_a_batch_names_the_setting,
     the_callers_switches_and_the_solvers,
-    a_graph_takes_the_general_paths_steps,
     too_few_scores_or_tokens,
     nan_in_binary_cross_entropy,
 ]

@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from snvrg.errors import UnsupportedVersion
 
 TORCH_NAMES = (
-    *(f"_foreach_{name}" for name in ("add", "add_", "mul", "mul_", "norm", "sub")),
+    *(f"_foreach_{name}" for name in ("add", "add_", "mul_", "norm", "sub")),
     "Tensor._version",
     "autograd.Variable._execution_engine.queue_callback",
 )

@@ -138,13 +138,9 @@ class ArrayReader(Reader):
     def move_to(self, device: torch.device) -> None:
         self._inputs, self._targets = self._inputs.to(device), self._targets.to(device)
 
-    @property
-    def is_on_a_gpu(self) -> bool:
-        return self._inputs.is_cuda
-
     def read(self, indices: Tensor, step: int = 0) -> Any:
         inputs, targets = self._inputs, self._targets
-        if len(indices) == len(targets) and indices.is_cpu and bool((indices.diff() == 1).all()):
+        if len(indices) == len(targets) and bool((indices.diff() == 1).all()):
             return inputs, targets  # a full gradient needs no gathering
         indices = send(indices, inputs.device)
         return inputs.index_select(0, indices), targets.index_select(0, indices)

@@ -27,7 +27,6 @@ from snvrg.training.checks.loss import check_loss, define_objective
 from snvrg.training.checks.model_loss import check_own_loss, lightning_method
 from snvrg.training.checks.outputs import check_labels, check_outputs
 from snvrg.training.checks.probe import Probe
-from snvrg.training.launch import cluster
 from snvrg.training.settings import Settings
 
 HOST = torch.device("cpu")
@@ -142,11 +141,8 @@ def spare_parts(settings: Settings, parts: Parts) -> Parts:
 
 
 def uses_parallel_gradients(settings: Settings, parts: CheckedParts) -> bool:
-    """In threads on a CPU, and in a CUDA graph on an NVIDIA GPU."""
-    if settings.parallel == "operators" or not parts.pure:
+    if settings.parallel == "operators" or parts.pipeline.device != HOST or not parts.pure:
         return False
-    if parts.pipeline.device != HOST:
-        return cluster.world_size() == 1
     return settings.parallel == "gradients" or gains_from_parallel_gradients(parts)
 
 

@@ -25,7 +25,7 @@ class TrainingData(NestedDataModule):
     def __init__(self, module: TrainingModule, packs: bool) -> None:
         readers, sampler = module.parts.readers, module.sampler
         self._module, self._packs = module, packs
-        self._reads = sampler is not None and not (packs and module.gathers_samples)
+        self._reads = sampler is not None and not (packs and module.workers)
         workers: dict[str, Any] = {"num_workers": readers.num_workers, "persistent_workers": True}
         super().__init__(
             readers.training if self._reads else _Indices(readers.training),

@@ -16,7 +16,6 @@ from snvrg.errors import UserError, describe_error
 from snvrg.lightning.loader import Packing, Step
 from snvrg.models.linear import linear_layer
 from snvrg.objectives.backend import chunks_of
-from snvrg.objectives.graphed import Graphed
 from snvrg.objectives.sharded import share_of
 from snvrg.objectives.threaded import Threaded, has_hooks
 from snvrg.optim.conventions import Modes, innermost
@@ -40,7 +39,7 @@ class TrainingModule(RunModule):
     the weights, the optimizer's state and the counters are all that a resume needs.
 
     Args:
-        gathers_samples: whether a fast path may gather each batch from memory, by its indices.
+        workers: the threads of the fast path, which gathers each batch from memory by its indices.
     """
 
     def __init__(
@@ -49,19 +48,18 @@ class TrainingModule(RunModule):
         method: BaseMethod,
         parts: CheckedParts,
         workers: Workers | None,
-        gathers_samples: bool,
     ) -> None:
         built = parts.model, parts.pipeline
         super().__init__(settings.config, parts.pipeline.description.plain(), built)
         self.settings, self.method, self.parts = settings, method, parts
-        self.workers, self.gathers_samples = workers, gathers_samples
+        self.workers = workers
         self.stop_requested: Callable[[], bool] = lambda: False
         size, solves = parts.data.size, method.is_a_solver
         self.objective = parts.objective(settings.chunk_size, self._load)
         self.objective.create_graph = method.differentiates_gradients
         self.sampler = method.sampler(size, settings.seed)
         # Only a user's optimizer can draw from the global generators when the model does not.
-        self._needs_seeds = not solves and not (gathers_samples and method.is_ours)
+        self._needs_seeds = not solves and not (workers and method.is_ours)
         # Lightning's logging and its count of the steps take time. Only a user's parts read them.
         self._has_readers = bool(settings.trainer.callbacks or settings.trainer.logger)
         self.measurer = Measurer(settings, parts, method.reported_decay(), workers or Workers(1))
@@ -216,14 +214,10 @@ class TrainingModule(RunModule):
         return self.parts.batch(indices, self.progress.step)
 
     def _nested_stepper(self, optimizer: Any) -> Stepper:
-        if not self.gathers_samples or has_hooks(self.model):  # an optimizer may have added some
-            return self.stepper
-        if self.workers:
+        if self.workers and not has_hooks(self.model):  # an optimizer may have added some
             threaded = Threaded(self.parts, self.settings.chunk_size, self.workers)
             self.objective.backend = threaded
             self.measurer.forward = threaded.evaluator.forward
-        elif Graphed.suits(self.parts):
-            self.objective.backend = Graphed(self.parts)
         return self.stepper
 
     def _nested_position(self) -> int:

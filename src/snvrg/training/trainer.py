@@ -77,18 +77,17 @@ class RunBuilder:
         self._loggers = user_callbacks.loggers(settings.trainer.logger, settings.folder)
         self._avoids_onednn = self.accelerator == "cpu" and parts.hazards.narrow_convolution
         threads = settings.threads or torch.get_num_threads()
-        side_by_side = (
+        parallel = (
             not (method.is_a_solver or method.differentiates_gradients)
             and not any(map(user_callbacks.freezes_layers, self._callbacks))
             and uses_parallel_gradients(settings, parts)
         )
-        parallel = side_by_side and self.accelerator == "cpu"
         observed = any(map(user_callbacks.observes_batches, self._callbacks))
         # Ranks agree on the time only between batches, and the step size may follow from it.
         is_timed_together = settings.unit == "seconds" and cluster.world_size() > 1
         self._packs = not (observed or settings.trainer.profiler or is_timed_together)
         self._module = TrainingModule(
-            settings, method, parts, Workers(threads) if parallel else None, side_by_side
+            settings, method, parts, Workers(threads) if parallel else None
         )
         self._examine(method)
         self._warn_of_the_model()
