@@ -89,7 +89,7 @@ class NestedModuleBase(Base):
         if self._nested_loader is not None:
             self._nested_seed(self._nested_loader.seed)
         wrapper: Any = self.optimizers()  # Lightning's, which counts the step
-        with self._nested_supply(stepper, step):
+        with self._nested_supply(stepper, step, again=not stepper.evaluates_once):
             loss = stepper.step(step.indices, wrapper.step)
         self._step_schedulers()
         if compat.logs_now(self.trainer):
@@ -193,12 +193,12 @@ class NestedModuleBase(Base):
         size = self._nested_package().utilities.data.extract_batch_size(batch)
         return Step(self._nested_position(), torch.arange(size), batch)
 
-    def _nested_supply(self, stepper: Stepper, step: Step) -> Any:
+    def _nested_supply(self, stepper: Stepper, step: Step, again: bool) -> Any:
         """A context in which the objective takes its chunks from that step."""
         if stepper.draws_batches:
             return nullcontext()
         rest = map(partial(compat.transfer, self), step.rest)
-        return stepper.objective.backend.supplied(step.batch, rest, not stepper.evaluates_once)
+        return stepper.objective.backend.supplied(step.batch, rest, again)
 
     def _nested_seed(self, seed: int) -> None:
         """Dropout and the like follow from the step, so a resume needs no generator's state."""

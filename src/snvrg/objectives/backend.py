@@ -86,7 +86,10 @@ class Backend:
 
     @contextmanager
     def supplied(self, first: Any, rest: Iterator[Any], again: bool) -> Iterator[None]:
-        """Take the step's chunks from a loader. With `again`, it may be evaluated many times."""
+        """Take the step's chunks from a loader.
+
+        With `again` the first is kept for further evaluations, which otherwise load it anew.
+        """
         self._first, self._rest, self._again = first, rest, again
         try:
             yield
@@ -105,7 +108,10 @@ class Backend:
         if self._first is None:
             return map(self._load, chunks)
         rest, self._rest = self._rest or map(self._load, chunks[1:]), None
-        return chain([self._spare(self._first) if self._again else self._first], rest)
+        if self._again:
+            return chain([self._spare(self._first)], rest)
+        first, self._first = self._first, None
+        return chain([first], rest)
 
     def _spare(self, batch: Any) -> Any:
         return copied(batch) if self._may_write else batch

@@ -19,6 +19,9 @@ from snvrg.objectives.backend import chunks_of
 from snvrg.objectives.sharded import share_of
 from snvrg.objectives.threaded import Threaded, has_hooks
 from snvrg.optim.conventions import Modes, innermost
+from snvrg.optim.isolation import seed_generators
+from snvrg.optim.randomness import Purpose, derived_seed
+from snvrg.optim.ranks import own_rank
 from snvrg.optim.stepping import Stepper, stepper_for
 from snvrg.runs.run_module import RunModule
 from snvrg.training.budget import Budget, Progress
@@ -62,6 +65,7 @@ class TrainingModule(RunModule):
         self._needs_seeds = not solves and not (workers and method.is_ours)
         # Lightning's logging and its count of the steps take time. Only a user's parts read them.
         self._has_readers = bool(settings.trainer.callbacks or settings.trainer.logger)
+        self._has_loaded = False
         self.measurer = Measurer(settings, parts, method.reported_decay(), workers or Workers(1))
         self.row: dict[str, Any] = {}
         is_linear = (workers or solves) and linear_layer(self.model)
@@ -118,33 +122,33 @@ class TrainingModule(RunModule):
         self._nested_ready()
         budget, progress = self.budget, self.progress
         is_packed = self._nested_loader and self._nested_loader.packing
-        first, *others = batch if is_packed else [self._nested_step(batch)]
+        steps = batch if is_packed else [self._nested_step(batch)]
+        seeds = [self._seed_of(step.number) for step in steps]  # in a row, they take half as long
         intervals, enough = budget.intervals, progress.grad_evals + 2 * self.packing.samples
         alone = self.trainer.world_size == 1  # ranks can only stop together, between batches
         wrapper = self.optimizers()
-        loss = self.take_step(first, wrapper)
-        for step in others:
+        loss = self.take_step(steps[0], seeds[0], wrapper)
+        for step, seed in zip(steps[1:], seeds[1:], strict=True):
             due = self.outcome or budget.intervals > intervals or progress.grad_evals >= enough
             if due or (alone and self.stop_requested()):
                 break
-            loss = self.take_step(step, wrapper if self._has_readers else None)
+            loss = self.take_step(step, seed, wrapper if self._has_readers else None)
         return loss
 
     def take_next_step(self) -> Tensor:
         """Without the loader, for a look ahead."""
         number = self.progress.step
         indices = self.sampler.batch(number) if self.sampler else [number]
-        return self.take_step(Step(number, torch.as_tensor(indices)))
+        return self.take_step(Step(number, torch.as_tensor(indices)), self._seed_of(number))
 
-    def take_step(self, step: Step, wrapper: Any = None) -> Tensor:
+    def take_step(self, step: Step, seed: int | None, wrapper: Any = None) -> Tensor:
         """Lightning sees only a step through its `wrapper`."""
         self.decay()
         self.method.adjust(self.optimizer, self.budget.fraction)
-        if self._needs_seeds:
-            self._nested_seed(self.settings.seed)
-        is_read = isinstance(step.batch, tuple)  # and not just its indices
+        if seed is not None:
+            seed_generators(seed, self.device)
         try:
-            with self._nested_supply(self.stepper, step) if is_read else nullcontext():
+            with self._supplying(step):
                 loss = self.stepper.step(step.indices, wrapper and wrapper.step)
         except torch.cuda.OutOfMemoryError as error:
             raise self._out_of_memory(step.indices) from error
@@ -210,7 +214,21 @@ class TrainingModule(RunModule):
             f"samples at once. {advice}"
         )
 
+    def _seed_of(self, step: int) -> int | None:
+        """For the model's random numbers, such as dropout's."""
+        if not self._needs_seeds:
+            return None
+        return derived_seed(self.settings.seed, Purpose.MODEL, step, own_rank())
+
+    def _supplying(self, step: Step) -> Any:
+        """A spare copy of the batch takes time, so it waits until a step has had to load again."""
+        if not isinstance(step.batch, tuple):  # but just its indices
+            return nullcontext()
+        again = self._has_readers or self._has_loaded  # a callback may have changed the batch
+        return self._nested_supply(self.stepper, step, again and not self.stepper.evaluates_once)
+
     def _load(self, indices: Tensor) -> Batch:
+        self._has_loaded = True
         return self.parts.batch(indices, self.progress.step)
 
     def _nested_stepper(self, optimizer: Any) -> Stepper:
