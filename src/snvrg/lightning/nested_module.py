@@ -79,8 +79,7 @@ class NestedModuleBase(Base):
     def loss(self, batch: Any) -> Tensor:
         """The batch's mean loss. A step calls it for each chunk, at one or at two points.
 
-        It must be a plain mean over the samples. For class weights or a mean over tokens, divide
-        the batch's weighted sum by its size times the whole split's mean weight.
+        It may have class weights, or be a mean over tokens, if a `NestedDataModule` feeds it.
         """
         raise NotImplementedError(f"{type(self).__name__} needs a method loss(self, batch).")
 

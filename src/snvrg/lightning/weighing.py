@@ -1,9 +1,7 @@
 """Gives the loss of a user's `NestedModule` the value that it has on the whole split."""
 
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +12,9 @@ from snvrg.batches.pipeline import AS_WRITTEN, Means
 from snvrg.lightning.loader import InOrder, NestedLoader
 from snvrg.objectives.additivity import FEWEST, Places, Samples, count_in, mean_weights
 from snvrg.objectives.backend import chunks_of
-from snvrg.objectives.parts import pieces_of
+from snvrg.objectives.parts import pieces_of, spread
 from snvrg.objectives.sharded import share_of
-from snvrg.optim.buffers import restoring_buffers
+from snvrg.optim.buffers import restoring_buffers, saved_buffers
 from snvrg.optim.closures import as_reference
 from snvrg.optim.isolation import rewinding_randomness, seed_generators
 
@@ -45,12 +43,15 @@ class Weigher:
     def __call__(self, batch: Any, size: int) -> Tensor:
         if not self.is_weighted and self._watched < self._to_watch:
             self._watched += 1
-            spare, undo = copied(batch), self._undoing()
+            spare, restore_buffers = copied(batch), saved_buffers(self._module)
+            generators = rewinding_randomness(self._module.parameters())
+            generators.note()
             watching = Watching(size, self._earlier)
             loss = self._loss(batch, watching)
             if not watching.is_weighted:
                 return loss
-            undo()
+            generators.rewind()
+            restore_buffers()
             batch, self.is_weighted = spare, True
         if self.is_weighted and self._weights is None:
             with rewinding_randomness(self._module.parameters()):
@@ -62,27 +63,12 @@ class Weigher:
         with means:
             return self._module.loss(batch)
 
-    def _undoing(self) -> Callable[[], None]:
-        """What puts the buffers and the generators back to where they are now."""
-        generators = rewinding_randomness(self._module.parameters())
-        generators.note()
-        buffers = {name: buffer.clone() for name, buffer in self._module.named_buffers()}
-
-        def undo() -> None:
-            generators.rewind()
-            for name, buffer in self._module.named_buffers():
-                if name in buffers and buffer.shape == buffers[name].shape:
-                    buffer.detach().copy_(buffers[name])
-
-        return undo
-
     def _survey(self) -> Weights:
         reader, batches = self.loader.dataset, self.loader.batch_sampler
         first = share_of(torch.as_tensor(batches.sampler.batch(0)))
         at_once = max(FEWEST, len(chunks_of(first, batches.chunk_size)[0]))
         seed_generators(0, self._module.device)
-        spread = np.linspace(0, len(reader) - 1, at_once).round().astype(int).tolist()
-        samples = Samples(self._module, reader, spread, self._evaluate)
+        samples = Samples(self._module, reader, spread(len(reader), at_once), self._evaluate)
         samples.additive_counts()
 
         def evaluate(indices: Places, means: Means) -> float:

@@ -7,6 +7,7 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,6 +17,11 @@ from snvrg.data.dataset import Dataset
 from snvrg.objectives.backend import Backend
 from snvrg.objectives.objective import Objective
 from snvrg.optim.isolation import rewinding_randomness, seed_generators
+
+
+def spread(size: int, count: int) -> list[int]:
+    """So many evenly spaced samples, since the data may be sorted by class."""
+    return np.linspace(0, size - 1, count).round().astype(int).tolist()
 
 
 def pieces_of(part: range, most: int | None) -> list[range]:

@@ -5,7 +5,6 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,7 +13,7 @@ from snvrg.batches.own_loss import StandInTrainer
 from snvrg.batches.pipeline import Batch
 from snvrg.data.samples import inputs_and_targets, with_targets
 from snvrg.models import losses
-from snvrg.objectives.parts import Parts
+from snvrg.objectives.parts import Parts, spread
 from snvrg.optim.buffers import restoring_buffers
 from snvrg.optim.isolation import rewinding_randomness
 
@@ -34,12 +33,8 @@ class Probe(Parts):
     def has_our_loss(self) -> bool:
         return type(self.pipeline.known_loss).__module__ == losses.__name__
 
-    def spread(self, count: int) -> list[int]:
-        """Evenly spaced samples, since the data may be sorted by class."""
-        return np.linspace(0, len(self.data.train) - 1, count).round().astype(int).tolist()
-
     def samples(self, count: int) -> Batch:
-        return self.batch(torch.tensor(self.spread(count)))
+        return self.batch(torch.tensor(spread(len(self.data.train), count)))
 
     @contextmanager
     def trying(self) -> Iterator[None]:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import nn
 from torch.utils.data import Subset
@@ -25,6 +24,7 @@ from snvrg.objectives.additivity import (
     mean_weights,
     without_guards,
 )
+from snvrg.objectives.parts import spread
 from snvrg.optim.isolation import evaluation_mode, moved_to, seed_generators
 from snvrg.optim.vectors import Vector
 from snvrg.training.checks.probe import FEW, Probe
@@ -136,8 +136,7 @@ class Survey:
     def _spread(self, split: str, most: int | None = None) -> list[int]:
         """Evenly spaced samples: by default as many as are measured at once."""
         size = len(self._probe.readers.splits[split])
-        count = min(size, most or self._at_once)
-        return np.linspace(0, size - 1, count).round().astype(int).tolist()
+        return spread(size, min(size, most or self._at_once))
 
     @property
     def _at_once(self) -> int:
@@ -242,10 +241,10 @@ class Survey:
         probe, description = self._probe, self._probe.pipeline.description
         if probe.has_our_loss or not (description.classes and description.predicts_targets):
             return False
-        labels = np.unique(np.linspace(0, description.classes - 1, MOST_CLASSES).round())
+        labels = sorted(set(spread(description.classes, MOST_CLASSES)))
         zeros: Vector = {p: p.new_zeros(()).expand_as(p) for p in probe.model.parameters()}
         with moved_to(zeros), suppress(Exception):  # it may need several classes in a batch
-            first, *others = (self._loss_with_label(int(label)) for label in labels)
+            first, *others = (self._loss_with_label(label) for label in labels)
             return not all(torch.allclose(first, each, equal_nan=True) for each in others)
         return False
 
