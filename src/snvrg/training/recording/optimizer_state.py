@@ -15,6 +15,17 @@ _NUMBERS = (bool, int, float)
 _ABSENT = object()
 
 
+def state_bytes(optimizer: Any) -> int:
+    """The memory of the tensors that it keeps beside the weights. Views of one count once."""
+    try:
+        state = optimizer.state_dict()
+    except Exception:  # a user's optimizer need not have one
+        state = None
+    attributes = [vars(part) for _, part in optimizers_in(optimizer)]
+    kept = _Tensors(optimizer).besides_weights([state, attributes])
+    return sum({_memory(each): each.untyped_storage().nbytes() for each in kept}.values())
+
+
 def attributes_of(optimizer: Any) -> dict[str, Any]:
     """Those that are numbers, such as a count of steps, and those that hold tensors."""
     found: dict[str, Any] = {}

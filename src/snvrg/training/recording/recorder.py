@@ -1,21 +1,16 @@
 """Keeps a run's record: its rows, its checkpoint, its summary and its W&B run."""
 
-import platform
 import secrets
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
-from importlib.metadata import version
 from typing import Any
 
 import pytorch_lightning as pl
 
-import snvrg
 from snvrg import environment
 from snvrg.compat import resume_progress
-from snvrg.data.description import record_of
 from snvrg.errors import UserError, first_line, warn
 from snvrg.lightning.hooks import Hooks
-from snvrg.masking import masked
 from snvrg.runs import checkpoint
 from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import (
@@ -28,9 +23,8 @@ from snvrg.runs.folder import (
 )
 from snvrg.runs.migrations import FORMAT_VERSION, with_format
 from snvrg.training.loop import TrainingModule
-from snvrg.training.overruling import overrules_decay
 from snvrg.training.recording import optimizer_state
-from snvrg.training.recording.one_class import only_prediction
+from snvrg.training.recording.summary import record_of_data, summary_of
 from snvrg.training.recording.tracking import Tracker
 from snvrg.training.recording.wandb_client import agent_run
 from snvrg.training.resume import UNSAVED
@@ -112,7 +106,7 @@ class Recorder:
             self._wandb_id = agent[1]
         if self._folder:
             self._folder.write_config(module.config)
-            self._folder.write_data(self._record_of_data())
+            self._folder.write_data(record_of_data(module))
             with writing(self._folder.summary):
                 self._folder.summary.unlink(missing_ok=True)
             if resumed:
@@ -170,27 +164,13 @@ class Recorder:
 
     def close(self, row: dict[str, Any], status: str, extras: dict[str, Any]) -> dict[str, Any]:
         """Write the summary. A `row` that was never added closes metrics.csv until a resume."""
-        module = self._module
-        summary = {
-            **row,
-            "status": status,
-            **extras,
-            **({} if self._resumable else {"resumable": False}),
-            **({"overrules_decay": True} if overrules_decay(module) else {}),
-            "weights_sha256": checkpoint.weights_sha256(module.model.state_dict()),
-            "data_fingerprint": self._fingerprint,
-            "train_size": module.progress.size,
-            "class_names": module.parts.data.class_names or None,
-            "data": self._record_of_data(),
-            "minimum": module.parts.minimum and module.parts.minimum.value,
-            **self._about_the_loss(),
-            **self._about_the_result(status),
-            "warnings": list(self._warnings),
-            "device": module.device.type,
-            "wandb_id": self._wandb_id,
-            "versions": _versions(),
-            "format_version": FORMAT_VERSION,
-        }
+        for_a_verdict = self._folder is not None and not self._is_a_trial
+        summary = summary_of(self._module, row, status, extras, for_a_verdict)
+        summary["data_fingerprint"] = self._fingerprint
+        summary["warnings"] = list(self._warnings)
+        summary["wandb_id"] = self._wandb_id
+        if not self._resumable:
+            summary["resumable"] = False
         if self._folder:
             if row is not self.last_row:
                 kept = self._csv
@@ -204,27 +184,6 @@ class Recorder:
             drawn.result()
         return summary
 
-    def _about_the_loss(self) -> dict[str, Any]:
-        """What a report needs to know of `train_loss`, beyond the settings."""
-        module, pipeline = self._module, self._module.pipeline
-        found: dict[str, Any] = {"weight_decay_in_loss": module.method.reported_decay().strength}
-        if pipeline.own_loss:
-            found["own_loss"] = pipeline.own_loss.method
-        if pipeline.description.weighted:
-            found["weighted_loss"] = True
-        if pipeline.description.batch_dependent:
-            found["loss_batch_size"] = module.method.first_batch(module.progress.size)
-        return found
-
-    def _about_the_result(self, status: str) -> dict[str, Any]:
-        """What a verdict says of a run, beyond its metrics."""
-        module = self._module
-        if not self._folder or self._is_a_trial or status not in ("finished", "converged"):
-            return {}
-        # About as many at once as a step has, so that they fit.
-        batch_size = module.method.first_batch(module.progress.size)
-        return only_prediction(module.parts, min(batch_size, module.settings.chunk_size or 64))
-
     @property
     def _is_a_trial(self) -> bool:
         return self._module.config.get("sweep", {}).get("stage") == "tuning"
@@ -234,10 +193,6 @@ class Recorder:
             from snvrg.runs.curves import draw_curves
 
             draw_curves(folder)
-
-    def _record_of_data(self) -> dict[str, Any]:
-        record = record_of(self._module.parts.data, self._module.pipeline.description)
-        return record | {"warnings": list(map(masked, record["warnings"]))}
 
     @property
     def _callbacks(self) -> list[pl.Callback]:
@@ -300,9 +255,3 @@ class Recorder:
                     "be resumed only with new trainer.callbacks."
                 )
         return states
-
-
-def _versions() -> dict[str, str]:
-    packages = ("torch", "pytorch-lightning", "numpy", "hydra-core", "wandb")
-    installed = {name: version(name) for name in packages}
-    return {"snvrg": snvrg.__version__, "python": platform.python_version(), **installed}

@@ -1,0 +1,72 @@
+"""What summary.json says of a run that has ended."""
+
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import snvrg
+from snvrg.data.description import record_of
+from snvrg.masking import masked
+from snvrg.runs.checkpoint import weights_sha256
+from snvrg.runs.migrations import FORMAT_VERSION
+from snvrg.training.loop import TrainingModule
+from snvrg.training.overruling import overrules_decay
+from snvrg.training.recording.one_class import only_prediction
+
+
+def summary_of(
+    module: TrainingModule,
+    row: dict[str, Any],
+    status: str,
+    extras: dict[str, Any],
+    for_a_verdict: bool,
+) -> dict[str, Any]:
+    """Only the first rank of a run that is no trial finds out what is `for_a_verdict`."""
+    has_a_result = for_a_verdict and status in ("finished", "converged")
+    return {
+        **row,
+        "status": status,
+        **extras,
+        **({"overrules_decay": True} if overrules_decay(module) else {}),
+        "weights_sha256": weights_sha256(module.model.state_dict()),
+        "train_size": module.progress.size,
+        "class_names": module.parts.data.class_names or None,
+        "data": record_of_data(module),
+        "minimum": module.parts.minimum and module.parts.minimum.value,
+        **_about_the_loss(module),
+        **(_about_the_result(module) if has_a_result else {}),
+        "device": module.device.type,
+        "versions": _versions(),
+        "format_version": FORMAT_VERSION,
+    }
+
+
+def record_of_data(module: TrainingModule) -> dict[str, Any]:
+    record = record_of(module.parts.data, module.pipeline.description)
+    return record | {"warnings": list(map(masked, record["warnings"]))}
+
+
+def _about_the_loss(module: TrainingModule) -> dict[str, Any]:
+    """What a report needs to know of `train_loss`, beyond the settings."""
+    pipeline = module.pipeline
+    found: dict[str, Any] = {"weight_decay_in_loss": module.method.reported_decay().strength}
+    if pipeline.own_loss:
+        found["own_loss"] = pipeline.own_loss.method
+    if pipeline.description.weighted:
+        found["weighted_loss"] = True
+    if pipeline.description.batch_dependent:
+        found["loss_batch_size"] = module.method.first_batch(module.progress.size)
+    return found
+
+
+def _about_the_result(module: TrainingModule) -> dict[str, Any]:
+    """What a verdict says of a run, beyond its metrics."""
+    # About as many at once as a step has, so that they fit.
+    batch_size = module.method.first_batch(module.progress.size)
+    return only_prediction(module.parts, min(batch_size, module.settings.chunk_size or 64))
+
+
+def _versions() -> dict[str, str]:
+    packages = ("torch", "pytorch-lightning", "numpy", "hydra-core", "wandb")
+    installed = {name: version(name) for name in packages}
+    return {"snvrg": snvrg.__version__, "python": platform.python_version(), **installed}
