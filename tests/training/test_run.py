@@ -86,7 +86,7 @@ def test_the_bare_command_learns_the_digits_quietly(tmp_path, figures):
         "test_loss val_loss"
     )
     assert {key: summary[key] for key in last} == last
-    assert summary["format_version"] == checkpoint_of(folder)["format_version"] == 4
+    assert summary["format_version"] == checkpoint_of(folder)["format_version"] == 5
     assert yaml.safe_load((folder / "config.yaml").read_text())["epochs"] == 30
     assert Image.open(folder / "curves.png").width > 500
     assert len(list(folder.glob("wandb/offline-run-*"))) == 1

@@ -12,7 +12,7 @@ from typing import Any
 from snvrg.components import DEFAULT_LOSS, Config
 from snvrg.errors import UserError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """Of settings, checkpoints and summaries. Raise it only with a migration and a new fixture."""
 
 Stored = dict[str, Any]
@@ -42,6 +42,9 @@ _NEW_KEYS: dict[str, Config] = {
     "snvrg.models.low_rank.LowRank": {"random_start": False},
 }
 """By a section's `_target_`, the keys that its file in `conf/` has gained since any release."""
+
+_NEW_IN_FORMAT_5: Config = {}
+"""Dotted settings, with the values that give the behaviour of before."""
 
 _IMPLIED_UP_TO_FORMAT_3 = {
     "decay": "step",  # where none is chosen
@@ -101,6 +104,8 @@ def migrated_checkpoint(content: Stored, read_record: Callable[[], Stored]) -> A
         _from_format_2(run)
     if version <= 3:
         _from_format_3(run, read_record)
+    if version <= 4:
+        _from_format_4(run)
     run["config"].pop("format_version", None)
     return run
 
@@ -146,6 +151,15 @@ def _from_format_3(run: Stored, read_record: Callable[[], Stored]) -> None:
     origin = {"data": None, "code": {}, "versions": {"snvrg": _UNRECORDED}, "other_settings": False}
     config["provenance"] = [origin | {"before_guesses": {key: dataset.get(key) for key in guesses}}]
     dataset.update(guesses)
+
+
+def _from_format_4(run: Stored) -> None:
+    for key, value in _NEW_IN_FORMAT_5.items():
+        *parents, name = key.split(".")
+        section = run["config"]
+        for parent in parents:
+            section = section.setdefault(parent, {})
+        section.setdefault(name, copy.copy(value))
 
 
 def _with_field_names(value: Any) -> Any:
