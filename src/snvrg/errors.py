@@ -20,6 +20,10 @@ class UserError(Exception):
         return masked(super().__str__())
 
 
+class Damaged(UserError):
+    """A file that snvrg wrote is no longer as it was written."""
+
+
 class UnsupportedVersion(UserError):
     """A library lacks a private name that we use."""
 
