@@ -18,6 +18,7 @@ defaults:
 epochs: null
 passes: null
 grad_evals: null
+tokens: null  # the targets whose gradients were taken
 seconds: null  # of training, without start-up and measuring
 default_budget: [epochs, 60]
 
@@ -29,6 +30,8 @@ reuse_outdated: false  # true: a resume or a repeated sweep goes on although dat
 log_every: null  # in the budget's unit; by default each epoch or pass, or a tenth of the seconds
 checkpoint_seconds: 60
 stop_at: {}  # such as stop_at.train_loss=0.01: finish at the first row that reaches it
+metrics: {}  # your own, such as metrics.f1._target_=torchmetrics.classification.MulticlassF1Score
+measured_samples: auto  # the most of each split; auto: all, unless the budget is under a pass
 check: auto  # the final gradient norm and smallest Hessian eigenvalue; auto: on small problems
 minimum: auto  # log F − F* of a convex problem; auto: of a small one
 diagnose: false  # gradient: log the full gradient's norm; estimator: also the error of v

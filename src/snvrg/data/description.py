@@ -45,6 +45,9 @@ class Description:
         stray_labels: those in the data that are no classes, and that the loss must ignore.
         weighted: whether some samples or classes count for more than others in the loss.
         batch_dependent: whether the loss is no mean over samples, as a contrastive one is not.
+        is_language_model: whether the inputs are tokens, and the targets a sequence of classes.
+        targets_per_sample: about how many labels a sample has, without those of -100.
+        measured_samples: the most that are measured of each split, if not all.
     """
 
     kind: Literal["images", "array", "own"]
@@ -81,6 +84,9 @@ class Description:
     weighted: bool = False
     batch_dependent: bool = False
     pixel_bits: int = 8
+    is_language_model: bool = False
+    targets_per_sample: float = 1.0
+    measured_samples: int | None = None
 
     def plain(self) -> dict[str, Any]:
         """Arrays become tensors, which a checkpoint can hold."""

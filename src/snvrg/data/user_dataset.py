@@ -332,7 +332,28 @@ class UserSource(Source):
             own_batches=train.collate is not None,
             has_targets=has_targets,
             stray_labels=tuple(stray[:1] + stray[1:][-1:]),  # of two, a loss ignores only one
+            **(_about_tokens(inputs, targets) if classes else {}),
         )
+
+
+def _about_tokens(inputs: Any, labels: Any) -> dict[str, Any]:
+    """Fields of `Description`, from a batch."""
+    if isinstance(inputs, Mapping):
+        inputs = list(inputs.values())
+    given = inputs if isinstance(inputs, tuple | list) else [inputs]
+    return {
+        "is_language_model": _are_tokens(labels) and any(map(_are_tokens, given)),
+        "targets_per_sample": max(1, int((labels != -100).sum())) / len(labels),
+    }
+
+
+def _are_tokens(values: Any) -> bool:
+    """Whether a batch has a sequence of whole numbers for each sample."""
+    import torch
+
+    if not isinstance(values, torch.Tensor) or values.is_floating_point():
+        return False
+    return values.dim() == 2 and values.shape[1] > 1
 
 
 def _named_files(target: Target) -> Iterator[Path]:

@@ -1,14 +1,43 @@
-"""A run's CSV files as DataFrames."""
+"""A run's CSV files as DataFrames, and what their columns mean."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
+from snvrg import metrics
 from snvrg.errors import UserError, first_line
+from snvrg.metrics import Metric
 from snvrg.runs.folder import RunFolder
 
 COUNTERS = ("epoch", "step", "grad_evals", "passes", "train_seconds")
+
+
+def metrics_of(folder: RunFolder) -> dict[str, Metric]:
+    """The metrics of which the run has values, or will have, in the order to show them."""
+    record = folder.read_record()
+    error = metrics.RMSE if record.get("task") == "regression" else metrics.ERROR
+    of_weights = metrics.RECOVERY_ERROR, metrics.SUBOPTIMALITY, metrics.GRAD_NORM
+    # Ours need no record: a solver may add one of them, and a copy may lack data.json.
+    ours = metrics.columns_for([error], metrics.HELD_OUT, of_weights)
+    recorded = {each["name"]: Metric(**each) for each in record.get("metrics", ())}
+    if not folder.metrics.exists():
+        return recorded or {"train_loss": ours["train_loss"]}
+    table = read_table(folder.metrics, COUNTERS)
+    known = {name: each for name, each in recorded.items() if name in table}
+    for name, metric in ours.items():
+        if name in table and table[name].notna().any():
+            known.setdefault(name, metric)
+    return known
+
+
+def default_metric_of(folder: RunFolder) -> str:
+    """What `sweep.select_by=auto` means for this run. Without validation data it has no values."""
+    recorded = folder.read_record().get("default_metric")
+    if recorded:
+        return str(recorded)
+    weighted = (folder.read_summary() or {}).get("weighted_loss", False)
+    return metrics.default_metric(metrics_of(folder), weighted)
 
 
 def read_metrics(folder: RunFolder, ended: bool) -> pd.DataFrame:

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 from torch import nn
 
+from snvrg import metrics
 from snvrg.batches.pipeline import Pipeline
 from snvrg.batches.readers import Readers
 from snvrg.data.dataset import Dataset
 from snvrg.data.description import Description
 from snvrg.errors import UserError, first_line
+from snvrg.metrics import Metric
 from snvrg.models import losses
 from snvrg.models.penalty import NO_DECAY, WeightDecay
 from snvrg.objectives.linear_samples import with_sample_gradients
@@ -38,7 +40,8 @@ class CheckedParts(Parts):
 
     pure: bool
     hazards: Hazards
-    measured: set[str]
+    measured: dict[str, Metric]
+    default_metric: str
     minimum: Minimum | None
     knows_solution: bool  # whether the data's `known_metrics` are about this objective
 
@@ -79,10 +82,18 @@ def build_parts(
         raise UserError(f"minimum=true needs a convex problem, but {why}.")
     if not known and (required or settings.minimum):
         minimum = find_minimum(parts, weight_decay, required)
-    kinds = ("loss", "error") if measures_errors(pipeline.description) else ("loss",)
-    measured = {f"{split}_{kind}" for split in data.splits.keys() - {"train"} for kind in kinds}
-    measured |= {"train_loss", "grad_norm", *known, *(["suboptimality"] if minimum else [])}
-    for metric in settings.stop_at.keys() - measured:
+    description = pipeline.description
+    errors = []
+    if measures_errors(description):
+        errors.append(metrics.ERROR if description.classes else metrics.RMSE)
+    of_weights = [Metric(name, name.replace("_", " ")) for name in known]
+    if minimum or "suboptimality" in known:
+        of_weights.append(metrics.SUBOPTIMALITY)
+    if settings.logs_gradient:
+        of_weights.append(metrics.GRAD_NORM)
+    measured = metrics.columns_for(errors, data.splits, of_weights)
+    default = metrics.default_metric(measured, description.weighted, description.is_language_model)
+    for metric in settings.stop_at.keys() - measured.keys():
         raise UserError(
             f"stop_at.{metric} is not measured. There are: {', '.join(sorted(measured))}."
         )
@@ -97,7 +108,7 @@ def build_parts(
         raise UserError(f"parallel=gradients is unsafe: {title} {reason}. Use parallel=operators.")
     pure = reason is None
     return CheckedParts(
-        model, pipeline, data, readers, pure, hazards, measured, minimum, bool(known)
+        model, pipeline, data, readers, pure, hazards, measured, default, minimum, bool(known)
     )
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator, model_validator
 
 from snvrg.components import Config, Objects, Target, validate
-from snvrg.data.dataset import Source
+from snvrg.data.dataset import Dataset, Source
 from snvrg.data.user_dataset import source_of
 from snvrg.errors import UserError
 from snvrg.options import (
@@ -25,9 +25,9 @@ from snvrg.training.decay import Decay, decay_of
 from snvrg.training.methods.base import OptimizerConfig
 from snvrg.training.methods.third_party import optimizer_config_of
 
-Metric = Literal[
-    "train_loss", "val_loss", "val_error", "recovery_error", "suboptimality", "grad_norm"
-]
+FEWEST_MEASURED, MOST_MEASURED = 1000, 100_000
+"""The bounds of the sample that `measured_samples=auto` takes of a split."""
+Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 _BUDGET = "Set the budget with epochs=, passes=, grad_evals=, seconds= or trainer.max_steps=."
 _INSTEAD = {
     **dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "limit_train_batches"), _BUDGET),
@@ -143,7 +143,13 @@ class Settings(Options):
     """One run. `config` is the same settings as the user gave them, for the record.
 
     Attributes:
-        epochs, passes, grad_evals, seconds: the budget. Give at most one.
+        epochs, passes, grad_evals, tokens, seconds: the budget. Give at most one.
+        metrics: [your own](own-parts.md#a-metric), each with a `_target_`. `metrics.f1` gives
+            `val_f1` and `test_f1`.
+        measured_samples: the most samples of each split that are measured. They are the same for
+            every seed and optimizer. `auto` measures all, unless the budget is less than a pass.
+            Then it takes a tenth as many as are trained on, from 1,000 to 100,000. With a budget
+            in seconds it takes 100,000.
         log_every: the distance between rows of metrics, in the budget's unit.
         checkpoint_seconds: the time between saves, besides the save at each row.
         seed: decides the first weights, the batches and any generated problem.
@@ -160,7 +166,7 @@ class Settings(Options):
         minimum: log the loss above the least loss of a convex problem. `auto` does so on small
             ones.
         stop_at: also stop at the first row where a metric is at most this, as in
-            `stop_at.train_loss=0.01`.
+            `stop_at.train_loss=0.01`, or at least this if higher is better.
         parallel: `gradients` gives each thread a whole gradient, and `operators` divides each of
             torch's operators among the threads.
         reuse_outdated: let a resume or a repeated sweep go on with runs whose
@@ -178,7 +184,10 @@ class Settings(Options):
     epochs: Annotated[NonNegative | None, Role.RESUMABLE]
     passes: Annotated[NonNegative | None, Role.RESUMABLE]
     grad_evals: Annotated[NonNegative | None, Role.RESUMABLE]
+    tokens: Annotated[NonNegative | None, Role.RESUMABLE] = None
     seconds: Annotated[NonNegative | None, Role.RESUMABLE] = None
+    metrics: dict[str, Any] = Field(default_factory=dict)
+    measured_samples: Count | Literal["auto", "all"] = "auto"
     log_every: Annotated[Positive | None, Role.RECORD]
     checkpoint_seconds: Annotated[NonNegative, Role.RECORD]
     seed: Annotated[Whole, Field(lt=2**63)]
@@ -189,7 +198,7 @@ class Settings(Options):
     diagnose: Annotated[Literal[False, "gradient", "estimator"], Role.RECORD]
     check: Annotated[bool | Literal["auto"], Role.RECORD]
     minimum: Annotated[bool | Literal["auto"], Role.RECORD] = "auto"
-    stop_at: Annotated[dict[Metric, NonNegative], Role.RESUMABLE]
+    stop_at: Annotated[dict[str, Finite], Role.RESUMABLE]
     parallel: Literal["auto", "gradients", "operators"]
     reuse_outdated: Annotated[bool, Role.RECORD] = False
     quiet: bool = False  # no setting: a tuning sweep speaks for its runs
@@ -214,6 +223,26 @@ class Settings(Options):
     @property
     def amount(self) -> float:
         return float(getattr(self, self.unit))
+
+    def samples_to_measure(self, data: Dataset) -> int | None:
+        """The most that are measured of each split, or `None` for all."""
+        if self.measured_samples != "auto":
+            return None if self.measured_samples == "all" else self.measured_samples
+        if data.size is None:  # a stream's splits are such samples already
+            return None
+        if self.seconds is not None:  # which say nothing of the number of samples
+            most = MOST_MEASURED
+        else:
+            trained = self._samples_to_train_on(data)
+            if trained >= data.size:
+                return None
+            most = min(max(int(trained / 10), FEWEST_MEASURED), MOST_MEASURED)
+        return most if any(len(split) > most for split in data.splits.values()) else None
+
+    def _samples_to_train_on(self, data: Dataset) -> float:
+        if self.tokens is not None:
+            return self.tokens / data.describe().targets_per_sample
+        return self.amount if self.unit == "grad_evals" else self.amount * len(data.train)
 
     @property
     def is_a_races_final(self) -> bool:

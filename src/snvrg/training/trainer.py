@@ -70,7 +70,7 @@ class RunBuilder:
                 settings, data, smallest, method.reported_decay(), saved, device, batch_size
             )
         self.description = parts.pipeline.description
-        self.measured = parts.measured - (set() if settings.logs_gradient else {"grad_norm"})
+        self.measured, self.default_metric = parts.measured, parts.default_metric
         self._callbacks = user_callbacks.callbacks(
             settings.trainer.callbacks, settings.folder, self.measured, saved
         )

@@ -1,0 +1,69 @@
+"""What a column of metrics means: its title, its direction and how it is shown."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+SPLIT_TITLES = {"train": "training", "val": "validation", "test": "test"}
+HELD_OUT = ("test", "val")
+
+
+@dataclass(frozen=True)
+class Metric:
+    """One column of metrics.csv.
+
+    Attributes:
+        name: the column's, such as `val_f1`.
+        title: for people, such as "validation f1".
+        is_share: whether it is shown as a percentage.
+    """
+
+    name: str
+    title: str
+    higher_is_better: bool = False
+    is_share: bool = False
+
+    @property
+    def sign(self) -> int:
+        """Multiplied by this, a lower value is the better one."""
+        return -1 if self.higher_is_better else 1
+
+    def reaches(self, value: float | None, target: float) -> bool:
+        """Whether the value is as good as the target, or better."""
+        return value is not None and self.sign * value <= self.sign * target
+
+    def shown(self, value: float) -> str:
+        return f"{value:.2%}" if self.is_share else f"{value:.4g}"
+
+    def on(self, split: str) -> "Metric":
+        """The column that has this measure of a split."""
+        name, title = f"{split}_{self.name}", f"{SPLIT_TITLES[split]} {self.title}"
+        return Metric(name, title, self.higher_is_better, self.is_share)
+
+
+LOSS = Metric("loss", "loss")
+ERROR = Metric("error", "error", is_share=True)
+RMSE = Metric("error", "RMSE")
+PERPLEXITY = Metric("perplexity", "perplexity")
+RECOVERY_ERROR = Metric("recovery_error", "recovery error")
+SUBOPTIMALITY = Metric("suboptimality", "loss above the minimum")
+GRAD_NORM = Metric("grad_norm", "gradient norm")
+
+
+def columns_for(
+    of_predictions: Iterable[Metric], splits: Collection[str], of_weights: Iterable[Metric]
+) -> dict[str, Metric]:
+    """A run's columns, in the order to show them."""
+    held_out = [split for split in HELD_OUT if split in splits]
+    columns = [LOSS.on("train")]
+    for metric in (*of_predictions, LOSS):
+        columns += [metric.on(split) for split in held_out]
+    return {column.name: column for column in (*columns, *of_weights)}
+
+
+def default_metric(
+    measured: Collection[str], weighted: bool = False, is_language_model: bool = False
+) -> str:
+    """What `sweep.select_by=auto` means. An error would ignore a loss's weights."""
+    if "val_error" in measured and not (weighted or is_language_model):
+        return "val_error"
+    return "val_loss"
