@@ -43,7 +43,7 @@ _NEW_KEYS: dict[str, Config] = {
 }
 """By a section's `_target_`, the keys that its file in `conf/` has gained since any release."""
 
-_NEW_IN_FORMAT_5: Config = {}
+_NEW_IN_FORMAT_5: Config = {"metrics": {}, "tokens": None, "measured_samples": "all"}
 """Dotted settings, with the values that give the behaviour of before."""
 
 _IMPLIED_UP_TO_FORMAT_3 = {

@@ -267,7 +267,7 @@ class Settings(Options):
 
 
 def to_settings(config: Config, objects: Objects | None = None) -> Settings:
-    records = ("resume", "references", "sweep", "provenance", "implied")
+    records = ("resume", "references", "sweep", "provenance", "implied", "digests")
     apart = (*records, "model", "loss")  # the last two need the data and torch
     values = {key: value for key, value in config.items() if key not in apart}
     values |= {

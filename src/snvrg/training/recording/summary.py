@@ -1,6 +1,7 @@
 """What summary.json says of a run that has ended."""
 
 import platform
+from dataclasses import asdict
 from importlib.metadata import version
 from typing import Any
 
@@ -12,6 +13,7 @@ from snvrg.runs.migrations import FORMAT_VERSION
 from snvrg.training.loop import TrainingModule
 from snvrg.training.overruling import overrules_decay
 from snvrg.training.recording.one_class import only_prediction
+from snvrg.training.recording.optimizer_state import state_bytes
 
 
 def summary_of(
@@ -35,6 +37,7 @@ def summary_of(
         "minimum": module.parts.minimum and module.parts.minimum.value,
         **_about_the_loss(module),
         **(_about_the_result(module) if has_a_result else {}),
+        "optimizer_state_bytes": state_bytes(module.optimizer),
         "device": module.device.type,
         "versions": _versions(),
         "format_version": FORMAT_VERSION,
@@ -42,8 +45,13 @@ def summary_of(
 
 
 def record_of_data(module: TrainingModule) -> dict[str, Any]:
-    record = record_of(module.parts.data, module.pipeline.description)
-    return record | {"warnings": list(map(masked, record["warnings"]))}
+    parts = module.parts
+    record = record_of(parts.data, module.pipeline.description)
+    return record | {
+        "warnings": list(map(masked, record["warnings"])),
+        "metrics": [asdict(metric) for metric in parts.measured.values()],
+        "default_metric": parts.default_metric,
+    }
 
 
 def _about_the_loss(module: TrainingModule) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -144,9 +144,12 @@ class Tracker(Logger):
         signals = self._signals.count
         deadline = time.monotonic() + (AFTER_A_SIGNAL if signals else self._options.timeout + 30)
         threading.Thread(target=work, daemon=True).start()
-        while not wait([result], 0.05).done:
-            if self._signals.count > signals or time.monotonic() > deadline:
-                raise TimeoutError("the wait for it was cut short")
+        with suppress(KeyboardInterrupt):  # which a second Ctrl-C raises
+            while not wait([result], 0.05).done:
+                if self._signals.count > signals or time.monotonic() > deadline:
+                    break
+        if not result.done():
+            raise TimeoutError("the wait for it was cut short")
         return result.result()
 
     @contextmanager
