@@ -10,6 +10,13 @@ from snvrg.optim.sampler import NestedBatchSampler
 from snvrg.optim.sampler import Sampler as Sampler
 from snvrg.optim.schedule import Schedule
 from snvrg.options import Count, NonNegative, Options, Positive
+from snvrg.training.methods.tunable import (
+    DECAYS_IN_THE_LOSS,
+    WARMUPS,
+    Candidates,
+    usual_candidates,
+    values_to_try,
+)
 from snvrg.training.methods.weight_decay import Term, spare
 
 if TYPE_CHECKING:
@@ -53,6 +60,13 @@ class OptimizerConfig(Options):
         """What to try after a run has diverged."""
         lr = getattr(self, "lr", None)
         return f"optimizer.lr={lr / 10:.3g}" if lr else "a smaller step size"
+
+    def tunable(self, warmup: float = 0.0) -> dict[str, list[Any]]:
+        """What `sweep.search=all` tries, by a grid's names. The present values come first.
+
+        `warmup` is that of the run's decay.
+        """
+        return {}
 
     @abstractmethod
     def method(self, size: int | None) -> "tuple[BaseMethod, str]":
@@ -140,6 +154,18 @@ class BaseMethod(OptimizerConfig):
     def batches(self, cost: int, size: int | None) -> dict[str, Any]:
         """For a search: the settings at which a step costs about so many gradient evaluations."""
         return {"batch_size": cost} if isinstance(getattr(self, "batch_size", None), int) else {}
+
+    def tunable(self, warmup: float = 0.0) -> dict[str, list[Any]]:
+        if self.is_a_solver:
+            return {}
+        candidates = self.candidates()
+        if getattr(self, "lr", None) is not None:
+            candidates["decay.warmup"] = warmup, WARMUPS
+        return values_to_try(candidates)
+
+    def candidates(self) -> Candidates:
+        """Its own settings that are worth tuning, besides the step size and the batches."""
+        return usual_candidates(dict(self), DECAYS_IN_THE_LOSS)
 
     def could_reshuffle(self, size: int | None) -> bool:
         """Whether it does not, and would with `reshuffle=true`."""

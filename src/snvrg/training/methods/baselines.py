@@ -28,7 +28,10 @@ class Minibatch(Method):
         return SweepSampler(size, self._batch(size), seed)
 
     def smallest_batch(self, size: int | None) -> int:
-        return (size or 0) % self._batch(size) * self.reshuffle or self._batch(size)
+        batch = self._batch(size)
+        if size is not None and self.reshuffle:
+            return size % batch or batch  # a sweep's last
+        return batch
 
     def _batch(self, size: int | None) -> int:
         return resolve_batch("batch_size", self.batch_size, size)

@@ -18,6 +18,7 @@ from snvrg.training.methods.base import (
 )
 from snvrg.training.methods.baselines import SGD, Adam
 from snvrg.training.methods.nested import Scheduled
+from snvrg.training.methods.tunable import Candidates
 
 Coefficient = Annotated[NonNegative, Field(le=1)]
 
@@ -57,8 +58,10 @@ class Wrapped(Scheduled):
                 "A stream has no passes: set optimizer.plain_passes=0 and "
                 "optimizer.reshuffle=false."
             )
-        plain = f" The first {self.plain_passes:g} passes are plain minibatches."
-        return super().plan(size) + plain * bool(self.plain_passes)
+        words = super().plan(size)
+        if self.plain_passes:
+            words += f" The first {self.plain_passes:g} passes are plain minibatches."
+        return words
 
     def seeded_schedule(self, size: int | None, seed: int) -> Schedule:
         nested = self.schedule(size)
@@ -171,6 +174,10 @@ class STORM(OnSchedule):
 
     def batches(self, cost: int, size: int | None) -> dict[str, Any]:
         return {"batch_size": max(1, cost // 2)}
+
+    def candidates(self) -> Candidates:
+        """`c` sets its momentum."""
+        return {"c": (self.c, (10.0, 1000.0, 100.0))} | super().candidates()
 
     def seeded_schedule(self, size: int | None, seed: int) -> CoinFlipSchedule:
         return CoinFlipSchedule((self.batch_size, self.batch_size), probability=0)

@@ -8,6 +8,7 @@ from snvrg.options import Count, NonNegative, Positive
 from snvrg.training.methods.base import Setup, check_batch
 from snvrg.training.methods.baselines import Minibatch
 from snvrg.training.methods.nested import Scheduled
+from snvrg.training.methods.tunable import Candidates
 
 
 class Neon(Scheduled):
@@ -60,6 +61,9 @@ class Neon(Scheduled):
 
     def steps_per_epoch(self, size: int | None) -> int:
         return len(super().sampler(size, 0) or ())
+
+    def candidates(self) -> Candidates:
+        return {}  # it refuses a weight decay
 
     def could_reshuffle(self, size: int | None) -> bool:
         return False

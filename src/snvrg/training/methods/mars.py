@@ -7,6 +7,7 @@ from snvrg.optim.schedule import CoinFlipSchedule
 from snvrg.options import NonNegative, Positive, Proportion
 from snvrg.training.methods.base import Sampler, Setup
 from snvrg.training.methods.baselines import Minibatch
+from snvrg.training.methods.tunable import OWN_DECAYS, Candidates, usual_candidates
 
 
 class MARS(Minibatch):
@@ -27,6 +28,9 @@ class MARS(Minibatch):
     def weight_decay_in_loss(self) -> float:
         """It is decoupled, as AdamW's is."""
         return 0.0
+
+    def candidates(self) -> Candidates:
+        return usual_candidates(dict(self), OWN_DECAYS)
 
     def batches(self, cost: int, size: int | None) -> dict[str, Any]:
         return super().batches(max(1, cost // (2 if self.exact and self.gamma else 1)), size)

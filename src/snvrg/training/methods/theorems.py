@@ -44,9 +44,8 @@ class Theorem(OptimizerConfig):
 
     @model_validator(mode="after")
     def _check_constants(self) -> "Theorem":
-        if missing := [
-            f"optimizer.{key}" for key, value in self._constants().items() if value is None
-        ]:
+        missing = [f"optimizer.{key}" for key, value in self._constants().items() if value is None]
+        if missing:
             raise UserError(f"Theorem {self.theorem} needs values for {', '.join(missing)}.")
         return self
 

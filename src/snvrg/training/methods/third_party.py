@@ -10,6 +10,7 @@ from snvrg.options import Count, NonNegative, Whole
 from snvrg.training.methods.base import BaseMethod, OptimizerConfig, Setup
 from snvrg.training.methods.baselines import Minibatch
 from snvrg.training.methods.beyond import Wrapped
+from snvrg.training.methods.tunable import OWN_DECAYS, Candidates, usual_candidates
 
 if TYPE_CHECKING:
     from snvrg.training.checks.rehearsal import Rehearsal
@@ -68,6 +69,10 @@ class _BuiltFromTarget(BaseMethod):
     @property
     def differentiates_gradients(self) -> bool:
         return self.create_graph
+
+    def candidates(self) -> Candidates:
+        defaults = {name: each.default for name, each in self.target.parameters.items()}
+        return usual_candidates(defaults | self.target.keywords, OWN_DECAYS)
 
     def examine(self, setup: Setup, decays: bool) -> str:
         from snvrg.compat import steps_in_backward
