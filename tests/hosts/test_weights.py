@@ -9,6 +9,7 @@ from torch.nn.functional import cross_entropy
 from torch.nn.utils import parameters_to_vector
 
 from snvrg import SNVRG, NestedSchedule
+from snvrg.errors import UserError
 from snvrg.lightning.standalone import NestedDataModule, NestedModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -30,10 +31,10 @@ class Classifier(NestedModule):
         return SNVRG(self, lr=0.01, schedule=SCHEDULE)
 
 
-def fit(module, steps, **arguments):
+def fit(module, steps, batches=SCHEDULE, **arguments):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     trainer = pl.Trainer(accelerator="cpu", max_steps=steps, enable_checkpointing=False, **quiet)
-    data = NestedDataModule(SPLITS["train"], SCHEDULE, val=SPLITS["val"], chunk_size=20)
+    data = NestedDataModule(SPLITS["train"], batches, val=SPLITS["val"], chunk_size=20)
     trainer.fit(module, data, **arguments)
     return trainer, data
 
@@ -62,3 +63,15 @@ def test_it_trains_resumes_and_validates_on_the_whole_splits_loss(tmp_path, name
     inputs, labels = SPLITS["val"].tensors
     whole = cross_entropy(module.net.eval()(2 * inputs), labels, weight)
     assert logged["val_loss"] == pytest.approx(whole.item())
+
+
+def test_a_loss_that_is_no_mean_needs_one_batch_size():
+    class Plain(Classifier):
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), lr=0.01)
+
+    with pytest.raises(UserError, match="Classifier is no mean over samples"):
+        fit(Classifier(user.dice), 2)
+    with pytest.raises(UserError, match="within chunk_size"):
+        fit(Plain(user.dice), 2, batches=40)
+    assert fit(Plain(user.dice), 2, batches=20)[0].global_step == 2

@@ -13,6 +13,7 @@ import snvrg
 from snvrg.errors import UserError
 from snvrg.optim.sampler import SweepSampler
 from snvrg.training.build import build_parts
+from snvrg.training.checks.survey import RunSurvey
 
 from helpers import resume, settings_of, train, weights_of
 
@@ -127,6 +128,7 @@ def test_a_language_model_has_the_mean_over_its_tokens(tmp_path, padding):
     tokens, labels = user.texts(padding)["val"].tensors
     parts = parts_of(*given)
     assert_unbiased(parts, user.over_tokens(parts.model(tokens), labels, padding))
+    assert parts.pipeline.targets_per_sample == (29 * 2 + 18 * 8) / 48
     summary = train(tmp_path, *given, *SGD, "chunk_size=7")
     scores = snvrg.load_run(tmp_path, trust=True).model(tokens)
     assert summary["val_loss"] == pytest.approx(user.over_tokens(scores, labels, padding).item())
@@ -200,6 +202,8 @@ def test_a_hugging_face_model_has_its_own_loss_on_the_whole_split(kind):
     texts = "dataset._target_=user_objectives.tokenised"
     parts = parts_of(*RUN[:2], texts, f"model._target_=transformers.{kind}", config, "loss=model")
     assert_unbiased(parts, parts.model(**torch.utils.data.default_collate(user.tokenised())).loss)
+    shifted = 47 * ("Causal" in kind)  # each text's first label, and one text has none
+    assert parts.pipeline.targets_per_sample == (29 * 2 + 18 * 8 - shifted) / 48
 
 
 @pytest.mark.parametrize("name", user.OF_THE_BATCH)
@@ -229,6 +233,14 @@ def test_it_is_measured_in_batches_of_that_size(tmp_path):
     each = [user.contrastive(part, None).item() for part in scores.split(16)[:-1]]
     assert summary["val_loss"] == pytest.approx(sum(each) / 4)
     assert summary["val_error"] == (scores.argmax(1) != labels).double().mean()
+
+
+def test_runs_that_share_their_data_look_for_nan_once(monkeypatch):
+    settings = settings_of(*SPLITS, *loss_named("contrastive"), *SGD)
+    data = settings.dataset.load(None, 0)
+    build_parts(settings, data, 2, batch_size=16)
+    monkeypatch.delattr(RunSurvey, "_make_pass")
+    assert build_parts(settings, data, 2, batch_size=16).pipeline.fixed_batch == 16
 
 
 def compare(tmp_path, data, make_model=lambda: nn.Linear(4, 1), **more):

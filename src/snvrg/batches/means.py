@@ -11,6 +11,7 @@ import sys
 import traceback
 from collections import Counter
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
@@ -76,7 +77,8 @@ class _AtMeans(Intercepting):
 
     def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
         mean = _as_mean(func, args, kwargs)
-        if mean and (line := _line(self._outermost)):
+        line = _line(self._outermost) if mean else ()
+        if mean and line:
             site = line, self._visits[line]
             self._visits[line] += 1
             if divisor := self.divisor(site, mean):
@@ -100,7 +102,9 @@ class Rescaling(_AtMeans):
 
     def __exit__(self, *error: Any) -> None:
         super().__exit__(*error)
-        for line, visits in self._visits.items() if error[0] is None else ():
+        if error[0] is not None:
+            return
+        for line, visits in self._visits.items():
             if (line, 0) in self._weights:
                 last, further = (line, visits - 1), (line, visits)
                 if last not in self._weights or further in self._weights:
@@ -113,12 +117,21 @@ class Counting(_AtMeans):
     Attributes:
         doubtful: the sites whose count may be 0, since code guards against that by raising it to
             1, or by adding a little.
+        labels: how many torch's losses of classes have counted, if any was called.
     """
 
     def __init__(self, size: int) -> None:
         super().__init__(size)
         self.counts: dict[Site, float] = {}
         self.doubtful: set[Site] = set()
+        self.labels: int | None = None
+
+    def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
+        with suppress(RuntimeError):  # within the user's `vmap`
+            labels = _counted_labels(func, args, kwargs)
+            if labels is not None:
+                self.labels = (self.labels or 0) + len(labels)
+        return super().call(func, args, kwargs)
 
     def divisor(self, site: Site, mean: Mean) -> float | None:
         count = self.counts[site] = _counted(mean)
@@ -200,17 +213,27 @@ def _as_mean(func: Function, args: Any, kwargs: Arguments) -> Mean | None:
 
 def _count_of_loss(func: Function, args: Any, kwargs: Arguments) -> float:
     """What one of torch's losses divides its sum by."""
-    given = named(args, kwargs, *_OF_CLASSES.get(func.__name__, ("input",)))
-    weight = given.get("weight")
-    if func.__name__ in _OF_CLASSES and not given["target"].is_floating_point():
-        labels, skipped = given["target"].cpu().long(), given.get("ignore_index")
-        labels = labels[labels != (SKIPPED if skipped is None else skipped)]
+    given = named(args, kwargs, "input")
+    weight, labels = given.get("weight"), _counted_labels(func, args, kwargs)
+    if labels is not None:
         return len(labels) if weight is None else float(weight.cpu().double()[labels].sum())
     if func.__name__ in ("mse_loss", "l1_loss") and weight is not None:
         return float(weight.cpu().double().sum())
     if kwargs["reduction"] == "batchmean":
         return len(given["input"])
     return func(*args, **kwargs | {"reduction": "none"}).numel()
+
+
+def _counted_labels(func: Function, args: Any, kwargs: Arguments) -> Tensor | None:
+    """Those that it does not ignore, if it is one of torch's losses of classes."""
+    names = _OF_CLASSES.get(getattr(func, "__name__", ""))
+    if names is None:
+        return None
+    given = named(args, kwargs, *names)
+    if given["target"].is_floating_point():
+        return None
+    labels, skipped = given["target"].cpu().long(), given.get("ignore_index")
+    return labels[labels != (SKIPPED if skipped is None else skipped)]
 
 
 def _of_values(given: Arguments, skips_nan: bool) -> Mean:

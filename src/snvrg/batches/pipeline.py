@@ -43,6 +43,7 @@ class Pipeline:
         fits: the most samples to measure at once, if more have run a GPU out of memory.
         fixed_batch: the one batch size of a loss that depends on the batch.
         weights: those of each split, and of `training`, if the loss is a weighted mean.
+        targets_per_sample: the training set's mean number of the targets that the loss counts.
     """
 
     def __init__(
@@ -75,7 +76,8 @@ class Pipeline:
                 (1 / deviation).to(self.dtype),
                 (-mean / deviation).to(self.dtype),
             ]
-        self.keeps_sparse = self.passes_nan = False
+        self.keeps_sparse, self.passes_nan = False, False
+        self.targets_per_sample = 1.0
         self.fits: int | None = None
         self.fixed_batch: int | None = None
         self.weights: Mapping[str, Weights] = {}
@@ -84,7 +86,8 @@ class Pipeline:
 
     @property
     def own_loss(self) -> OwnLoss | None:
-        return OwnLoss(**fields) if (fields := self.description.own_loss) else None
+        fields = self.description.own_loss
+        return OwnLoss(**fields) if fields else None
 
     @property
     def known_loss(self) -> losses.Loss | None:
@@ -167,7 +170,8 @@ class Pipeline:
         """From the inputs alone."""
         if self.description.call:
             return call(model, inputs, self.description.call)
-        if not ((own := self.own_loss) and own.blank):
+        own = self.own_loss
+        if not (own and own.blank):
             raise UserError(
                 "Without the targets, the model gives no logits. Call run.model yourself."
             )
@@ -213,6 +217,13 @@ class Pipeline:
         if (skipped := self.description.skipped) != losses.SKIPPED:
             return logits, batch[1].masked_fill(batch[1] == skipped, losses.SKIPPED)
         return logits, batch[1]
+
+    def labels_in(self, batch: Batch) -> int | None:
+        """How many of its targets are not skipped, if they are whole numbers."""
+        targets = batch[1]
+        if not isinstance(targets, Tensor) or targets.is_floating_point():
+            return None
+        return int((targets.long() != self.description.skipped).sum())
 
     def measuring(self) -> Any:
         """A context without autograd, unless the model or the loss takes derivatives."""

@@ -77,8 +77,8 @@ class Samples:
         reader: Reader,
         indices: Sequence[int],
         evaluate: Evaluate,
-        at_once: int = 0,
-        is_steady: bool = False,
+        at_once: int,
+        is_steady: bool,
     ) -> None:
         indices = np.resize(indices, max(FEWEST, len(indices))).tolist()
         self._batch, self._loss_of = _batches(reader, indices), evaluate
@@ -155,7 +155,9 @@ class Samples:
         return not many.differs_from(few, floor)
 
     def _count(self, places: Places) -> tuple[float, Counts]:
-        return count_in(self._evaluate, places)
+        counting = Counting(len(places))
+        loss = self._evaluate(places, counting)
+        return loss, without_guards(counting, self._evaluate, places)
 
     def _loss(self, weights: Weights, places: Places) -> Estimate:
         evaluate = partial(self._evaluate, means=Rescaling(weights, len(places)))
@@ -198,20 +200,14 @@ class Samples:
             yield
 
 
-def count_in(evaluate: Callable[[Places, Means], float], places: Places) -> tuple[float, Counts]:
-    """The loss and the counts of these samples."""
-    counting = Counting(len(places))
-    loss = evaluate(places, counting)
-    return loss, without_guards(counting, evaluate, places)
-
-
 def without_guards(
     counting: Counting, evaluate: Callable[[Places, Means], float], places: Places
 ) -> Counts:
     """With each sample twice, a true count doubles, and a guard against 0 stays as it is."""
     counts = dict(counting.counts)
     if counting.doubtful:
-        evaluate([*places, *places], twice := Counting(2 * len(places)))
+        twice = Counting(2 * len(places))
+        evaluate([*places, *places], twice)
         for site in counting.doubtful:
             if twice.counts.get(site) == counts[site]:
                 counts[site] = 0

@@ -1,13 +1,16 @@
 """Refuses a loss that does not work, and settles what kind of mean it is."""
 
+from collections.abc import Callable
+
 import torch
 
 from snvrg.compat import tensor_float_32
 from snvrg.data.samples import WHERE_TARGETS_ARE
 from snvrg.errors import UserError, describe_error
+from snvrg.objectives.survey import HOW_TO_MAKE_A_MEAN
 from snvrg.optim.isolation import evaluation_mode
-from snvrg.training.checks.probe import Probe
-from snvrg.training.checks.survey import Survey
+from snvrg.training.checks.probe import FEW, Probe
+from snvrg.training.checks.survey import Findings, RunSurvey
 from snvrg.training.launch import cluster
 from snvrg.training.settings import Settings
 
@@ -51,27 +54,35 @@ def define_objective(
     owners = type(settings.dataset), type(probe.model), type(pipeline.known_loss)
     has_users_samples = pipeline.description.kind == "own" or pipeline.description.from_file
     if not has_users_samples and all(each.__module__.startswith("snvrg.") for each in owners):
-        return  # all samples count alike, and their losses are finite
-    survey = Survey(probe, settings.chunk_size, refuses=not resumed)
-    problem = repr([settings.config[key] for key in ("model", "loss")] + [pipeline.dtype])
-    if problem not in data.surveys:
-        with tensor_float_32(False):
-            data.surveys[problem] = survey.findings()
-    found = data.surveys[problem]
-    pipeline.weights = found.weights
-    probe.update_description(weighted=found.weighted, batch_dependent=found.batch_dependent)
-    if not found.batch_dependent:
+        # All samples count alike, and their losses are finite.
+        pipeline.targets_per_sample = (pipeline.labels_in(probe.samples(FEW)) or FEW) / FEW
         return
-    if not (cause := _why_not_fixed(settings, batch_size)):
-        pipeline.fixed_batch = batch_size
-        survey.check_finite()
-    elif not resumed:
-        raise UserError(
-            f"{probe.loss_title} depends on the batch: it is no mean over samples, so each batch "
-            f"size has an objective of its own. {cause} Or make it a mean: average any term that "
-            "sums over the batch, write each weighted mean as a total divided by one number, "
-            "without an `if`, and keep padding and other samples out of a sample's loss."
-        )
+
+    def once(find: Callable[[], Findings]) -> Findings:
+        """The runs of a sweep share their data, and with it what is found."""
+        sizes = [len(reader) for reader in probe.readers.splits.values()]
+        config = settings.config
+        key = repr([config["model"], config["loss"], pipeline.dtype, pipeline.fixed_batch, sizes])
+        if key not in data.surveys:
+            with tensor_float_32(False):
+                data.surveys[key] = find()
+        return data.surveys[key]
+
+    survey = RunSurvey(probe, settings.chunk_size, refuses=not resumed)
+    found = once(survey.findings)
+    if found.batch_dependent:
+        cause = _why_not_fixed(settings, batch_size)
+        if not cause:
+            pipeline.fixed_batch = batch_size
+            found = once(survey.findings_of_batches)
+        elif not resumed:
+            raise UserError(
+                f"{probe.loss_title} depends on the batch: it is no mean over samples, so each "
+                f"batch size has an objective of its own. {cause} Or make it a mean: "
+                f"{HOW_TO_MAKE_A_MEAN}."
+            )
+    pipeline.weights, pipeline.targets_per_sample = found.weights, found.targets_per_sample
+    probe.update_description(weighted=found.weighted, batch_dependent=found.batch_dependent)
 
 
 def _why_not_fixed(settings: Settings, batch_size: int | None) -> str | None:

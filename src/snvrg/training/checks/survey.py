@@ -1,30 +1,21 @@
-"""One pass over the data before training, which defines the run's objective."""
+"""One pass over the samples that a run measures, before training, which defines its objective."""
 
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
 from torch.utils.data import Subset
 
-from snvrg.batches.means import Counting, Rescaling, Site, Weights
+from snvrg.batches.means import Counting, Rescaling, Weights
 from snvrg.batches.pipeline import Means
 from snvrg.batches.readers import Workers
 from snvrg.data.samples import with_targets
 from snvrg.errors import UserError, describe_error
-from snvrg.objectives.additivity import (
-    FEWEST,
-    Counts,
-    Places,
-    Samples,
-    mean_weights,
-    without_guards,
-)
+from snvrg.objectives.additivity import FEWEST
 from snvrg.objectives.parts import spread
+from snvrg.objectives.survey import IsASum, NoMean, Pass, Survey, steady_layers
 from snvrg.optim.isolation import evaluation_mode, moved_to, seed_generators
 from snvrg.optim.vectors import Vector
 from snvrg.training.checks.probe import FEW, Probe
@@ -39,153 +30,89 @@ class Findings:
     """What kind of loss it is.
 
     Attributes:
+        targets_per_sample: the training split's mean number of those that the loss counts.
         weights: of each split, and under `training` those of the training split in training mode.
         weighted: whether some samples or classes count for more than others.
         batch_dependent: whether the loss is no weighted mean over samples.
     """
 
+    targets_per_sample: float = 1.0
     weights: dict[str, Weights] = field(default_factory=dict)
     weighted: bool = False
     batch_dependent: bool = False
 
 
-class BatchDependent(Exception):
-    pass
-
-
-class Survey:
-    """It leaves the model and the generators as they were.
+class RunSurvey:
+    """The `Survey` of a run's splits, in both modes. It leaves the model and the generators alone.
 
     With `refuses`, a loss that is not finite is an error.
     """
 
     def __init__(self, probe: Probe, chunk_size: int | None, refuses: bool) -> None:
         self._probe, self._chunk_size, self._refuses = probe, chunk_size, refuses
-        self._met: set[Site] = set()
-        self._is_steady = False
-        self._rates: dict[Site, list[float]] = {}  # of the sites whose counts add up
+        self._survey = self._new_survey()
+        self._targets_per_sample = 1.0
 
     def findings(self) -> Findings:
-        probe = self._probe
-        with probe.rewinding():
-            seed_generators(0, probe.pipeline.device)
-            try:
-                with evaluation_mode(probe.model):
-                    examined = self._try_the_loss()
-                    weights = {split: self._weights_of(split) for split in probe.data.splits}
-                    self._confirm(examined, weights)
-                    weighted = examined[-1].depends_on(weights["train"]) or self._weighs_classes()
-                with _training_with_steady_layers(probe.model):
-                    weights["training"] = self._weights_in_training(weights["train"])
-            except BatchDependent:
-                return Findings(batch_dependent=True)
-        return Findings(weights, weighted)
+        try:
+            with self._probe.rewinding():
+                return self._findings_of_a_mean()
+        except IsASum:
+            raise UserError(
+                f"{self._probe.loss_title} is a sum over the batch, so that each batch size "
+                "would have its own scale. Return the mean, or one loss for each sample."
+            ) from None
+        except NoMean as error:
+            if error.__cause__:  # the pass tells whether it fails on whole batches too
+                return self.findings_of_batches()
+            return Findings(batch_dependent=True)
 
-    def check_finite(self) -> None:
-        """All that is left to do for a loss that depends on the batch."""
+    def findings_of_batches(self) -> Findings:
+        """For a loss that depends on the batch, the pass only counts targets and looks for NaN."""
         with self._probe.rewinding(), evaluation_mode(self._probe.model):
             for split in self._probe.data.splits:
-                self._counts(split, self._probe.measured_parts(split, self._chunk_size))
+                self._make_pass(split)
+        return Findings(self._targets_per_sample, batch_dependent=True)
 
-    def _try_the_loss(self) -> list[Samples]:
-        """On a few samples, where a small term shows, and on enough to include rare classes."""
-        few = self._examine("train", self._spread("train", FEWEST))
-        self._is_steady = not few.is_random
-        if self._is_steady:
-            with suppress(torch.cuda.OutOfMemoryError):
-                return [few, self._examine("train", self._spread("train"))]
-        return [few]
+    def _findings_of_a_mean(self) -> Findings:
+        probe, survey = self._probe, self._survey
+        seed_generators(0, probe.pipeline.device)
+        with evaluation_mode(probe.model):
+            weights = survey.weights(self._make_pass)
+            for split in weights:
+                self._refuse_an_empty_mean(split, weights[split])
+            weighted = survey.examined[-1].depends_on(weights["train"]) or self._weighs_classes()
+        with steady_layers(probe.model):
+            weights["training"] = self._weights_in_training(weights["train"])
+        return Findings(self._targets_per_sample, weights, weighted)
 
-    def _examine(self, split: str, indices: Any) -> Samples:
-        samples = self._samples(split, indices)
-        with self._blaming_the_batch():
-            weights = samples.additive_counts()
-        self._require_a_mean(samples, weights)
-        self._note(samples)
-        return samples
-
-    def _confirm(self, examined: list[Samples], weights: dict[str, Weights]) -> None:
-        """With the weights that the run will use, on each split."""
-        for samples in examined:
-            self._require_a_mean(samples, weights["train"])
-        for split in weights.keys() - {"train"} if len(examined) > 1 else ():
-            self._require_a_mean(self._samples(split, self._spread(split)), weights[split])
-
-    def _require_a_mean(self, samples: Samples, weights: Weights) -> None:
-        with self._blaming_the_batch():
-            if self._probe.has_our_loss or samples.is_a_mean(weights):
-                return
-            if samples.is_a_sum():
-                raise UserError(
-                    f"{self._probe.loss_title} is a sum over the batch, so that each batch size "
-                    "would have its own scale. Return the mean, or one loss for each sample."
-                )
-        raise BatchDependent
-
-    @contextmanager
-    def _blaming_the_batch(self) -> Iterator[None]:
-        """A loss that fails on some batches needs a certain size, unless the pass fails too."""
-        try:
-            yield
-        except (UserError, torch.cuda.OutOfMemoryError):
-            raise
-        except Exception:
-            self.check_finite()
-            raise BatchDependent from None
-
-    def _spread(self, split: str, most: int | None = None) -> list[int]:
-        """Evenly spaced samples: by default as many as are measured at once."""
-        size = len(self._probe.readers.splits[split])
-        return spread(size, min(size, most or self._at_once))
-
-    @property
-    def _at_once(self) -> int:
-        return min(256, self._probe.measured_at_once(self._chunk_size))
-
-    def _samples(self, split: str, indices: Any) -> Samples:
-        model, reader = self._probe.model, self._probe.readers.splits[split]
-        return Samples(model, reader, indices, self._loss, self._at_once, self._is_steady)
-
-    def _note(self, samples: Samples) -> None:
-        for site in samples.met:
-            if site not in samples.rates:
-                self._rates.pop(site, None)
-            elif site in self._rates or site not in self._met:
-                self._rates[site] = self._rates.get(site, []) + samples.rates[site]
-        self._met |= samples.met
-
-    def _weights_of(self, split: str) -> Weights:
-        found = self._counts(split, self._probe.measured_parts(split, self._chunk_size))
-        for part, counts in found:
-            if {site for site, count in counts.items() if count} - self._met:
-                self._examine(split, part)
-                self._met |= {site for site, count in counts.items() if count}
-        weights = mean_weights(found, self._rates)
-        self._refuse_an_empty_mean(split, found[0][0], weights)
-        return weights
+    def _new_survey(self) -> Survey:
+        probe = self._probe
+        at_once = min(256, probe.measured_at_once(self._chunk_size))
+        return Survey(probe.model, self._loss, probe.readers.splits, at_once, probe.has_our_loss)
 
     def _weights_in_training(self, measured: Weights) -> Weights:
         """Training mode may add a term, such as an auxiliary head's, or weigh another way."""
-        probe = self._probe
-        if probe.has_our_loss:
+        if self._probe.has_our_loss:
             return measured
-        samples = self._samples("train", self._spread("train"))
-        with evaluation_mode(probe.model):
+        samples = self._survey.samples("train")
+        with evaluation_mode(self._probe.model):
             in_evaluation = samples.first_draw()
         in_training = samples.first_draw()
         if in_training == in_evaluation:
             return measured
-        self._met, self._rates, self._is_steady = set(), {}, False
-        examined = self._try_the_loss()
-        sites = {*self._rates, *measured}
-        weights = measured
+        survey, weights = self._new_survey(), measured
+        survey.try_the_loss()
+        sites = {*survey.rates, *measured}
         if any(in_training[1].get(site) != in_evaluation[1].get(site) for site in sites):
-            weights = self._weights_of("train")
-        self._confirm(examined, {"train": weights})
+            weights = survey.weights_of("train", self._make_pass("train"))
+            self._refuse_an_empty_mean("train", weights)
+        survey.confirm({"train": weights})
         return weights
 
-    def _counts(self, split: str, parts: list[range]) -> list[tuple[range, Counts]]:
-        probe, found = self._probe, []
+    def _make_pass(self, split: str) -> Pass:
+        probe = self._probe
+        parts = probe.measured_parts(split, self._chunk_size)
         try:
             results = probe.over(split, parts, self._count, Workers(1))
         except UserError:
@@ -195,27 +122,38 @@ class Survey:
                 f"{probe.loss_title} fails with {probe.model_title} on the {_TITLES[split]} "
                 f"data: {describe_error(error)}."
             ) from error
-        for part, (loss, counting) in results:
+        counted, all_targets = [], 0
+        for part, (loss, counting, targets) in results:
             if self._refuses and not math.isfinite(loss):
                 raise self._not_finite(split, part, loss)
-            found.append((part, without_guards(counting, partial(self._loss_on, split), part)))
-        return found
+            counted.append((part, counting))
+            all_targets += targets
+        if split == "train":
+            self._targets_per_sample = all_targets / parts[-1].stop
+        return counted
 
-    def _count(self, batch: Any, size: int) -> tuple[float, Counting]:
-        counting = Counting(size)
-        return self._loss(batch, counting), counting
+    def _count(self, batch: Any, size: int) -> tuple[float, Counting, int]:
+        """The loss, what it divides by, and the number of targets that it counts.
 
-    def _loss_on(self, split: str, indices: Places, means: Means) -> float:
-        return self._loss(self._probe.readers.splits[split].read(torch.tensor(indices)), means)
+        Those are the labels that reach torch's losses of classes, after any shift or mask. Several
+        heads may take the same ones, so there are no more than the batch has.
+        """
+        pipeline, counting = self._probe.pipeline, Counting(size)
+        with self._probe.trying():
+            ready = pipeline.prepare(batch)
+            given = pipeline.labels_in(ready)
+            loss = pipeline.evaluate(self._probe.model, ready, counting)[0].item()
+        known = [count for count in (given, counting.labels) if count is not None]
+        return loss, counting, min(known, default=size)
 
     def _loss(self, batch: Any, means: Means) -> float:
         model, pipeline = self._probe.model, self._probe.pipeline
         with self._probe.trying():
             return pipeline.evaluate(model, pipeline.prepare(batch), means)[0].item()
 
-    def _refuse_an_empty_mean(self, split: str, part: range, weights: Weights) -> None:
-        indices = part[:FEWEST]
-        loss = self._loss_on(split, indices, Rescaling(weights, len(indices)))
+    def _refuse_an_empty_mean(self, split: str, weights: Weights) -> None:
+        indices = self._probe.measured_parts(split, self._chunk_size)[0][:FEWEST]
+        loss = self._survey.loss_on(split, indices, Rescaling(weights, len(indices)))
         if self._refuses and not math.isfinite(loss):
             raise UserError(
                 f"The loss is not finite at the start: {self._probe.loss_title} divides by 0 on "
@@ -227,7 +165,7 @@ class Survey:
         samples = f"one of the samples {part[0]:,} to {part[-1]:,} of the {_TITLES[split]} data"
         with suppress(Exception):  # a loss that cannot take one sample
             for index in part:
-                if not math.isfinite(self._loss_on(split, [index], Counting(1))):
+                if not math.isfinite(self._survey.loss_on(split, [index], Counting(1))):
                     samples = f"sample {index:,} of the {_TITLES[split]} data"
                     samples += _place_in_the_whole(reader.samples, index)
                     break
@@ -256,17 +194,6 @@ class Survey:
             if pipeline.own_loss and pipeline.description.kind == "own":
                 inputs = with_targets(inputs, targets)
             return pipeline.evaluate(probe.model, (inputs, targets))[0]
-
-
-@contextmanager
-def _training_with_steady_layers(model: nn.Module) -> Iterator[None]:
-    """The model's own modes, but for BatchNorm's statistics of the batch, and dropout's noise."""
-    with ExitStack() as stack:
-        for layer in model.modules():
-            names = " ".join(kind.__name__ for kind in type(layer).__mro__)
-            if "Norm" in names or "Dropout" in names:
-                stack.enter_context(evaluation_mode(layer))
-        yield
 
 
 def _place_in_the_whole(split: Any, index: int) -> str:
