@@ -13,15 +13,19 @@ from torch import Tensor
 from snvrg import environment
 from snvrg.compat import load_plain
 from snvrg.data.files import check_size
-from snvrg.errors import UserError, first_line
+from snvrg.errors import Damaged, UserError, first_line
 from snvrg.runs.folder import RunFolder, write_atomically
 from snvrg.runs.migrations import check_format, migrated_checkpoint
 
 
-class Checkpoint(TypedDict):
+class _Migrated(TypedDict, total=False):
+    warning: str  # what a resume has to say of an old checkpoint
+
+
+class Checkpoint(_Migrated):
     format_version: int
     config: dict[str, Any]
-    data_fingerprint: str
+    data_fingerprint: str | None
     state_dict: dict[str, Tensor]  # the model's
     optimizer_state: dict[str, Any] | None  # `None` if it could not be saved safely
     global_step: int
@@ -84,7 +88,7 @@ def load(folder: RunFolder) -> Checkpoint:
         content = migrated_checkpoint(content, folder.read_record)
     missing = Checkpoint.__required_keys__ - content.keys()
     if missing:
-        raise UserError(f"The checkpoint {path} is corrupt: it lacks {', '.join(sorted(missing))}.")
+        raise Damaged(f"The checkpoint {path} is corrupt: it lacks {', '.join(sorted(missing))}.")
     content["config"] = environment.in_use(content["config"])
     return content
 
@@ -101,7 +105,7 @@ def read(path: Path) -> Any:
         raise
     except Exception as error:
         reason = first_line(error).split(". ")[0]
-        raise UserError(
+        raise Damaged(
             f"The checkpoint {path} is corrupt ({reason}). Restore it from a backup, or start "
             "again in a new output_dir."
         ) from error

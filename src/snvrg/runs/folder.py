@@ -19,7 +19,7 @@ from filelock import FileLock, Timeout
 from snvrg import environment
 from snvrg.components import Config
 from snvrg.encoding import decode
-from snvrg.errors import UserError, first_line
+from snvrg.errors import Damaged, UserError, first_line
 from snvrg.runs.migrations import check_format, migrated, with_format
 
 SELECTION_FILE = "tuning.json"
@@ -86,7 +86,7 @@ class RunFolder:
         config = _read_mapping(self.config, lambda text: yaml.load(text, _LOADER))
         groups = ("dataset", "model", "optimizer", "decay")
         if not all(isinstance(config.get(g), dict) and "name" in config[g] for g in groups):
-            raise UserError(f"{self.config} is not the settings of an snvrg run.")
+            raise Damaged(f"{self.config} is not the settings of an snvrg run.")
         check_format(self.config, config.get("format_version", 1))
         return migrated(config)
 
@@ -138,9 +138,9 @@ def _read_mapping(path: Path, parse: Any) -> dict[str, Any]:
     try:
         content = parse(decode(path, path.read_bytes()))
     except (OSError, ValueError, yaml.YAMLError) as error:
-        raise UserError(f"{path} cannot be read ({first_line(error)}).") from error
+        raise Damaged(f"{path} cannot be read ({first_line(error)}).") from error
     if not isinstance(content, dict):
-        raise UserError(f"{path} is damaged: it holds no keys and values.")
+        raise Damaged(f"{path} is damaged: it holds no keys and values.")
     return content
 
 

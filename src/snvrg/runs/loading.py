@@ -97,7 +97,11 @@ class Run:
         if not self._files.checkpoint.is_file():
             raise UserError(f"{self.folder} has no checkpoints/last.ckpt, and so no model.")
         saved = checkpoint.load(self._files)
-        self._check(saved["config"], "model")
+        # `compare` was given an object, which another program may be unable to import.
+        was_given = "model" in saved["config"].get("digests", {})
+        self._check(
+            saved["config"], "model", "model=make_model, trust=True" if was_given else "trust=True"
+        )
         has_output = self.summary.keys() & {"output_step", "fell_back"}
         path = self._weights or (self._files.output if has_output else None)
         weights = (checkpoint.read(path) if path else saved)["state_dict"]
@@ -115,13 +119,13 @@ class Run:
             ) from error
         return model.eval(), pipeline
 
-    def _check(self, config: Config, group: str) -> None:
+    def _check(self, config: Config, group: str, argument: str = "trust=True") -> None:
         """Whether this section can and may be built."""
         environment.check(config, lambda key: key.startswith(f"{group}.") and key not in _FILES)
         if not self._trust:
-            check_own(config, group, "load_run(..., trust=True)", self._objects)
+            check_own(config, group, f"load_run(..., {argument})", self._objects)
 
-    def _describe(self, fingerprint: str) -> Description:
+    def _describe(self, fingerprint: str | None) -> Description:
         """Format 1 kept neither the shape of the samples nor their standardisation."""
         self._source()  # whose refusal has nothing to do with the data's place
         advice = (
@@ -132,7 +136,7 @@ class Run:
             data = self._load_data()
         except UserError as error:
             raise UserError(f"{advice} {first_line(error)}.") from error
-        if data.has_fingerprint(fingerprint) is False:
+        if fingerprint and not data.has_fingerprint(fingerprint):
             raise UserError(f"{advice} The data that was found has other samples.")
         return data.describe()
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from snvrg.components import DEFAULT_LOSS, Config
-from snvrg.errors import UserError
+from snvrg.errors import Damaged, UserError
 
 FORMAT_VERSION = 5
 """Of settings, checkpoints and summaries. Raise it only with a migration and a new fixture."""
@@ -22,6 +22,8 @@ _LIBSVM = "snvrg.data.libsvm.Libsvm"
 _IMAGES = "snvrg.data.image_folder.ImageFolder"
 FILE_READERS = (_TABLE, _LIBSVM, _IMAGES)
 """The datasets to whose settings a migration adds what an earlier release guessed."""
+
+_GENERATED = ("snvrg.data.least_squares.", "snvrg.data.matrix_sensing.", "snvrg.data.generated.")
 
 _NEW_KEYS: dict[str, Config] = {
     _TABLE: {
@@ -73,7 +75,7 @@ _UNRECORDED = "0.3 or earlier"
 
 def check_format(path: Path, version: object) -> None:
     if not isinstance(version, int):
-        raise UserError(f"{path} has no format version, so snvrg did not write it.")
+        raise Damaged(f"{path} has no format version, so snvrg did not write it.")
     if version > FORMAT_VERSION:
         raise UserError(
             f"{path} has format version {version}, and this snvrg reads up to {FORMAT_VERSION}. "
@@ -120,6 +122,8 @@ def _from_format_1(run: Stored) -> None:
 
 def _from_format_2(run: Stored) -> None:
     run.update(step_sizes=None, optimizer_attributes={})
+    if str(run["config"]["dataset"].get("_target_")).startswith(_GENERATED):
+        run["data_fingerprint"] = None  # it had the last bits, which differ between processors
 
 
 def _from_format_3(run: Stored, read_record: Callable[[], Stored]) -> None:
@@ -141,6 +145,7 @@ def _from_format_3(run: Stored, read_record: Callable[[], Stored]) -> None:
         solver = {name: _with_field_names(value) for name, value in state["solver"].items()}
         solver["log"] = {"kind": "PassLog", "fields": {}}  # the stopping rule's
         run["optimizer_state"] = state | {"solver": solver}
+    _drop_checksums(run)
 
     dataset, description = config["dataset"], run.get("description")
     dataset.pop("second_release", None)
@@ -160,6 +165,23 @@ def _from_format_4(run: Stored) -> None:
         for parent in parents:
             section = section.setdefault(parent, {})
         section.setdefault(name, copy.copy(value))
+    description = run.get("description")
+    if description and "skipped" in (description.get("own_loss") or {}):
+        own_loss = dict(description["own_loss"])
+        skipped = own_loss.pop("skipped")
+        run["description"] = description | {"own_loss": own_loss, "skipped": skipped}
+
+
+def _drop_checksums(run: Stored) -> None:
+    """Of an optimizer's tensors outside its `state_dict`, format 3 kept nothing else."""
+    attributes = run.get("optimizer_attributes", {})
+    lost = [path for path, value in attributes.items() if isinstance(value, str)]
+    if lost:
+        run["optimizer_attributes"] = {k: v for k, v in attributes.items() if k not in lost}
+        run["warning"] = (
+            f"optimizer={run['config']['optimizer']['name']} keeps {', '.join(lost)} outside its "
+            "state_dict, which an earlier release did not save. This resume may not be exact."
+        )
 
 
 def _with_field_names(value: Any) -> Any:
@@ -232,6 +254,19 @@ def as_asked_for(config: Config) -> Config:
     for origin in config.get("provenance", ()):
         config["dataset"].update(origin.get("before_guesses", {}))
     return config
+
+
+def for_a_report(config: Config, summary: Stored) -> tuple[Config, Stored]:
+    """A run's settings as it was asked for, and its summary with what a report reads today."""
+    config, summary = as_asked_for(config), dict(summary)
+    if summary:  # in the first release, every weight decay was a term of the loss
+        summary.setdefault("weight_decay_in_loss", config["optimizer"].get("weight_decay"))
+    if (config.get("sweep") or {}).get("any_weight_decay") and summary.get("weight_decay_in_loss"):
+        # Such a sweep judged on validation data, so runs with different terms are rivals.
+        config["optimizer"]["report_weight_decay"] = False
+        note = "The training loss of these runs includes each one's own term of weight decay."
+        summary["warnings"] = [*summary.get("warnings", ()), note]
+    return config, summary
 
 
 def overrides_to_continue(configs: Iterable[Config]) -> list[str]:

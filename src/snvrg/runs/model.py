@@ -49,9 +49,14 @@ def build(
 
 
 def misfit(title: str, description: Description, cause: str) -> UserError:
-    count = description.classes or description.outputs
-    targets = f"{count} classes" if description.classes else f"{count} target{'s' * (count > 1)}"
-    targets = f"with {targets}" if description.has_targets else "without targets"
+    if not description.has_targets:
+        targets = "without targets"
+    elif description.classes:
+        targets = f"with {description.classes} classes"
+    else:
+        targets = (
+            "with 1 target" if description.outputs == 1 else f"with {description.outputs} targets"
+        )
     return UserError(
         f"{title} does not work on inputs of shape {description.input_shape} {targets}: {cause}."
     )

@@ -37,7 +37,7 @@ def load(path: Path, may_start_again: bool = False) -> tuple[Config, "Checkpoint
             return saved["config"], None
         reason = UNSAVED.format(f"optimizer={saved['config']['optimizer']['name']}")
         raise UserError(f"resume={path}: {reason} Start a new run; load_run still opens this one.")
-    if folder.config.exists() and not folder.metrics.exists():
+    if folder.config.exists() and (may_start_again or not folder.metrics.exists()):
         return folder.read_config(), None
     raise UserError(f"resume={path} has no checkpoints/last.ckpt. Give the folder of a run.")
 
@@ -105,14 +105,8 @@ def check_unchanged(stored: Config, config: Config, objects: Objects | None = No
 
 def check_data(settings: Settings, data: Dataset, saved: "Checkpoint") -> None:
     title = f"dataset={settings.name_of('dataset')}"
-    same = data.has_fingerprint(saved["data_fingerprint"])
-    if same is None:
-        warn(
-            f"{title} is generated from the run's own settings, but not bit for bit as "
-            "when it began. Another processor or NumPy rounds differently, and the fingerprint "
-            "that this run stored cannot tell whether that is all."
-        )
-    elif not same:
+    stored = saved["data_fingerprint"]
+    if stored and not data.has_fingerprint(stored):
         advice = "Point data_dir or dataset.path to the original data"
         if isinstance(data, Generated):
             advice = "This NumPy draws other random numbers. Install the one in its summary.json"
@@ -131,9 +125,11 @@ def provenance(settings: Settings, fingerprint: str, saved: "Checkpoint | None")
     last = copy.deepcopy(earlier[-1])
     if saved["config"]["trainer"].get("callbacks") != settings.config["trainer"].get("callbacks"):
         last["code"].pop("callbacks", None)  # the user has chosen others
-    if change := changed_code(last, now):
+    change = changed_code(last, now)
+    if change:
         _refuse_outdated(settings, change, "Restore the code")
-    if change := changed_versions(last, now):
+    change = changed_versions(last, now)
+    if change:
         warn(f"{change}, so this run may not end as an unbroken one would have.")
     return earlier if earlier[-1] == now else [*earlier, now]
 

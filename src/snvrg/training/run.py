@@ -69,7 +69,8 @@ def train(
             settings = settings.model_copy(update={"quiet": True})
 
         # Launch. Each rank then comes through here by itself.
-        if (count := launcher.to_launch(settings.trainer)) is not None:
+        count = launcher.to_launch(settings.trainer)
+        if count is not None:
             if objects:
                 raise UserError("Python objects stay in their process. Leave trainer.devices at 1.")
             barrier.wait_for_all()  # none but this process, so far: its ranks hold their own
@@ -170,7 +171,7 @@ def load_data(settings: Settings) -> Dataset:
         raise UserError(
             f"dataset={settings.name_of('dataset')} does not fit into the memory that this process "
             f"may use ({first_line(error)}). Use less of it, or a dataset of your own."
-        ) from None
+        ) from error
 
 
 def about_data(data: Dataset) -> str:

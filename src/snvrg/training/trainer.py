@@ -32,7 +32,7 @@ from snvrg.training.checks.hooks import hooks_without_effect
 from snvrg.training.data_module import TrainingData
 from snvrg.training.launch import cluster
 from snvrg.training.launch.hardware import choose_accelerator, choose_devices, take_device
-from snvrg.training.launch.signals import StopSignals
+from snvrg.training.launch.signals import StopSignals, raising_interrupts
 from snvrg.training.loop import TrainingModule
 from snvrg.training.methods.base import BaseMethod
 from snvrg.training.outcome import Outcome
@@ -167,7 +167,8 @@ class RunBuilder:
             shows = folder and not self._settings.quiet
             callbacks = [*self._callbacks, *(self._displays(module) if shows else ()), driver]
             trainer = self._trainer(callbacks, [*self._loggers, tracker])
-            trainer.fit(module, TrainingData(module, self._packs))
+            with raising_interrupts(trainer):
+                trainer.fit(module, TrainingData(module, self._packs))
         signals.pass_on()
         return Outcome(driver.summary, signals.received, tracker.advice)
 

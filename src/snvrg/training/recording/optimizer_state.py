@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from snvrg.runs.checkpoint import weights_sha256
 from snvrg.training.methods.weight_decay import optimizers_in
 
 _TORCHS = ("state", "param_groups", "defaults")
@@ -49,10 +48,8 @@ def restore_attributes(optimizer: Any, stored: Mapping[str, Any]) -> list[str]:
             built = attributes.get(name, _ABSENT)
             if type(value) in _NUMBERS:
                 attributes[name] = value
-            elif not isinstance(value, str):
+            else:
                 attributes[name] = tensors.unpacked(value, built)
-            elif value != tensors.checksum(built):  # which is all that earlier releases kept
-                lost.append(path)
         except KeyError:
             lost.append(path)
     return lost
@@ -75,9 +72,6 @@ class _Tensors:
 
     def besides_weights(self, value: Any) -> list[Tensor]:
         return [each for each in _tensors_in(value) if _memory(each) not in self._memory]
-
-    def checksum(self, value: Any) -> str:
-        return weights_sha256({str(n): each for n, each in enumerate(self.besides_weights(value))})
 
     def packed(self, value: Any) -> tuple[str, Any]:
         if id(value) in self._names:

@@ -82,6 +82,8 @@ class Recorder:
                 group["fused"] = None
         if saved["optimizer_state"] is not None and not module.method.is_ours:
             self._restore_the_rest(saved)
+        if self._folder and "warning" in saved:
+            warn(saved["warning"])
         module.step_sizes.restore(saved["step_sizes"])
         progress.step, module.gradient_evaluations = saved["global_step"], saved["grad_evals"]
         progress.train_seconds = saved["train_seconds"]
@@ -209,18 +211,12 @@ class Recorder:
     def _restore_the_rest(self, saved: Checkpoint) -> None:
         optimizer, name = self._module.optimizer, self._module.settings.name_of("optimizer")
         optimizer_state.restore_dtypes(optimizer.state_dict(), saved["optimizer_state"])
-        stored = saved["optimizer_attributes"]
-        for path in optimizer_state.restore_attributes(optimizer, stored):
-            fact = f"optimizer={name} keeps {path} outside its state_dict"
-            if not isinstance(stored[path], str):
-                raise UserError(
-                    f"{fact}, with objects that a checkpoint cannot hold. Start a new run; "
-                    "load_run still opens this one."
-                )
-            if self._folder:  # the checkpoint has only their checksum
-                warn(
-                    f"{fact}, which an earlier release did not save. This resume may not be exact."
-                )
+        lost = optimizer_state.restore_attributes(optimizer, saved["optimizer_attributes"])
+        if lost:
+            raise UserError(
+                f"optimizer={name} keeps {lost[0]} outside its state_dict, with objects that a "
+                "checkpoint cannot hold. Start a new run; load_run still opens this one."
+            )
 
     def _optimizer_state(self) -> tuple[dict[str, Any] | None, dict[str, Any]]:
         """Its `state_dict` and its other attributes.
