@@ -3,6 +3,9 @@
 import math
 import random
 
+import numpy as np
+
+from snvrg.analysis.intervals import Results
 from snvrg.analysis.pairs import all_pairs
 from snvrg.sweeps.contestant import Contestant
 from snvrg.sweeps.search import Search
@@ -49,7 +52,8 @@ def results(name, ladder, repeats, number, gradients=1.0):
     while searches := plan.open_searches():
         for each, tuning in searches:
             carry_out(each, lambda point, t=tuning: trial(point, loss(point, tuple(t))))
-    return {seed: loss(point, seed) for seed, point in plan.choices().items()}
+    losses = {seed: loss(point, seed) for seed, point in plan.choices().items()}
+    return Results(list(losses), np.array(list(losses.values())))
 
 
 def share_told_apart(contestants, ladder, repeats=True, comparisons=200):

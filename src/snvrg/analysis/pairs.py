@@ -2,21 +2,12 @@
 
 import itertools
 import math
-import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
+from snvrg.analysis.intervals import TESTED_AT, Results, estimate, on_one_scale
 
-LEVEL = 0.05
-"""The most that may be the chance that any interval of a comparison misses."""
-TESTED_AT = 0.04
-"""Repeated tunings all start from one search, so they are not quite independent. That takes the
-rest of the level."""
 COLUMNS = ("first", "second", "ratio", "low", "high", "told_apart")
-
-Values = Mapping[Hashable, float]
-"""An optimizer's finite results, by seed."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +15,8 @@ class Pair:
     """`difference` is the mean of log(first) − log(second), give or take `margin`.
 
     Where some result is negative, it is the plain difference, and the ratios are of exp(result).
-    Without two seeds, or without any spread among them, the margin is infinite.
+    Without two seeds, or without any spread among them, the margin is infinite. The difference is
+    NaN in a race whose rows say nothing of a cost.
     """
 
     first: str
@@ -32,7 +24,8 @@ class Pair:
     difference: float
     margin: float
     seeds: int
-    logarithmic: bool = True
+    covers_samples: bool
+    logarithmic: bool
 
     @property
     def ratio(self) -> float:
@@ -40,58 +33,31 @@ class Pair:
 
     @property
     def low(self) -> float:
-        return _exp(self.difference - self.margin)
+        return 0.0 if math.isinf(self.margin) else _exp(self.difference - self.margin)
 
     @property
     def high(self) -> float:
-        return _exp(self.difference + self.margin)
+        return math.inf if math.isinf(self.margin) else _exp(self.difference + self.margin)
 
     @property
     def told_apart(self) -> bool:
         return abs(self.difference) > self.margin
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether all seeds and samples agree on the difference, which is then not in doubt."""
+        return self.seeds > 1 and math.isinf(self.margin) and math.isfinite(self.difference)
 
-def all_pairs(results: Mapping[str, Values]) -> list[Pair]:
-    """Student's intervals, with Bonferroni's share of the level for each pair.
 
-    Equal seeds share their starting weights, so they are paired. Otherwise it is Welch's interval.
-    A result of zero counts as half the smallest of the others.
-    """
-    everything = [value for values in results.values() for value in values.values()]
-    logarithmic = min(everything, default=0) >= 0
-    if logarithmic:
-        least = min((value / 2 for value in everything if value > 0), default=1.0)
-        results = {
-            name: {seed: math.log(value or least) for seed, value in values.items()}
-            for name, values in results.items()
-        }
-    names = list(itertools.combinations(results, 2))
+def all_pairs(results: Mapping[str, Results]) -> list[Pair]:
+    """Each gets Bonferroni's share of the level, so that their intervals hold together."""
+    scaled, logarithmic = on_one_scale(list(results.values()))
+    pairs = list(itertools.combinations(zip(results, scaled, strict=True), 2))
     return [
-        Pair(a, b, *_interval(results[a], results[b], TESTED_AT / len(names)), logarithmic)
-        for a, b in names
+        Pair(first, second, *estimate([(1, a), (-1, b)], TESTED_AT / len(pairs)), logarithmic)
+        for (first, a), (second, b) in pairs
     ]
 
 
-def _interval(first: Values, second: Values, level: float) -> tuple[float, float, int]:
-    """The mean difference, its margin, and the number of seeds."""
-    from scipy import stats
-
-    seeds = min(len(first), len(second))
-    paired = first.keys() == second.keys()
-    a = np.array(list(first.values()))
-    b = np.array([second[seed] for seed in (first if paired else second)])
-    difference = float(np.mean(a - b) if paired else a.mean() - b.mean())
-    if seeds < 2:
-        return difference, math.inf, seeds
-    spread = np.std(a - b) if paired else np.std(a) + np.std(b)
-    if spread <= 1e-12 * max(1, abs(difference)):  # equal numbers, up to their rounding
-        return difference, math.inf, seeds
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # that one side has no spread
-        test = stats.ttest_rel(a, b) if paired else stats.ttest_ind(a, b, equal_var=False)
-        low, high = test.confidence_interval(1 - level)
-    return difference, float(high - low) / 2, seeds
-
-
 def _exp(value: float) -> float:
-    return math.exp(value) if value < 700 else math.inf
+    return math.inf if value > 700 else math.exp(value)

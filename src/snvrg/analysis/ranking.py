@@ -2,23 +2,35 @@
 
 import math
 import statistics
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
+import numpy as np
+
+from snvrg.analysis.intervals import Results
 from snvrg.analysis.pairs import Pair, all_pairs
-from snvrg.analysis.results import Group, Problem, RunResult
-from snvrg.analysis.statistics import METRICS, Threshold, final, last, own_targets, race_cost
+from snvrg.analysis.problem import COST_TITLES, Group, Problem, RunResult, Selection
+from snvrg.analysis.statistics import failure, final, last, result
+from snvrg.analysis.targets import MISSED, Cost, Threshold, own_targets, race_cost
+from snvrg.metrics import Metric
 from snvrg.runs.folder import blew_up
 from snvrg.runs.race import cost_unit
 
 
 @dataclass(frozen=True)
 class Standing:
-    """A group's results in the ranking's measure, by seed. A failure is infinite."""
+    """A group's results in the ranking's measure.
+
+    Attributes:
+        by_seed: those of the runs that have one. A failure is infinite.
+        results: the same for an interval, where a failure counts as the ranking's `worst`.
+        costs: in a race, the same with the rows around them.
+    """
 
     group: Group
     by_seed: dict[Hashable, float]
+    results: Results
+    costs: Sequence[Cost] = ()
 
     @property
     def values(self) -> list[float]:
@@ -28,49 +40,62 @@ class Standing:
     def median(self) -> float:
         return statistics.median(self.values)
 
+    @property
+    def failures(self) -> int:
+        return sum(map(math.isinf, self.values))
+
 
 @dataclass(frozen=True)
 class Ranking:
     """`standings` are best first: by their medians, unless a pair is told apart the other way.
 
     Attributes:
-        column: what is ranked: a metric, or in a race the unit of its cost.
-        worst: the most that a result counts as in a ratio, and so what a failure does.
+        metric: what is ranked, which in a race is the unit of its cost.
+        worst: what a failure counts as in a ratio.
         targets: the runs' `stop_at`, whether or not it was reached.
     """
 
-    column: str
+    metric: Metric
     standings: Sequence[Standing]
     worst: float
     targets: Sequence[Threshold]
 
     @property
+    def column(self) -> str:
+        return self.metric.name
+
+    @property
     def is_a_race(self) -> bool:
-        return self.column not in METRICS
+        return self.column in COST_TITLES
 
     def pairs(self) -> list[Pair]:
-        return all_pairs(
-            {
-                each.group.label: {seed: min(v, self.worst) for seed, v in each.by_seed.items()}
-                for each in self.standings
-            }
-        )
+        return all_pairs({each.group.label: each.results for each in self.standings})
 
-    def following_the_pairs(self) -> "Ranking":
-        """Medians may have two in the order that their seeds, pair by pair, speak against."""
+    def in_order(self) -> "Ranking":
+        """Equal medians, as error rates often have, are in the order of the validation loss.
+
+        Medians may also have two in the order that their seeds, pair by pair, speak against.
+        """
+        sign = self.metric.sign
+
+        def order(standing: Standing) -> tuple[float, float]:
+            loss = final(standing.group, "val_loss")
+            return sign * standing.median, loss.median if loss else math.inf
+
         ahead = [
-            (pair.first, pair.second) if pair.difference < 0 else (pair.second, pair.first)
-            for pair in self.pairs()
-            if pair.told_apart
+            (each.first, each.second) if sign * each.difference < 0 else (each.second, each.first)
+            for each in self.pairs()
+            if each.told_apart
         ]
-        left, ordered = {each.group.label: each for each in self.standings}, []
+        left = {each.group.label: each for each in sorted(self.standings, key=order)}
+        ordered = []
         while left:
             beaten = {loser for winner, loser in ahead if winner in left}
             ordered.append(left.pop(min(left, key=beaten.__contains__)))
         return replace(self, standings=ordered)
 
 
-def without_superseded(problem: Problem, selections: Sequence[dict[str, Any]]) -> Problem:
+def without_superseded(problem: Problem, selections: Sequence[Selection]) -> Problem:
     """Without the winners of an earlier sweep whose folder has tuned that optimizer again."""
     listed = {name for each in selections for name in each.get("runs") or ()}
     latest = [g for g in problem.groups if any(run.path.name in listed for run in g.runs)]
@@ -85,57 +110,88 @@ def without_superseded(problem: Problem, selections: Sequence[dict[str, Any]]) -
 
 def rank(problem: Problem, tuned_by: Sequence[str]) -> Ranking | None:
     """By the cost to reach the runs' target, if some group's median run has, or by a metric."""
-    if targets := own_targets(problem):
-        unit = cost_unit(*(run.config for run in problem.runs))
-        raced = _standings(problem, lambda run: race_cost(run, targets, unit))
-        if raced and math.isfinite(raced[0].median):
-            # Of a miss we know only that it costs more than its budget, so the least one caps all.
-            ended = (
-                r for r in problem.runs if r.complete and "stopped_by_callback" not in r.summary
-            )
-            budgets = [
-                last(run, unit) for run in ended if math.isinf(race_cost(run, targets, unit))
-            ]
-            worst = min(budgets, default=_highest(problem, unit))
-            return Ranking(unit, raced, worst, targets).following_the_pairs()
-    errors = () if problem.is_weighted else ("val_error", "val_rmse")
-    usual = (*map(problem.named, tuned_by), *errors, "val_loss", "train_loss")
-    metric = next((each for each in usual if each in METRICS and problem.has(each)), None)
-    if metric and (standings := _standings(problem, lambda run: _value(run, metric))):
-        return Ranking(metric, standings, _highest(problem, metric), targets).following_the_pairs()
-    return None
+    targets = own_targets(problem)
+    if targets:
+        race = _by_cost(problem, targets)
+        if any(math.isfinite(each.median) for each in race.standings):
+            return race.in_order()
+    column = next(filter(problem.has, tuned_by), problem.default_metric)
+    ranking = _by_metric(problem, problem.metric(column), targets)
+    return ranking.in_order() if ranking.standings else None
 
 
-def _value(run: RunResult, metric: str) -> float:
-    """NaN for a run that has no result yet."""
-    if not run.complete:
-        return math.inf if run.status == "diverged" else math.nan
-    return math.inf if _blew_up(run) else last(run, metric)
+def _by_metric(problem: Problem, metric: Metric, targets: Sequence[Threshold]) -> Ranking:
+    values = {run: result(run, metric) for run in problem.runs}
+    values |= {run: failure(metric) for run in problem.runs if run.complete and _blew_up(run)}
+    starts = [run.metrics[metric.name].iloc[0] for run in problem.runs if run.has(metric.name)]
+    finite = filter(math.isfinite, [*starts, *values.values()])
+    worst = float(max(finite, key=lambda value: metric.sign * value, default=1.0))
+    groups = max(len(_left_out(run, metric.name)) for run in problem.runs)
+
+    standings = []
+    for group in problem.groups:
+        runs = {seed: run for seed, run in _by_seed(group).items() if not math.isnan(values[run])}
+        if runs:
+            by_seed = {seed: values[run] for seed, run in runs.items()}
+            counted = np.nan_to_num(list(by_seed.values()), posinf=worst, neginf=worst)
+            sound = [run if math.isfinite(values[run]) else None for run in runs.values()]
+            jackknife = _jackknife(sound, counted, metric.name, groups)
+            standings.append(Standing(group, by_seed, Results(list(runs), counted, jackknife)))
+    return Ranking(metric, standings, worst, targets)
+
+
+def _left_out(run: RunResult, column: str) -> list[float | None]:
+    """Its final value without each group of validation samples, if it has recorded that."""
+    return (run.summary.get("val_jackknife") or {}).get(column) or []
+
+
+def _jackknife(
+    runs: Sequence[RunResult | None], values: np.ndarray, column: str, groups: int
+) -> np.ndarray | None:
+    """A run that failed is `None`, and has the same value on any samples."""
+    rows = [_left_out(run, column) if run else [None] * groups for run in runs]
+    if not groups or any(len(row) != groups for row in rows):
+        return None
+    table = np.array(rows, dtype=float)
+    return np.where(np.isfinite(table), table, values[:, None])
+
+
+def _by_cost(problem: Problem, targets: Sequence[Threshold]) -> Ranking:
+    unit = cost_unit(*(run.config for run in problem.runs))
+    found = {run: race_cost(run, targets, unit) for run in problem.runs}
+
+    # Of a miss we know only that it costs more than its budget, so the least one caps all.
+    used_up = (r for r in problem.runs if r.complete and "stopped_by_callback" not in r.summary)
+    budgets = [last(run, unit) for run in used_up if found[run] == MISSED]
+    most = max((last(run, unit) for run in problem.runs if run.has(unit)), default=1.0)
+    worst = min(budgets, default=most)
+
+    standings = []
+    for group in problem.groups:
+        own = {seed: found[run] for seed, run in _by_seed(group).items()}
+        costs = {seed: cost for seed, cost in own.items() if cost is not None}
+        if costs:
+            by_seed = {seed: cost.estimate for seed, cost in costs.items()}
+            counted = np.minimum(list(by_seed.values()), worst)
+            slack = statistics.mean(map(_slack, costs.values()))
+            results = Results(list(costs), counted, slack=slack)
+            standings.append(Standing(group, by_seed, results, list(costs.values())))
+    return Ranking(problem.metric(unit), standings, worst, targets)
+
+
+def _slack(cost: Cost) -> float:
+    """Between rows that are far apart, all seeds may be interpolated wrongly in the same way."""
+    if cost.is_fine:
+        return 0.0
+    if not cost.low:
+        return math.inf
+    return math.log(max(cost.estimate / cost.low, cost.high / cost.estimate))
+
+
+def _by_seed(group: Group) -> dict[Hashable, RunResult]:
+    return {run.config.get("seed", number): run for number, run in enumerate(group.runs)}
 
 
 def _blew_up(run: RunResult) -> bool:
     losses = run.metrics["train_loss"]
-    return run.status == "diverged" or blew_up(losses.iloc[0], losses.iloc[-1])
-
-
-def _highest(problem: Problem, column: str) -> float:
-    """At the start of any run, or at the end of a sound one."""
-    runs = [run for run in problem.runs if column in run.metrics and len(run.metrics)]
-    values = [run.metrics[column].iloc[0] for run in runs]
-    values += [last(run, column) for run in runs if column not in METRICS or not _blew_up(run)]
-    return float(max(filter(math.isfinite, values), default=1.0))
-
-
-def _standings(problem: Problem, value: Callable[[RunResult], float]) -> list[Standing]:
-    """Equal medians, as error rates often have, are in the order of the validation loss."""
-
-    def order(standing: Standing) -> tuple[float, float]:
-        loss = final(standing.group, "val_loss")
-        return standing.median, loss.median if loss else math.inf
-
-    standings = []
-    for group in problem.groups:
-        values = {run.config.get("seed", n): value(run) for n, run in enumerate(group.runs)}
-        if known := {seed: each for seed, each in values.items() if not math.isnan(each)}:
-            standings.append(Standing(group, known))
-    return sorted(standings, key=order)
+    return blew_up(losses.iloc[0], losses.iloc[-1])

@@ -1,23 +1,18 @@
 """Which optimizer is best on a problem, in words that go as far as the evidence does."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-from snvrg.analysis.pairs import LEVEL, Pair
+from snvrg.analysis.caveats import Caveats
+from snvrg.analysis.intervals import LEVEL
+from snvrg.analysis.labels import listed
+from snvrg.analysis.pairs import Pair
+from snvrg.analysis.problem import Group, Problem, Selection
 from snvrg.analysis.ranking import Ranking, Standing, rank
-from snvrg.analysis.results import Problem
-from snvrg.analysis.statistics import TITLES, final, number
-from snvrg.runs.race import cost_unit
-from snvrg.training.budget import UNITS
-from snvrg.training.outcome import only_class_in_words
-from snvrg.training.provenance import mixed
-
-SIMILAR_COST = 1.1
-"""Costs within this factor pass for equal, since a run can only end after a whole step."""
+from snvrg.analysis.statistics import final
+from snvrg.analysis.targets import median_cost
 
 TextTable = list[list[str]]
 """A header, then rows."""
@@ -25,11 +20,11 @@ TextTable = list[list[str]]
 
 @dataclass(frozen=True)
 class Verdict:
-    """`selections` are the entries of tuning.json that belong to this comparison."""
+    """`selections` are the entries of tuning.json that belong to this problem."""
 
     problem: Problem
     ranked: Ranking
-    selections: Sequence[dict[str, Any]]
+    selections: Sequence[Selection]
 
     @property
     def standings(self) -> Sequence[Standing]:
@@ -38,8 +33,8 @@ class Verdict:
     @property
     def measure(self) -> str:
         if not self.ranked.is_a_race:
-            return TITLES[self.ranked.column]
-        cost = "cost" if self.ranked.column == "grad_evals" else "time in seconds"
+            return self.ranked.metric.title
+        cost = "time in seconds" if self.ranked.column == "train_seconds" else "cost"
         return f"{cost} to {self._goal}"
 
     @cached_property
@@ -48,37 +43,48 @@ class Verdict:
         return self.ranked.pairs()
 
     @property
+    def level(self) -> list[str]:
+        """The labels of those that are not told apart from the first."""
+        return [pair.second for pair in self._of_the_first if not pair.told_apart]
+
+    @property
+    def has_a_winner(self) -> bool:
+        return bool(self.pairs) and not self.level
+
+    @property
     def command(self) -> str | None:
         """What runs the first in the ranking, if a sweep has tuned it."""
-        return self._selection(self.standings[0]).get("command")
+        return self.selection(self.standings[0].group).get("command")
+
+    @property
+    def caveats(self) -> Caveats:
+        return Caveats(self.problem, self.ranked, self.selections, self.pairs)
 
     @property
     def sentences(self) -> list[str]:
         if math.isinf(self.standings[0].median):
-            return ["All diverged."]
-        said = [*self._lead(), *self._constant_predictions(), *self._unequal_costs()]
-        said += [*self._failures(), *self._limits()]
+            return ["All diverged.", *self.caveats.gaps()]
+        said = []
         if self.ranked.targets and not self.ranked.is_a_race:
-            said.insert(
-                0,
+            said.append(
                 f"No optimizer reached {self._goal} in most of its runs, so this goes by the final "
-                f"{self.measure} instead.",
+                f"{self.measure} instead."
             )
-        return said
+        return [*said, *self._lead(), *self._failures(), *self.caveats.sentences()]
 
     @property
     def ranking(self) -> TextTable:
         """A header, and a row for each group."""
         rows = [["optimizer", self.measure, "range over seeds"]]
-        for each in self.standings:
-            low, high = (self._shown(end(each.values)) for end in (min, max))
-            rows.append([each.group.label, self._shown(each.median), f"{low} to {high}"])
+        rows += [
+            [each.group.label, self.median(each), self._range(each)] for each in self.standings
+        ]
         tied = len({each.median for each in self.standings}) < len(self.standings)
         if tied and self.ranked.column != "val_loss" and self.problem.has("val_loss"):
-            losses = (final(each.group, "val_loss") for each in self.standings)
-            cells = [number("val_loss", each.median) if each else "–" for each in losses]
-            for row, cell in zip(rows, [f"{TITLES['val_loss']}, for ties", *cells], strict=True):
-                row.append(cell)
+            rows[0].append(f"{self.problem.title_of('val_loss')}, for ties")
+            for row, each in zip(rows[1:], self.standings, strict=True):
+                loss = final(each.group, "val_loss")
+                row.append(self.problem.number("val_loss", loss.median) if loss else "–")
         return rows
 
     @property
@@ -93,28 +99,57 @@ class Verdict:
             rows.append([f"{pair.first} {sign} {pair.second}", *_estimate(pair), told])
         return rows
 
+    def selection(self, group: Group) -> Selection:
+        return self.caveats.selection(group)
+
+    def median(self, standing: Standing) -> str:
+        """In a race, no more finely than it was measured."""
+        return str(median_cost(standing.costs)) if standing.costs else self.shown(standing.median)
+
+    def shown(self, value: float) -> str:
+        """A value of the measure, with the digits that show the best to be ahead of the next."""
+        if self.ranked.is_a_race and math.isinf(value):
+            return "missed"
+        column, number = self.ranked.column, self.problem.number
+        leaders = {each.median for each in self.standings[:2]}
+        for digits in range(3, 10):
+            if len({number(column, each, digits) for each in leaders}) == len(leaders):
+                break
+        return number(column, value, digits)
+
+    def _range(self, standing: Standing) -> str:
+        low, high = min(standing.values), max(standing.values)
+        if standing.costs:
+            low, high = min(c.low for c in standing.costs), max(c.high for c in standing.costs)
+        return f"{self.shown(low)} to {self.shown(high)}"
+
+    @property
+    def _of_the_first(self) -> list[Pair]:
+        return self.pairs[: len(self.standings) - 1]
+
+    @property
+    def _goal(self) -> str:
+        return " or ".join(target.words(self.problem) for target in self.ranked.targets)
+
     def _lead(self) -> Iterator[str]:
-        best, *others = self.standings
-        name, value = best.group.label, self._shown(best.median)
-        if not others:
+        name, value = self.standings[0].group.label, self.median(self.standings[0])
+        if not self.pairs:
             yield f"{name}, the only one, has a {self.measure} of {value}."
             return
-        own = self.pairs[: len(others)]
-        behind = [pair.second for pair in own if pair.told_apart]
-        level = [pair for pair in own if not pair.told_apart]
-        # Where the seeds all agree on a difference, it is neither tested nor in doubt.
-        close = [p.second for p in level if p.margin < math.inf or p.seeds < 2 or not p.difference]
+        behind = [pair.second for pair in self._of_the_first if pair.told_apart]
+        level = [pair for pair in self._of_the_first if not pair.told_apart]
+        close = [pair.second for pair in level if not (pair.is_constant and pair.difference)]
         first = f"{name} comes first, with a {self.measure} of {value}"
         if not level:
             yield f"{name} is best, with a {self.measure} of {value}."
         elif close:
-            rivals = _listed(close)
+            rivals = listed(close)
             yield f"There is no clear winner: {first}, but cannot be told apart from {rivals}."
         else:
             yield f"{first}."
         if level and behind:
-            yield f"It is ahead of {_listed(behind)}."
-        yield from self._closest((level or own)[0])
+            yield f"It is ahead of {listed(behind)}."
+        yield from self._closest((level or self._of_the_first)[0])
 
     def _closest(self, pair: Pair) -> Iterator[str]:
         """How the leader stands to its nearest rival, and how closely that was measured."""
@@ -125,116 +160,51 @@ class Verdict:
                 "One seed is a quick look: it covers neither the luck of training nor that of "
                 "tuning."
             )
-        elif math.isinf(pair.margin):
+        elif pair.is_constant:
             yield (
                 f"Its result is {size} {pair.second} on every seed, and equal numbers leave "
                 "nothing to test."
             )
-        else:
+        elif math.isfinite(pair.margin):
             yield f"Its result is {size} {pair.second} ({1 - LEVEL:.0%} interval: {interval})."
             yield f"A difference of less than {_detectable(pair)} could not have been seen."
 
-    def _constant_predictions(self) -> Iterator[str]:
-        """On rare classes, such a model has a low error."""
-        for each in self.standings:
-            runs = each.group.complete
-            found = [run.summary for run in runs if "only_class" in run.summary]
-            for words, count in Counter(map(only_class_in_words, found)).items():
-                share = f", in {count} of its {len(runs)} runs" if count < len(runs) else ""
-                yield f"Warning: {each.group.label} {words}{share}."
-
-    def _unequal_costs(self) -> Iterator[str]:
-        """One budget for all is fair even if some stop early, but epochs differ in their cost."""
-        configs = [run.config for each in self.standings for run in each.group.runs]
-        budgets = {tuple(map(config.get, UNITS)) for config in configs}
-        if self.ranked.is_a_race or (len(budgets) == 1 and configs[0].get("epochs") is None):
-            return
-        unit = cost_unit(*configs).replace("grad_evals", "passes")  # easier to read
-        spent = sorted(
-            (cost.median, each.group.label)
-            for each in self.standings
-            if (cost := final(each.group, unit))
-        )
-        if spent and spent[-1][0] > SIMILAR_COST * spent[0][0]:
-            (least, cheapest), (most, dearest) = spent[0], spent[-1]
-            yield (
-                f"The costs were not equal: {dearest} had {number(unit, most)} {TITLES[unit]}, "
-                f"and {cheapest} had {number(unit, least)}."
-            )
-
     def _failures(self) -> Iterator[str]:
         failed = [
-            f"{each.group.label} in {count} of {len(each.values)}"
+            f"{each.group.label} in {each.failures} of {len(each.values)}"
             for each in self.standings
-            if (count := sum(map(math.isinf, each.values)))
+            if each.failures
         ]
         if failed and self.pairs:
             kind = "missed the target" if self.ranked.is_a_race else "diverged"
             yield (
-                f"Some runs {kind} ({_listed(failed)}). They count as "
-                f"{self._shown(self.ranked.worst)}, so the ratios understate their gap."
+                f"Some runs {kind} ({listed(failed)}). They count as "
+                f"{self.shown(self.ranked.worst)}, so the ratios understate their gap."
             )
-        for each in self.standings:
-            if fault := self._selection(each).get("fault"):
-                yield f"Warning: {each.group.label}: {fault}"
-
-    def _limits(self) -> Iterator[str]:
-        origins = (each for run in self.problem.trials for each in run.config["provenance"])
-        if names := mixed(origins):
-            yield (
-                f"Warning: these runs were made by different versions of {_listed(names)}, which "
-                "may itself explain their differences."
-            )
-        once = [each.group.label for each in self.standings if self._rests_on_one_choice(each)]
-        if once and any(pair.seeds > 1 for pair in self.pairs):
-            yield (
-                f"The settings of {_listed(once)} were given, or chosen just once, so this holds "
-                "for those settings, and does not cover the luck of tuning."
-            )
-        for each in self.standings:
-            if any(run.summary.get("overrules_decay") for run in each.group.runs):
-                name, decay = each.group.label, each.group.runs[0].config.get("decay.name")
-                yield f"{name} sets its own step size, and so overrules decay={decay}."
-        if len({run.term for run in self.problem.runs}) > 1:  # in an earlier release's sweep
-            yield "The weight decay differs among the runs, and is a term of their training loss."
-
-    def _rests_on_one_choice(self, standing: Standing) -> bool:
-        """Of our own optimizers, those without a step size have nothing to choose."""
-        config = standing.group.runs[0].config
-        ours = str(config.get("optimizer._target_", "snvrg.")).startswith("snvrg.")
-        tunable = config.get("optimizer.lr") or self._selection(standing).get("trials", 1) > 1
-        return not standing.group.retuned and bool(tunable or not ours)
-
-    def _selection(self, standing: Standing) -> dict[str, Any]:
-        names = {run.path.name for run in standing.group.runs}
-        return next((each for each in self.selections if names & set(each["runs"])), {})
-
-    @property
-    def _goal(self) -> str:
-        return " or ".join(map(str, self.ranked.targets))
-
-    def _shown(self, value: float) -> str:
-        missed = self.ranked.is_a_race and math.isinf(value)
-        return "missed" if missed else number(self.ranked.column, value, self._digits)
-
-    @property
-    def _digits(self) -> int:
-        """As many as show that the best is ahead of the next."""
-        leaders = {each.median for each in self.standings[:2]}
-        enough = (n for n in range(3, 9) if len({f"{v:.{n}g}" for v in leaders}) == len(leaders))
-        return 3 if self.ranked.is_a_race else next(enough, 9)
 
 
-def verdict(problem: Problem, selections: Sequence[dict[str, Any]]) -> Verdict | None:
-    names = {run.path.name for run in problem.runs}
-    own = [each for each in selections if names & set(each.get("runs") or ())]
+def verdict(problem: Problem, selections: Sequence[Selection]) -> Verdict | None:
+    own = [each for each in selections if _belongs(each, problem)]
     tuned_by = [str(each.get(key)) for each in own for key in ("metric", "selected_by")]
     ranked = rank(problem, tuned_by)
     return Verdict(problem, ranked, own) if ranked else None
 
 
+def _belongs(selection: Selection, problem: Problem) -> bool:
+    """One whose trials all failed may have left no run. It belongs to all in its folder."""
+    names = {*selection.get("runs", ()), *selection.get("trial_runs", ())}
+    runs = [*problem.runs, *problem.trials]
+    if names:
+        return any(run.path.name in names for run in runs)
+    return not selection["winner"] and any(
+        run.path.parent == selection.get("folder") for run in runs
+    )
+
+
 def _estimate(pair: Pair) -> tuple[str, str]:
     """Its ratio and its interval, with the digits that show on which side of 1 each end is."""
+    if math.isnan(pair.difference):
+        return "unknown", "none"
     values, even = (pair.ratio, pair.low, pair.high), 1.0
     if not pair.logarithmic:
         values = pair.difference, pair.difference - pair.margin, pair.difference + pair.margin
@@ -251,9 +221,3 @@ def _detectable(pair: Pair) -> str:
     factor = math.exp(min(pair.margin, 700))
     percent = float(f"{100 * factor - 100:.2g}")
     return f"a factor of {factor:.3g}" if percent >= 100 else f"{percent:g}%"
-
-
-def _listed(names: Sequence[str], most: int = 6) -> str:
-    if len(names) > most:
-        names = [*names[: most - 1], f"{len(names) - most + 1} others"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
