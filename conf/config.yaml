@@ -27,7 +27,7 @@ data_dir: data
 output_dir: null  # a new folder under outputs/
 resume: null
 reuse_outdated: false  # true: a resume or a repeated sweep goes on although data or code has changed
-log_every: null  # in the budget's unit; by default each epoch or pass, or a tenth of the seconds
+log_every: null  # in the budget's unit; by default each epoch or pass, and in a sweep at least 20 rows
 checkpoint_seconds: 60
 stop_at: {}  # such as stop_at.train_loss=0.01: finish at the first row that reaches it
 metrics: {}  # your own, such as metrics.f1._target_=torchmetrics.classification.MulticlassF1Score

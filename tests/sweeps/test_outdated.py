@@ -231,7 +231,7 @@ def fingerprint(dataset, **settings):
     ids=["tensors", "targets", "unrepeatable"],
 )
 def test_every_label_at_hand_counts_where_not_all_samples_can_be_read(monkeypatch, make):
-    monkeypatch.setattr("snvrg.data.user_dataset.MOST_SAMPLES", 2)
+    monkeypatch.setattr("snvrg.data.user_fingerprint.MOST_SAMPLES", 2)
     labels = [[0] * 500, [0] * 500, [0, 1] + [0] * 498]
     first, same, other = (fingerprint(make(each), val_fraction=0.1) for each in labels)
     assert first == same != other

@@ -10,7 +10,7 @@ from torch.utils.data import TensorDataset
 
 import snvrg
 from snvrg import NestedBatchSampler, NestedSchedule
-from snvrg.data.user_dataset import UserSplit
+from snvrg.data.user_split import UserSplit
 from snvrg.errors import UserError
 
 from helpers import resume, rows, settings_of, timeless, train, weights_of

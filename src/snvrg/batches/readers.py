@@ -12,7 +12,8 @@ from torch.utils.data import DataLoader
 
 from snvrg.batches.collated import bytes_in, copied
 from snvrg.data.dataset import Dataset, Split
-from snvrg.data.user_dataset import UserDataset, UserSplit
+from snvrg.data.user_dataset import UserDataset
+from snvrg.data.user_split import UserSplit
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.optim.randomness import Purpose, derived_seed
 from snvrg.optim.sparse import SparseRows

@@ -1,6 +1,7 @@
 """Everything that defines a run, as plain validated values."""
 
 import math
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -8,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 
 from snvrg.components import Config, Objects, Target, validate
 from snvrg.data.dataset import Dataset, Source
-from snvrg.data.user_dataset import source_of
+from snvrg.data.user_dataset import UserDataset, source_of
 from snvrg.errors import UserError
 from snvrg.options import (
     Count,
@@ -27,6 +28,8 @@ from snvrg.training.methods.third_party import optimizer_config_of
 
 FEWEST_MEASURED, MOST_MEASURED = 1000, 100_000
 """The bounds of the sample that `measured_samples=auto` takes of a split."""
+ROWS = 20
+"""The fewest rows, besides the first, of a run whose curve is compared with others."""
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 _BUDGET = "Set the budget with epochs=, passes=, grad_evals=, seconds= or trainer.max_steps=."
 _INSTEAD = {
@@ -150,7 +153,9 @@ class Settings(Options):
             every seed and optimizer. `auto` measures all, unless the budget is less than a pass.
             Then it takes a tenth as many as are trained on, from 1,000 to 100,000. With a budget
             in seconds it takes 100,000.
-        log_every: the distance between rows of metrics, in the budget's unit.
+        log_every: the distance between rows of metrics, in the budget's unit. By default an epoch,
+            a pass or a tenth of the seconds. A sweep's runs, but for its trials, get at least 20
+            rows. So does a run of up to one pass, if it measures at most 100,000 training samples.
         checkpoint_seconds: the time between saves, besides the save at each row.
         seed: decides the first weights, the batches and any generated problem.
         data_dir: where the benchmark datasets are, or are downloaded to.
@@ -243,6 +248,29 @@ class Settings(Options):
         if self.tokens is not None:
             return self.tokens / data.describe().targets_per_sample
         return self.amount if self.unit == "grad_evals" else self.amount * len(data.train)
+
+    def row_distance(self, usual: float, data: Dataset) -> Fraction:
+        """In the budget's unit. The `usual` one is divided, so that whole epochs keep their rows.
+
+        A row costs about a third of a pass, so a run by itself gets more only if it would have no
+        curve and has little to measure. A callback may count rows, as `EarlyStopping` does.
+        """
+        distance, amount = Fraction(str(self.log_every or usual)), Fraction(str(self.amount))
+        sweep = self.config.get("sweep", {})
+        if self.log_every or self.trainer.callbacks or sweep.get("stage") == "tuning" or not amount:
+            return distance
+        is_compared = sweep.get("stage") == "final" or sweep.get("is_a_job")
+        is_cheap = (self.samples_to_measure(data) or len(data.train)) <= MOST_MEASURED
+        if not (is_compared or (amount <= distance and is_cheap and self.unit != "epochs")):
+            return distance
+        distance = min(distance, amount)
+        return distance / math.ceil(ROWS * distance / amount)
+
+    def fingerprint_of(self, data: Dataset) -> str:
+        """A run that measures only a sample does not read all the others for this."""
+        if isinstance(data, UserDataset) and self.samples_to_measure(data):
+            return data.fingerprint(quick=True)
+        return data.fingerprint()
 
     @property
     def is_a_races_final(self) -> bool:
