@@ -169,7 +169,7 @@ def _missing_seeds(name: str, runs: Sequence[RunResult], selection: Selection) -
         causes = {str(seed): "not run" for seed in selection.get("seeds", ())}
     causes |= {str(run.config.get("seed")): run.status for run in runs}
     causes |= {str(seed): error for seed, error in selection.get("failed_seeds", {}).items()}
-    ended = {str(run.config.get("seed")) for run in runs if run.ended}
+    ended = {str(run.config.get("seed")) for run in runs if run.ended and not run.failed}
     seeds = defaultdict(list)
     for seed, cause in causes.items():
         if seed not in ended:

@@ -3,6 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from snvrg.analysis.axes import in_order, model_sizes, positions
@@ -16,7 +17,7 @@ Item = TypeVar("Item")
 
 
 def by_problem(runs: Sequence[RunResult], selections: Sequence[Selection] = ()) -> list[Problem]:
-    found = _by_objective(runs)
+    found = _by_objective([_with_its_failure(run, selections) for run in runs])
     names = [f"{each[0].config['model.name']} on {each[0].data_name}" for _, each in found]
     problems = []
     for name in dict.fromkeys(names):
@@ -28,6 +29,12 @@ def by_problem(runs: Sequence[RunResult], selections: Sequence[Selection] = ()) 
                 results = [run for run in own if not run.is_trial] or own
                 problems.append(Problem(study, _groups(results, selections), own, axes))
     return sorted(problems, key=lambda each: (len(each.study), each.study, in_order(each.axes)))
+
+
+def _with_its_failure(run: RunResult, selections: Sequence[Selection]) -> RunResult:
+    own = [each for each in selections if run.path in each["paths"]]
+    failed = any(str(run.config.get("seed")) in each.get("failed_seeds", ()) for each in own)
+    return replace(run, failed=True) if failed else run
 
 
 def _studies(

@@ -71,7 +71,7 @@ def estimate(terms: Sequence[Term], level: float) -> Estimate:
 
     Equal seeds share their starting weights, so they are paired. Otherwise it is Welch's interval.
     """
-    from scipy import stats
+    from scipy.special import stdtrit  # Student's quantile
 
     terms = [(weight, results) for weight, results in terms if weight]
     tables = [results.jackknife for _, results in terms]
@@ -94,7 +94,7 @@ def estimate(terms: Sequence[Term], level: float) -> Estimate:
     if math.sqrt(variance) <= 1e-12 * max(1, abs(mean)):  # equal numbers, up to their rounding
         return Estimate(mean, math.inf, seeds, covers_samples)
     freedom = variance**2 / sum(each**2 / degrees for each, degrees in sources)
-    margin = stats.t.ppf(1 - level / 2, freedom) * math.sqrt(variance)
+    margin = stdtrit(freedom, 1 - level / 2) * math.sqrt(variance)
     return Estimate(mean, float(margin + slack), seeds, covers_samples)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -34,27 +34,21 @@ def match(
 ) -> Match:
     """`budgets` rise, and `sign` is −1 where higher is better.
 
-    The interval holds the budgets at which the baseline is not told apart from the rival, up to
-    the first at which it is clearly better.
+    The interval begins at the least budget at which the baseline is not clearly worse than the
+    rival, and ends at the least at which it is clearly better.
     """
     (rival, *baseline), _ = on_one_scale([rival, *baseline])
     curve = _Curve(budgets, baseline)
 
+    @cache
     def lead(budget: float) -> Estimate:
         """The baseline's, over the rival."""
-        behind = [(-sign * weight, results) for weight, results in curve.at(budget)]
-        return estimate([(sign, rival), *behind], TESTED_AT)
+        terms = [(-sign * weight, results) for weight, results in curve.at(budget)]
+        return estimate([(sign, rival), *terms], TESTED_AT)
 
-    def first(margins: int) -> float:
-        """The least budget at which that lead, with so many margins added, is not negative."""
-
-        def reached(budget: float) -> bool:
-            found = lead(budget)
-            return found.mean + (margins * found.margin if margins else 0) >= 0
-
-        return _least(budgets, reached)
-
-    needed, low, high = first(0), first(1), first(-1)
+    needed = _first_root(budgets, lambda budget: lead(budget).mean)
+    low = _first_root(budgets, lambda budget: lead(budget).mean + lead(budget).margin)
+    high = _first_root(budgets, lambda budget: lead(budget).mean - lead(budget).margin)
     helps_up_to = _last_that_helps(budgets, baseline, sign)
     bound: Bound = ""
     if needed == budgets[0]:
@@ -64,44 +58,46 @@ def match(
     elif math.isinf(high) and needed > helps_up_to:  # where it crosses a flat curve is luck
         needed, bound = helps_up_to, "at least"
     low = 0.0 if low == budgets[0] else min(low, needed)
-    at_budgets = list(map(lead, budgets))
-    seeds = min(each.seeds for each in at_budgets)
-    covers_samples = all(each.covers_samples for each in at_budgets)
+
+    seeds = min(lead(budget).seeds for budget in budgets)
+    covers_samples = all(lead(budget).covers_samples for budget in budgets)
     return Match(needed, low, high, bound, helps_up_to, seeds, covers_samples)
 
 
-@dataclass(frozen=True)
 class _Curve:
     """The baseline between its budgets: a cubic in the budget's logarithm that never overshoots."""
 
-    budgets: Sequence[float]
-    results: Sequence[Results]
+    def __init__(self, budgets: Sequence[float], results: Sequence[Results]) -> None:
+        self._budgets, self._results = budgets, results
+        self._means = [float(each.values.mean()) for each in results]
 
     def at(self, budget: float) -> list[Term]:
         """As a weighted mean of its results at the budgets on either side."""
-        from scipy.interpolate import pchip_interpolate
+        above = int(np.searchsorted(self._budgets, budget))
+        if self._budgets[above] == budget:
+            return [(1.0, self._results[above])]
+        start, end = self._means[above - 1 : above + 1]
+        share = (self._cubic(math.log(budget)) - start) / (end - start) if end != start else 0.5
+        return [(1 - share, self._results[above - 1]), (share, self._results[above])]
 
-        above = int(np.searchsorted(self.budgets, budget))
-        if self.budgets[above] == budget:
-            return [(1.0, self.results[above])]
-        means = [each.values.mean() for each in self.results]
-        value = pchip_interpolate(np.log(self.budgets), means, math.log(budget))
-        rise = means[above] - means[above - 1]
-        share = float(value - means[above - 1]) / rise if rise else 0.5
-        return [(1 - share, self.results[above - 1]), (share, self.results[above])]
+    @cached_property
+    def _cubic(self) -> Callable[[float], float]:
+        from scipy.interpolate import PchipInterpolator
+
+        return PchipInterpolator(np.log(self._budgets), self._means)
 
 
-def _least(budgets: Sequence[float], holds: Callable[[float], bool]) -> float:
-    """The least budget in their range at which this holds, or infinity."""
-    from scipy.optimize import bisect
+def _first_root(budgets: Sequence[float], function: Callable[[float], float]) -> float:
+    """The least budget in their range at which it is not negative, or infinity."""
+    from scipy.optimize import brentq
 
-    first = next((number for number, budget in enumerate(budgets) if holds(budget)), None)
+    first = next((number for number, each in enumerate(budgets) if function(each) >= 0), None)
     if first is None:
         return math.inf
     if first == 0:
         return budgets[0]
-    ends = budgets[first - 1], budgets[first]
-    return float(bisect(lambda budget: holds(budget) - 0.5, *ends, rtol=1e-6))
+    around = budgets[first - 1 : first + 1]
+    return float(brentq(lambda each: math.atan(function(each)), *around, rtol=1e-7))  # finite
 
 
 def _last_that_helps(budgets: Sequence[float], results: Sequence[Results], sign: int) -> float:

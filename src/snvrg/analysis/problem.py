@@ -36,6 +36,7 @@ class RunResult:
         config: its settings, flat and without secrets.
         metrics: its rows. `columns` describes those that are no counters.
         default_metric: the column that ranks it, unless another has tuned it.
+        failed: whether its sweep has recorded that its own settings made it fail.
     """
 
     path: Path
@@ -45,11 +46,12 @@ class RunResult:
     diagnostics: pd.DataFrame | None
     columns: dict[str, Metric]
     default_metric: str
+    failed: bool = False
 
     @property
     def status(self) -> str:
-        """A run without a summary is still going on, or was killed."""
-        return str(self.summary.get("status", "unfinished"))
+        """A run without a summary has failed, is still going on, or was killed."""
+        return str(self.summary.get("status", "failed" if self.failed else "unfinished"))
 
     @property
     def complete(self) -> bool:
@@ -57,8 +59,8 @@ class RunResult:
 
     @property
     def ended(self) -> bool:
-        """Whether it has its result, which may be that it diverged."""
-        return self.complete or self.status == "diverged"
+        """Whether it has its result, which may be that it diverged or failed."""
+        return self.complete or self.status in ("diverged", "failed")
 
     @property
     def settings(self) -> dict[str, Any]:

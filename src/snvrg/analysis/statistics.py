@@ -17,7 +17,7 @@ class Spread(NamedTuple):
 
 
 def failure(metric: Metric) -> float:
-    """What stands for a run that diverged: worse than any result."""
+    """What stands for a run that diverged or failed: worse than any result."""
     return metric.sign * math.inf
 
 
@@ -28,7 +28,7 @@ def last(run: RunResult, column: str) -> float:
 
 def result(run: RunResult, metric: Metric) -> float:
     """Its final value. NaN, if it has not ended or does not measure that."""
-    if run.status == "diverged":
+    if run.ended and not run.complete:
         return failure(metric)
     if not (run.complete and run.has(metric.name)):
         return math.nan

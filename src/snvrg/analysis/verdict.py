@@ -63,7 +63,7 @@ class Verdict:
     @property
     def sentences(self) -> list[str]:
         if math.isinf(self.standings[0].median):
-            return ["All diverged.", *self.caveats.gaps()]
+            return [f"All {self._misfortune}.", *self.caveats.gaps()]
         said = []
         if self.ranked.targets and not self.ranked.is_a_race:
             said.append(
@@ -131,6 +131,10 @@ class Verdict:
     def _goal(self) -> str:
         return " or ".join(target.words(self.problem) for target in self.ranked.targets)
 
+    @property
+    def _misfortune(self) -> str:
+        return "diverged or failed" if any(run.failed for run in self.problem.runs) else "diverged"
+
     def _lead(self) -> Iterator[str]:
         name, value = self.standings[0].group.label, self.median(self.standings[0])
         if not self.pairs:
@@ -176,7 +180,7 @@ class Verdict:
             if each.failures
         ]
         if failed and self.pairs:
-            kind = "missed the target" if self.ranked.is_a_race else "diverged"
+            kind = "missed the target" if self.ranked.is_a_race else self._misfortune
             yield (
                 f"Some runs {kind} ({listed(failed)}). They count as "
                 f"{self.shown(self.ranked.worst)}, so the ratios understate their gap."
