@@ -1,3 +1,3 @@
-# Half a cosine, down to 0 at the end of the budget.
+# Half a cosine, down to 0 or to `floor` at the end of the budget.
 name: cosine
 _target_: snvrg.training.decay.CosineDecay

@@ -34,7 +34,8 @@ _PAPERS_DATASETS = ("snvrg.data.mnist.MNIST", "snvrg.data.cifar10.CIFAR10", "snv
 def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
     """Plain values, with the default budget and decay, and the paths made absolute from `base`."""
     try:
-        if ours := str(cfg.dataset.get("_target_")).startswith("snvrg."):
+        is_our_dataset = str(cfg.dataset.get("_target_")).startswith("snvrg.")
+        if is_our_dataset:
             _check_dim(cfg.dataset.get("dim", 1))
         config = _plain(cfg)
     except OmegaConfBaseException as error:
@@ -43,9 +44,8 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
     default = config.pop("default_budget")
     if all(config.get(unit) is None for unit in UNITS):
         config[default[0]] = default[1]
-    decay = config.get("decay", {})
-    if isinstance(decay, dict):
-        config["decay"] = decay if "_target_" in decay else _default_decay(config, decay) | decay
+    if isinstance(config.get("decay", {}), dict):
+        config["decay"] = _decay_of(config, config.get("decay", {}))
     for group in COMPONENTS:
         if not isinstance(config.get(group), dict) or "_target_" not in config[group]:
             raise UserError(f"{group} needs a _target_. Choose one with {group}=.")
@@ -56,7 +56,8 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
         if isinstance(section.get(key), str):
             given = Path(section[key]).expanduser()
             path = (base / given).absolute()
-            if section is config or ours or path.exists():  # a user's `path` may be a name
+            # The `path` of a user's dataset may be a name.
+            if section is config or is_our_dataset or path.exists():
                 section[key] = str(path)
                 if name in references:
                     start = Path() if given.is_absolute() else base.absolute()
@@ -64,23 +65,41 @@ def resolve(cfg: DictConfig, base: Path = Path()) -> Config:
     return environment.with_references(config, references, fixed=lambda key: not role_of(key))
 
 
-def _default_decay(config: Config, given: Config) -> Config:
+def _decay_of(config: Config, given: Config) -> Config:
+    """The optimizer's own decay, or else the chosen one, or else the default."""
+    optimizer = config.get("optimizer")
+    own = optimizer.pop("own_decay", None) if isinstance(optimizer, dict) else None
+    if own is not None:
+        if not isinstance(own, str) or own not in _shipped_decays():
+            known = ", ".join(_shipped_decays())
+            raise UserError(f"optimizer.own_decay={own} is not valid. Expected one of: {known}.")
+        warmup = {"warmup": given["warmup"]} if "warmup" in given else {}
+        return _shipped_decays()[own] | warmup
+    if "_target_" in given:
+        return given
+    return _shipped_decays()[_default_decay(config, given)] | given
+
+
+def _default_decay(config: Config, given: Config) -> str:
     """Constant, unless the run follows the paper or is `given` a key of the paper's decay.
 
     That is the one decay which neither stops a long run, nor favours one optimizer's epochs, nor
     changes when the budget is extended.
     """
+    for key in given.keys() & {"cooldown", "floor", "shape"}:
+        raise UserError(f"decay.{key}={given[key]} needs decay=cosine, decay=linear or decay=wsd.")
     dataset = config.get("dataset")
     of_the_paper = isinstance(dataset, dict) and dataset.get("_target_") in _PAPERS_DATASETS
     follows_the_paper = of_the_paper and config.get("epochs") is not None
     if follows_the_paper or given.keys() - {"warmup"}:
-        return _shipped_decay("step")
-    return _shipped_decay(config.get("implied", {}).get("decay", "none"))
+        return "step"
+    return config.get("implied", {}).get("decay", "none")
 
 
 @cache
-def _shipped_decay(name: str) -> Config:
-    return yaml.safe_load((conf_dir() / "decay" / f"{name}.yaml").read_text("utf-8"))
+def _shipped_decays() -> dict[str, Config]:
+    paths = sorted((conf_dir() / "decay").glob("*.yaml"))
+    return {path.stem: yaml.safe_load(path.read_text("utf-8")) for path in paths}
 
 
 def overridden(cfg: DictConfig, overrides: Sequence[str]) -> DictConfig:

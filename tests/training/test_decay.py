@@ -2,15 +2,19 @@
 
 import math
 import time
+from functools import partial
+from itertools import accumulate
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch.optim import lr_scheduler
 
 from snvrg.errors import UserError
+from snvrg.training.budget import Budget, Progress
 
 import user_parts
-from helpers import config_of, resume, rows, train
+from helpers import config_of, resume, rows, settings_of, train
 
 GD = ("optimizer=gd", "optimizer.lr=0.5", "model=linear", "dataset.train_size=100", "passes=10")
 MOMENTUM = ("optimizer=momentum", "optimizer.lr=0.5", "optimizer.batch_size=50", *GD[2:])
@@ -44,6 +48,63 @@ def test_the_step_size_rises_linearly_and_then_decays(tmp_path, decay, after):
     assert step_sizes(tmp_path) == pytest.approx(expected, abs=0.002)
     with pytest.raises(UserError, match="would stretch the schedule"):
         resume(tmp_path, "passes=20")
+
+
+def after_a_warm_up(*phases):
+    """torch's own schedulers in a row, each with its steps: 20 in all, of which 2 warm up."""
+    optimizer = torch.optim.SGD([torch.zeros(1)], 0.5)
+    phases = [(lambda o, n: lr_scheduler.LinearLR(o, 1e-9, 1, n), 2), *phases]
+    starts = list(accumulate(steps for _, steps in phases))[:-1]
+    row = [make(optimizer, steps) for make, steps in phases]
+    sequence, sizes = lr_scheduler.SequentialLR(optimizer, row, starts), []
+    for _ in range(20):
+        sizes.append(optimizer.param_groups[0]["lr"])
+        optimizer.step()
+        sequence.step()
+    return sizes
+
+
+def level(optimizer, steps):
+    return lr_scheduler.ConstantLR(optimizer, 1, steps)
+
+
+def line(optimizer, steps, floor=0):
+    return lr_scheduler.LinearLR(optimizer, 1, floor, steps)
+
+
+def root(optimizer, steps):
+    return lr_scheduler.LambdaLR(optimizer, lambda step: 1 - math.sqrt(step / steps))
+
+
+@pytest.mark.parametrize(
+    ("decay", "phases"),
+    [
+        ("decay=linear", [(line, 18)]),
+        ("decay=wsd", [(level, 14), (line, 4)]),
+        ("decay=wsd decay.cooldown=0.95 decay.floor=0.2", [(partial(line, floor=0.2), 18)]),
+        ("decay=wsd decay.cooldown=0.5 decay.shape=sqrt", [(level, 8), (root, 10)]),
+        (
+            "decay=cosine decay.floor=0.1",
+            [(partial(lr_scheduler.CosineAnnealingLR, eta_min=0.05), 18)],
+        ),
+    ],
+)
+def test_a_cooldown_follows_torchs_schedulers(decay, phases):
+    settings = settings_of(*decay.split(), "decay.warmup=0.1")
+    progress, found = Progress(SimpleNamespace(gradient_evaluations=0)), []
+    budget = Budget(progress, "grad_evals", 20e6, 1, None)
+    for step in range(20):
+        progress.objective.gradient_evaluations = step * 10**6
+        found.append(0.5 * settings.decay.factor_with_warmup(progress, budget))
+    assert found == pytest.approx(after_a_warm_up(*phases), abs=1e-6)
+
+
+def test_an_optimizers_own_decay_replaces_the_chosen_one_but_for_its_warm_up(tmp_path):
+    free = ("optimizer=free", "optimizer.own_decay=none", "optimizer.batch_size=full", *GD[2:])
+    train(tmp_path, *free, "decay=wsd", "decay.warmup=0.2", "trainer.max_steps=3")
+    resume(tmp_path)
+    assert step_sizes(tmp_path) == pytest.approx([0, 0.005] + [0.01] * 8, abs=1e-4)
+    assert config_of("sweep=fair", *free)["decay"]["name"] == "none"
 
 
 def test_a_users_decay_scales_the_step_size(tmp_path):
@@ -177,6 +238,9 @@ def test_a_diagnostics_look_ahead_leaves_a_scheduler_as_it_was(tmp_path):
         (scheduler("StepLR", "step_size=1", "unit=budget"), "Use decay.unit=passes"),
         (["decay=none", "decay._target_=user_parts.locked_scheduler"], "cannot be copied"),
         (["decay.warmup=5"], "decay.warmup=5 is not valid"),
+        (["decay.floor=0.1"], "decay.floor=0.1 needs decay=cosine"),
+        (["decay=wsd", "decay.cooldown=0"], "decay.cooldown=0 is not valid"),
+        (["optimizer.own_decay=flat"], "Expected one of: cosine, linear, none"),
         (["seconds=1", "passes=1"], "not passes=1 and seconds=1"),
     ],
 )

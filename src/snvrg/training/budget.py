@@ -11,8 +11,8 @@ from snvrg.errors import UserError
 if TYPE_CHECKING:
     from snvrg.objectives.objective import Objective
 
-Unit = Literal["epochs", "passes", "grad_evals", "seconds"]
-UNITS: tuple[Unit, ...] = ("epochs", "passes", "grad_evals", "seconds")
+Unit = Literal["epochs", "passes", "grad_evals", "tokens", "seconds"]
+UNITS: tuple[Unit, ...] = ("epochs", "passes", "grad_evals", "tokens", "seconds")
 RACE_GROWTH, RACE_START = 1.1, 0.002
 """A race's extra rows: each a tenth further than the last, from this share of the budget on."""
 
@@ -21,12 +21,16 @@ RACE_GROWTH, RACE_START = 1.1, 0.002
 class Progress:
     """A run's counters. The cost is the `objective`'s own.
 
+    A token is a target that the loss counts. Each gradient evaluation is charged the training set's
+    mean number of them, so that equal costs are equal tokens for every seed, batch and optimizer.
+
     `microseconds` is what a budget in seconds has been charged. It follows `train_seconds`, but
     changes only between steps, and is the same on all ranks.
     """
 
     objective: "Objective"
     steps_per_epoch: int = 1
+    tokens_per_sample: Fraction = Fraction(1)
     step: int = 0
     train_seconds: float = 0.0
     microseconds: int = 0
@@ -41,18 +45,35 @@ class Progress:
     def grad_evals(self) -> int:
         return self.objective.gradient_evaluations
 
+    @property
+    def tokens(self) -> int:
+        return round(self.grad_evals * self.tokens_per_sample)
+
     def amount(self, unit: Unit) -> float:
         count, per_unit = self.counter(unit)
-        return count / per_unit
+        return float(count / per_unit)
 
-    def counter(self, unit: Unit) -> tuple[int, int]:
+    def counter(self, unit: Unit) -> tuple[int, int | Fraction]:
         """The whole number behind a unit, and how much of it makes one unit."""
         if unit == "epochs":
             return self.step, self.steps_per_epoch
         if unit == "seconds":
             return self.microseconds, 10**6
-        objective = self.objective
-        return objective.gradient_evaluations, (objective.size or 1) if unit == "passes" else 1
+        if unit == "passes":
+            return self.grad_evals, self.size or 1
+        if unit == "tokens":
+            return self.grad_evals, 1 / self.tokens_per_sample
+        return self.grad_evals, 1
+
+    def usual_distance(self, unit: Unit, budget: float) -> float | Fraction:
+        """Between two rows, in that unit: an epoch, a pass, or else a share of the budget."""
+        if unit == "epochs":
+            return 1
+        if unit == "seconds":
+            return budget / 10 or 1
+        if self.size is None:
+            return budget / 100 or 1
+        return Fraction(self.size) / self.counter(unit)[1]
 
     def charge_time(self) -> None:
         running = 0 if self._running_since is None else time.perf_counter() - self._running_since
@@ -75,7 +96,7 @@ class Budget:
         progress: Progress,
         unit: Unit,
         amount: float,
-        log_every: float,
+        log_every: float | Fraction,
         max_steps: int | None,
         race: bool = False,
     ) -> None:
@@ -92,6 +113,10 @@ class Budget:
     @property
     def fraction(self) -> float:
         return min(1.0, self.spent / max(1, self.limit))
+
+    def fraction_after(self, start: float) -> float:
+        """The share that is spent of the part of the budget from the fraction `start` on."""
+        return max(0.0, self.fraction - start) / (1 - start or 1)
 
     @property
     def exhausted(self) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from snvrg.optim.conventions import Modes, innermost, takes_closure
 from snvrg.optim.isolation import rewinding_randomness, seed_generators
 from snvrg.training.build import spare_parts
-from snvrg.training.decay import has_lr
+from snvrg.training.decay.step_sizes import has_lr
 from snvrg.training.loop import TrainingModule
 
 STEPS = 8
