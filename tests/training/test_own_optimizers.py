@@ -42,8 +42,8 @@ def by_hand(name):
         "rmsprop": lambda: [torch.optim.RMSprop(every, 0.01)],
         "adamw": lambda: [torch.optim.AdamW(every, 0.01)],
         "muon": lambda: [
-            torch.optim.Muon(every[::2], 0.01, weight_decay=0.01, adjust_lr_fn="match_rms_adamw"),
-            torch.optim.AdamW(every[1::2], 0.01, weight_decay=0),
+            torch.optim.Muon(every[:1], 0.01, weight_decay=0.01, adjust_lr_fn="match_rms_adamw"),
+            torch.optim.AdamW(every[1:], 0.01, weight_decay=0.01),
         ],
         "torch_lbfgs": lambda: [torch.optim.LBFGS(every, 0.01)],
         "free": lambda: [schedulefree.AdamWScheduleFree(every, 0.01)],

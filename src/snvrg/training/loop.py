@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
+from fractions import Fraction
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -29,6 +30,7 @@ from snvrg.training.build import CheckedParts, for_a_solver, spare_parts
 from snvrg.training.checks.rehearsal import Rehearsal, is_the_optimizers
 from snvrg.training.measurer import Measurer
 from snvrg.training.methods.base import BaseMethod, Setup
+from snvrg.training.outer_matrices import outer_matrices
 from snvrg.training.settings import Settings
 
 PACKING, LINEAR_PACKING = Packing(64, 4096), Packing(1024, 65_536)
@@ -70,14 +72,19 @@ class TrainingModule(RunModule):
         self.row: dict[str, Any] = {}
         is_linear = (workers or solves) and linear_layer(self.model)
         self.packing = LINEAR_PACKING if is_linear else PACKING
-        self.progress = Progress(self.objective, method.steps_per_epoch(size))
-        distances = {"grad_evals": size or settings.amount / 100, "seconds": settings.amount / 10}
+        # The mean is a ratio of whole numbers, which keeps a budget of whole passes exact.
+        tokens = Fraction(parts.pipeline.targets_per_sample).limit_denominator(10**7)
+        self.progress = Progress(self.objective, method.steps_per_epoch(size), tokens)
+        self.counts_tokens = (
+            settings.unit == "tokens" or parts.pipeline.description.is_language_model
+        )
+        usual = self.progress.usual_distance(settings.unit, settings.amount)
         limits = settings.trainer.max_steps, method.total_steps(size)
         self.budget = Budget(
             self.progress,
             settings.unit,
             settings.amount,
-            settings.log_every or distances.get(settings.unit) or 1,
+            settings.row_distance(usual, parts.data),
             min((n for n in limits if n is not None and n >= 0), default=None),
             settings.is_a_races_final,
         )
@@ -94,7 +101,12 @@ class TrainingModule(RunModule):
     def optimizer_setup(self) -> Setup:
         settings, clip = self.settings, self.settings.trainer.gradient_clip_val or None
         whole = partial(for_a_solver, settings, self.parts, self.objective)
-        return Setup(self.model, self.objective.size, settings.seed, clip, whole)
+        size = self.objective.size
+        return Setup(self.model, size, settings.seed, clip, whole, lambda: self._outer_matrices)
+
+    @cached_property
+    def _outer_matrices(self) -> frozenset[str]:
+        return outer_matrices(self.parts)
 
     def rehearse(self) -> None:
         title = f"optimizer={self.settings.name_of('optimizer')}"
@@ -107,10 +119,12 @@ class TrainingModule(RunModule):
     def configure_optimizers(self) -> Any:
         self.model.to(self.device)  # a module of Lightning's other package has to be told
         self.parts.readers.move_to(self.device)
-        self.optimizer = self.method.optimizer(setup := self.optimizer_setup())
-        self._stepper = self.stepper = stepper_for(
+        setup = self.optimizer_setup()
+        self.optimizer = self.method.optimizer(setup)
+        self.stepper = stepper_for(
             self.optimizer, self.objective, setup.max_grad_norm, self._is_watched()
         )
+        self._stepper = self.stepper
         if self.device.type == "cpu":
             for optimizer in innermost(self.optimizer):
                 compat.skip_capture_check(optimizer)
@@ -166,7 +180,7 @@ class TrainingModule(RunModule):
         if not self._has_readers:
             return self.row  # nothing would read what is logged, which takes as long as measuring
         values = {name: value for name, value in self.row.items() if value is not None}
-        shown = values.keys() & {"train_loss", "val_loss", "val_error"}
+        shown = values.keys() & self.parts.measured.keys()
         self._log_exactly({k: v for k, v in values.items() if k in shown}, prog_bar=True)
         self._log_exactly({k: v for k, v in values.items() if k not in shown})
         return self.row
@@ -180,6 +194,7 @@ class TrainingModule(RunModule):
                 "step": progress.step,
                 "grad_evals": progress.grad_evals,
                 "passes": progress.amount("passes") if progress.size else None,
+                **({"tokens": progress.tokens} if self.counts_tokens else {}),
                 "train_seconds": progress.train_seconds,
                 "lr": None if lr is None else float(lr),
                 **self.measurer.row(self.stepper.columns(), first=not progress.step),

@@ -1,7 +1,7 @@
 """What the training loop needs from an optimizer."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -33,6 +33,7 @@ class Setup:
     """What an optimizer is built for. `size` is n, or `None` for a stream.
 
     `objective` gives the whole problem, with each sample's gradient, for a solver.
+    `outer_matrices` gives the names of the model's embeddings and of its head's matrices.
     """
 
     model: "nn.Module"
@@ -40,6 +41,7 @@ class Setup:
     seed: int
     max_grad_norm: float | None
     objective: Callable[[], Any] | None = None
+    outer_matrices: Callable[[], Collection[str]] = frozenset
 
 
 class OptimizerConfig(Options):
@@ -211,6 +213,10 @@ class BaseMethod(OptimizerConfig):
         sampler = self.sampler(size, 0)
         return len(sampler.batch(0)) if sampler else self.smallest_batch(size)
 
+    def only_batch(self, size: int | None) -> int | None:
+        """Its sampler's batch size, if it has a sampler, and that has only one."""
+        return None
+
     @abstractmethod
     def smallest_batch(self, size: int | None) -> int:
         """The fewest samples that a step can draw."""
@@ -245,6 +251,10 @@ class OnSchedule(Method):
         except ValueError as error:
             reason = "A stream has no shuffles" if size is None else "Its loops have random lengths"
             raise UserError(f"{reason}: set optimizer.reshuffle=false.") from error
+
+    def only_batch(self, size: int | None) -> int | None:
+        sizes = set(self.seeded_schedule(size, 0).batch_sizes)
+        return sizes.pop() if len(sizes) == 1 and self.sampler(size, 0) else None
 
     def smallest_batch(self, size: int | None) -> int:
         return min(self.seeded_schedule(size, 0).batch_sizes)

@@ -20,20 +20,21 @@ class Minibatch(Method):
     reshuffle: bool = True
 
     def plan(self, size: int | None) -> str:
-        return f"Batches of {self._batch(size):,}" + ("; an epoch is one pass." if size else ".")
+        batches = f"Batches of {self.only_batch(size):,}"
+        return f"{batches}; an epoch is one pass." if size else f"{batches}."
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
         if size is None or not self.reshuffle:
-            return NestedBatchSampler(size, NestedSchedule([self._batch(size)]), seed)
-        return SweepSampler(size, self._batch(size), seed)
+            return NestedBatchSampler(size, NestedSchedule([self.only_batch(size)]), seed)
+        return SweepSampler(size, self.only_batch(size), seed)
 
     def smallest_batch(self, size: int | None) -> int:
-        batch = self._batch(size)
+        batch = self.only_batch(size)
         if size is not None and self.reshuffle:
             return size % batch or batch  # a sweep's last
         return batch
 
-    def _batch(self, size: int | None) -> int:
+    def only_batch(self, size: int | None) -> int:
         return resolve_batch("batch_size", self.batch_size, size)
 
 

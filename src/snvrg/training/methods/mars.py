@@ -36,15 +36,15 @@ class MARS(Minibatch):
         return super().batches(max(1, cost // (2 if self.exact and self.gamma else 1)), size)
 
     def sampler(self, size: int | None, seed: int) -> Sampler:
-        schedule = CoinFlipSchedule((self._batch(size), self._batch(size)), probability=0)
+        schedule = CoinFlipSchedule((self.only_batch(size), self.only_batch(size)), probability=0)
         return NestedBatchSampler(size, schedule, seed, reshuffle=self.reshuffle and bool(size))
 
     def smallest_batch(self, size: int | None) -> int:
-        return self._batch(size)
+        return self.only_batch(size)
 
     def build(self, setup: Setup) -> Any:
         from snvrg.optim import mars
 
         adamw = self.model_dump(include={"lr", "betas", "eps", "weight_decay"})
-        own = self._batch(setup.size), self.gamma, self.exact, setup.max_grad_norm
+        own = self.only_batch(setup.size), self.gamma, self.exact, setup.max_grad_norm
         return mars.MARS(setup.model, *own, **adamw)

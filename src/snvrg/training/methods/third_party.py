@@ -16,11 +16,9 @@ if TYPE_CHECKING:
     from snvrg.training.checks.rehearsal import Rehearsal
 
 _OURS = (
-    *("batch_size", "nested", "rest", "reshuffle", "create_graph"),
+    *("batch_size", "nested", "only_hidden", "rest", "reshuffle", "create_graph"),
     *("weight_decay_on", "report_weight_decay"),
 )
-REST = {"_target_": "torch.optim.AdamW", "weight_decay": 0.0}
-"""For the parameters that an optimizer refuses, as Muon does all but matrices."""
 
 
 def optimizer_config_of(target: Target) -> OptimizerConfig:
@@ -28,9 +26,15 @@ def optimizer_config_of(target: Target) -> OptimizerConfig:
         return target.validated(OptimizerConfig)
     ours = target.take(_OURS, share=("batch_size", "reshuffle", "create_graph"))
     target.check_keys(also=_OURS, hidden=list(target.parameters)[:1])
+    ours.setdefault("only_hidden", str(target.path).startswith("torch.optim.Muon"))
     nested, lr = ours.pop("nested", None), target.arguments.get("lr")
     common = {**ours, "target": target, "lr": lr}
     alone = validate(ThirdParty, common, "optimizer.")
+    if alone.only_hidden and _takes_the_model(target):
+        raise UserError(
+            f"optimizer.only_hidden=true divides the parameters, but {target.path} takes the whole "
+            "model. Leave it out."
+        )
     if nested is None or nested is False:
         return alone
     if alone.create_graph:
@@ -51,14 +55,17 @@ class _BuiltFromTarget(BaseMethod):
 
     Attributes:
         lr: the step size, if the optimizer has one.
-        rest: the optimizer for parameters that yours refuses. By default AdamW at the same `lr`,
-            without weight decay.
+        only_hidden: give it only the [hidden matrices](training.md#muon), and `rest` the
+            embeddings, the head and the vectors. By default true for torch's Muon.
+        rest: the optimizer for the parameters that yours does not get or refuses. By default AdamW
+            at the same `lr`, and with `only_hidden` at the same `weight_decay`.
         create_graph: let it differentiate `.grad` again, as AdaHessian does. Each such backward
             pass costs two gradients. It excludes `nested` and DDP.
     """
 
     target: Any
     lr: NonNegative | None = None
+    only_hidden: bool = False
     rest: dict[str, Any] | None = None
     create_graph: bool = False
 
@@ -77,7 +84,7 @@ class _BuiltFromTarget(BaseMethod):
     def examine(self, setup: Setup, decays: bool) -> str:
         from snvrg.compat import steps_in_backward
 
-        optimizer, lines = self.sparing(self._alone(setup), setup), []
+        optimizer = self.sparing(self._alone(setup), setup)
         parts = getattr(optimizer, "parts", [optimizer])
         own, *rest = (type(part).__name__ for part in parts)
         if steps_in_backward(setup.model.parameters()):
@@ -85,11 +92,10 @@ class _BuiltFromTarget(BaseMethod):
                 f"{own} takes its steps in hooks of `backward`, which a run never calls: it has "
                 "to have a whole gradient first, to count and to correct it."
             )
-        if rest:
-            lines += [
-                f"{own} takes only the matrices, so {rest[0]} steps the rest (optimizer.rest)."
-            ]
-        return "\n".join(lines)
+        if not rest:
+            return ""
+        taken = "hidden matrices" if self.only_hidden else "matrices"
+        return f"{own} takes only the {taken}, so {rest[0]} steps the rest (optimizer.rest)."
 
     def rehearse(self, rehearsal: "Rehearsal") -> None:
         def build(setup: Setup) -> Any:
@@ -114,30 +120,44 @@ class _BuiltFromTarget(BaseMethod):
         return optimizer
 
     def _alone(self, setup: Setup) -> Any:
+        """Yours on as many parameters as it may get and accepts, and `rest` on the others."""
         from snvrg.optim.conventions import Combined
 
-        trained = [p for p in setup.model.parameters() if p.requires_grad]
-        first = next(iter(self.target.parameters), None)
-        try:
-            if first in ("model", "module"):
-                return _built(self.target, setup.model, params=trained)
-            return _built(self.target, trained)
-        except UserError as error:
-            refusal = error
-        for accepts in (lambda p: p.dim() >= 2, lambda p: p.dim() == 2):
-            taken, left = ([p for p in trained if accepts(p) is side] for side in (True, False))
+        trained = {name: p for name, p in setup.model.named_parameters() if p.requires_grad}
+        if _takes_the_model(self.target):
+            return _built(self.target, setup.model, params=list(trained.values()))
+        refusals = []
+        for offered in self._offers(trained, setup):
             try:
-                own = _built(self.target, taken)
-            except UserError:
+                own = _built(self.target, [trained[name] for name in offered])
+            except UserError as error:
+                refusals.append(error)
                 continue
-            rest = self.rest or {}
-            rest = {
-                "lr": own.param_groups[0].get("lr", 1e-3),
-                **({} if "_target_" in rest else REST),
-                **rest,
-            }
-            return Combined([own, _built(Target("optimizer.rest", rest), left)])
-        raise refusal
+            left = [p for name, p in trained.items() if name not in offered]
+            return Combined([own, self._for_the_rest(own, left)]) if left else own
+        if self.only_hidden and not offered:
+            raise UserError(
+                "optimizer.only_hidden=true leaves this optimizer nothing: besides its embeddings "
+                "and its head, the model has no trainable matrix of two dimensions. Add a hidden "
+                "layer, or set optimizer.only_hidden=false."
+            )
+        raise refusals[0]
+
+    def _offers(self, trained: dict[str, Any], setup: Setup) -> list[list[str]]:
+        """Ever fewer of the parameters' names. Some optimizers refuse vectors, and some filters."""
+        outer = setup.outer_matrices() if self.only_hidden else ()
+        matrices = [name for name, p in trained.items() if p.dim() >= 2 and name not in outer]
+        flat = [name for name in matrices if trained[name].dim() == 2]
+        return [matrices, flat] if self.only_hidden else [list(trained), matrices, flat]
+
+    def _for_the_rest(self, own: Any, parameters: list[Any]) -> Any:
+        group, given = own.param_groups[0], self.rest or {}
+        usual = {"lr": group.get("lr", 1e-3)}
+        if "_target_" not in given:
+            usual["_target_"] = "torch.optim.AdamW"
+            # Without `only_hidden` it gets no matrices, and so nothing that is usually decayed.
+            usual["weight_decay"] = group.get("weight_decay", 0.0) if self.only_hidden else 0.0
+        return _built(Target("optimizer.rest", usual | given), parameters)
 
 
 class ThirdParty(_BuiltFromTarget, Minibatch):  # type: ignore[misc]
@@ -152,6 +172,10 @@ class ThirdPartyNested(_BuiltFromTarget, Wrapped):  # type: ignore[misc]
 
     def build(self, setup: Setup) -> Any:
         return self._around(self._alone(setup), setup)
+
+
+def _takes_the_model(target: Target) -> bool:
+    return next(iter(target.parameters), None) in ("model", "module")
 
 
 def _built(target: Target, first: Any, **offered: Any) -> Any:
