@@ -138,6 +138,40 @@ def test_a_mark_for_a_missing_value_is_a_gap_in_any_spelling(tmp_path):
         assert_allclose(data.train.inputs, load(tmp_path, empty, missing=missing).train.inputs)
 
 
+LABEL_FIRST = PLAIN[["kind", "a", "b"]].to_csv(index=False)
+
+
+@pytest.mark.parametrize("missing", [None, "mean", "drop"])
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"```csv\n{LABEL_FIRST}```\n",
+        f"{LABEL_FIRST}\nMeasured in May\n(40 rows)",
+        LABEL_FIRST.replace("\nyes,", "\n# checked\nyes,", 2),
+    ],
+    ids=range(3),
+)
+def test_a_line_that_is_no_row_is_no_sample(tmp_path, content, missing):
+    data = load(tmp_path, content, missing=missing, label="kind")
+    assert data.class_names == ("no", "yes")
+    assert data.fingerprint() == load(tmp_path, PLAIN).fingerprint()
+
+
+@pytest.mark.parametrize("line", ["Measured in May,,", "Source: Smith, 2020", "# no,1,2", "40"])
+def test_a_line_that_may_be_no_row_is_not_filled_in(tmp_path, line):
+    with pytest.raises(UserError, match=r"Is this a (note|slip): line 42"):
+        load(tmp_path, LABEL_FIRST + line, missing="mean", label="kind")
+    assert len(load(tmp_path, LABEL_FIRST + "no,,", missing="mean", label="kind").train) == 41
+
+
+def test_the_first_releases_guesses_need_no_answers(tmp_path):
+    """It took the last column although there is a y, and `0.5` and `0.50` for one class."""
+    content = "y,id,z\n" + "".join(f"{i % 3},{i},{['0.5', '0.50', '2'][i % 3]}\n" for i in ROWS)
+    old = {"first_release": True, "task": "classification", "numeric_columns": "all"}
+    data = load(tmp_path, content, **old)
+    assert (data.train.inputs.shape, data.class_names) == ((40, 2), ("0.5", "2"))
+
+
 def test_a_workbook_with_several_sheets_needs_the_name_of_one(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "book.xlsx") as book:
         PLAIN[:10].to_excel(book, sheet_name="May")

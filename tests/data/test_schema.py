@@ -309,11 +309,14 @@ def test_each_row_gets_a_prediction_or_an_error(tmp_path):
     predicts(run, gaps, np.array([mean, 3.5, mean, mean]))
     predicts(run, written(tmp_path, ",,\n1,1,1\n"), np.array([mean, 3.5]))
     predicts(run, written(tmp_path, "# c,b,a\n1,1,2\n"), np.array([8.5]))
+    for content in ("```csv\ntarget,a,b,c\n0,1,1,1\n```\n", "```\n1,1,1\n# checked\n```"):
+        predicts(run, written(tmp_path, content), np.array([3.5]))
     with pytest.raises(UserError, match="sample 1, column 'a' is empty"):
         fit(shutil.copy(path, tmp_path / "drop.csv"), "dataset.missing=drop").predict(gaps)
     for content, message in (
         ("a,b,c\n1,1,1\n1,5,1,1\n", "more cells"),
         ("a,b,c,a\n1,2,3,4\n", "two"),
+        ("target,a,b,c\n0,1,1,1\nThe end\n", "'The end', which may be a note"),
     ):
         with pytest.raises(UserError, match=message):
             run.predict(written(tmp_path, content))

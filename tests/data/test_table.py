@@ -1,7 +1,6 @@
 import bz2
 import gzip
 import io
-import pickle
 import zipfile
 
 import numpy as np
@@ -17,6 +16,7 @@ CLEAN = "length,größe,kind\n" + "".join(
     f"{i / 4 - 1},{1000.5 + i},{['café', 'rose'][i % 2]}\n" for i in range(10)
 )
 FEATURES = np.array([[i / 4 - 1, 1000.5 + i] for i in range(10)], np.float32)
+MARKDOWN = "".join(f"|{line.replace(',', '|')}|\n" for line in CLEAN.splitlines())
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
@@ -44,6 +44,14 @@ def read(tmp_path, content, name="data.csv", **options):
         ("Flowers, measured in May\n\n" + CLEAN, {}),
         ("Flowers;;\n;;\n" + EUROPEAN.replace("rose\n", "rose\n;;\n\n"), {}),
         (CLEAN.replace("\n", ",,\n"), {}),
+        (CLEAN + "\nMeasured in May\n", {}),
+        (
+            "|"
+            + CLEAN.replace(",", "|")
+            .replace("\n", "|\n|")
+            .replace("\n", "\n|---|---|---|\n", 1)[:-1],
+            {},
+        ),
         (CLEAN.replace(",", " , "), {}),
         (CLEAN.replace(",", "  "), {}),
         (CLEAN.partition("\n")[2], {}),
@@ -111,9 +119,8 @@ def test_none_is_a_class(tmp_path):
         ("0,3 1:0.5\n1 2:1\n", "multilabel"),
         ("0 qid:1 1:0.5\n1 qid:1 2:1\n", "ranking"),
         ('[{"a": 1, "y": 0},\n{"a": 2, "y": 1}]', "is JSON"),
-        (b"\x89HDF\r\n\x1a\n", "is HDF5"),
-        (pickle.dumps([1]), "pickle"),
-        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data"),
+        (b"\x89HDF\r\n\x1a\n", "convert it to CSV"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "not text"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 1\n", "Matrix Market"),
     ],
 )

@@ -32,15 +32,20 @@ class Table(TableSettings):
         return preparation.fit(data, fill, self.standardize, may_be_sparse=bool(self.sparse))
 
     def read(self, data_dir: Path) -> Dataset:
+        if not self.first_release:
+            return self._dataset(self._labelled(), shuffle=True)
+        found = self.model_copy(update=first_release.guesses(self))._labelled()
+        found.labels = first_release.merged_labels(found.labels)
+        return self._dataset(found, shuffle=True)
+
+    def _labelled(self) -> Labelled:
         kinds, texts = zip(*(identify(path, self.encoding) for path in self.paths), strict=True)
         has_arrays = {"NPZ", "LIBSVM"}.intersection(kinds)
         if has_arrays and kinds[0] != kinds[-1]:
             raise UserError(f"{self.path} is {kinds[0]}, and {self.test_path} is {kinds[1]}.")
         found = self._arrays(kinds[0], texts) if has_arrays else self._columns(kinds, texts)
         found.facts = {"format": kinds[0], **found.facts, "dropped": self._drop_gaps(found)}
-        if self.first_release:
-            found.labels = first_release.merged_labels(found.labels)
-        return self._dataset(found, shuffle=True)
+        return found
 
     def read_features(self, path: Path, description: Description) -> Any:
         """The samples of another file like this one, with or without their labels."""
@@ -55,8 +60,12 @@ class Table(TableSettings):
     def _sheet(self, path: Path, kind: Format, text: Any, known: Schema | None = None) -> Sheet:
         from snvrg.data.table import delimited, typed  # pandas is slow to import
 
-        readers: Any = {"CSV": delimited.read_delimited, "ARFF": typed.read_arff}
-        readers |= {"xlsx": typed.read_xlsx, "Parquet": typed.read_parquet}
+        readers: Any = {
+            "CSV": delimited.read_delimited,
+            "ARFF": typed.read_arff,
+            "xlsx": typed.read_xlsx,
+            "Parquet": typed.read_parquet,
+        }
         try:
             return readers[kind](text or path, self, known)
         except ModuleNotFoundError:
@@ -70,7 +79,7 @@ class Table(TableSettings):
         test = self._sheet(self.test_path, kinds[1], texts[1], schema) if self.test_path else None
         found = Labelled([], [], schema.stored(), {"label": schema.label})
         for sheet in filter(None, (first, test)):
-            asked = [] if self.first_release else list(self._questions(sheet, first, schema))
+            asked = list(self._questions(sheet, first, schema))
             found.inputs.append(columns.training_features(sheet, schema, self, asked))
             found.labels.append(sheet.cells[schema.label])
         row_names = sorted(set(first.schema.columns) - set(schema.columns))
@@ -81,7 +90,8 @@ class Table(TableSettings):
         if schema.order_by:
             found.times = times_in(first, schema.order_by)
         found.has_classes = schema.label in schema.categories
-        return self._narrowed(found, found.inputs, schema.columns)
+        self._narrow(found, found.inputs, schema.columns)
+        return found
 
     def _questions(self, sheet: Sheet, training: Sheet, schema: Schema) -> Iterator[str]:
         if sheet is training:
@@ -89,6 +99,8 @@ class Table(TableSettings):
                 yield from questions.about_the_label(sheet, schema)
             is_shuffled = self._divides(bool(self.test_path)) and not schema.order_by
             yield from questions.about_the_features(sheet, schema, is_shuffled)
+            if self.missing == "mean" and schema.label not in schema.categories:
+                yield from questions.about_notes(sheet, schema)
         texts = [name for name in schema.undeclared if name in schema.categories]
         if schema.label not in schema.categories and training.cells[schema.label].words.any():
             texts.append(schema.label)
@@ -100,34 +112,37 @@ class Table(TableSettings):
         if kind == "LIBSVM" and self.label == "1":  # which is where its label is
             del given["label"]
         for name, value in given.items():
-            if value and not self.first_release:
+            if value:
                 raise UserError(
                     f"dataset.{name}={value} cannot apply to {self.path}, since {kind} has no "
                     "columns of cells. Leave the setting out, or save the data as CSV or Parquet."
                 )
-        if texts[0]:
-            found = Labelled.of(*read_libsvm(texts))
-        else:
+        if kind == "NPZ":
             read = [read_npz(path) for path in self.paths]
             found = Labelled.of(read[0] if len(read) == 1 else [read[0][0], read[1][-1]])
-        if texts[0]:
+        else:
+            found = Labelled.of(*read_libsvm(texts))
             cells = sum(each.shape[0] * each.shape[1] for each in found.inputs)
             nonzeros = sum(each.nnz for each in found.inputs)
             if self.sparse and preparation.stays_sparse(cells, nonzeros):
                 return found
             files.check_size(f"{self.path}, as a dense table,", 8 * cells)
             found.inputs = [each.toarray() for each in found.inputs]
-        if found.inputs[0].ndim == 2 and found.inputs[0].shape[1:] == found.inputs[-1].shape[1:]:
-            names = range(1, found.inputs[0].shape[1] + 1)
-            for matrix in self._narrowed(found, [each.T for each in found.inputs], names).inputs:
-                if (wrong := (np.isinf(matrix) if self.missing else ~np.isfinite(matrix))).any():
-                    raise UserError(
-                        f"{self.path}: sample {wrong.any(1).argmax() + 1} has a value that is "
-                        "missing or too large. Correct it, or set dataset.missing=drop or mean."
-                    )
+        shape = found.inputs[0].shape[1:]
+        if len(shape) > 1 or shape != found.inputs[-1].shape[1:]:  # images, or `_dataset` refuses
+            return found
+        self._narrow(found, [each.T for each in found.inputs], range(1, shape[0] + 1))
+        for matrix in found.inputs:
+            wrong = np.isinf(matrix) if self.missing else ~np.isfinite(matrix)
+            if wrong.any():
+                raise UserError(
+                    f"{self.path}: sample {wrong.any(1).argmax() + 1} has a value that is "
+                    "missing or too large. Correct it, or set dataset.missing=drop or mean."
+                )
         return found
 
-    def _narrowed(self, found: Labelled, tables: Sequence[Any], names: Sequence[Any]) -> Labelled:
+    def _narrow(self, found: Labelled, tables: Sequence[Any], names: Sequence[Any]) -> None:
+        """Make each file's columns its inputs, in float32."""
         blurs, medians = preparation.blurs(tables)
         offsets = np.zeros(len(blurs))
         if self.first_release:  # its runs were trained on the blurred values
@@ -144,11 +159,12 @@ class Table(TableSettings):
         if offsets.any():
             found.preparation["offsets"] = offsets.tolist()
         found.inputs = [preparation.narrowed(table, offsets) for table in tables]
-        return found
 
     def _drop_gaps(self, found: Labelled) -> int:
+        if not self.missing:
+            return 0
         dropped = 0
-        for number, labels in enumerate(found.labels if self.missing else ()):
+        for number, labels in enumerate(found.labels):
             inputs, kept = found.inputs[number], ~labels.missing
             if self.missing == "drop" and isinstance(inputs, np.ndarray):
                 kept &= ~np.isnan(inputs).reshape(len(kept), -1).any(1)
@@ -162,7 +178,8 @@ class Table(TableSettings):
                 )
             if not kept.all():
                 found.labels[number] = Cells(labels.column[kept], labels.decimal, labels.gaps)
-                found.inputs[number], dropped = inputs[kept], dropped + int((~kept).sum())
+                found.inputs[number] = inputs[kept]
+                dropped += int((~kept).sum())
             if number == 0 and found.groups is not None:
                 found.groups = found.groups[kept]
             if number == 0 and found.times is not None:

@@ -3,11 +3,10 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence, Set
+from collections.abc import Iterable, Sequence, Set
 from contextlib import suppress
 from decimal import Decimal
 from functools import cache, cached_property
-from itertools import islice
 from statistics import mode
 from typing import Any
 
@@ -19,7 +18,7 @@ MISSING = frozenset(
 TRUTHS = {"false": False, "true": True}
 SPELLING = {"point": (".", ","), "comma": (",", ".")}  # the decimal mark, and the other one
 _UNIT = re.compile("[$€£¥₹%]")
-_NUMBER = {
+NUMBER = {
     name: re.compile(
         r"(?:([-+]?[$€£¥₹] ?|[$€£¥₹] ?[-+])|[-+]?)"
         rf"([1-9]\d{{0,2}}([{other} '’]\d{{3}})+|\d+|(?=[{mark}]\d))([{mark}]\d*)?([eE][-+]?\d+)?"
@@ -47,8 +46,8 @@ def plainly(cell: str) -> str:
 
 
 def folded(cell: str) -> str:
-    """Without its case, its spaces, and any full stop that is no decimal point."""
-    return re.sub(r" |\.(?!\d)", "", plainly(cell).casefold())
+    """Without its case, its spaces, a comment's `# `, and a full stop that is no decimal point."""
+    return re.sub(r"^# | |\.(?!\d)", "", plainly(cell).casefold())
 
 
 def quoted(cell: str) -> str:
@@ -56,7 +55,7 @@ def quoted(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return any(pattern.fullmatch(cell) for pattern in NUMBER.values())
 
 
 def count_numbers(cells: Iterable[str]) -> int:
@@ -65,14 +64,18 @@ def count_numbers(cells: Iterable[str]) -> int:
 
 def numbers(cells: Sequence[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's value, or NaN, and its unit: a currency's sign, "%" or nothing. 5% is 0.05."""
-    (mark, other), units = SPELLING[decimal], np.full(len(cells), "")
-    if re.fullmatch(rf"[-+\deE{mark}\n]+", text := "\n".join(cells)):
+    mark, other = SPELLING[decimal]
+    units = np.full(len(cells), "")
+    text = "\n".join(cells)
+    if re.fullmatch(rf"[-+\deE{mark}\n]+", text):
         with suppress(ValueError):  # as fast as Python can
             return np.array([float(x or "nan") for x in text.replace(mark, ".").split("\n")]), units
-    values, plain = np.full(len(cells), np.nan), str.maketrans(mark, ".", f"{other} '’$€£¥₹%")
+    values = np.full(len(cells), np.nan)
+    plain = str.maketrans(mark, ".", f"{other} '’$€£¥₹%")
     for place, cell in enumerate(cells):
-        if _NUMBER[decimal].fullmatch(cell):
-            values[place], units[place] = float(cell.translate(plain)), "".join(_UNIT.findall(cell))
+        if NUMBER[decimal].fullmatch(cell):
+            values[place] = float(cell.translate(plain))
+            units[place] = "".join(_UNIT.findall(cell))
     return np.where(units == "%", values / 100, values), units
 
 
@@ -84,22 +87,6 @@ def in_unit(values: np.ndarray, units: np.ndarray, unit: str) -> np.ndarray:
     """NaN for those in another. Among percentages, a bare number could mean two things."""
     fits = (units == unit) | ((units == "") & (unit != "%" or values == 0))
     return values if fits.all() else np.where(fits, values, np.nan)
-
-
-def marked_numbers(columns: Iterable[Iterable[object]], gaps: Set[str]) -> Iterator[str]:
-    """The different numbers with a point or a comma, but not in columns that seem categories."""
-    for column in columns:
-        texts = [cell for cell in dict.fromkeys(column) if isinstance(cell, str)]
-        if marked := [text for text in texts if "," in text or "." in text]:
-            words = sum(not (x in gaps or is_number(x)) for x in map(tidy, texts[:1000]))
-            if not words or len(texts[:1000]) - words > max(10, words):
-                yield from filter(is_number, map(tidy, marked))
-
-
-def certain_mark(cells: Iterable[str]) -> str | None:
-    """That of most numbers which can be read in only one way."""
-    readings = ([name for name in _NUMBER if _NUMBER[name].fullmatch(cell)] for cell in cells)
-    return mode(list(islice((each[0] for each in readings if len(each) == 1), 1000)) or [None])
 
 
 @cache
@@ -125,10 +112,12 @@ class Cells:
             for place, (cell, level) in enumerate(zip(distinct, levels, strict=False)):
                 if isinstance(cell, float | np.floating | Decimal) or level.lower() in TRUTHS:
                     values[place] = TRUTHS.get(level.lower(), cell)
-            self.values, self.units = values[codes], units[codes] if any(units) else units[:1]
+            self.values = values[codes]
+            self.units = units[codes] if any(units) else units[:1]
             self.missing = np.array([each in gaps for each in levels])[codes]
         else:
-            self.values, self.units = column.to_numpy(np.float64, na_value=np.nan), np.array([""])
+            self.values = column.to_numpy(np.float64, na_value=np.nan)
+            self.units = np.array([""])
             self.missing = np.isnan(self.values)
         marks = _numbers_among(frozenset(gaps), decimal)
         if marks:  # -999.0 is -999

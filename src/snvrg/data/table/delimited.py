@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Sequence, Set
 from dataclasses import replace
 from io import BytesIO
 from itertools import zip_longest
@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from snvrg.data import files
-from snvrg.data.table.cells import MISSING, SPELLING, certain_mark, marked_numbers, tidy
-from snvrg.data.table.layout import Layout, layout_of, word_marks
+from snvrg.data.table.cells import MISSING, SPELLING, quoted, tidy
+from snvrg.data.table.decimal_mark import decimal_mark, has_many_fractions
+from snvrg.data.table.head import is_markup
+from snvrg.data.table.layout import Layout, layout_of
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.sheet import Sheet, sheet_of
 from snvrg.data.table.source import TableSettings
@@ -24,23 +26,22 @@ _PLAIN_NUMBER = re.compile(r"(?!0\d)[-+\d.,eE]+")
 _NO_MARK = "\x7f"
 """As pandas' decimal mark, it leaves every number that has a point or a comma as text."""
 
-FirstCells = dict[int, Sequence[str]]
-"""The first cells of some columns, by their places."""
-
 
 def read_delimited(file: TextFile, settings: TableSettings, known: Schema | None = None) -> Sheet:
     """A column comes as numbers if all its cells are plain ones, and otherwise as their texts."""
     layout = layout_of(file, settings, known)
     _check_size(file, layout.width)
 
-    features, label = _may_be_numbers(layout, settings, is_training=known is None)
-    mark = settings.decimal or _decimal_mark(layout, features, label)
+    candidates = _may_be_numbers(layout, settings, is_training=known is None)
+    mark = settings.decimal or decimal_mark(candidates, layout.schema)
+    if not mark and known and known.delimiter == layout.delimiter:
+        mark = known.decimal
     # A gap that is not expected stays text, so that a message can quote it.
-    gaps = MISSING | word_marks(settings) if settings.missing else {""}
-    plain = {place for place, cells in (features | label).items() if _are_plain(cells, gaps)}
+    gaps = MISSING | settings.word_marks if settings.missing else {""}
+    plain = {layout.places[name] for name, cells in candidates.items() if _are_plain(cells, gaps)}
     columns = _parse(file, layout, plain, mark, gaps)
 
-    kept = _sample_rows(columns, layout.start.header, layout.schema.predicts)
+    kept = _sample_rows(file, layout, columns)
     if not kept.any():
         raise UserError(f"{file.path} has no rows of data.")
     if not kept.all():
@@ -62,31 +63,15 @@ def _check_size(file: TextFile, width: int) -> None:
 
 def _may_be_numbers(
     layout: Layout, settings: TableSettings, is_training: bool
-) -> tuple[FirstCells, FirstCells]:
-    """The features that are not known for categories, and the label if it is no class."""
+) -> dict[str, Sequence[str]]:
+    """The first cells of the features that are not declared categories, and of numeric targets."""
     schema = layout.schema
     cells = list(zip_longest(*layout.samples, [""] * layout.width, fillvalue=""))
-    places = [layout.places[name] for name in schema.columns if name not in schema.categories]
-    features: FirstCells = {place: cells[place] for place in places}
-    if is_training and schema.label not in schema.categories and settings.task != "classification":
-        place = layout.places[schema.label]
-        if _has_many_fractions(cells[place]):
-            return features, {place: cells[place]}
-    return features, {}
-
-
-def _has_many_fractions(cells: Iterable[str]) -> bool:
-    """Too many for them to be the codes of classes."""
-    return len({cell for cell in cells if not cell.lstrip("+-").isdigit()}) > 20
-
-
-def _decimal_mark(layout: Layout, features: FirstCells, label: FirstCells) -> str | None:
-    """What the first lines show, or else what a training file with this delimiter had."""
-    for columns in (features, label):
-        mark = certain_mark(marked_numbers(columns.values(), MISSING))
-        if mark:
-            return mark
-    return layout.schema.decimal if layout.schema.delimiter == layout.delimiter else None
+    names = [name for name in schema.columns if name not in schema.categories]
+    may_regress = schema.label not in schema.categories and settings.task != "classification"
+    if is_training and may_regress and has_many_fractions(cells[layout.places[schema.label]]):
+        names.append(schema.label)
+    return {name: cells[layout.places[name]] for name in names}
 
 
 def _are_plain(cells: Sequence[str], gaps: Set[str]) -> bool:
@@ -130,17 +115,35 @@ def _parse(
     return dict(frame.items())
 
 
-def _sample_rows(columns: dict[int, Any], header: list[str], predicts: bool) -> np.ndarray:
-    """All but a repeated header. Training also skips a title above that, and empty rows."""
-    is_heading = _repeats_the_header(columns, header)
-    if predicts:
-        return ~is_heading
+def _sample_rows(file: TextFile, layout: Layout, columns: dict[int, Any]) -> np.ndarray:
+    """All but repeated headers and notes. A row of empty cells is a sample only to predict."""
     cells = np.count_nonzero([column.notna().to_numpy() for column in columns.values()], axis=0)
-    rows = np.flatnonzero(cells)
-    above_a_header = rows[:-1][is_heading[rows[1:]]]
-    titles = above_a_header[cells[above_a_header] == 1]
-    is_heading[titles] = True
-    return (cells > 0) & ~is_heading
+    is_header = _repeats_the_header(columns, layout.start.header)
+    kept = ~is_header & ~_notes(file, layout, columns[0], cells)
+    if not layout.schema.predicts:
+        rows = np.flatnonzero(cells)
+        above_a_header = rows[:-1][is_header[rows[1:]]]
+        kept[above_a_header[cells[above_a_header] == 1]] = False  # a title, even `2024`
+        kept &= cells > 0
+    return kept
+
+
+def _notes(file: TextFile, layout: Layout, first: Any, cells: np.ndarray) -> np.ndarray:
+    """The lines without a delimiter whose text no row has in the `first` column."""
+    schema, alone = layout.schema, first[cells == 1].unique()
+    notes = {x for x in alone if isinstance(x, str) and not schema.count_values([tidy(x)])}
+    if notes:
+        notes.difference_update(first[cells > 1].unique())
+        notes.intersection_update(line.lstrip() for line in file.content.decode().split("\n"))
+    if layout.width == 1:
+        notes = set(filter(is_markup, notes))
+    for text in sorted(notes):
+        if schema.predicts and not is_markup(text):  # no sample may go without an answer
+            raise UserError(
+                f"{file.path} has the line {quoted(text)}, which may be a note or a sample. "
+                "Remove it, or give it all its cells."
+            )
+    return first.isin(notes).to_numpy() & (cells == 1)
 
 
 def _repeats_the_header(columns: dict[int, Any], header: list[str]) -> np.ndarray:

@@ -1,6 +1,9 @@
-"""Where a text file's samples begin, and what its header is. Titles may stand above both.
+"""Where a text file's samples begin, and what its header is.
 
-The training file decides whether the columns have names. Any other file is held against that.
+One rule serves training, testing and prediction. A table begins at its first full line, and any
+lines above that are titles. That line is the header if it has a known name, or if it is unlike the
+training samples. If it could be either, the user is asked. Wherever the training file is not the
+one at hand, `known` is its schema.
 """
 
 import re
@@ -9,14 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snvrg.data.table.cells import MISSING, TRUTHS, count_numbers, is_number, numbers, tidy
+from snvrg.data.table.cells import MISSING, count_numbers, is_number, numbers, tidy
+from snvrg.data.table.head import Head, Row, filled, is_markup
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.sheet import names_a_label
 from snvrg.errors import UserError
-
-Row = list[str]
-Rows = dict[int, Row]
-"""The cells of a file's first lines that have any, by line number."""
 
 
 class Start(NamedTuple):
@@ -26,212 +26,164 @@ class Start(NamedTuple):
     header: Row
 
 
-def filled(row: Row) -> int:
-    return sum(map(bool, row))
+def start_of(head: Head, has_header: bool | None, known: Schema | None) -> Start:
+    """`has_header` is the user's setting, which is about the training file."""
+    line = first_line(head, known)
+    if line is None:
+        return Start(0, [])
+    first, body = head.rows[line], head.body_below(line)
+    is_header = None if known else has_header
+    if is_header is None:
+        is_header = _is_header(first, body, known)
+    if is_header is None and has_header is not False:
+        raise _header_or_sample(head, line, known)
+
+    in_a_comment = [] if has_header is False else _commented_header(head, line, known)
+    if in_a_comment and has_header and not known and all(map(is_number, first)):
+        is_header = False  # the setting means the comment
+    if not is_header:
+        return Start(_last_title(head, line, known), in_a_comment)
+    is_underlined = line < len(head.lines) and is_markup(head.lines[line], comments=False)
+    return Start(line + 1 if is_underlined else line, _with_row_names(first, body))
 
 
-def rows_below(line: int, rows: Rows) -> list[Row]:
-    return [row for number, row in rows.items() if number > line]
+def first_line(head: Head, known: Schema | None = None) -> int | None:
+    """The one that names all known features, or else the first that is over half full."""
+    rows = head.rows
+    if known:
+        rows = {line: row for line, row in rows.items() if len(row) >= len(known.columns)}
+        for line, row in rows.items():
+            if known.is_named_in(row):
+                return line
+            if known.count_values(row) >= len(known.columns):
+                break
+        rows = {line: row for line, row in rows.items() if len(row) >= len(known.wanted)}
+    width = len(head.used_columns)
+    full = (line for line, row in rows.items() if 2 * filled(row) > width)
+    return next((line for line in full if not _is_title(head, line)), min(rows, default=None))
 
 
-def used_columns(rows: Rows) -> list[int]:
-    """The places of those that are filled at least half as often as the fullest."""
-    counts = Counter(place for row in rows.values() for place, cell in enumerate(row) if cell)
-    most = max(counts.values())
-    return sorted(place for place, count in counts.items() if 2 * count >= most)
+def _is_title(head: Head, line: int) -> bool:
+    """Whether a fuller row of words follows it."""
+    after = next((row for number, row in head.rows.items() if number > line), None)
+    return bool(after and not count_numbers(after) and filled(after) > filled(head.rows[line]))
 
 
-def first_full_line(rows: Rows) -> int:
-    """That of the header, or else of a sample."""
-    width = len(used_columns(rows))
-    return next(n for n, row in rows.items() if 2 * filled(row) > width and not _is_title(n, rows))
-
-
-def training_start(path: object, rows: Rows, has_header: bool | None) -> Start:
-    """`has_header` is the user's setting."""
-    line = first_full_line(rows)
-    body = rows_below(line, rows)
-    first = rows[line] if has_header is False else _with_row_names(rows[line], body)
-    if has_header is None:
-        has_header = _is_header(first, body)
-    if has_header is None:
-        raise UserError(
-            f"In {path}, line {line} ({', '.join(first[:6])[:200]}) may be the header or a "
-            "sample. Say which with dataset.header=true or dataset.header=false."
-        )
-    if has_header:
-        return Start(line, first)
-    for number, row in rows.items():  # an earlier sample may have many empty cells
-        if number < line and len(row) == len(first) and count_numbers(row):
-            return Start(number - 1, [])
-    return Start(line - 1, [])
-
-
-def _is_header(first: Row, body: list[Row]) -> bool | None:
-    """`None` if it could as well be a sample."""
-    if counts_the_columns(first, body):
-        return True if len(first) >= 10 or _is_unlike(first, body) else None
-
-    words = {i: cell for i, cell in enumerate(first) if cell not in MISSING and not is_number(cell)}
-    below = {i: Counter(row[i] for row in body if i < len(row)) for i in words}
-    new = {i: word for i, word in words.items() if word not in below[i]}
-    all_are_new = len(new) == len(words)
-    if not body or any(map(names_a_label, new.values())):
-        return True
-
-    samples = [row for row in body if row != first and filled(row) > 1]  # a header may be repeated
-    if any(_has_only_numbers(samples, place) for place in words):
-        if not count_numbers(first):
-            return True
-        # Beside numbers like those below, a word may be a slip or the mark of a missing value.
-        are_names = all_are_new and all(map(_has_letters, words.values()))
-        are_whole = all(cell.isdecimal() for cell in first if is_number(cell))
-        return True if are_names and (are_whole or _is_a_scale(first)) else None
-
-    if not count_numbers(first):
-        if 2 * len(new) > len(words):
-            return True
-        return None if new else False
-
-    # Numbers above numbers say nothing. A word that never returns, where all others do, is a name.
-    if all_are_new and any(min(below[i].values(), default=0) > 1 for i in new):
-        return True if _is_unlike(first, body) else None
-    if _is_a_scale(first) and not any(map(_is_a_scale, body[:3])):
-        return None
-    return False
-
-
-def known_start(path: object, rows: Rows, schema: Schema, has_header: bool | None) -> Start:
-    """For a test file, or one to predict."""
-    named = _line_with_the_names(rows, schema)
-    if named is not None:
-        return Start(named, _with_row_names(rows[named], rows_below(named, rows)))
-
-    skipped = _last_line_of_the_heading(rows, schema)
-    above = rows.get(skipped, [])
-    is_header = filled(above) >= len(schema.wanted)
-    if not is_header and skipped == max(rows, default=0):  # all rows are too short
-        skipped = 0
-    is_surely_header = is_header and (schema.header or _are_names(above))
-    if schema.predicts and not is_surely_header:
-        for line, row in rows.items():  # no sample may go without an answer
-            if line <= skipped and (is_header or schema.categories or count_numbers(row)):
-                raise _ambiguous(path, line, "a heading")
-    if is_header:
-        return Start(skipped, above)
-
-    first = min((line for line in rows if line > skipped), default=None)
-    if first is None or has_header is False:
-        return Start(skipped, [])
-    if _numbers_the_columns(path, first, rows, schema):
-        return Start(first, rows[first])
-    return Start(skipped, [])
-
-
-def _line_with_the_names(rows: Rows, schema: Schema) -> int | None:
-    """One that names all features, above the first whole sample."""
-    names = _folded_names(schema)
-    for line, row in rows.items():
-        if names and names <= {cell.casefold() for cell in row}:
-            return line
-        if _is_a_whole_sample(row, schema):
+def _last_title(head: Head, first_full: int, known: Schema | None) -> int:
+    """The last line above a table without a header. Its first samples may be nearly empty."""
+    predicts = bool(known and known.predicts)
+    last = 0
+    for line, text in enumerate(head.lines[: first_full - 1], 1):
+        row = head.rows.get(line)
+        if row is None:
+            if is_markup(text):
+                last = line
+            continue
+        has_value = known.count_values(row) if known else count_numbers(row)
+        if len(row) == len(head.rows[first_full]) and (has_value or predicts):
             break
-    return None
-
-
-def _last_line_of_the_heading(rows: Rows, schema: Schema) -> int:
-    """The heading ends above the first row that has a value of the schema's kinds, and no name."""
-    names, last = _folded_names(schema), 0
-    for line, row in rows.items():
-        is_short = len(row) < len(schema.wanted)
-        has_name = any(x.casefold() in names and x not in schema.known_texts for x in row)
-        if _count_values(row, schema) and not (has_name or is_short):
-            break
-        may_be_a_sample = schema.predicts and not is_short and filled(row) < len(schema.columns)
-        if not may_be_a_sample:
-            last = line
-        if _is_a_whole_sample(row, schema):
-            break
+        if known and predicts and (has_value or known.categories):  # it may need an answer
+            raise _header_or_sample(head, line, known)
+        last = line
     return last
 
 
-def _folded_names(schema: Schema) -> set[str]:
-    return {name.casefold() for name in schema.columns} if schema.header else set()
-
-
-def _is_a_whole_sample(row: Row, schema: Schema) -> bool:
-    return len(row) >= len(schema.wanted) and _count_values(row, schema) >= len(schema.columns)
-
-
-def _count_values(row: Row, schema: Schema) -> int:
-    """The cells that a sample could have."""
-    any_word_fits = not schema.header and len(schema.categories) == len(schema.columns)
-    if any_word_fits:
-        return filled(row)
-    return sum(x in schema.known_texts or is_number(x) or x.lower() in TRUTHS for x in row)
-
-
-def _numbers_the_columns(path: object, line: int, rows: Rows, schema: Schema) -> bool:
-    """Whether this line is 0, 1, 2, as pandas writes above a frame without names."""
-    cells = [cell for cell in rows[line] if cell]
-    numberings = [[str(n) for n in range(max(len(schema.columns), len(cells)))]]
-    if not schema.header:
-        numberings.append([str(int(name) - 1) for name in schema.columns])
-    if sorted(cells) not in map(sorted, numberings):
-        return False
-    if len(cells) > 1 and _is_unlike(rows[line], rows_below(line, rows)):
-        return True
-    if cells in numberings and (schema.predicts or schema.header):
-        raise _ambiguous(path, line, "the columns' numbers")
-    return False
-
-
-def _ambiguous(path: object, line: int, other: str) -> UserError:
+def _header_or_sample(head: Head, line: int, known: Schema | None) -> UserError:
+    shown = ", ".join(head.rows[line][:6])[:200]
+    advice = "Say which with dataset.header=true or dataset.header=false."
+    if known:
+        advice = "Remove it if it is no sample. Otherwise name the columns as in training."
     return UserError(
-        f"In {path}, line {line} may be a sample, or {other}. Remove it if it is no sample. "
-        "Otherwise name the columns as in training, or predict from an array."
+        f"In {head.path}, line {line} may be a sample, or a heading ({shown}). {advice}"
     )
 
 
-def commented_header(lines: list[str], delimiter: str, width: int) -> Row:
-    """NumPy's `savetxt` writes the names as a comment, in these lines above the samples."""
-    comments = [line[2:].strip() for line in reversed(lines) if line.startswith("# ")]
-    found = []
-    for comment in comments:
-        for separator in (re.escape(delimiter), r"\s*[,;]\s*", r"\s+"):
-            names = [tidy(name).strip('"') for name in re.split(separator, comment)]
-            are_distinct = all(names) and len(set(names)) == len(names)
-            if are_distinct and len(names) == width and not count_numbers(names):
-                found.append(names)
-    return max(found, key=lambda names: any(map(names_a_label, names)), default=[])
+def _is_header(first: Row, body: list[Row], known: Schema | None) -> bool | None:
+    """`None` if it could as well be a sample."""
+    first = _with_row_names(first, body)
+    if _has_a_known_name(first, body, known):
+        return True
+    if _numbers_the_columns(first, body, known):
+        return True if len(first) >= 10 or _has_odd_numbers(first, body) else None
+    return _is_unlike_the_schema(first, known) if known else _is_unlike_the_body(first, body)
 
 
-def counts_the_columns(first: Row, body: list[Row]) -> bool:
-    """Whether it counts up from 0 or 1, apart from at most one cell that no sample has."""
+def _has_a_known_name(row: Row, body: list[Row], known: Schema | None) -> bool:
+    """Before training, only the usual names of a label are known."""
+    if known:
+        has_one = any(x.casefold() in known.names and x not in known.known_texts for x in row)
+        return known.is_named_in(row) or (has_one and filled(row) >= len(known.columns))
+    return any(map(names_a_label, _new_words(row, body).values()))
+
+
+def _numbers_the_columns(first: Row, body: list[Row], known: Schema | None) -> bool:
+    """Whether it is 0, 1, 2, as pandas writes above a frame without names."""
+    if not known:
+        return counts_up(first, body)
+    cells = [cell for cell in first if cell]
+    numberings = [[str(n) for n in range(max(len(known.columns), len(cells)))]]
+    if not known.header:
+        numberings.append([str(int(name) - 1) for name in known.columns])
+    is_shuffled = sorted(cells) in map(sorted, numberings) and _has_odd_numbers(first, body)
+    return cells in numberings or is_shuffled
+
+
+def counts_up(first: Row, body: list[Row]) -> bool:
+    """From 0 or 1, apart from at most one cell that no sample has."""
     digits = [int(cell) for cell in first if cell.isascii() and cell.isdigit()]
     if len(digits) < max(3, len(first) - 1):
         return False
     if digits not in (list(range(len(digits))), list(range(1, len(digits) + 1))):
         return False
-    if len(digits) == len(first):
-        return True
     others = set(first) - set(map(str, digits))
-    return not others <= {cell for row in body for cell in row}
+    return not any(cell in others for row in body for cell in row)
 
 
-def _are_names(row: Row) -> bool:
-    cells = [cell for cell in row if cell]
-    return len(set(cells)) == len(cells) and all(map(_has_letters, cells))
+def _is_unlike_the_schema(first: Row, known: Schema) -> bool | None:
+    any_word_fits = not known.header and len(known.categories) == len(known.columns)
+    if any_word_fits or known.count_values(first) or filled(first) < len(known.wanted):
+        return False
+    names = [cell for cell in first if cell]
+    are_names = len(set(names)) == len(names) and all(map(_has_letters, names))
+    return True if known.header or are_names else None
 
 
-def _has_letters(cell: str) -> bool:
-    return any(map(str.isalpha, cell))
+def _is_unlike_the_body(first: Row, body: list[Row]) -> bool | None:
+    if not body:
+        return True
+    words, new = _words(first), _new_words(first, body)
+    samples = [row for row in body if row != first]  # a header may be repeated
+    is_above_numbers = any(_has_only_numbers(samples, place) for place in words)
+
+    if not count_numbers(first):
+        if is_above_numbers or 2 * len(new) > len(words):
+            return True
+        return None if new else False
+
+    if is_above_numbers:  # beside numbers, a word may also be a slip or the mark of a gap
+        are_names = new == words and all(map(_has_letters, words.values()))
+        return True if are_names and (_has_no_fractions(first) or _is_a_scale(first)) else None
+
+    if new == words and any(_repeats_each_cell(body, place) for place in words):
+        return True if _has_odd_numbers(first, body) else None
+    return None if _is_a_scale(first) and not any(map(_is_a_scale, body[:3])) else False
 
 
-def _is_title(line: int, rows: Rows) -> bool:
-    """Text above the header: it is not data, and neither is the wider row after it."""
-    after = next((row for number, row in rows.items() if number > line), None)
-    return after is not None and not count_numbers(after) and filled(after) > filled(rows[line])
+def _commented_header(head: Head, below: int, known: Schema | None) -> Row:
+    """NumPy's `savetxt` writes the names as a comment above the samples."""
+    widths = len(head.rows[below]), head.used_columns[-1] + 1
+    comments = [line[2:].strip() for line in head.lines[: below - 1] if line.startswith("# ")]
+    found = []
+    for comment in reversed(comments):
+        for separator in (re.escape(head.delimiter), r"\s*[,;]\s*", r"\s+"):
+            names = [tidy(name).strip('"') for name in re.split(separator, comment)]
+            are_distinct = all(names) and len(set(names)) == len(names)
+            if are_distinct and len(names) in widths and not count_numbers(names):
+                found.append(names)
+    for names in found:
+        if _has_a_known_name(names, [], known):
+            return names
+    return found[0] if found and not known else []
 
 
 def _with_row_names(header: Row, body: list[Row]) -> Row:
@@ -243,24 +195,44 @@ def _with_row_names(header: Row, body: list[Row]) -> Row:
     return header
 
 
-def _column(rows: list[Row], place: int) -> set[str]:
-    """Its different cells, apart from gaps."""
-    return {row[place] for row in rows if place < len(row)} - MISSING
+def _words(row: Row) -> dict[int, str]:
+    """By their places."""
+    return {i: cell for i, cell in enumerate(row) if cell not in MISSING and not is_number(cell)}
+
+
+def _new_words(first: Row, body: list[Row]) -> dict[int, str]:
+    """Those that do not return in their columns."""
+    return {i: word for i, word in _words(first).items() if word not in _column(body, i)}
+
+
+def _column(rows: list[Row], place: int) -> list[str]:
+    return [row[place] for row in rows if place < len(row)]
+
+
+def _repeats_each_cell(rows: list[Row], place: int) -> bool:
+    return min(Counter(_column(rows, place)).values(), default=0) > 1
 
 
 def _has_only_numbers(rows: list[Row], place: int) -> bool:
-    cells = _column(rows, place)
+    cells = set(_column(rows, place)) - MISSING
     return bool(cells) and all(map(is_number, cells))
 
 
-def _is_unlike(first: Row, body: list[Row]) -> bool:
+def _has_letters(cell: str) -> bool:
+    return any(map(str.isalpha, cell))
+
+
+def _has_no_fractions(row: Row) -> bool:
+    return all(cell.isdecimal() for cell in row if is_number(cell))
+
+
+def _has_odd_numbers(first: Row, body: list[Row]) -> bool:
     """Whether its numbers are all whole, and one of them stands above a column that has none."""
-    places = [place for place, cell in enumerate(first) if is_number(cell)]
-    if not all(first[place].isdecimal() for place in places):
+    if not _has_no_fractions(first):
         return False
-    for place in places:
-        cells = _column(body, place)
-        if cells and not any(cell.lstrip("-").isdecimal() for cell in cells):
+    for place, cell in enumerate(first):
+        below = set(_column(body, place)) - MISSING
+        if is_number(cell) and below and not any(x.lstrip("-").isdecimal() for x in below):
             return True
     return False
 

@@ -115,6 +115,23 @@ def _has_leading_zeros(cells: Cells) -> bool:
     return cells.has_text and any(re.fullmatch(r"0\d+", text) for text in cells.levels[2][:1000])
 
 
+def about_notes(sheet: Sheet, schema: Schema) -> Iterator[str]:
+    """`missing=mean` would fill in a line such as `North,,` or `Source: Smith, 2020`."""
+    labels = sheet.cells[schema.label]
+    gaps = [sheet.cells[name].missing for name in schema.columns]
+    is_below_the_table = np.logical_and.accumulate(gaps[-1][::-1])[::-1]
+    is_doubtful = np.all(gaps, axis=0) | is_below_the_table
+    usual = labels.column[~is_doubtful].dropna()
+    is_new = is_doubtful & ~labels.column.isin(usual).to_numpy() & ~labels.missing
+    if not usual.duplicated(keep=False).all():  # among targets, a new number is nothing odd
+        is_new &= labels.words
+    if len(usual) and is_new.any():
+        yield (
+            f"Is this a note: {sheet.first(schema.label, is_new)}, a label that no whole row has? "
+            f"Remove the line, or train with dataset.categorical_columns=[{schema.label}]."
+        )
+
+
 def about_spellings(sheet: Sheet, name: str, counts: Counter[str]) -> Iterator[str]:
     """Of a class or a category that is rare by training's `counts`, and much like a common one."""
     usual: dict[str, str] = {}

@@ -1,7 +1,7 @@
 """What the training file has settled about its columns. Any other table is read by that."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from snvrg.data.description import Description
-from snvrg.data.table.cells import MISSING, TRUTHS, Cells, numbers, plainly, quoted
+from snvrg.data.table.cells import MISSING, TRUTHS, Cells, is_number, numbers, plainly, quoted
 from snvrg.errors import UserError
 
 
@@ -73,12 +73,25 @@ class Schema:
         """The words that a sample may have: categories, and marks for a missing value."""
         return (MISSING - {""}).union(*self.categories.values())
 
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """The features' names without their case, if they have any."""
+        return frozenset(name.casefold() for name in self.columns if self.header)
+
+    def is_named_in(self, row: Iterable[str]) -> bool:
+        return self.header and self.names <= {cell.casefold() for cell in row}
+
+    def count_values(self, row: Iterable[str]) -> int:
+        """The cells that a sample could have."""
+        return sum(x in self.known_texts or is_number(x) or x.lower() in TRUTHS for x in row)
+
     def by_order(self, source: object, widths: Iterable[int]) -> dict[str, int]:
         """The wanted columns' places in a table without names, which has one of these widths."""
         wanted, titles = set(self.wanted), self.titles
-        layouts = [titles, [name for name in titles if name != self.label or name in wanted]]
-        if self.header and len(titles) == len(self.columns) + 2:  # or the other one is left out
-            layouts.pop()
+        layouts = [titles]
+        # With one unused column, a table that is one short may lack either that or the label.
+        if not (self.header and len(titles) == len(self.columns) + 2):
+            layouts.append([name for name in titles if name != self.label or name in wanted])
         layouts.append([name for name in titles if name in wanted])
         known = {len(each): {n: i for i, n in enumerate(each) if n in wanted} for each in layouts}
         found = [known[width] for width in widths if width in known]
@@ -91,25 +104,33 @@ class Schema:
 
     def by_name(self, source: object, names: Sequence[str]) -> dict[str, int]:
         """The same for a table with names, or with the numbers that pandas gives for names."""
-        wanted, kept = self.wanted, [place for place, name in enumerate(names) if name]
-        digits, lacking = [int(name) for name in names if name.isdecimal()], wanted
-        readings = [names] if self.header else []
-        for first in () if self.header else (0, 1):  # pandas counts from 0, and our messages from 1
-            if all(first <= n < first + len(self.titles) for n in digits):
-                readings.append([str(int(n) + 1 - first) if n.isdecimal() else n for n in names])
-        for reading in readings:
+        wanted = self.wanted
+        named = [place for place, name in enumerate(names) if name]
+        digits = [int(name) for name in names if name.isdecimal()]
+        found: dict[str, int] = {}
+        for reading in [names] if self.header else self._as_positions(names, digits):
             found = _places(source, reading, wanted)
-            if not (lacking := [name for name in wanted if name not in found]):
+            if len(found) == len(wanted):
                 return found
-        others = {names[place] for place in kept}.difference(self.titles)
+        lacking = [name for name in wanted if name not in found]
+
+        others = {names[place] for place in named}.difference(self.titles)
         if self.header and lacking == [self.label] and len(others) == 1:
             return found | {self.label: names.index(others.pop())}  # it has another name here
-        counts_up = digits == list(range(len(kept))) and "0" not in (*self.titles, self.label)
-        if counts_up or (len(kept) == len(wanted) and not (self.header or digits)):
-            return {n: kept[i] for n, i in self.by_order(source, [len(kept)]).items()}
-        if not (self.header or digits):
+        are_pandas_numbers = digits == list(range(len(named)))
+        are_pandas_numbers &= "0" not in (*self.titles, self.label)
+        are_new_names = not self.header and not digits
+        if are_pandas_numbers or (are_new_names and len(named) == len(wanted)):
+            return {name: named[i] for name, i in self.by_order(source, [len(named)]).items()}
+        if are_new_names:
             raise UserError(f"{source} must have only the features, as training had no names.")
         raise UserError(f"{source} lacks the column {lacking[0]!r}, which training has.")
+
+    def _as_positions(self, names: Sequence[str], digits: list[int]) -> Iterator[Sequence[str]]:
+        """Numbers may count the columns from 0, as pandas does, or from 1, as our messages do."""
+        for first in (0, 1):
+            if all(first <= n < first + len(self.titles) for n in digits):
+                yield [str(int(name) + 1 - first) if name.isdecimal() else name for name in names]
 
     def codes(self, source: object, name: str, cells: Cells) -> np.ndarray:
         """Each row's category, −1 for a new one, or NaN. A typed number goes by its value."""
@@ -124,7 +145,9 @@ class Schema:
         for code, value in enumerate(numbers(pointed, "point")[0]):
             equal[TRUTHS.get(categories[code].lower(), value)].append(code)
         for place in typed:
-            if len(same := equal[cell := distinct[place]]) == 1:
+            cell = distinct[place]
+            same = equal[cell]
+            if len(same) == 1:
                 found[place] = same[0]
             elif same and abs(cell) < 2**53:
                 either = " or ".join(quoted(categories[code]) for code in same)
@@ -139,7 +162,13 @@ def _places(source: object, names: Sequence[str], wanted: Sequence[str]) -> dict
         exact[name].append(place)
         folded[name.casefold()].append(place)
     alike = Counter(name.casefold() for name in wanted)
-    found = {n: exact[n] or folded[n.casefold()] * (alike[n.casefold()] == 1) for n in wanted}
-    if twice := [name for name in wanted if len(found[name]) > 1]:
-        raise UserError(f"{source} has two columns named {twice[0]!r}. Rename one.")
-    return {name: places[0] for name, places in found.items() if places}
+    found = {}
+    for name in wanted:
+        places = exact[name]
+        if not places and alike[name.casefold()] == 1:
+            places = folded[name.casefold()]
+        if len(places) > 1:
+            raise UserError(f"{source} has two columns named {name!r}. Rename one.")
+        if places:
+            found[name] = places[0]
+    return found

@@ -6,15 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snvrg.data.table.cells import (
-    MISSING,
-    SPELLING,
-    Cells,
-    certain_mark,
-    marked_numbers,
-    quoted,
-    tidy,
-)
+from snvrg.data.table.cells import MISSING, SPELLING, Cells, quoted, tidy
+from snvrg.data.table.decimal_mark import decimal_mark, marked_numbers
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.source import TableSettings
 from snvrg.errors import UserError
@@ -53,7 +46,8 @@ def first_schema(
     find |= {name.lower(): name for name in titles[::-1]} | {name: name for name in titles}
 
     def column(wanted: str, setting: str) -> str:
-        if name := find.get(tidy(wanted)) or find.get(tidy(wanted).lower()):
+        name = find.get(tidy(wanted)) or find.get(tidy(wanted).lower())
+        if name:
             return name
         shown = ", ".join(titles[:20])
         raise UserError(f"dataset.{setting}={wanted} is not a column of {path}. It has: {shown}.")
@@ -97,23 +91,33 @@ def first_schema(
 def sheet_of(
     source: object, columns: dict[str, Any], schema: Schema, settings: TableSettings, usual: str
 ) -> Sheet:
-    """Where the schema has no decimal mark yet, the features decide it, or else the label."""
-    may_vote = settings.task != "classification"
-    for names in (schema.columns, [schema.label] if may_vote and not schema.predicts else []):
-        voters = [columns[n] for n in names if n not in schema.categories and not schema.decimal]
-        texts = (x.unique() for x in voters if x.dtype.kind == "O" and x.dtype != "category")
-        if cells := list(marked_numbers(texts, schema.gaps)):
-            odd = [cell for cell in cells if SPELLING[usual][1] in cell]
-            if not (mark := certain_mark(cells)) and odd:
-                raise UserError(
-                    f"{source} has numbers such as {odd[0]}, which may be thousands or decimals. "
-                    "Set dataset.decimal=point or dataset.decimal=comma."
-                )
-            schema = replace(schema, decimal=mark or usual)
+    """`usual` is the decimal mark to assume, if the schema has none and no number shows it."""
+    if not schema.decimal:
+        texts = {name: each.unique() for name, each in columns.items() if _has_texts(each)}
+        if schema.predicts or settings.task == "classification":
+            texts.pop(schema.label, None)
+        shown = decimal_mark(texts, schema)
+        decimal = shown or _assumed(source, marked_numbers(texts, schema), usual)
+        schema = replace(schema, decimal=decimal)
     gaps = {name: schema.gaps.difference(each) for name, each in schema.categories.items()}
     mark = schema.decimal or "point"
     found = {name: Cells(each, mark, gaps.get(name, schema.gaps)) for name, each in columns.items()}
     return Sheet(source, found, schema)
+
+
+def _has_texts(column: Any) -> bool:
+    return column.dtype.kind == "O" and column.dtype != "category"
+
+
+def _assumed(source: object, numbers: Sequence[str], usual: str) -> str | None:
+    """The usual mark, unless any of these numbers has the other."""
+    for number in numbers:
+        if SPELLING[usual][1] in number:
+            raise UserError(
+                f"{source} has numbers such as {number}, which may be thousands or decimals. "
+                "Set dataset.decimal=point or dataset.decimal=comma."
+            )
+    return usual if numbers else None
 
 
 def typed_sheet(source: object, frame: Any, settings: TableSettings, known: Schema | None) -> Sheet:

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from snvrg.data.dataset import ClassificationSource, Dataset, Split, hold_out_test
 from snvrg.data.description import Description
-from snvrg.data.table.cells import Cells
+from snvrg.data.table.cells import Cells, is_number, tidy
 from snvrg.data.table.file_formats import identify
 from snvrg.data.table.libsvm import read_libsvm_inputs
 from snvrg.data.table.ranks import equal_rows, ranks_of
@@ -140,3 +140,8 @@ class TableSettings(FileSource):
     group_by: str | None = None
     order_by: str | None = None
     first_release: Annotated[bool, Role.RECORD] = False
+
+    @property
+    def word_marks(self) -> set[str]:
+        """The user's marks for a missing value that are no numbers."""
+        return {tidy(mark) for mark in self.missing_marks if not is_number(mark)}

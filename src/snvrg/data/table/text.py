@@ -14,7 +14,11 @@ from snvrg.errors import UserError
 
 MAX_FILE_BYTES = 2 * 2**30
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
-_ADVICE = "Save it as UTF-8, or name its encoding, such as dataset.encoding=cp1252 or utf-16-le."
+READ = "CSV, xlsx, Parquet, ARFF, NPZ or LIBSVM"
+_ADVICE = (
+    "If it is text, save it as UTF-8, or name its encoding, such as dataset.encoding=cp1252 or "
+    f"utf-16-le. Otherwise convert it to {READ}."
+)
 
 
 def first_bytes(path: Path) -> bytes:
@@ -25,9 +29,10 @@ def first_bytes(path: Path) -> bytes:
 def unpacked(path: Path) -> bytes:
     start = first_bytes(path)
     with files.reading(path):
-        for opener in (each for mark, each in _OPENERS.items() if start.startswith(mark)):
-            with opener(path) as stream:
-                return files.read_bounded(str(path), stream, MAX_FILE_BYTES).content
+        for mark, opener in _OPENERS.items():
+            if start.startswith(mark):
+                with opener(path) as stream:
+                    return files.read_bounded(str(path), stream, MAX_FILE_BYTES).content
         files.check_size(path, path.stat().st_size, MAX_FILE_BYTES)
         return path.read_bytes()
 
