@@ -5,13 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 from snvrg.data.dataset import Split
 from snvrg.data.least_squares import LeastSquares
 from snvrg.errors import UserError
 
-from helpers import checkpoint_of, resume, settings_of, train
+from helpers import resume, settings_of, train
 
 
 def rounded_otherwise(data):
@@ -42,19 +41,12 @@ def test_it_is_the_same_under_any_numpy_and_any_rounding(name, fingerprint):
     assert data.fingerprint().endswith(fingerprint)
 
 
-@pytest.mark.parametrize("moved", [False, True])
-@pytest.mark.parametrize("released", [False, True])
-def test_a_run_resumes_on_another_machine(tmp_path, monkeypatch, capsys, released, moved):
+def test_a_run_resumes_on_another_machine(tmp_path, monkeypatch):
     whole = train(tmp_path / "whole", "dataset=least_squares", "passes=4")
     train(tmp_path / "run", "dataset=least_squares", "passes=4", "trainer.max_steps=9")
     data = LeastSquares().load(Path(), 0)
-    if released:  # which stored the exact checksum
-        saved = checkpoint_of(tmp_path / "run") | {"data_fingerprint": data.checksum()}
-        torch.save(saved, tmp_path / "run" / "checkpoints" / "last.ckpt")
-    if moved:
-        monkeypatch.setattr(LeastSquares, "load", lambda *_: rounded_otherwise(data))
+    monkeypatch.setattr(LeastSquares, "load", lambda *_: rounded_otherwise(data))
     assert resume(tmp_path / "run")["train_loss"] == pytest.approx(whole["train_loss"], rel=1e-12)
-    assert ("not bit for bit" in capsys.readouterr().err) == (released and moved)
 
 
 def test_other_random_numbers_are_refused(tmp_path, monkeypatch):

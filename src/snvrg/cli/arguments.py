@@ -14,6 +14,7 @@ from snvrg.interpolation import quoted
 
 GROUPS = ("dataset", "model", "optimizer", "loss", "decay", "sweep", "launcher")
 
+_MULTIRUN = ("-m", "--multirun")
 _OVERRIDE = re.compile(r"(\+{0,2})([A-Za-z_][\w./@]*)=(.*)", re.DOTALL)
 
 
@@ -22,30 +23,31 @@ def normalise(arguments: Sequence[str]) -> list[str]:
 
     Unknown settings are still refused, later and with a better message than Hydra's.
     """
-    sweeping = any(argument in ("-m", "--multirun") for argument in arguments)
+    sweeping = any(argument in _MULTIRUN for argument in arguments)
     result = ["-m"] if sweeping else []  # argparse would refuse it between two overrides
-    for argument in arguments:
-        if argument in ("-m", "--multirun"):
-            continue
-        if match := _OVERRIDE.fullmatch(argument):
-            prefix, key, value = match.groups()
-            if key in GROUPS:
-                value = _choices(key, value)
-            if key in PATHS + TEXTS and not _is_hydra_syntax(key, value, sweeping):
-                value = quoted(value)
-            if key in LISTS_OF_TEXTS:
-                value = re.sub(r"(?<!\\)\$\{", r"\\${", value)
-            if "." in key and not key.startswith("hydra"):
-                prefix = "++"
-            argument = f"{prefix}{key}={value}"
-        result.append(argument)
-    if "hydra/sweeper=optuna" in result and not any(
-        a.startswith("hydra.sweep.dir") for a in result
-    ):
+    result += [_prepared(each, sweeping) for each in arguments if each not in _MULTIRUN]
+    has_folder = any(each.startswith("hydra.sweep.dir") for each in result)
+    if "hydra/sweeper=optuna" in result and not has_folder:
         given = [each.partition("=")[2] for each in result if each.startswith("output_dir=")]
         folder = given[-1] if given else time.strftime("outputs/optuna_%Y-%m-%d_%H-%M-%S")
         result.insert(result.index("hydra/sweeper=optuna"), f"hydra.sweep.dir={folder}")
     return result
+
+
+def _prepared(argument: str, sweeping: bool) -> str:
+    match = _OVERRIDE.fullmatch(argument)
+    if not match:
+        return argument
+    prefix, key, value = match.groups()
+    if key in GROUPS:
+        value = _choices(key, value)
+    if key in PATHS + TEXTS and not _is_hydra_syntax(key, value, sweeping):
+        value = quoted(value)
+    if key in LISTS_OF_TEXTS:
+        value = re.sub(r"(?<!\\)\$\{", r"\\${", value)
+    if "." in key and not key.startswith("hydra"):
+        prefix = "++"
+    return f"{prefix}{key}={value}"
 
 
 def _choices(group: str, value: str) -> str:

@@ -26,7 +26,8 @@ SHIPPED = ".shipped"
 def our_file_source() -> Iterator[None]:
     """For one command: its folders must not hide our files from whatever composes next."""
     types = SourcesRegistry.instance().types
-    hydras, types["file"] = types.get("file", file_config_source.FileConfigSource), FileConfigSource
+    hydras = types.get("file", file_config_source.FileConfigSource)
+    types["file"] = FileConfigSource
     FileConfigSource.folders, FileConfigSource.told = {}, set()
     try:
         yield

@@ -57,9 +57,9 @@ def _explain(error: Exception) -> str:
         from snvrg.training.settings import Settings
 
         close = difflib.get_close_matches(unknown[1], [*Settings.model_fields, "resume"], n=1)
-        guess = (
-            f"optimizer.{unknown[1]}" if unknown[1] in ("lr", "batch_size") else close and close[0]
-        )
+        guess = close[0] if close else None
+        if unknown[1] in ("lr", "batch_size"):
+            guess = f"optimizer.{unknown[1]}"
         advice = f"Did you mean {guess}?" if guess else "`--help` lists them."
         return f"{unknown[1]} is not a setting. {advice}"
     if ambiguous := re.match(r"Ambiguous value for argument '\+*(.+)'", text):

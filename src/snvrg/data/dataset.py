@@ -1,6 +1,7 @@
 """What a reader returns, and what every reader is given."""
 
 import hashlib
+import math
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
@@ -138,8 +139,10 @@ class Dataset:
         digest = hashlib.sha256()
         for name, split in self.splits.items():
             inputs = split.inputs
-            sparse = self.is_sparse and (inputs.data, inputs.indices, inputs.indptr, inputs.shape)
-            for array in map(convert, (*(sparse or [inputs]), split.targets)):
+            arrays = [inputs]
+            if self.is_sparse:
+                arrays = [inputs.data, inputs.indices, inputs.indptr, inputs.shape]
+            for array in map(convert, [*arrays, split.targets]):
                 digest.update(f"{name} {array.dtype} {array.shape}".encode())
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
@@ -165,7 +168,8 @@ class Generated(Dataset):
 
 def _rounded(values: Any) -> np.ndarray:
     """The sign, the exponent and 10 bits of each number, rounded to the nearest."""
-    if (array := np.asarray(values)).dtype.kind != "f":
+    array = np.asarray(values)
+    if array.dtype.kind != "f":
         return array.astype(np.int64)
     bits = array.astype(np.float64).view(np.uint64)
     bits += np.uint64(2**41)
@@ -214,7 +218,7 @@ class ClassificationSource(Source):
 
 def _standardiser(images: np.ndarray) -> dict[str, Any]:
     """What gives each channel mean 0 and deviation 1, from at most 2,000 evenly spaced images."""
-    sample = images[:: -(-len(images) // 2000)]
+    sample = images[:: math.ceil(len(images) / 2000)]
     if images.dtype == np.uint8:  # counting needs no copy in float64
         counts = np.array(
             [np.bincount(sample[..., c].ravel(), minlength=256) for c in range(images.shape[3])]

@@ -56,7 +56,8 @@ def read_bounded(name: str, stream: IO[bytes], limit: int) -> File:
         stream.seek(0)
         if gzipped:
             stream = cast(IO[bytes], gzip.GzipFile(fileobj=stream))
-        if (content := _if_small(name, stream, limit)) is None:
+        content = _if_small(name, stream, limit)
+        if content is None:
             stream.seek(0)
             content = stream.read()
     return File(name, content)
@@ -90,7 +91,8 @@ def archive_members(path: Path) -> Iterator[tuple[PurePosixPath, IO[bytes]]]:
         else:
             with tarfile.open(path) as tar:
                 for member in tar:
-                    if member.isfile() and (stream := tar.extractfile(member)):
+                    stream = tar.extractfile(member) if member.isfile() else None
+                    if stream:
                         check_size(f"{path}/{member.name}", member.size)
                         yield PurePosixPath(member.name), stream
 
@@ -122,14 +124,16 @@ def collect(data_dir: Path, keyword: str, names: Sequence[str], limit: int) -> d
     paths = candidates(data_dir, keyword)
     found: dict[str, File] = {}
     for path in paths:
-        if (name := wanted.get(_spelling(path.name))) and name not in found:
+        name = wanted.get(_spelling(path.name))
+        if name and name not in found:
             with reading(path), path.open("rb") as stream:
                 found[name] = read_bounded(str(path), stream, limit)
     for path in filter(is_archive, paths):
         named = _is_for(path, keyword) or path.stem == "archive" or path.parent != data_dir
         if named and len(found) < len(names):
             for member, content in archive_members(path):
-                if (name := wanted.get(_spelling(member.name))) and name not in found:
+                name = wanted.get(_spelling(member.name))
+                if name and name not in found:
                     found[name] = read_bounded(f"{path}/{member}", content, limit)
     return found
 

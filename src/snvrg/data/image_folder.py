@@ -56,7 +56,8 @@ class ImageFolder(ClassificationSource):
         splits, numbers = {}, {label: number for number, label in enumerate(classes)}
         places = {name: place for place, name in enumerate(names)}
         for split, labels in labelled.items():
-            if unknown := sorted(set(labels.values()) - set(classes)):
+            unknown = sorted(set(labels.values()) - set(classes))
+            if unknown:
                 raise UserError(
                     f"{self.path} has the class {unknown[0]!r} in its {split} folder but no "
                     "training images of it. Rename or remove that folder."
@@ -68,7 +69,8 @@ class ImageFolder(ClassificationSource):
             splits["train"] = shuffled(splits["train"])
         else:
             splits["train"], test = hold_out_test(splits["train"], self.test_fraction)
-            splits |= {"test": test} if test else {}
+            if test:
+                splits["test"] = test
 
         pixels = self._pixels([names[i] for split in splits.values() for i in split.inputs])
         parts = np.split(pixels, np.cumsum([len(split) for split in splits.values()]))
@@ -208,7 +210,8 @@ def _image_files(path: Path) -> Iterator[tuple[PurePosixPath, IO[bytes]]]:
             s for s in subfolders if not is_hidden(s) and (here / s).resolve() not in ancestors
         ]
         for file in (here / name for name in names):
-            if is_image(relative := PurePosixPath(file.relative_to(path).as_posix())):
+            relative = PurePosixPath(file.relative_to(path).as_posix())
+            if is_image(relative):
                 with files.reading(file), file.open("rb") as stream:
                     yield relative, stream
 
@@ -236,12 +239,14 @@ def _labelled(path: Path, names: list[PurePosixPath]) -> dict[str, dict[PurePosi
         )
 
     labelled: dict[str, dict[PurePosixPath, str]] = {"train": {}, "val": {}, "test": {}}
+    class_depth = depth + 1 if divided else depth
     for name, parts in folders.items():
-        if len(parts) > depth + divided:
+        if len(parts) > class_depth:
             split = SPLITS.get(parts[depth].lower()) if divided else "train"
             if split:
-                labelled[split][name] = unicodedata.normalize("NFC", parts[depth + divided])
-    if ignored := sorted(set(names).difference(*labelled.values())):
+                labelled[split][name] = unicodedata.normalize("NFC", parts[class_depth])
+    ignored = sorted(set(names).difference(*labelled.values()))
+    if ignored:
         print(
             f"Ignoring {len(ignored):,} images outside the class folders, such as {ignored[0]}.",
             file=sys.stderr,

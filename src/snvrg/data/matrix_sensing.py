@@ -68,9 +68,8 @@ class _Sensing(Generated):
         numbers, which = np.unique(indices // _BLOCK, return_inverse=True)
         randoms = (generator(self.stream_seed, Purpose.DATA, int(n)) for n in numbers)
         blocks = [_measure(self.matrix, _BLOCK, random) for random in randoms]
-        inputs, targets = (
-            np.concatenate([getattr(b, k) for b in blocks]) for k in ("inputs", "targets")
-        )
+        inputs = np.concatenate([block.inputs for block in blocks])
+        targets = np.concatenate([block.targets for block in blocks])
         return Split(inputs, targets)[which * _BLOCK + indices % _BLOCK]
 
     def known_metrics(self, weights: Mapping[str, np.ndarray]) -> dict[str, float]:

@@ -34,7 +34,8 @@ class MNIST(ClassificationSource):
 
 def _read(data_dir: Path) -> Dataset:
     found = files.collect(data_dir, "mnist", NAMES, MAX_FILE_BYTES)
-    if missing := [name for name in NAMES if name not in found]:
+    missing = [name for name in NAMES if name not in found]
+    if missing:
         raise NotFound(f"Put {', '.join(missing)} (plain or .gz) in {data_dir / 'MNIST' / 'raw'}.")
     train, test = (_split(found[NAMES[i]], found[NAMES[i + 1]]) for i in (0, 2))
     if train.inputs.shape[1:] != test.inputs.shape[1:]:

@@ -20,7 +20,8 @@ def target_key(batch: Any) -> str | int | None:
 
 
 def inputs_and_targets(batch: Any) -> tuple[Any, Any]:
-    if (key := target_key(batch)) is None:
+    key = target_key(batch)
+    if key is None:
         return batch[0] if _is_a_tuple(batch) else batch, None
     if isinstance(batch, Mapping):
         return {name: value for name, value in batch.items() if name != key}, batch[key]
@@ -47,9 +48,9 @@ def with_targets(batch: Any, targets: Any) -> Any:
 
 def to_reconstruct(inputs: Any) -> Any:
     """What stands in for the targets of samples that have none."""
-    return (
-        next(iter(inputs.values())) if isinstance(inputs, Mapping) and len(inputs) == 1 else inputs
-    )
+    if isinstance(inputs, Mapping) and len(inputs) == 1:
+        return next(iter(inputs.values()))
+    return inputs
 
 
 def _is_a_tuple(batch: Any) -> bool:

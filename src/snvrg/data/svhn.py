@@ -35,7 +35,8 @@ class SVHN(ClassificationSource):
 
     def _read(self, data_dir: Path) -> Dataset:
         paths = {path.name.lower(): path for path in reversed(files.candidates(data_dir, "svhn"))}
-        if missing := [name for name in self._names.values() if name not in paths]:
+        missing = [name for name in self._names.values() if name not in paths]
+        if missing:
             raise NotFound(f"Put {' and '.join(missing)} in {data_dir}.")
         train, test = (_read_mat(paths[name]) for name in self._names.values())
         return Dataset(train, test=test, classes=10)

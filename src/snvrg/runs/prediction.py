@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -48,7 +48,8 @@ def batches(
         yield from _own(samples, pipeline, data)
         return
     if isinstance(samples, str | os.PathLike):
-        if not hasattr(reader := source(), "read_features"):
+        reader = source()
+        if not hasattr(reader, "read_features"):
             raise UserError(f"{samples} is one path. Give an array, or a list of image files.")
         samples = reader.read_features(Path(samples).expanduser(), description)
     if description.kind == "images":
@@ -68,7 +69,8 @@ def decide(model: Callable[..., Any], inputs: Any, pipeline: Pipeline) -> np.nda
             outputs = pipeline.evaluate(model, inputs.batch)[1]
         else:
             outputs = pipeline.outputs(model, inputs)
-    if (values := logits_in(outputs)) is None:
+    values = logits_in(outputs)
+    if values is None:
         raise UserError(
             f"The model gives a {type(outputs).__name__} without logits. Call run.model yourself."
         )
@@ -92,15 +94,16 @@ def joined(parts: list[np.ndarray]) -> np.ndarray:
 def named(predictions: np.ndarray, description: Description) -> np.ndarray:
     if not description.predicts_targets:
         return predictions
-    if not (names := description.class_names):
+    if not description.class_names:
         if (description.target_mean, description.target_deviation) == (0, 1):
             return predictions
         return predictions.astype(float) * description.target_deviation + description.target_mean
-    return _labels(names, description)[predictions]
+    return _labels(description)[predictions]
 
 
-def _labels(names: Sequence[str], description: Description) -> np.ndarray:
+def _labels(description: Description) -> np.ndarray:
     """Numbers or booleans, if they give the names back, and otherwise the names."""
+    names = description.class_names
     if all(name.removeprefix("-").isdecimal() and str(int(name)) == name for name in names):
         whole = [int(name) for name in names]
         return np.array(whole, np.int64 if max(map(abs, whole)) < 2**63 else object)
@@ -131,7 +134,8 @@ def _numbers(samples: Any, dtype: Any) -> np.ndarray:
 
 def _features(samples: Any, description: Description) -> Any:
     samples = _in_a_usual_form(samples)
-    if sheet := _as_sheet(samples, description):
+    sheet = _as_sheet(samples, description)
+    if sheet:
         raw = features_as_in_training(sheet, Schema.of(description), bool(description.fills))
         return preparation.apply(raw, description)
     shape = description.input_shape
@@ -139,7 +143,8 @@ def _features(samples: Any, description: Description) -> Any:
         raise UserError("A sparse matrix cannot name categories. Give a DataFrame, or rows.")
     if sparse.issparse(samples) and description.sparse:
         _check_shape(samples, shape)
-        (matrix := sparse.csr_matrix(samples, dtype=float, copy=True)).sum_duplicates()
+        matrix = sparse.csr_matrix(samples, dtype=float, copy=True)
+        matrix.sum_duplicates()
         _numbers(matrix.data, np.float32)
         return matrix
     array = _numbers(samples.toarray() if sparse.issparse(samples) else samples, np.float64)
@@ -172,7 +177,8 @@ def _as_sheet(samples: Any, description: Description) -> Sheet | None:
     needs_cells = schema.categories or schema.units or schema.marks or description.fills
     if not (needs_cells or _has_text(samples)):
         return None
-    _check_shape(cells := np.asarray(samples, object), (width := len(schema.columns),))
+    cells, width = np.asarray(samples, object), len(schema.columns)
+    _check_shape(cells, (width,))
     frame = pd.DataFrame(cells.reshape(-1, width), None, list(schema.columns)).infer_objects()
     return typed_sheet("The array", frame, defaults, replace(schema, header=True))
 
@@ -196,7 +202,8 @@ def _check_shape(array: Any, shape: tuple[int, ...]) -> None:
 def _pixels(samples: Any, description: Description, source: Callable[[], Any]) -> np.ndarray:
     channels, height, width = description.input_shape
     if isinstance(samples, list | tuple) and samples and isinstance(samples[0], str | os.PathLike):
-        if not hasattr(reader := source(), "decode"):
+        reader = source()
+        if not hasattr(reader, "decode"):
             raise UserError("This run was not trained on image files. Give the pixels as an array.")
         bits = "auto" if description.pixel_bits == 16 else 8
         reader = reader.model_copy(update={"channels": channels, "bits": bits})
@@ -237,7 +244,8 @@ def _own(samples: Any, pipeline: Pipeline, data: Callable[[], Any]) -> Iterator[
         split = UserSplit(samples, collate)
         for start in range(0, len(split), CHUNK_SIZE):
             indices = list(range(start, min(len(split), start + CHUNK_SIZE)))
-            inputs, targets = inputs_and_targets(batch := split.seeded_batch(indices))
+            batch = split.seeded_batch(indices)
+            inputs, targets = inputs_and_targets(batch)
             if own and not (own.blank or pipeline.description.call or targets is None):
                 yield _WithLabels(pipeline.prepare(batch))
             else:

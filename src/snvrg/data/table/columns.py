@@ -58,7 +58,8 @@ def _listed(items: Sequence[str]) -> str:
 def with_types(sheet: Sheet) -> Schema:
     """The training sheet's schema, with each feature's type decided from all its cells."""
     declared, label = sheet.schema.categories, sheet.schema.label
-    categories, units = {label: declared[label]} if label in declared else {}, {}
+    categories = {label: declared[label]} if label in declared else {}
+    units = {}
     left_out = set(questions.row_names(sheet))
     columns = tuple(name for name in sheet.schema.columns if name not in left_out)
     if not columns:
@@ -91,14 +92,19 @@ def _is_categorical(cells: Cells) -> bool:
 def _features(sheet: Sheet, schema: Schema) -> tuple[list[np.ndarray], list[str], list[str]]:
     """With the places of wrong cells and of gaps. A category that the schema lacks is −1."""
     vectors, faults = [], []
-    for name, cells in ((name, sheet.cells[name]) for name in schema.columns):
+    for name in schema.columns:
+        cells = sheet.cells[name]
         if name in schema.categories:
             vectors.append(schema.codes(sheet.path, name, cells))
             continue
-        vectors.append(in_unit(cells.values, cells.units, unit := schema.units.get(name, "")))
-        if (wrong := ~(np.abs(vectors[-1]) <= _LARGEST) & ~cells.missing).any():
-            kind = f"in {unit} " * bool(unit) + f"with a decimal {cells.decimal}"
-            faults.append(sheet.first(name, wrong, f", not a finite number {kind}"))
+        unit = schema.units.get(name, "")
+        values = in_unit(cells.values, cells.units, unit)
+        vectors.append(values)
+        wrong = ~(np.abs(values) <= _LARGEST) & ~cells.missing
+        if wrong.any():
+            number = f"number in {unit}" if unit else "number"
+            why = f", not a finite {number} with a decimal {cells.decimal}"
+            faults.append(sheet.first(name, wrong, why))
     missing = {name: sheet.cells[name].missing for name in schema.wanted}
     gaps = [sheet.first(name, rows) for name, rows in missing.items() if rows.any()]
     return vectors, faults, gaps
@@ -121,9 +127,8 @@ def features_as_in_training(sheet: Sheet, schema: Schema, fills: bool) -> np.nda
         if name not in schema.categories or not (codes == -1).any():
             continue
         if name in schema.undeclared:
-            for question in questions.about_spellings(
-                sheet, name, Counter(schema.categories[name])
-            ):
+            counts = Counter(schema.categories[name])
+            for question in questions.about_spellings(sheet, name, counts):
                 raise UserError(f"{sheet.path}: {question}")
         why = ", which training never saw, and which counts as none of the categories"
         warnings.warn(f"{sheet.path}, {sheet.first(name, codes == -1, why)}.", stacklevel=5)

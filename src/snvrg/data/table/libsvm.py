@@ -29,8 +29,9 @@ def read_libsvm(texts: Sequence[TextFile], features: int | None = None) -> tuple
 def read_libsvm_inputs(file: TextFile, first: int, width: int) -> Any:
     """The file may lack the last features, but have no others."""
     matrix = _read(file).inputs
-    if len(odd := matrix.indices[(matrix.indices < first) | (matrix.indices >= first + width)]):
-        last = first + width - 1
+    last = first + width - 1
+    odd = matrix.indices[(matrix.indices < first) | (matrix.indices > last)]
+    if len(odd):
         raise UserError(f"{file.path} has the feature {odd[0]}, and the run has {first} to {last}.")
     return _shifted(matrix, first, width)
 
@@ -42,18 +43,28 @@ def _shifted(matrix: Any, first: int, width: int) -> Any:
 
 def _read(file: TextFile) -> Split:
     content = file.content.replace("−".encode(), b"-").replace("\xa0".encode(), b" ")
-    if isinstance(found := _parsed(content), str):
-        lines, number = content.split(b"\n"), 1
-        while half := len(lines) // 2:  # the library does not say which line it is
-            is_early = isinstance(_parsed(b"\n".join(lines[:half])), str)
-            lines, number = (lines[:half], number) if is_early else (lines[half:], number + half)
+    found = _parsed(content)
+    if isinstance(found, str):
+        number, line = _first_wrong_line(content.split(b"\n"))
         raise UserError(
-            f"{file.path}, line {number}, is not valid LIBSVM ({_parsed(lines[0])}). A line is "
+            f"{file.path}, line {number}, is not valid LIBSVM ({_parsed(line)}). A line is "
             "`label index:value ...`, with rising indices below 2^31."
         )
     if not found:
         raise UserError(f"{file.path} has no samples.")
     return found
+
+
+def _first_wrong_line(lines: list[bytes]) -> tuple[int, bytes]:
+    """By bisection, since the library does not say which it is."""
+    start, end = 0, len(lines)
+    while end - start > 1:
+        middle = (start + end) // 2
+        if isinstance(_parsed(b"\n".join(lines[start:middle])), str):
+            end = middle
+        else:
+            start = middle
+    return start + 1, lines[start]
 
 
 def _parsed(content: bytes) -> Split | str:

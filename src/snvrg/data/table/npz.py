@@ -1,6 +1,7 @@
 """NumPy's NPZ."""
 
 import math
+from itertools import product
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -18,9 +19,11 @@ def read_npz(path: Path) -> list[Split]:
     """`X` and `y`, or `X_train`, `y_train`, `X_test` and `y_test`. Nothing is unpickled."""
     members, parts = _members(path), []
     for forms in (("{}", "{}_train", "train_{}"), ("{}_test", "test_{}")):
-        pairs = ((form.format(x), form.format(y)) for form in forms for x, y in _LABELS.items())
-        if pair := next((each for each in pairs if members.keys() >= set(each)), None):
-            parts.append(_checked(path, *(_array(path, members[key]) for key in pair)))
+        for form, (x, y) in product(forms, _LABELS.items()):
+            inputs, labels = members.get(form.format(x)), members.get(form.format(y))
+            if inputs and labels:
+                parts.append(_checked(path, _array(path, inputs), _array(path, labels)))
+                break
     if not parts:
         held = ", ".join(members) or "nothing"
         raise UserError(f"{path} holds {held}. Save it as np.savez(path, X=..., y=...).")
@@ -29,8 +32,9 @@ def read_npz(path: Path) -> list[Split]:
 
 def read_npz_inputs(path: Path) -> np.ndarray:
     """`X` alone, as it is stored."""
-    if member := next((each for key, each in _members(path).items() if key in _LABELS), None):
-        return _array(path, member)
+    for name, member in _members(path).items():
+        if name in _LABELS:
+            return _array(path, member)
     raise UserError(f"{path} holds no X. Pass one of its arrays instead.")
 
 

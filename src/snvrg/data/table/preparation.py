@@ -1,5 +1,6 @@
 """What is fitted on a table's training samples, and then done to all: also to those to predict."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -26,9 +27,10 @@ def blurs(tables: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     """
     shares, medians = np.zeros((2, len(tables[0])))
     first = np.array([column[:100] for column in tables[0]], np.float64)
-    for place in np.flatnonzero(~((first.min(1) <= 0) & (first.max(1) >= 0))):
+    spans_zero = (first.min(1) <= 0) & (first.max(1) >= 0)
+    for place in np.flatnonzero(~spans_zero):
         values = np.concatenate([x[place] for x in tables]) if tables[1:] else tables[0][place]
-        some = values[:: -(-len(values) // 10_000)].astype(np.float64)
+        some = values[:: math.ceil(len(values) / 10_000)].astype(np.float64)
         some = some[np.abs(some) < 1e38]
         if len(some) and some.min() < some.max() and some.std() > 0:
             shares[place] = np.abs(some - some.astype(np.float32)).max() / some.std()
@@ -53,12 +55,14 @@ def narrowed(columns: Any, offsets: np.ndarray) -> np.ndarray:
 def fit(data: Dataset, fill: bool, standardize: bool, may_be_sparse: bool) -> Dataset:
     """Encode categories, fill gaps with the mean, and standardise features and numeric targets."""
     fitted: dict[str, Any] = dict(data.preparation)
-    splits, every, raw = data.splits, fitted.get("categories", {}), data.train.inputs
+    splits, raw = data.splits, data.train.inputs
+    every = fitted.get("categories", {})
     seen, shares, kept = {}, {}, {}
     for place, name in enumerate(fitted["columns"] if every else ()):
         if name in every:  # only those of the training split become features
             counts = np.bincount(raw[~np.isnan(raw[:, place]), place].astype(int))
-            seen[place], shares[place] = np.flatnonzero(counts), counts[counts > 0] / counts.sum()
+            seen[place] = np.flatnonzero(counts)
+            shares[place] = counts[counts > 0] / counts.sum()
             kept[name] = [every[name][code] for code in seen[place]]
     if kept:
         fitted["categories"] = kept
@@ -107,9 +111,11 @@ def apply(raw: np.ndarray, description: Description) -> np.ndarray:
 
 def _deviation(inputs: np.ndarray, mean: np.ndarray) -> np.ndarray:
     """NumPy's `std`, with the same order of sums, but without its copy in float64. 0 becomes 1."""
-    total, rows = np.zeros(len(mean)), len(inputs) if len(mean) == 1 else 1000
-    for squares in (inputs[start : start + rows] - mean for start in range(0, len(inputs), rows)):
-        np.square(squares, out=squares)[0] += total
+    total = np.zeros(len(mean))
+    rows = len(inputs) if len(mean) == 1 else 1000
+    for start in range(0, len(inputs), rows):
+        squares = np.square(inputs[start : start + rows] - mean)
+        squares[0] += total
         total = squares.sum(0)
     return np.where(total > 0, np.sqrt(total / len(inputs)), 1)
 
@@ -120,16 +126,19 @@ def _encoded(inputs: np.ndarray, codes: Mapping[int, np.ndarray], fills: Any, sp
 
     if not codes and not sparse:
         return np.where(np.isnan(inputs), inputs.dtype.type(fills), inputs) if fills else inputs
-    (count, width), gaps = inputs.shape, np.isnan(inputs)
+    count, width = inputs.shape
+    gaps = np.isnan(inputs)
     ends = np.cumsum([0, *(len(codes[i]) if i in codes else 1 for i in range(width))])
     size = 12 * gaps.sum(0) @ np.diff(ends) if sparse else 4 * count * ends[-1]
     files.check_size(f"The table, with {ends[-1]:,} features for its categories,", size)
-    values, places = np.where(gaps, 0, inputs), np.tile(ends[:-1].astype(np.int32), (count, 1))
+    values = np.where(gaps, 0, inputs)  # each cell gives one entry of the matrix
+    places = np.tile(ends[:-1].astype(np.int32), (count, 1))
     for i, known in codes.items():
         lookup = np.full(known.max(initial=0) + 2, -1, np.int32)  # the last is for any other
         lookup[known] = range(len(known))
         found = lookup[np.fmin(inputs[:, i], len(lookup) - 1).astype(int)]
-        values[:, i], places[:, i] = found >= 0, np.minimum(ends[i] + found.clip(0), ends[-1] - 1)
+        values[:, i] = found >= 0
+        places[:, i] = np.minimum(ends[i] + found.clip(0), ends[-1] - 1)
     rows = np.arange(count + 1) * width
     matrix = csr_matrix((values.ravel(), places.ravel(), rows), (count, ends[-1]))
     if fills:
@@ -140,7 +149,8 @@ def _encoded(inputs: np.ndarray, codes: Mapping[int, np.ndarray], fills: Any, sp
 
 def _standardise_(inputs: np.ndarray, mean: np.ndarray, deviation: np.ndarray) -> None:
     def work(rows: slice) -> None:
-        np.subtract(block := inputs[rows], mean, out=block, casting="same_kind")
+        block = inputs[rows]
+        np.subtract(block, mean, out=block, casting="same_kind")
         np.divide(block, deviation, out=block, casting="same_kind")
 
     for_blocks(len(inputs), work)

@@ -4,8 +4,9 @@ import csv
 import io
 import re
 import zipfile
-from itertools import compress, count
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import arff
 import pandas as pd
@@ -56,34 +57,42 @@ def read_parquet(path: Path, settings: TableSettings, known: Schema | None) -> S
 
 def read_xlsx(path: Path, settings: TableSettings, known: Schema | None) -> Sheet:
     """As the CSV that it would be saved as, so that titles and empty rows are found alike."""
+    rows = _cells_of(path, settings.sheet)
+    # A cell that has only a format is stored too, and may lie far outside the table.
+    ends = [_last(cell not in (None, "") for cell in row) for row in rows]
+    width, height = max(ends), _last(ends)
+    if known and known.predicts and settings.missing:  # the last column may be there, and empty
+        width, height = width + 1, _last(map(len, rows))
+
+    decimal = settings.decimal or (known and known.decimal) or "point"
+    mark = SPELLING[decimal][0]  # as its texts have it
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in rows[:height]:
+        cells = [str(x).replace(".", mark) if isinstance(x, float) else x for x in row[:width]]
+        writer.writerow(cells + [None] * (width - len(cells)))
+    as_csv = settings.model_copy(update={"delimiter": "comma", "decimal": decimal})
+    sheet = read_delimited(TextFile(path, text.getvalue().encode()), as_csv, known)
+    return sheet._replace(unit="row")
+
+
+def _cells_of(path: Path, wanted: str | None) -> list[list[Any]]:
     import openpyxl
 
     with files.reading(path, KeyError, ValueError, SyntaxError), path.open("rb") as stream:
         size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
         files.check_size(path, size, MAX_FILE_BYTES)
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        for sheet in sheets.values():
+        for sheet in book.worksheets:
             sheet.reset_dimensions()  # which some programs write wrongly
-        filled = [name for name, sheet in sheets.items() if any(map(any, sheet.values))]
-        name = _sheet_name(path, filled, settings.sheet)
-        rows = [[tidy(x) if isinstance(x, str) else x for x in row] for row in sheets[name].values]
-    # A cell that has only a format is stored too, and may lie far outside the table.
-    ends = [max(compress(count(1), (x not in (None, "") for x in row)), default=0) for row in rows]
-    width, height = max(ends), max(compress(count(1), ends))
-    if known and known.predicts and settings.missing:  # the last column may be there, and empty
-        width, height = width + 1, max(compress(count(1), map(len, rows)))
-    decimal = settings.decimal or (known and known.decimal) or "point"
-    mark = SPELLING[decimal][0]  # as its texts have it
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
-        [str(x).replace(".", mark) if isinstance(x, float) else x for x in row[:width]]
-        + [None] * (width - len(row))
-        for row in rows[:height]
-    )
-    changes = {"delimiter": "comma", "decimal": "comma" if mark == "," else "point"}
-    file = TextFile(path, text.getvalue().encode())
-    found = read_delimited(file, settings.model_copy(update=changes), known)
-    return found._replace(unit="row")
+        filled = [sheet.title for sheet in book.worksheets if any(map(any, sheet.values))]
+        rows = book[_sheet_name(path, filled, wanted)].values
+        return [[tidy(x) if isinstance(x, str) else x for x in row] for row in rows]
+
+
+def _last(values: Iterable[int]) -> int:
+    """The position of the last that is true, from 1."""
+    return max((position for position, value in enumerate(values, 1) if value), default=0)
 
 
 def _sheet_name(path: Path, filled: list[str], wanted: str | None) -> str:
