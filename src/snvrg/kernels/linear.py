@@ -2,7 +2,7 @@
 
 Their argument `head` is a `Head` as a plain tuple, which Numba dispatches faster. Sums over a
 sample's outputs are taken in float64. It is one file because Numba's cache notices edits to
-one file only.
+one file only. LeNet takes its loss from `to_output_grads` too.
 """
 
 from dataclasses import astuple
@@ -40,7 +40,7 @@ def head_of(loss: Loss, classes: int | None, penalty: NonconvexPenalty, dtype: A
 
 
 @vectorised
-def _to_output_grads(scores: Array, targets: Array, head: Any, weight: float) -> Array:
+def to_output_grads(scores: Array, targets: Array, head: Any, weight: float) -> Array:
     """Replace the scores, as (output, sample), by `weight` times their gradients.
 
     Returns the losses.
@@ -109,11 +109,11 @@ def losses_and_output_grads(products: Array, targets: Array, head: Any, curvatur
     """For products as (sample, output). The curvatures are the estimate of `autograd._traces`."""
     scores, kind = products.T.astype(np.float64).copy(), products.dtype
     nudged = scores.copy() if curvature else scores[:, :0].copy()
-    losses, curvatures = _to_output_grads(scores, targets, head, 1.0), np.zeros(nudged.shape[1])
+    losses, curvatures = to_output_grads(scores, targets, head, 1.0), np.zeros(nudged.shape[1])
     if curvature:
         signs = np.empty_like(scores)
         for i in range(len(losses)):
-            highest = lowest = 0
+            highest, lowest = 0, 0
             for k in range(len(scores)):
                 signs[k, i] = k % 2 * 2 - 1
                 highest = k if scores[k, i] > scores[highest, i] else highest
@@ -121,7 +121,7 @@ def losses_and_output_grads(products: Array, targets: Array, head: Any, curvatur
             signs[highest, i] = 1
             signs[lowest, i] = -1
         nudged += 1e-4 * signs
-        _to_output_grads(nudged, targets, head, 1.0)
+        to_output_grads(nudged, targets, head, 1.0)
         for k in range(len(scores)):
             curvatures += 1e4 * (nudged[k] - scores[k]) * signs[k]
     return losses.astype(kind), scores.T.astype(kind).copy(), np.abs(curvatures).astype(kind)
@@ -141,7 +141,7 @@ def _output_grads(scores: Array, targets: Array, bias: Array, head: Any) -> floa
     """Replace the products by the mean loss's derivatives, and return it."""
     for k in range(len(bias)):
         scores[k] += bias[k]
-    return _to_output_grads(scores, targets, head, 1 / len(targets)).mean()
+    return to_output_grads(scores, targets, head, 1 / len(targets)).mean()
 
 
 @vectorised

@@ -12,6 +12,11 @@ import torch
 from torch import Tensor
 
 from snvrg.kernels.lenet import network
+from snvrg.kernels.linear import head_of
+from snvrg.models.losses import cross_entropy
+from snvrg.models.penalty import NonconvexPenalty
+
+_HEAD = head_of(cross_entropy, None, NonconvexPenalty(), np.float32)
 
 
 def logits(weights: Sequence[Tensor], images: Tensor) -> Tensor:
@@ -23,7 +28,9 @@ def gradient(
     weights: Sequence[Tensor], images: Tensor, labels: Tensor
 ) -> tuple[Tensor, list[Tensor]]:
     """The mean cross-entropy, and its gradient for each of the weights."""
-    loss, filters, matrices, biases = network.gradient(*_arrays(weights, images), labels.numpy())
+    loss, filters, matrices, biases = network.gradient(
+        *_arrays(weights, images), labels.numpy(), _HEAD
+    )
     kernels = [*(each.transpose(0, 3, 1, 2) for each in filters), *matrices]
     arrays = [array for layer in zip(kernels, biases, strict=True) for array in layer]
     return torch.scalar_tensor(loss), [torch.from_numpy(array) for array in arrays]

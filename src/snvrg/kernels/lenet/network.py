@@ -19,6 +19,7 @@ from snvrg.kernels.lenet.simd import (
     splat,
     store,
 )
+from snvrg.kernels.linear import to_output_grads
 
 Array = np.ndarray
 TILE = 8
@@ -270,21 +271,6 @@ def _forward(
 
 
 @compiled
-def _cross_entropy(scores: Array, classes: int, labels: Array, count: int) -> float:
-    """The group's share of the mean over `count` samples. `scores` becomes its gradient."""
-    loss = 0.0
-    for lane, label in enumerate(labels):
-        column = scores[lane : classes * LANES : LANES]
-        top, total = column.max(), 0.0
-        for score in column:
-            total += np.exp(np.float64(score - top))
-        loss += (np.log(total) + (top - column[label])) / count
-        for c in range(classes):
-            column[c] = (np.exp(np.float64(column[c] - top)) / total - (c == label)) / count
-    return loss
-
-
-@compiled
 def logits(images: Array, filters: Any, matrices: Any, biases: Any) -> Array:
     one, two, hidden = _layers(images, filters, matrices, biases)
     result = np.empty((len(images), len(biases[4])), np.float32)
@@ -297,8 +283,10 @@ def logits(images: Array, filters: Any, matrices: Any, biases: Any) -> Array:
 
 
 @compiled
-def gradient(images: Array, filters: Any, matrices: Any, biases: Any, labels: Array) -> Any:
-    """The mean cross-entropy, and the gradients of `filters`, `matrices` and `biases`."""
+def gradient(
+    images: Array, filters: Any, matrices: Any, biases: Any, labels: Array, head: Any
+) -> Any:
+    """The mean of the `head`'s loss, and the gradients of `filters`, `matrices` and `biases`."""
     one, two, hidden = _layers(images, filters, matrices, biases)
     sizes = [one.filters * 5 * one.span, two.filters * 5 * two.span] + [m.size for m in matrices]
     totals = [(_buffer(sizes[layer]), _buffer(len(biases[layer]))) for layer in range(5)]
@@ -312,7 +300,9 @@ def gradient(images: Array, filters: Any, matrices: Any, biases: Any, labels: Ar
     for first in range(0, len(images), LANES):
         group, grads = images[first : first + LANES], hidden[3]
         _forward(group, one, two, matrices, biases, hidden)
-        loss += _cross_entropy(grads, len(biases[4]), labels[first : first + LANES], len(images))
+        scores = grads[: len(biases[4]) * LANES].reshape(-1, LANES)[:, : len(group)]
+        losses = to_output_grads(scores, labels[first : first + LANES], head, 1 / len(images))
+        loss += losses.sum() / len(images)
         for layer in range(2, -1, -1):
             grads = _dense_backward(
                 matrices[layer], hidden[layer], grads, len(group), totals[layer + 2]
