@@ -4,7 +4,6 @@ import re
 from types import SimpleNamespace
 
 import pytest
-import pytorch_lightning as pl
 import torch
 from torch import nn
 
@@ -15,6 +14,7 @@ from snvrg.objectives.threaded import has_hooks
 from snvrg.optim.isolation import rewinding_randomness
 from snvrg.training.recording import wandb_client
 
+import user_parts
 from helpers import ROOT, command, resume, train
 
 
@@ -52,16 +52,13 @@ def test_no_step_on_a_cpu_spends_its_seconds_looking_for_a_gpu(tmp_path, monkeyp
     assert looks == []
 
 
-def test_a_counter_that_lightning_has_dropped_is_not_set_in_vain(tmp_path, monkeypatch):
-    class Newer(pl.Trainer):
-        def __init__(self, **arguments):
-            super().__init__(**arguments)
-            del self.fit_loop.epoch_loop._batches_that_stepped
-
-    train(tmp_path, "trainer.max_steps=3")
-    monkeypatch.setattr(pl, "Trainer", Newer)
-    with pytest.raises(UnsupportedVersion, match=r"pytorch-lightning has no .*that_stepped"):
-        resume(tmp_path)
+def test_lightnings_counters_go_on_where_a_run_stopped(tmp_path):
+    watcher = "trainer.callbacks=[{_target_:user_parts.Batches}]"
+    train(tmp_path, "epochs=3", "trainer.max_steps=100")
+    user_parts.Batches.seen.clear()
+    resume(tmp_path, watcher)
+    counters = [(step, epoch) for step, epoch, *_ in user_parts.Batches.seen]
+    assert counters == [(n + 1, n // 96) for n in range(100, 288)]
 
 
 def test_a_setting_that_wandb_has_dropped_is_not_blamed_on_the_user(cli, monkeypatch):

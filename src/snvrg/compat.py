@@ -95,7 +95,8 @@ def without_profiling(optimizer: Any) -> Callable[..., Any]:
 
 def skip_capture_check(optimizer: Any) -> None:
     """For parameters on a CPU. At each step torch would look for a GPU, which can be slow."""
-    if hasattr(optimizer, name := "_accelerator_graph_capture_health_check"):
+    name = "_accelerator_graph_capture_health_check"
+    if hasattr(optimizer, name):
         vars(optimizer)[name] = tuple  # a call that does nothing, and can be pickled
 
 
@@ -208,31 +209,19 @@ def saves_by_time(callback: Any) -> bool:
 
 def transfer(module: Any, batch: Any) -> Any:
     """What Lightning does to a batch between the loader and `training_step`."""
-    before_transfer = _of_lightning(module, "_on_before_batch_transfer")
+    before_transfer = private(module, "_on_before_batch_transfer", "pytorch-lightning")
     batch = before_transfer(module.trainer.precision_plugin.convert_input(batch))
     return module.trainer.strategy.batch_to_device(batch)
 
 
 def resume_progress(trainer: Any, step: int, steps_per_epoch: int) -> None:
-    """Start Lightning's counters where a run of ours stopped."""
-    _set(trainer, f"{_STEPS}.total.completed", step)
-    _set(trainer, "fit_loop.epoch_loop._batches_that_stepped", step)
-    for counter in ("ready", "started", "processed", "completed"):
-        _set(trainer, f"fit_loop.epoch_progress.current.{counter}", step // steps_per_epoch)
-
-
-_STEPS = "fit_loop.epoch_loop.manual_optimization.optim_step_progress"
-
-
-def _of_lightning(owner: Any, path: str) -> Any:
-    return private(owner, path, "pytorch-lightning")
-
-
-def _set(trainer: Any, path: str, value: int) -> None:
-    """A plain assignment would add an attribute that Lightning no longer reads."""
-    _of_lightning(trainer, path)
-    owner, _, name = path.rpartition(".")
-    setattr(attrgetter(owner)(trainer), name, value)
+    """Load the `loops` that a checkpoint of Lightning's own would have at that step."""
+    state = trainer.fit_loop.state_dict()
+    epochs = state["epoch_progress"]["current"]
+    epochs.update(dict.fromkeys(epochs, step // steps_per_epoch))
+    state["epoch_loop.manual_optimization.optim_step_progress"]["total"]["completed"] = step
+    state["epoch_loop.state_dict"]["_batches_that_stepped"] = step  # the loggers' step
+    trainer.fit_loop.load_state_dict(state)
 
 
 def after_backward(action: Callable[[], None]) -> None:
