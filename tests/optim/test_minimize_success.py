@@ -1,6 +1,7 @@
 """`minimize` is right or says that it is not: likelihoods, units, precision and missing minima."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -133,6 +134,28 @@ def test_separable_classes_are_no_success(way, wholly, tolerance):
     with pytest.warns(snvrg.ConvergenceWarning, match="run off to infinity"):
         assert not fit().success
     assert fit(weight_decay=1e-3).success
+
+
+@pytest.mark.parametrize("method", ["auto", "lbfgs"])
+@pytest.mark.parametrize("features", [2, 20])
+def test_in_float32_a_success_on_partly_separable_classes_is_at_the_infimum(method, features):
+    """The infimum is the other samples' least loss, since that of the separable ones vanishes."""
+    warnings.simplefilter("ignore", snvrg.ConvergenceWarning)
+    for seed in range(4):
+        torch.manual_seed(seed)
+        x, layer = torch.randn(400, features), nn.Linear(features, 1)
+        x[:, 1] = x[:, 1] > 1
+        y = torch.maximum(x[:, 1], (torch.rand(400) < x[:, 0].sigmoid()).float())
+        result = snvrg.minimize(
+            layer, lambda i, f=layer, x=x, y=y: logistic(f(x[i]), y[i]), 400, method=method
+        )
+        assert result.success or result.status == "no_minimum"
+        if result.success:
+            others, labels = x[x[:, 1] == 0].double(), y[x[:, 1] == 0].double()
+            best = LogisticRegression(C=np.inf, solver="newton-cg", tol=1e-12).fit(others, labels)
+            infimum = logistic(torch.tensor(best.decision_function(others)), labels).sum()
+            reached = logistic(layer.double()(x.double()), y.double()).sum()
+            assert reached.item() == pytest.approx(infimum.item(), rel=1e-6)
 
 
 def test_lbfgs_finds_one_separating_feature_among_many():

@@ -40,7 +40,7 @@ class Result:
     Attributes:
         status: why it stopped: "converged", "budget", "stalled", "non_finite", "no_minimum" or
             "stopped". `message` says it in words.
-        success: whether it is at a solution, within the tolerance or as far as the dtype allows.
+        success: whether no more is to gain, within the tolerance or as far as the dtype allows.
         gradient_evaluations: the samples that went through `losses`, for whatever purpose.
         history: a `Record` for each point at which all samples were evaluated and the loss fell.
 

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 Status = Literal["converged", "budget", "stalled", "non_finite", "no_minimum", "stopped"]
 MESSAGES = {
     "converged": "The full gradient has passed the stopping test.",
-    "solved": "It is solved as far as the dtype allows. For a smaller gradient, use float64.",
+    "solved": "The loss is as low as the dtype can tell. For a smaller gradient, or to be sure "
+    "that a minimum exists, use float64.",
     "budget": "The budget was spent before a full pass showed convergence. Raise {budget}.",
     "stalled": "Neither the loss nor its gradient falls any more, though the gradient is not zero. "
     "The loss may have a kink here, or a wall behind which it is not finite, or too few digits.",
