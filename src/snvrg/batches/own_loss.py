@@ -9,7 +9,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from snvrg.data.samples import inputs_and_targets
-from snvrg.models.losses import SKIPPED, loss_and_logits
+from snvrg.models.losses import loss_and_logits
 
 METHODS = ("training_step", "loss")
 """Those of a LightningModule that give a batch's loss."""
@@ -34,14 +34,12 @@ class OwnLoss:
             targets under that name, as Hugging Face's models do. `next_labels` first moves them one
             place on, because the dataset has shifted them, and the model would again.
         shifted: whether the logits at a position are for the next position's label.
-        skipped: the label that its loss ignores.
         has_penalty: whether the loss includes the model's `penalty()`.
         blank: the key and the shape of a target, if zeros may stand in for it in a prediction.
     """
 
     how: Literal["training_step", "loss", "spread", "whole", "value", "labels", "next_labels"]
     shifted: bool = False
-    skipped: int = SKIPPED
     has_penalty: bool = False
     blank: tuple[str | int | None, tuple[int, ...]] | None = None
 
@@ -60,12 +58,6 @@ class OwnLoss:
         inputs, labels = inputs_and_targets(batch)
         labels = labels if self.how == "labels" else labels.roll(1, 1)  # the first is ignored
         return loss_and_logits(call(model, inputs, "spread", labels=labels))
-
-    def aligned(self, logits: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Each position's scores, with the label that they are trained on."""
-        if self.skipped != SKIPPED:
-            targets = targets.masked_fill(targets == self.skipped, SKIPPED)
-        return (logits[:, :-1], targets[:, 1:]) if self.shifted else (logits, targets)
 
 
 class _Sink:

@@ -211,12 +211,16 @@ class Pipeline:
         """An evaluated batch's scores or values, and the targets that they are for."""
         if outputs is None:
             outputs = self.outputs(model, inputs_and_targets(self.whole(batch))[0])
-        logits: Any = losses.logits_in(outputs)
-        if own := self.own_loss:
-            return own.aligned(logits, batch[1])
-        if (skipped := self.description.skipped) != losses.SKIPPED:
-            return logits, batch[1].masked_fill(batch[1] == skipped, losses.SKIPPED)
-        return logits, batch[1]
+        return self.aligned(losses.logits_in(outputs), batch[1])
+
+    def aligned(self, logits: Any, targets: Tensor) -> Batch:
+        """Each position's scores, with the label that they are trained on, or `SKIPPED`."""
+        skipped, own = self.description.skipped, self.own_loss
+        if skipped != losses.SKIPPED:
+            targets = targets.masked_fill(targets == skipped, losses.SKIPPED)
+        if own and own.shifted:
+            return logits[:, :-1], targets[:, 1:]
+        return logits, targets
 
     def labels_in(self, batch: Batch) -> int | None:
         """How many of its targets are not skipped, if they are whole numbers."""

@@ -19,7 +19,8 @@ from snvrg.training.checks.probe import Probe, calls_for
 def check_outputs(probe: Probe) -> None:
     """Our losses need a score for each class. A user's loss has the last word itself."""
     model, pipeline = probe.model, probe.pipeline
-    description, (inputs, targets) = pipeline.description, probe.samples(2)
+    description = pipeline.description
+    inputs, targets = probe.samples(2)
 
     def outputs_now() -> Any:
         return pipeline.outputs(model, probe.samples(2)[0])
@@ -131,5 +132,6 @@ class ClassLosses(Intercepting):
         return func(*args, **kwargs)
 
     def settle_skipped(self, probe: Probe) -> None:
-        if len(skipped := {label for _, _, label in self.calls}) == 1:
+        skipped = {label for _, _, label in self.calls}
+        if len(skipped) == 1:
             probe.update_description(skipped=skipped.pop())

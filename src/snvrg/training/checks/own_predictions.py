@@ -41,9 +41,10 @@ def _are_predictions(probe: Probe, scores: Tensor, come_with_loss: bool, seen: C
         return True
     with suppress(Exception):  # its loss may need several classes in a batch
         _find_the_shift(probe)
+    before = probe.pipeline.description
     if not seen.calls or any(_is_of(probe, scores, *call) for call in seen.calls):
         return True
-    probe.update_own_loss(skipped=SKIPPED)
+    probe.pipeline.description = before
     return False
 
 
@@ -51,7 +52,8 @@ def _outputs_without_targets(
     probe: Probe, logits: Tensor | None, has_own_forward: bool
 ) -> Tensor | None:
     """From `forward`, or else with zeros as targets. They must agree with any logits."""
-    inputs, targets = inputs_and_targets(whole := probe.whole())
+    whole = probe.whole()
+    inputs, targets = inputs_and_targets(whole)
     ways: list[tuple[str | None, Any]] = []
     if targets is not None or has_own_forward:  # or it would give the loss again
         ways += [(how, None) for how in calls_for(inputs)]
@@ -86,7 +88,8 @@ def _refuse_too_few_classes(probe: Probe, scores: Tensor | None) -> None:
 
 def _find_the_shift(probe: Probe) -> None:
     """A causal language model's loss ignores the first label."""
-    (inputs, targets), own = inputs_and_targets(probe.whole()), probe.pipeline.own_loss
+    inputs, targets = inputs_and_targets(probe.whole())
+    own = probe.pipeline.own_loss
     if own is None or targets.dim() != 2 or targets.shape[1] < 2:
         return
     ones, other = torch.ones_like(targets), torch.ones_like(targets)
@@ -110,11 +113,11 @@ def _are_next_tokens(targets: Tensor, inputs: Any) -> bool:
 
 def _is_of(probe: Probe, scores: Tensor, theirs: Tensor, labels: Tensor, skipped: int) -> bool:
     """Whether that loss of classes was taken of the scores that an error rate would count."""
-    probe.update_own_loss(skipped=skipped)
+    probe.update_description(skipped=skipped)
     own, axis = probe.pipeline.own_loss, probe.pipeline.description.class_axis
     if own is None or own.how == "next_labels":
         return True
-    scores, targets = own.aligned(scores, probe.samples(FEW)[1])
+    scores, targets = probe.pipeline.aligned(scores, probe.samples(FEW)[1])
     ours = _margins(scores.movedim(axis, -1), targets, SKIPPED)
     found = _margins(theirs.movedim(1, -1), labels, skipped)
     return ours.shape == found.shape and torch.allclose(ours, found, 0, 1e-3, equal_nan=True)
