@@ -1,9 +1,13 @@
 """One look for every figure, and one colour and marker for each optimizer."""
 
+import threading
+import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
@@ -50,6 +54,15 @@ RC: Any = {
     "lines.markersize": 4,
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
 }
+_DRAWING = threading.RLock()
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Matplotlib's settings are the whole process's, so threads take turns."""
+    with _DRAWING, matplotlib.rc_context(RC), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still have the name
+        yield
 
 
 def look(optimizer: str, among: Sequence[str] = ()) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from helpers import resume, train
 
 QUICK = ("optimizer=gd", "epochs=1", "dataset.train_size=100")
 OF_A_RUN = ("config.yaml", "metrics.csv", "diagnostics.csv", "summary.json", "data.json", ".lock")
-OF_A_REPORT = ("index.html", "results.csv", "pairs.csv", "results.tex")
+OF_A_REPORT = ("index.html", "results.csv", "pairs.csv", "speedups.csv", "results.tex")
 
 
 def refused(path, command):
@@ -53,15 +53,16 @@ def test_a_sweep_refuses_before_it_trains(cli, tmp_path, name):
 
 def test_a_report_beside_an_earlier_one(tmp_path, monkeypatch, figures):
     blank = {"curves": Figure(figsize=(1, 1), layout="constrained")}
+    blank["curves"].subplots()
     monkeypatch.setattr("snvrg.analysis.figures.all_figures", lambda *_: blank)
     monkeypatch.setattr("snvrg.runs.curves.draw_curves", lambda _: None)
     train(tmp_path / "run", *QUICK)
     report, out = Report([tmp_path / "run"]), tmp_path / "report"
-    page = report.write(out)
+    report.write(out)
     (figure,) = out.glob("*_curves.pdf")
     for path in (*(out / name for name in OF_A_REPORT), figure):
         refused(path, lambda: report.write(out))
-    page.write_text(page.read_text("utf-8").replace('content="signed"', ""), "utf-8")
-    figure.write_text("as an earlier release drew it")
-    report.write(out)
-    assert figure.read_bytes().startswith(b"%PDF")
+    mine = out / "mine.pdf"
+    mine.write_bytes(figure.read_bytes())
+    report.write(out, draw=False)
+    assert list(out.glob("*.p[dn][fg]")) == [mine]

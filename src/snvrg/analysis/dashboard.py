@@ -1,43 +1,37 @@
 """The W&B workspace, as a definition. Nothing here contacts the service."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as ws
 
-from snvrg.analysis.statistics import TITLES
+from snvrg.analysis.problem import COST_TITLES, RunResult
+from snvrg.metrics import ERROR, HELD_OUT, Metric, columns_for
 
 
-def workspace(entity: str, project: str) -> ws.Workspace:
-    """The report's panels. Filter or group the runs in the sidebar to compare one problem."""
+def workspace(entity: str, project: str, runs: Sequence[RunResult] = ()) -> ws.Workspace:
+    """The report's panels for each metric of these runs, or else for those of a classifier.
 
-    def line(x: str, y: str) -> panels.LinePlot:
-        title = f"{TITLES[y]} against {TITLES[x]}"
-        return panels.LinePlot(
-            title=title, x=x, y=[y], log_y=y != "epoch", title_x=TITLES[x], smoothing_type="none"
-        )
-
-    def against_step_size(metric: str) -> panels.ScatterPlot:
-        return panels.ScatterPlot(
-            title=f"final {TITLES[metric]} against the step size",
-            x=panels.Config("optimizer.lr"),
-            y=panels.SummaryMetric(metric),
-            log_x=True,
-            log_y=True,
-        )
-
-    costs = ("grad_evals", "epoch", "train_seconds")
-    to_target = panels.BarPlot(
-        title="gradient evaluations to reach stop_at (a miss has no bar)",
-        metrics=[panels.SummaryMetric("grad_evals_to_target")],
-    )
+    W&B itself adds a panel for anything else that the project's runs log.
+    """
+    measured = {name: each for run in runs for name, each in run.columns.items() if run.has(name)}
+    metrics = (measured or columns_for([ERROR], HELD_OUT, ())).values()
+    cost = "tokens" if any(run.has("tokens") for run in runs) else "grad_evals"
     sections: dict[str, list[Any]] = {
-        "Training loss": [line(x, "train_loss") for x in costs],
-        "Test error": [line(x, "test_error") for x in costs],
-        "Cost": [line("grad_evals", "epoch"), to_target],
-        "Step size": [against_step_size(metric) for metric in ("train_loss", "val_error")],
-        "Gradient": [line("grad_evals", "grad_norm"), line("grad_evals", "recovery_error")],
+        metric.title: [
+            *(_line(unit, metric) for unit in (cost, "epoch", "train_seconds")),
+            _against_step_size(metric),
+        ]
+        for metric in metrics
     }
+    sections["cost"] = [
+        panels.LinePlot(title=f"epochs against {COST_TITLES[cost]}", x=cost, y=["epoch"]),
+        panels.BarPlot(
+            title="gradient evaluations to reach stop_at (a miss has no bar)",
+            metrics=[panels.SummaryMetric("grad_evals_to_target")],
+        ),
+    ]
     return ws.Workspace(
         entity=entity,
         project=project,
@@ -45,5 +39,27 @@ def workspace(entity: str, project: str) -> ws.Workspace:
         sections=[
             ws.Section(name=name, panels=each, is_open=True) for name, each in sections.items()
         ],
-        settings=ws.WorkspaceSettings(x_axis="grad_evals"),
+        settings=ws.WorkspaceSettings(x_axis=cost),
+        auto_generate_panels=True,
+    )
+
+
+def _line(unit: str, metric: Metric) -> panels.LinePlot:
+    return panels.LinePlot(
+        title=f"{metric.title} against {COST_TITLES[unit]}",
+        x=unit,
+        y=[metric.name],
+        log_y=not metric.higher_is_better,
+        title_x=COST_TITLES[unit],
+        smoothing_type="none",
+    )
+
+
+def _against_step_size(metric: Metric) -> panels.ScatterPlot:
+    return panels.ScatterPlot(
+        title=f"final {metric.title} against the step size",
+        x=panels.Config("optimizer.lr"),
+        y=panels.SummaryMetric(metric.name),
+        log_x=True,
+        log_y=not metric.higher_is_better,
     )

@@ -1,155 +1,224 @@
-"""The report's figures. Each function returns `None` if the runs have nothing for it."""
+"""The figures of one problem. Each function returns `None` if the runs have nothing for it."""
 
 import math
 import textwrap
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from snvrg.analysis.results import Problem, RunResult, differing
-from snvrg.analysis.statistics import RATES, TITLES, Threshold, costs, curve, last
+from snvrg.analysis.labels import differing
+from snvrg.analysis.problem import COST_TITLES, Problem, RunResult
+from snvrg.analysis.statistics import curve, last, result
+from snvrg.analysis.study import Section
+from snvrg.analysis.targets import Cost, costs, median_cost
+from snvrg.metrics import Metric
 from snvrg.plot_style import DASHES, as_percent, in_thousands, literal, look
 
 WIDTH = 9.0
+HUGE = 1e100
+"""Matplotlib's arithmetic may overflow beyond this."""
+
+Style = dict[str, Any]
+ByStepSize = dict[float, list[RunResult]]
 
 
-def all_figures(problem: Problem, targets: Sequence[Threshold]) -> dict[str, Figure]:
-    drawn = {
-        "curves": curves(problem),
-        "targets": cost_to_targets(problem, targets),
-        "sensitivity": sensitivity(problem),
-        "estimator": estimator_error(problem),
+class Line(NamedTuple):
+    label: str
+    runs: Sequence[RunResult]
+    style: Style
+
+
+def all_figures(section: Section) -> dict[str, Figure | None]:
+    return {
+        "curves": curves(section),
+        "targets": cost_to_targets(section),
+        "sensitivity": sensitivity(section),
+        "estimator": estimator_error(section.problem),
     }
-    return {kind: figure for kind, figure in drawn.items() if figure}
 
 
-def curves(problem: Problem) -> Figure | None:
-    """Each metric against epochs, gradient evaluations and seconds."""
-    metrics = ["train_loss", problem.held_out, "recovery_error", "suboptimality", "grad_norm"]
-    metrics = [metric for metric in metrics if problem.has(metric)]
-    if not metrics:
+def curves(section: Section) -> Figure | None:
+    """Each metric against epochs, against gradient evaluations or tokens, and against seconds."""
+    problem, columns = section.problem, section.main_metrics
+    if not columns:
         return None
-    figure = Figure(figsize=(WIDTH, 2.5 * len(metrics) + 0.4), layout="constrained")
-    grid = figure.subplots(len(metrics), 3, sharex="col", sharey="row", squeeze=False)
-    lines = _lines(problem)
-    for metric, row in zip(metrics, grid, strict=True):
-        for unit, axes in zip(("epoch", "grad_evals", "train_seconds"), row, strict=True):
-            for _, runs, style in lines:
-                if (found := curve(runs, unit, metric)) is not None:
-                    x, median, low, high = found
-                    axes.plot(x, np.minimum(median, 1e100), markevery=[-1], **style)
-                    axes.fill_between(
-                        x, low, np.minimum(high, 1e100), color=style["color"], alpha=0.18, lw=0
-                    )
-            if metric == metrics[-1]:
-                axes.set_xlabel(TITLES[unit])
-        in_thousands(row[1])
-        _scale(row[0], metric, problem.runs)
-    legend(figure, [(label, style) for label, _, style in lines])
+    units = ("epoch", section.cost, "train_seconds")
+    figure = Figure(figsize=(WIDTH, 2.2 * len(columns) + 0.6), layout="constrained")
+    grid = figure.subplots(len(columns), len(units), sharex="col", sharey="row", squeeze=False)
+    lines = list(_lines(problem))
+    for column, row in zip(columns, grid, strict=True):
+        bands = []
+        for unit, axes in zip(units, row, strict=True):
+            for line in lines:
+                found = curve(line.runs, unit, column)
+                if found is not None:
+                    _plot_median(axes, found, line.style)
+                    bands.append((axes, found, line.style["color"]))
+        row[0].set_ylabel(wrapped(section.title_of(column), 28))
+        bottom, top = scale(row[0], problem.metric(column), _starts(problem.runs, column))
+        for axes, (x, _, low, high), colour in bands:
+            edges = np.clip([low, high], bottom, top)
+            axes.fill_between(x, *edges, color=colour, alpha=0.15, lw=0)
+    for unit, axes in zip(units, grid[-1], strict=True):
+        axes.set_xlabel(COST_TITLES[unit])
+    in_thousands(grid[-1][1])
+    legend(figure, [(line.label, line.style) for line in lines])
     return figure
 
 
-def _lines(problem: Problem) -> list[tuple[str, Sequence[RunResult], dict[str, Any]]]:
-    """A line for each group's complete runs. Any other run has a faint line of its own."""
-    lines: list[tuple[str, Sequence[RunResult], dict[str, Any]]] = []
-    namesakes: Counter[str] = Counter()
+def _lines(problem: Problem) -> Iterator[Line]:
+    """One for each group's runs that ended. Any other run has a faint one of its own."""
+    looks = styles({group.label: group.optimizer for group in problem.groups}, problem.optimizers)
     for group in problem.groups:
-        style = {
-            **look(group.optimizer, problem.optimizers),
-            "ls": DASHES[namesakes[group.optimizer] % len(DASHES)],
-        }
-        namesakes[group.optimizer] += 1
-        if group.complete:
-            lines.append((group.label, group.complete, style))
-        faint = {**style, "alpha": 0.55, "lw": 1, "marker": "x"}
-        lines += [
-            (f"{group.label}, {run.status}", [run], faint) for run in group.runs if not run.complete
-        ]
-    return lines
+        style = looks[group.label]
+        diverged = len(group.ended) - len(group.complete)
+        if diverged:
+            label = f"{group.label}, {diverged} of {len(group.ended)} diverged"
+            yield Line(label, group.ended, style)
+        elif group.ended:
+            yield Line(group.label, group.ended, style)
+        faint = style | {"alpha": 0.55, "lw": 1, "marker": "x"}
+        for run in group.runs:
+            if not run.ended:
+                yield Line(f"{group.label}, {run.status}", [run], faint)
 
 
-def cost_to_targets(problem: Problem, targets: Sequence[Threshold]) -> Figure | None:
-    """A dot for each seed and a bar at their median. Misses stand in a column of their own."""
-    if not targets:
+def _plot_median(axes: Axes, found: Sequence[np.ndarray], style: Style) -> None:
+    """It ends in × where most seeds have diverged. The axes make room for the band too."""
+    x, median, low, high = found
+    shown = np.abs(median) < HUGE
+    if not shown[-1]:
+        style = style | {"marker": "x", "markersize": 8}
+    if shown.any():
+        axes.plot(x[shown], median[shown], markevery=[-1], **style)
+    for edge in (low, high):
+        axes.update_datalim(np.column_stack([x, edge])[np.abs(edge) < HUGE])
+
+
+def cost_to_targets(section: Section) -> Figure | None:
+    """A mark for each seed and a bar at their median. Misses stand in a column of their own."""
+    if not section.targets:
         return None
+    problem, unit = section.problem, section.cost
     groups = problem.groups
-    figure = Figure(figsize=(WIDTH, 0.3 * len(groups) + 1.1), layout="constrained")
-    panels = figure.subplots(1, len(targets), sharey=True, squeeze=False)[0]
-    for target, axes in zip(targets, panels, strict=True):
-        found = [costs(group, target) for group in groups]
-        spent = [last(run, "grad_evals") for run in problem.runs if len(run.metrics)]
-        edge = max([c for each in found for c in each if math.isfinite(c)] or spent or [1]) or 1
-        for row, (group, values) in enumerate(zip(groups, found, strict=True)):
-            style = look(group.optimizer, problem.optimizers)
-            hits = list(filter(math.isfinite, values))
-            if values and math.isfinite(median := float(np.median(values))):
-                axes.barh(row, median, height=0.6, color=style["color"], alpha=0.35)
-            axes.plot(hits, [row] * len(hits), ls="", **style)
-            if len(hits) < len(values) or not values:
-                note = (
-                    f"{len(values) - len(hits)} of {len(values)} missed" if values else "unfinished"
-                )
+    labels = [wrapped(group.label, 40) for group in groups]
+    row_height = 0.15 + 0.15 * max(len(label.splitlines()) for label in labels)
+    figure = Figure(figsize=(WIDTH, row_height * len(groups) + 1.1), layout="constrained")
+    panels = figure.subplots(1, len(section.targets), sharey=True, squeeze=False)[0]
+    spent = [last(run, unit) for run in problem.runs if run.has(unit)]
+    for target, axes in zip(section.targets, panels, strict=True):
+        found = [costs(group, target, unit) for group in groups]
+        reached = [cost.high for own in found for cost in own if math.isfinite(cost.high)]
+        edge = max(reached or spent, default=0) or 1
+        for row, (group, own) in enumerate(zip(groups, found, strict=True)):
+            _plot_costs(axes, row, own, look(group.optimizer, problem.optimizers))
+            misses = sum(math.isinf(cost.high) for cost in own)
+            if misses or not own:
+                note = f"{misses} of {len(own)} missed" if own else "unfinished"
                 axes.text(1.06 * edge, row, note, va="center", fontsize=8)
-        axes.set(xlim=(0, 1.45 * edge), xlabel=TITLES["grad_evals"])
-        axes.set_title(str(target), fontsize=9)
+        axes.set(xlim=(0, 1.45 * edge), xlabel=COST_TITLES[unit])
+        axes.set_title(wrapped(target.words(problem), 40), fontsize=9)
         axes.grid(False, axis="y")
         in_thousands(axes)
-    panels[0].set_yticks(range(len(groups)), [_wrapped(group.label, 45) for group in groups])
+    panels[0].set_yticks(range(len(groups)), labels)
     panels[0].set_ylim(len(groups) - 0.5, -0.5)
     return figure
 
 
-def sensitivity(problem: Problem) -> Figure | None:
+def _plot_costs(axes: Axes, row: int, found: Sequence[Cost], style: Style) -> None:
+    """A cost between rows that are far apart is a line from the one to the other."""
+    for cost in found:
+        if not cost.is_fine:
+            axes.plot([cost.low, cost.high], [row, row], marker="|", color=style["color"])
+        elif math.isfinite(cost.estimate):
+            axes.plot(cost.estimate, row, **style)
+    if found:
+        median = median_cost(found)
+        if median.is_fine and math.isfinite(median.estimate):
+            axes.barh(row, median.estimate, height=0.6, color=style["color"], alpha=0.35)
+
+
+def sensitivity(section: Section) -> Figure | None:
     """Final values against the step size: a line for each choice of the other settings."""
-    first_search = [run for run in problem.trials if run.is_trial and not run.retuned]
-    trials = first_search or problem.trials
-    families: dict[tuple[str, str], dict[float, list[RunResult]]] = defaultdict(
-        lambda: defaultdict(list)
-    )
-    for run in trials:
-        others = run.settings
-        if (lr := others.pop("optimizer.lr", None)) and (run.complete or run.status == "diverged"):
-            families[str(others["optimizer.name"]), str(sorted(others.items()))][lr].append(run)
-    families = {key: by_lr for key, by_lr in families.items() if len(by_lr) > 1}
+    problem = section.problem
+    families = _families(problem)
     if not families:
         return None
-    runs = [run for by_lr in families.values() for each in by_lr.values() for run in each]
-    others_shown = ("grad_norm", "recovery_error", "val_error", "val_rmse", "val_loss")
-    metrics = ["train_loss", *[m for m in others_shown if any(last(r, m) >= 0 for r in runs)][:1]]
-    names = sorted({name for name, _ in families})
-    figure = Figure(
-        figsize=(min(WIDTH * 1.3, 2 + 2.2 * len(names)), 2.2 * len(metrics) + 1),
-        layout="constrained",
-    )
-    grid = figure.subplots(len(metrics), len(names), sharex="col", sharey="row", squeeze=False)
-    for name, column in zip(names, grid.T, strict=True):
-        own = [by_lr for (optimizer, _), by_lr in families.items() if optimizer == name]
-        labels = distinguish([next(iter(by_lr.values()))[0] for by_lr in own])
-        ordered = sorted(zip(labels, own, strict=True), key=lambda pair: (len(pair[0]), pair[0]))
-        for number, (label, by_lr) in enumerate(ordered):
-            style = {**look(name, problem.optimizers), "ls": DASHES[number % len(DASHES)]}
-            for metric, axes in zip(metrics, column, strict=True):
-                _against_step_size(axes, by_lr, metric, {**style, "label": _wrapped(label, 26)})
-        column[0].set_title(literal(name), fontsize=9)
-        column[-1].set(xscale="log", xlabel="step size")
-        tried = sorted({lr for by_lr in own for lr in by_lr})
-        column[-1].set_xticks(tried, [f"{lr:g}" for lr in tried], rotation=45)
-        column[-1].tick_params(axis="x", which="minor", labelbottom=False)
-        if len(own) > 1:
-            column[-1].legend(
-                fontsize=7, handlelength=3.5, loc="upper center", bbox_to_anchor=(0.5, -0.42)
-            )
-    for metric, row in zip(metrics, grid, strict=True):
-        _scale(row[0], metric, runs)
+    runs = [run for own in families.values() for f in own for each in f.values() for run in each]
+    measured = [name for name in problem.metrics if any(run.has(name) for run in runs)]
+    beside = [name for name in measured if name != "train_loss" and not name.startswith("test_")]
+    beside.sort(key=lambda name: name != section.ranked_metric)
+    metrics = [problem.metric(name) for name in ("train_loss", *beside[:1])]
+
+    across = math.ceil(len(families) / math.ceil(len(families) / 5))
+    down = math.ceil(len(families) / across)
+    size = min(WIDTH * 1.2, 2 + 2.2 * across), down * (1.8 * len(metrics) + 1.4)
+    figure = Figure(figsize=size, layout="constrained")
+    grid = figure.subplots(down * len(metrics), across, squeeze=False)
+    columns = [column for block in np.split(grid, down) for column in block.T]
+    for column, (name, own) in zip(columns, families.items(), strict=False):
+        for axes, first in zip(column, columns[0], strict=True):
+            axes.sharey(first)
+        _plot_families(column, own, metrics, look(name, problem.optimizers))
+        column[0].set_title(wrapped(name, 24), fontsize=9)
+    for column in columns[len(families) :]:
+        for spare in column:
+            spare.remove()
+    for metric, axes in zip(metrics, columns[0], strict=True):
+        scale(axes, metric, _starts(runs, metric.name))
+    for number, column in enumerate(columns[: len(families)]):
+        for metric, axes in zip(metrics, column, strict=True):
+            if number % across:
+                axes.tick_params(axis="y", which="both", labelleft=False)
+            else:
+                axes.set_ylabel(wrapped(section.title_of(metric.name), 22))
     return figure
 
 
-def distinguish(runs: Sequence[RunResult]) -> list[str]:
+def _families(problem: Problem) -> dict[str, list[ByStepSize]]:
+    """By optimizer, the sets of runs that differ only in the step size and the seed."""
+    first_search = [run for run in problem.trials if run.is_trial and not run.retuned]
+    alike: dict[tuple[str, str], ByStepSize] = defaultdict(lambda: defaultdict(list))
+    for run in first_search or problem.trials:
+        others = run.settings
+        lr = others.pop("optimizer.lr", None)
+        if lr and run.ended:
+            alike[run.optimizer, str(sorted(others.items()))][lr].append(run)
+    families = defaultdict(list)
+    for name, others_key in sorted(alike):
+        if len(alike[name, others_key]) > 1:
+            families[name].append(alike[name, others_key])
+    return families
+
+
+def _plot_families(
+    column: Sequence[Axes], families: Sequence[ByStepSize], metrics: Sequence[Metric], style: Style
+) -> None:
+    """One optimizer's, with a panel for each metric."""
+    labels = _distinguish([next(iter(family.values()))[0] for family in families])
+    ordered = sorted(zip(labels, families, strict=True), key=lambda pair: (len(pair[0]), pair[0]))
+    tried = sorted({lr for family in families for lr in family})
+    for metric, axes in zip(metrics, column, strict=True):
+        for number, (label, family) in enumerate(ordered):
+            own = {"ls": DASHES[number % len(DASHES)], "label": wrapped(label, 26)}
+            _against_step_size(axes, family, metric, style | own)
+        axes.set(xscale="log", xlim=(tried[0] / 1.5, tried[-1] * 1.5))
+        axes.set_xticks(tried, [f"{lr:g}" for lr in tried], rotation=45)
+        axes.set_xticks([], minor=True)
+        axes.tick_params(axis="x", labelbottom=axes is column[-1])
+    column[-1].set_xlabel("step size")
+    if len(families) > 1:
+        column[-1].legend(
+            fontsize=7, handlelength=3.5, loc="upper center", bbox_to_anchor=(0.5, -0.5)
+        )
+
+
+def _distinguish(runs: Sequence[RunResult]) -> list[str]:
     """For each run, the settings other than the step size in which it differs from another."""
     keys = [key for key in differing([run.settings for run in runs]) if key != "optimizer.lr"]
     return [
@@ -158,18 +227,15 @@ def distinguish(runs: Sequence[RunResult]) -> list[str]:
     ]
 
 
-def _against_step_size(
-    axes: Axes, by_lr: dict[float, list[RunResult]], metric: str, style: dict[str, Any]
-) -> None:
-    lrs = np.array(sorted(by_lr))
-    ends = np.array(
-        [np.median([last(r, metric) if r.complete else math.inf for r in by_lr[lr]]) for lr in lrs]
-    )
-    axes.plot(lrs, np.where(ends < 1e100, ends, np.nan), **style)
-    diverged = lrs[ends >= 1e100]
-    top = {"transform": axes.get_xaxis_transform(), "clip_on": False, "color": style["color"]}
-    if len(diverged):
-        axes.plot(diverged, [1.0] * len(diverged), "x", markersize=7, **top)
+def _against_step_size(axes: Axes, family: ByStepSize, metric: Metric, style: Style) -> None:
+    lrs = np.array(sorted(family))
+    ends = np.array([np.median([result(run, metric) for run in family[lr]]) for lr in lrs])
+    diverged = np.abs(ends) >= HUGE
+    axes.plot(lrs, np.where(diverged, np.nan, ends), **style)
+    if diverged.any():
+        worst_edge = np.full(diverged.sum(), 0.0 if metric.higher_is_better else 1.0)
+        on_the_edge = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        axes.plot(lrs[diverged], worst_edge, "x", ms=7, color=style["color"], **on_the_edge)
 
 
 def estimator_error(problem: Problem) -> Figure | None:
@@ -201,39 +267,66 @@ def estimator_error(problem: Problem) -> Figure | None:
             axes.plot(steps, loop["minibatch_error"], "--", c="0.4", label=f"minibatch of {size:,}")
             axes.set(yscale="log", xlabel="step of the outer loop")
             axes.set_title(
-                f"{_wrapped(group.label, 40)}\nafter {moment:,.0f} gradient evaluations", fontsize=8
+                f"{wrapped(group.label, 40)}\nafter {moment:,.0f} gradient evaluations", fontsize=8
             )
         row[0].set_ylabel("‖v − ∇F(x)‖²")
         row[0].legend(fontsize=8)
     return figure
 
 
-def _scale(axes: Axes, metric: str, runs: Sequence[RunResult]) -> None:
-    """A logarithmic axis if it can be, which a run that blows up does not stretch."""
-    columns = [run.metrics[metric].dropna() for run in runs if metric in run.metrics]
-    columns = [column for column in columns if len(column)]
-    positive = all((column > 0).all() for column in columns)
-    axes.set_ylabel(TITLES[metric])
-    if metric in RATES:
-        as_percent(axes, positive)
-    elif columns and all((c >= 0).all() for c in columns) and any(c.max() > 0 for c in columns):
-        axes.set_yscale("log")  # a loss of exactly zero leaves at the bottom
-        ceiling = 10 * max(column.iloc[0] for column in columns)
-        least = min(column[column > 0].min() for column in columns if column.max() > 0)
-        if axes.get_ylim()[1] > ceiling > least:
-            axes.set_ylim(least / 2, ceiling)
+def _starts(runs: Sequence[RunResult], column: str) -> list[float]:
+    return [run.metrics[column].dropna().iloc[0] for run in runs if run.has(column)]
 
 
-def legend(figure: Figure, entries: Sequence[tuple[str, dict[str, Any]]]) -> None:
-    styles = dict(entries)
-    longest = min(60, max(map(len, styles)))
-    columns = max(1, min(len(styles), 120 // (longest + 10)))
-    labels = [_wrapped(label, 60) for label in styles]
+def scale(axes: Axes, metric: Metric, starts: Sequence[float] = ()) -> tuple[float, float]:
+    """Fix the vertical range of these axes and of those that share it, and return it.
+
+    It is logarithmic for a metric that falls by a large factor. A run that blows up, and so ends
+    far on the wrong side of the `starts`, does not stretch it.
+    """
+    ranges = np.array(
+        [each.dataLim.intervaly for each in axes.get_shared_y_axes().get_siblings(axes)]
+    )
+    low, high = ranges[:, 0].min(), ranges[:, 1].max()
+    if not low <= high:  # nothing is drawn
+        return axes.get_ylim()
+    if starts and metric.higher_is_better:
+        low = max(low, min(starts) - 10 * abs(min(starts)) - abs(high))
+    elif starts:
+        high = min(high, max(starts) + 10 * abs(max(starts)) + abs(low))
+    logarithmic = not metric.higher_is_better and 0 < 5 * low < high
+    if logarithmic:
+        axes.set_yscale("log")
+        margin = (high / low) ** 0.05
+        axes.set_ylim(low / margin, high * margin)
+    else:
+        margin = 0.05 * (high - low or abs(high) or 1)
+        axes.set_ylim(low - margin, high + margin)
+    if metric.is_share:
+        as_percent(axes, logarithmic)
+    return axes.get_ylim()
+
+
+def styles(optimizers: Mapping[str, str], among: Sequence[str]) -> dict[str, Style]:
+    """For each label, its optimizer's look. Dashes tell the labels of one optimizer apart."""
+    namesakes: Counter[str] = Counter()
+    found = {}
+    for label, optimizer in optimizers.items():
+        found[label] = look(optimizer, among) | {"ls": DASHES[namesakes[optimizer] % len(DASHES)]}
+        namesakes[optimizer] += 1
+    return found
+
+
+def legend(figure: Figure, entries: Sequence[tuple[str, Style]]) -> None:
+    looks = dict(entries)
+    longest = min(60, max(map(len, looks)))
+    columns = max(1, min(len(looks), int(13.5 * figure.get_figwidth()) // (longest + 10)))
+    labels = [wrapped(label, 60) for label in looks]
     text_lines = sum(label.count("\n") + 1 for label in labels)
     figure.set_figheight(figure.get_figheight() + 0.2 * (math.ceil(text_lines / columns) - 1))
-    handles = [Line2D([], [], **style) for style in styles.values()]
+    handles = [Line2D([], [], **style) for style in looks.values()]
     figure.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=3)
 
 
-def _wrapped(text: str, width: int) -> str:
+def wrapped(text: str, width: int) -> str:
     return literal(textwrap.fill(text, width))

@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from snvrg.analysis.figures import WIDTH, legend
-from snvrg.analysis.results import Group, Problem
-from snvrg.analysis.statistics import Threshold, costs, final
+from snvrg.analysis.problem import Group, Problem
+from snvrg.analysis.statistics import final
+from snvrg.analysis.targets import Threshold, costs
 from snvrg.plot_style import look
 
 ACCURACIES = (1e-1, 1e-2, 1e-3)
@@ -27,22 +28,23 @@ def cost_ratios(problems: Sequence[Problem], accuracy: float) -> dict[str, list[
     ratios: dict[str, list[float]] = {name: [] for name in names}
     for problem in problems:
         groups = [group for group in problem.groups if group.optimizer in ratios]
-        ends = [found.median for group in groups if (found := final(group, "train_loss"))]
+        spreads = filter(None, (final(group, "train_loss") for group in groups))
+        lowest = min((each.median for each in spreads), default=math.inf)
         starts = [run.metrics["train_loss"].iloc[0] for run in problem.runs if len(run.metrics)]
-        if not ends or not (lowest := min(ends)) < (start := statistics.median(starts)):
+        start = statistics.median(starts or [-math.inf])
+        if not lowest < start:
             continue
         target = Threshold("train_loss", lowest + accuracy * (start - lowest))
-        spent = {g.optimizer: statistics.median(_costs(g, target) or [math.inf]) for g in groups}
+        spent = {group.optimizer: _cost(group, target) for group in groups}
         least = min(spent.values())
         for name, cost in spent.items():
             ratios[name].append(cost / least if 0 < least < math.inf else math.inf)
     return ratios
 
 
-def _costs(group: Group, target: Threshold) -> list[float]:
-    """Rounded up to the next row, so that costs which the rows cannot separate count as a tie."""
-    rows = sorted({cost for run in group.runs for cost in run.metrics["grad_evals"]})
-    return [next((row for row in rows if row >= cost), math.inf) for cost in costs(group, target)]
+def _cost(group: Group, target: Threshold) -> float:
+    """That of the next row, so that costs which the rows cannot separate count as a tie."""
+    return statistics.median([cost.high for cost in costs(group, target)] or [math.inf])
 
 
 def profiles(problems: Sequence[Problem]) -> Figure | None:
@@ -55,7 +57,8 @@ def profiles(problems: Sequence[Problem]) -> Figure | None:
     finite = [
         each for ratios in found for own in ratios.values() for each in own if each < math.inf
     ]
-    edge, figure = 1.5 * max([2, *finite]), Figure(figsize=(WIDTH, 3), layout="constrained")
+    edge = 1.5 * max([2, *finite])
+    figure = Figure(figsize=(WIDTH, 3), layout="constrained")
     panels = figure.subplots(1, len(ACCURACIES), sharey=True)
     for axes, accuracy, ratios in zip(panels, ACCURACIES, found, strict=True):
         for number, (name, own) in enumerate(ratios.items()):

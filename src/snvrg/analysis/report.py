@@ -1,135 +1,189 @@
-"""Writes the report: one self-contained page, CSV files, LaTeX tables, and figures."""
+"""The report: one self-contained page, CSV files, LaTeX tables, and figures."""
 
 import base64
 import io
 import json
-import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 import jinja2
-import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from snvrg.analysis import figures, tables
+from snvrg.analysis import figures, tables, trends
+from snvrg.analysis.formats import Table, as_latex, as_text
+from snvrg.analysis.grouping import by_problem
+from snvrg.analysis.overall import overall_ranking
+from snvrg.analysis.problem import Problem, RunResult, Selection
 from snvrg.analysis.profiles import profiles
 from snvrg.analysis.ranking import without_superseded
-from snvrg.analysis.results import Problem, RunResult, by_problem, find_runs
-from snvrg.analysis.statistics import Threshold, default_targets
+from snvrg.analysis.results import find_runs
+from snvrg.analysis.speedups import Speedup, speedups
+from snvrg.analysis.study import Section, Study
+from snvrg.analysis.targets import Threshold, default_targets
 from snvrg.analysis.verdict import Verdict, verdict
 from snvrg.errors import UserError
 from snvrg.interpolation import map_texts
 from snvrg.masking import without_secrets
-from snvrg.plot_style import RC
-from snvrg.runs.folder import SELECTION_FILE, check_ours, safe_name, write_atomically
+from snvrg.plot_style import styled
+from snvrg.runs.folder import SELECTION_FILE, check_ours, safe_name, write_atomically, writing
 
-SIGNATURE = "snvrg-report"
-"""In the metadata of each figure."""
 MARKS = {
     "index.html": rb'<meta name="generator" content="snvrg-report">',
     "results.csv": rb"\Aproblem,group,dataset,",
     "pairs.csv": rb"\Afirst,second,ratio,",
+    "speedups.csv": rb"\Aoptimizer,budget,speedup,",
     "results.tex": rb"\A% Needs \\usepackage\{booktabs",
 }
-"""For `check_ours`: the pattern of each other file's content."""
+"""For `check_ours`: the pattern of each file's content."""
+FIGURE_SUFFIXES = ("pdf", "png")
+
+Figures = dict[str, Figure]
+"""By their kinds."""
 
 
 @dataclass(frozen=True)
 class Picture:
-    kind: str
+    """A figure's files, by their suffixes, and its `width` on the page in pixels."""
+
     stem: str
-    base64: str
-    figure: Any
+    width: int
+    images: dict[str, bytes]
+
+    @property
+    def base64(self) -> str:
+        return base64.b64encode(self.images["png"]).decode()
 
 
 class Report:
-    """All runs below some folders, by problem, with a verdict on each."""
+    """All runs below some folders, by problem, with a verdict on each. Only `write` writes.
 
-    def __init__(self, folders: Sequence[Path]) -> None:
+    Args:
+        baseline: the optimizer that speed-ups are measured against, by default the sweep's own.
+        targets: those whose cost is shown, by default the runs' own or what the middle one reached.
+    """
+
+    def __init__(
+        self,
+        folders: Sequence[Path],
+        baseline: str | None = None,
+        targets: Sequence[Threshold] = (),
+    ) -> None:
         self.runs, self.unreadable = find_runs(folders)
         if not self.runs:
             where = ", ".join(map(str, folders))
             raise UserError(next(iter(self.unreadable), f"There are no runs below {where}."))
         self.selections = _selections(self.runs, self.unreadable)
-        found = by_problem(self.runs, [each["paths"] for each in self.selections])
-        current = [without_superseded(each, self.selections) for each in found]
-        self.verdicts = [verdict(each, self.selections) for each in current]
-        self.problems = list(map(_in_order, found, self.verdicts))
-        self.current = current
-        self.figures: list[dict[str, Any]] = []  # each problem's, once it is written
+        found = by_problem(self.runs, self.selections)
+        _check_targets(targets, found)
+        self.verdicts = [
+            verdict(without_superseded(each, self.selections), self.selections) for each in found
+        ]
+        self.speedups = speedups(self.verdicts, baseline)
+        self.sections = [
+            _section(number, problem, self.verdicts[number - 1], targets)
+            for number, problem in enumerate(found, 1)
+        ]
+        self.problems = [each.problem for each in self.sections]
+        self.studies = list(_studies(self.sections, self.speedups))
+        self.overall = overall_ranking(self.verdicts) if len(self.studies) > 1 else None
+
+    @cached_property
+    def figures(self) -> list[Figures]:
+        """For each of the problems, its own and those of its study."""
+        of_studies = {study.title: self._drawn[study.stem] for study in self.studies}
+        return [self._drawn[each.stem] | of_studies[each.problem.study] for each in self.sections]
 
     def ranking(self, runs: Collection[Path | None]) -> Iterator[str]:
-        """For a terminal, the verdicts on the problems of these runs."""
+        """For a terminal, the verdicts on the studies of these runs."""
         paths = {path.resolve() for path in runs if path}
-        for found in filter(None, self.verdicts):
-            if not paths.isdisjoint(run.path for run in found.problem.trials):
-                yield f"\n{found.problem.title}"
-                for table in filter(None, (found.ranking, found.pairs_table)):
-                    yield from tables.as_text(table)
+        shown = [
+            study
+            for study in self.studies
+            if any(run.path in paths for each in study.verdicts for run in each.problem.trials)
+        ]
+        for study in shown:
+            for found in study.verdicts:
+                yield from _verdict_as_text(found)
+            if len(study.sections) > 1:
+                yield f"\n{study.title}"
+                if study.speedups:
+                    yield f"  Speed-ups over {study.speedups[0].baseline}, with 95% intervals:"
+                    yield from as_text(tables.speedups_table(study))
                     yield ""
-                yield " ".join(found.sentences)
-                if found.command:
-                    yield f"  {found.command}"
+                yield from study.answer
+        if self.overall and len(shown) > 1:
+            yield "\nOver all problems"
+            yield from as_text(Table.of_texts("", self.overall.table))
+            yield f"\n{self.overall.sentence}"
 
-    def write(self, out: Path, targets: Sequence[Threshold] = ()) -> Path:
+    def write(self, out: Path, draw: bool = True) -> Path:
         """Returns the page's path."""
         check_place(out)
-        problems = self.problems
-        images: dict[str, bytes] = {}
-        for target in targets:
-            if not any(each.has(each.named(target.metric)) for each in problems):
-                raise UserError(f"--target {target.metric}: none of these runs measured it.")
+        drawn = self._drawn if draw else {}
+        pictures = {
+            stem: {kind: _picture(f"{stem}_{kind}", figure) for kind, figure in own.items()}
+            for stem, own in drawn.items()
+        }
+        images = {
+            out / f"{picture.stem}.{suffix}": image
+            for own in pictures.values()
+            for picture in own.values()
+            for suffix, image in picture.images.items()
+        }
+        texts = {
+            "index.html": self._page(pictures),
+            "results.csv": tables.results_csv(self.sections),
+            "pairs.csv": tables.pairs_csv(filter(None, self.verdicts)),
+            "speedups.csv": tables.speedups_csv(self.speedups),
+            "results.tex": as_latex(self._tables()),
+        }
+        _make_room(out, images)
+        for name, text in texts.items():
+            write_atomically(out / name, text)
+        for path, image in images.items():
+            write_atomically(path, image)
+        return out / "index.html"
 
-        goals = [
-            [Threshold(each.named(m), value) for m, value in targets if each.has(each.named(m))]
-            or default_targets(each)
-            for each in problems
-        ]
-        sections, captioned = [], {}
-        for number, (problem, own) in enumerate(zip(problems, goals, strict=True), 1):
-            results, reached = tables.results_table(problem), tables.targets_table(problem, own)
-            captioned[f"{problem.title}: medians over seeds, with their range."] = results
-            if own:
-                captioned[f"{problem.title}: gradient evaluations to reach a target."] = reached
-            if (found := self.verdicts[number - 1]) and found.pairs:
-                captioned[f"{problem.title}: each pair's {found.measure}."] = found.pairs_table
-            stem = f"{number}_{safe_name(problem.title)[:60]}"
-            pictures = _draw(partial(figures.all_figures, problem, own), images, stem)
-            self.figures.append({kind: each.figure for kind, each in pictures.items()})
-            sections.append(
-                {
-                    "problem": problem,
-                    "results": results,
-                    "reached": reached,
-                    "pictures": pictures,
-                    "verdict": found,
-                    "tuning": tables.tuning_table(problem),
-                }
-            )
+    @cached_property
+    def _drawn(self) -> dict[str, Figures]:
+        """By the stems of their files."""
+        drawn = {each.stem: _draw(partial(figures.all_figures, each)) for each in self.sections}
+        for study in self.studies:
+            drawn[study.stem] = _draw(partial(trends.all_figures, study))
+        problems = [study.verdicts[-1].problem for study in self.studies if study.verdicts]
+        drawn["all"] = _draw(lambda: {"profiles": profiles(problems)})
+        return drawn
 
+    @property
+    def _overall_table(self) -> Table | None:
+        if self.overall is None:
+            return None
+        caption = "The ranking over all problems, each by the measure that tuned it."
+        return Table.of_texts(caption, self.overall.table)
+
+    def _tables(self) -> Iterator[Table]:
+        """Those of results.tex."""
+        for study in self.studies:
+            yield tables.results_table(study)
+            if study.speedups:
+                yield tables.speedups_table(study)
+            yield tables.finals_table(study)
+            yield from (tables.pairs_table(each) for each in study.verdicts if each.pairs)
+            yield from (tables.targets_table(each) for each in study.sections if each.targets)
+        if self._overall_table:
+            yield self._overall_table
+
+    def _page(self, pictures: dict[str, dict[str, Picture]]) -> str:
         environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-        template = environment.from_string(
-            files(__package__).joinpath("report.html").read_text("utf-8")
+        source = files(__package__).joinpath("report.html").read_text("utf-8")
+        return environment.from_string(source).render(
+            report=self, tables=tables, overall=self._overall_table, pictures=pictures
         )
-        html = template.render(
-            sections=sections,
-            unreadable=self.unreadable,
-            selections=self.selections,
-            count=len(self.runs),
-            overall=_draw(lambda: {"profiles": profiles(self.current)}, images, "all"),
-        )
-        _write_figures(out, images)
-        page = out / "index.html"
-        write_atomically(page, html)
-        write_atomically(
-            out / "results.csv", tables.results_csv(list(zip(problems, goals, strict=True)))
-        )
-        write_atomically(out / "pairs.csv", tables.pairs_csv(filter(None, self.verdicts)))
-        write_atomically(out / "results.tex", tables.latex(captioned))
-        return page
 
 
 def check_place(out: Path) -> None:
@@ -140,50 +194,89 @@ def check_place(out: Path) -> None:
         check_ours(out / name, mark)
 
 
-def _write_figures(out: Path, images: dict[str, bytes]) -> None:
+def _make_room(out: Path, needed: Collection[Path]) -> None:
+    """Remove the earlier report's figures: those that its page names and Matplotlib has drawn."""
     page = out / "index.html"
-    earlier = page.read_text("utf-8", "replace") if page.exists() else ""
-    signed = '<meta name="figures" content="signed">' in earlier
-    for name in images:
-        # An earlier release's figures are known only by their captions.
-        if signed or f"Saved as {Path(name).stem}.pdf" not in earlier:
-            check_ours(out / name, SIGNATURE.encode())
-    for name, image in images.items():
-        write_atomically(out / name, image)
+    named = page.read_text("utf-8", "replace") if page.exists() else ""
+    earlier = [
+        path
+        for suffix in FIGURE_SUFFIXES
+        for path in out.glob(f"*.{suffix}")
+        if f"Saved as {path.stem}.pdf" in named and b"Matplotlib" in path.read_bytes()
+    ]
+    for path in needed:
+        if path not in earlier:
+            check_ours(path)
+    for path in earlier:
+        with writing(path):
+            path.unlink()
 
 
-def _in_order(problem: Problem, found: Verdict | None) -> Problem:
-    """The groups as the verdict ranks them, and then those without a result."""
+def _check_targets(targets: Sequence[Threshold], problems: Sequence[Problem]) -> None:
+    measured = dict.fromkeys(name for problem in problems for name in problem.metrics)
+    for target in targets:
+        if target.metric not in measured:
+            raise UserError(
+                f"--target {target.metric}: none of these runs measured it. Choose one of "
+                f"{', '.join(measured)}."
+            )
+
+
+def _section(
+    number: int, problem: Problem, found: Verdict | None, targets: Sequence[Threshold]
+) -> Section:
     ranked = [each.group for each in found.standings] if found else []
-    others = [group for group in problem.groups if group not in ranked]
-    return replace(problem, groups=ranked + others)
+    without_a_result = [group for group in problem.groups if group not in ranked]
+    ordered = replace(problem, groups=ranked + without_a_result)
+    section = Section(_stem(number, problem.title), ordered, found, ())
+    given = [each for each in targets if each.metric in problem.metrics]
+    return replace(section, targets=given or default_targets(ordered, section.ranked_metric))
 
 
-def _draw(
-    draw: Callable[[], dict[str, Any]], images: dict[str, bytes], stem: str
-) -> dict[str, Picture]:
-    """Adds each figure's files to `images`, by their names."""
-    pictures = {}
-    with matplotlib.rc_context(RC), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables still have the name
-        for kind, figure in draw().items():
-            if not figure:
-                continue
-            # Saving would lay it out, and so draw it, once more for each file.
-            figure.get_layout_engine().execute(figure)
-            figure.set_layout_engine(None)
-            for suffix in ("pdf", "png"):
-                image = io.BytesIO()
-                figure.savefig(image, format=suffix, dpi=170, metadata={"Creator": SIGNATURE})
-                images[f"{stem}_{kind}.{suffix}"] = image.getvalue()
-            figure.set_layout_engine("constrained")
-            text = base64.b64encode(image.getvalue()).decode()
-            pictures[kind] = Picture(kind, f"{stem}_{kind}", text, figure)
-    return pictures
+def _studies(sections: Sequence[Section], found: Sequence[Speedup]) -> Iterator[Study]:
+    by_title = defaultdict(list)
+    for section in sections:
+        by_title[section.problem.study].append(section)
+    for number, (title, own) in enumerate(by_title.items(), 1):
+        own_speedups = [each for each in found if each.problem == title]
+        yield Study(f"study_{_stem(number, title)}", title, own, own_speedups)
 
 
-def _selections(runs: Sequence[RunResult], unreadable: list[str]) -> list[dict[str, Any]]:
-    records: list[dict[str, Any]] = []
+def _stem(number: int, title: str) -> str:
+    return f"{number}_{safe_name(title)[:60]}"
+
+
+def _verdict_as_text(found: Verdict) -> Iterator[str]:
+    yield f"\n{found.problem.title}"
+    for lines in filter(None, (found.ranking, found.pairs_table)):
+        yield from as_text(Table.of_texts("", lines))
+        yield ""
+    yield " ".join(found.sentences)
+    if found.command:
+        yield f"  {found.command}"
+
+
+def _draw(draw: Callable[[], Mapping[str, Figure | None]]) -> Figures:
+    with styled():
+        return {kind: figure for kind, figure in draw().items() if figure}
+
+
+def _picture(stem: str, figure: Figure) -> Picture:
+    images = {}
+    with styled():
+        # Saving would lay it out, and so draw it, once more for each file.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
+        for suffix in FIGURE_SUFFIXES:
+            image = io.BytesIO()
+            figure.savefig(image, format=suffix, dpi=170)
+            images[suffix] = image.getvalue()
+        figure.set_layout_engine("constrained")
+    return Picture(stem, round(110 * figure.get_figwidth()), images)
+
+
+def _selections(runs: Sequence[RunResult], unreadable: list[str]) -> list[Selection]:
+    records: list[Selection] = []
     for path in filter(Path.is_file, sorted({run.path.with_name(SELECTION_FILE) for run in runs})):
         try:
             records += [
@@ -191,6 +284,7 @@ def _selections(runs: Sequence[RunResult], unreadable: list[str]) -> list[dict[s
                     **map_texts(each, without_secrets),
                     "winner": map_texts(dict(each["winner"]), without_secrets),
                     "runs": list(map(str, each.get("runs", ()))),
+                    "folder": path.parent,
                     "paths": {path.with_name(str(name)) for name in each.get("runs", ())},
                     "tunings": [
                         map_texts(dict(one["winner"]), without_secrets)

@@ -1,128 +1,331 @@
-"""The report's tables, and their CSV and LaTeX forms, in which users' names stay text."""
+"""What is in the report's tables and in its CSV files."""
 
-import csv
-import io
 import math
-import re
-from collections import Counter
+import statistics
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from snvrg.analysis.formats import Cell, Mark, Table, as_csv
 from snvrg.analysis.pairs import COLUMNS
-from snvrg.analysis.results import Group, Problem
-from snvrg.analysis.statistics import (
-    METRICS,
-    TITLES,
-    Threshold,
-    cost_to_reach,
-    costs,
-    final,
-    last,
-    number,
-    shown_metrics,
-)
-from snvrg.analysis.verdict import TextTable, Verdict
+from snvrg.analysis.problem import COST_TITLES, Group, RunResult, plain_number
+from snvrg.analysis.ranking import Standing
+from snvrg.analysis.speedups import Speedup, as_frame
+from snvrg.analysis.statistics import final, last
+from snvrg.analysis.study import Section, Study, axis_title
+from snvrg.analysis.targets import Cost, cost_to_reach, costs, median_cost
+from snvrg.analysis.verdict import Verdict
 from snvrg.masking import without_secrets
+from snvrg.metrics import Metric
 from snvrg.runs.metrics import COUNTERS
 from snvrg.training.budget import UNITS
 
-_LATEX = {
-    **{character: rf"\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': "{''}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",  # after \\ these would be its arguments
-    "≤": r"$\le$",
-    "–": "--",
-    "−": "$-$",
-    "\n": " ",
-    "\r": " ",
-}
+Cells = dict[str, Cell]
+"""A row, by the titles of its columns."""
+
+NOTHING = Cell("–")
+DIGITS, MOST_DIGITS = 4, 8
+SETTING_TITLES = {"lr": "step size", "batch_size": "batch", "decay.warmup": "warm-up"}
 
 
-def results_table(problem: Problem) -> TextTable:
-    """Medians over seeds, with the least and the greatest."""
-    metrics = shown_metrics(problem)
-    counters = [
-        name for name in ("epoch", "passes", "grad_evals", "train_seconds") if problem.has(name)
+def results_table(study: Study) -> Table:
+    """For a paper: the measure that ranked, the other results, the settings, and a step's cost."""
+    blocks = {
+        section.place: [
+            [
+                {"optimizer": Cell(group.label)} | _standing(section, group),
+                _other_results(section, group),
+                _settings(section, group),
+                _cost_of_a_step(group),
+            ]
+            for group in section.problem.groups
+        ]
+        for section in study.sections
+    }
+    return _table(f"{study.title}. {_about_the_results(study)}", blocks)
+
+
+def _about_the_results(study: Study) -> str:
+    groups = [group for section in study.sections for group in section.problem.groups]
+    seeds = {len(group.ended) for group in groups} - {0}
+    sentences = [_budget(study)]
+    if seeds == {1}:
+        sentences.append("Final values of one seed.")
+    elif seeds:
+        counted = " to ".join(map(str, sorted({min(seeds), max(seeds)})))
+        sentences.append(f"Medians of the final values over {counted} seeds.")
+    if any(verdict.pairs for verdict in study.verdicts):
+        sentences.append("The first is bold, and those not told apart from it are underlined.")
+    if any(group.retuned for group in groups):
+        sentences.append("Each seed had a tuning of its own; the settings are the most typical.")
+    sentences.append(study.sections[-1].about_samples)
+    return " ".join(filter(None, sentences))
+
+
+def _budget(study: Study) -> str:
+    """In words, if all its runs had the same."""
+    runs = [run for section in study.sections for run in section.problem.runs]
+    budgets = {(unit, run.config[unit]) for run in runs for unit in UNITS if run.config.get(unit)}
+    if len(budgets) != 1:
+        return ""
+    ((unit, amount),) = budgets
+    return f"Budget in {COST_TITLES.get(unit, unit)}: {plain_number(amount)}."
+
+
+def _standing(section: Section, group: Group) -> Cells:
+    verdict = section.verdict
+    standing = next((s for s in verdict.standings if s.group is group), None) if verdict else None
+    if verdict is None or standing is None:
+        return {}
+    metric = verdict.ranked.metric
+    if verdict.ranked.is_a_race:
+        _, median, spread, *_ = verdict.ranking[1 + verdict.standings.index(standing)]
+    else:
+        digits = _digits(metric, [each.median for each in verdict.standings])
+        values = standing.median, min(standing.values), max(standing.values)
+        median, low, high = (_number(metric, value, digits) for value in values)
+        spread = low if low == high else f"{low} to {high}"
+    cells = {_with_arrow(section.measure, metric): Cell(median, mark=_mark(verdict, standing))}
+    if len(standing.values) > 1:
+        cells["range over seeds"] = Cell(spread)
+    return cells
+
+
+def _mark(verdict: Verdict, standing: Standing) -> Mark:
+    if len(verdict.standings) == 1 or math.isinf(standing.median):
+        return ""
+    if standing is verdict.standings[0]:
+        return "bold"
+    return "underlined" if standing.group.label in verdict.level else ""
+
+
+def _other_results(section: Section, group: Group) -> Cells:
+    cells = {}
+    for column in section.main_metrics:
+        metric, found = section.problem.metric(column), final(group, column)
+        if found and column != section.ranked_metric:
+            title = _with_arrow(section.title_of(column), metric)
+            cells[title] = Cell(_number(metric, found.median))
+    return cells
+
+
+def _with_arrow(title: str, metric: Metric) -> str:
+    """The arrow points to the better values."""
+    return f"{title}\N{NO-BREAK SPACE}{'↑' if metric.higher_is_better else '↓'}"
+
+
+def _digits(metric: Metric, values: Sequence[float]) -> int:
+    """As many as tell these values apart."""
+    for digits in range(DIGITS, MOST_DIGITS):
+        if len({_number(metric, value, digits) for value in values}) == len(set(values)):
+            return digits
+    return MOST_DIGITS
+
+
+def _number(metric: Metric, value: float, digits: int = DIGITS) -> str:
+    """It keeps its trailing zeros, so that a column reads evenly."""
+    if math.isinf(value):
+        return "diverged"
+    if metric.is_share:
+        return f"{value:.{digits - 2}%}"
+    if abs(value) >= 10 ** (digits - 1) or value == 0:
+        return plain_number(value, digits)
+    return f"{value:#.{digits}g}"
+
+
+def _settings(section: Section, group: Group) -> Cells:
+    """The step size, the batch, and whatever was tuned for any optimizer."""
+    selections = section.verdict.selections if section.verdict else ()
+    keys = ["lr", "batch_size", *(key for each in selections for key in each["winner"])]
+    winner = section.verdict.selection(group).get("winner", {}) if section.verdict else {}
+    given = {key.removeprefix("optimizer."): value for key, value in group.settings.items()}
+    values = given | winner
+    axes = set(map(axis_title, section.problem.axes))
+    return {
+        SETTING_TITLES.get(key, key.replace("_", " ")): Cell(_setting(values[key]))
+        for key in keys
+        if values.get(key) is not None and key not in axes
+    }
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_setting, value))
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _cost_of_a_step(group: Group) -> Cells:
+    runs = [run for run in group.complete if last(run, "step") > 0]
+    seconds = [last(run, "train_seconds") / last(run, "step") for run in runs]
+    sizes = [run.summary.get("optimizer_state_bytes") for run in group.complete]
+    known = [size for size in sizes if size is not None]
+    cells = {}
+    if seconds:
+        cells["ms per step"] = Cell(plain_number(1000 * statistics.median(seconds)))
+    if known:
+        cells["optimizer state"] = Cell(_bytes(max(known)))
+    return cells
+
+
+def _bytes(count: float) -> str:
+    for unit in ("B", "kB", "MB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{plain_number(count)} GB"
+
+
+def speedups_table(study: Study) -> Table:
+    """A row for each budget and each value of the other axes. It needs some speed-ups."""
+    rows: dict[tuple[str, ...], list[Cells]] = {}
+    for each in study.speedups:
+        place = {axis_title(key): str(value) for key, value in each.axes.items()}
+        place[COST_TITLES.get(each.unit, each.unit)] = plain_number(each.budget)
+        start = {title: Cell(text) for title, text in place.items()}
+        rows.setdefault(tuple(place.values()), [start, {}])[1][each.optimizer] = _speedup(each)
+    caption = (
+        f"{study.title}. Speed-ups: how many times an optimizer's budget "
+        f"{study.speedups[0].baseline} needs for the same {study.verdicts[-1].measure}, with a 95% "
+        "interval. One that is told apart from 1 is bold. A result outside the baseline's range "
+        "gives only a bound."
+    )
+    return _table(caption, {"": list(rows.values())})
+
+
+def _speedup(speedup: Speedup) -> Cell:
+    text, _, interval = speedup.cell.removesuffix(")").partition(" (")
+    if speedup.bound and speedup.speedup in (speedup.low, speedup.high):  # it adds nothing
+        interval = ""
+    return Cell(text, interval, "bold" if speedup.low > 1 or speedup.high < 1 else "")
+
+
+def finals_table(study: Study) -> Table:
+    """Every metric and every counter."""
+    blocks = {
+        section.place: [_finals(section, group) for group in section.problem.groups]
+        for section in study.sections
+    }
+    caption = (
+        f"{study.title}. All final values: the median over seeds, and their range. A diverged run "
+        "counts as the worst. Interrupted and unfinished runs are in no median. "
+    )
+    return _table((caption + study.sections[-1].about_samples).strip(), blocks)
+
+
+def _finals(section: Section, group: Group) -> list[Cells]:
+    problem = section.problem
+    statuses = Counter(run.status for run in group.runs)
+    runs = ", ".join(f"{count} {status}" for status, count in statuses.items())
+    counters, metrics = {}, {}
+    for column, title in COST_TITLES.items():
+        if found := final(group, column):
+            counters[title] = Cell(problem.number(column, found.median))
+    for column in problem.metrics:
+        if found := final(group, column):
+            median, low, high = (_number(problem.metric(column), value) for value in found)
+            spread = f"{low} to {high}" if low != high else ""
+            metrics[section.title_of(column)] = Cell(median, spread)
+    return [{"optimizer": Cell(group.label), "runs": Cell(runs)}, counters, metrics]
+
+
+def pairs_table(verdict: Verdict) -> Table:
+    """It needs a pair."""
+    caption = (
+        f"{verdict.problem.title}. Each pair's {verdict.measure}. A ratio is the geometric mean "
+        "over seeds. The intervals hold with 95% confidence for all pairs together."
+    )
+    return Table.of_texts(caption, verdict.pairs_table)
+
+
+def targets_table(section: Section) -> Table:
+    problem = section.problem
+    header = ["optimizer", *(target.words(problem) for target in section.targets)]
+    rows = [
+        [Cell(group.label), *(_cost(costs(group, each, section.cost)) for each in section.targets)]
+        for group in problem.groups
     ]
-    table = [["optimizer", "runs", *(TITLES[name] for name in counters + metrics)]]
-    for group in problem.groups:
-        statuses = Counter(run.status for run in group.runs)
-        row = [group.label, ", ".join(f"{count} {status}" for status, count in statuses.items())]
-        for name in counters + metrics:
-            found = final(group, name)
-            text = number(name, found.median) if found else "–"
-            if found and name in metrics and found.low != found.high:
-                text += f" ({number(name, found.low)} to {number(name, found.high)})"
-            row.append(text)
-        table.append(row)
-    return table
+    caption = (
+        f"{problem.title}. The {COST_TITLES[section.cost]} to reach a target: the median over "
+        "seeds. A range stands for a cost between two measurements that are far apart. "
+    )
+    return Table((caption + section.about_samples).strip(), header, {"": rows})
 
 
-def tuning_table(problem: Problem) -> TextTable:
-    """What the trials cost, by optimizer. It is empty if there were none."""
-    trials = [run for run in problem.trials if run.is_trial]
-    columns = ("grad_evals", "train_seconds")
-    table = [["optimizer", "runs", "diverged", *(TITLES[column] for column in columns)]]
-    for name in problem.optimizers:
-        if own := [run for run in trials if run.config["optimizer.name"] == name]:
-            sums = (number(c, float(np.nansum([last(run, c) for run in own]))) for c in columns)
-            table.append(
-                [name, str(len(own)), str(sum(r.status == "diverged" for r in own)), *sums]
-            )
-    return table if trials else []
-
-
-def targets_table(problem: Problem, targets: Sequence[Threshold]) -> TextTable:
-    header = ["optimizer", *map(str, targets)]
-    return [header, *([g.label, *(_cost(g, t) for t in targets)] for g in problem.groups)]
-
-
-def _cost(group: Group, target: Threshold) -> str:
-    found = costs(group, target)
+def _cost(found: Sequence[Cost]) -> Cell:
     if not found:
-        return "unfinished"
-    hits, median = sum(map(math.isfinite, found)), float(np.median(found))
-    text = number("grad_evals", median) if math.isfinite(median) else "missed"
-    return text if hits == len(found) else f"{text} ({hits} of {len(found)} reached it)"
+        return Cell("unfinished")
+    hits = sum(math.isfinite(cost.estimate) for cost in found)
+    note = f"{hits} of {len(found)} reached it" if 0 < hits < len(found) else ""
+    return Cell(str(median_cost(found)), note)
 
 
-def results_csv(sections: Sequence[tuple[Problem, Sequence[Threshold]]]) -> str:
+def tuning_table(study: Study) -> Table:
+    """What the trials cost, by optimizer. It has no rows if there were none."""
+    trials = defaultdict(list)
+    for section in study.sections:
+        for run in section.problem.trials:
+            if run.is_trial:
+                trials[run.optimizer].append(run)
+    columns = (study.sections[-1].cost, "train_seconds")
+    lines = [["optimizer", "runs", "diverged", *(COST_TITLES[column] for column in columns)]]
+    for name, own in sorted(trials.items()):
+        diverged = sum(run.status == "diverged" for run in own)
+        sums = [float(np.nansum([last(run, column) for run in own])) for column in columns]
+        lines.append([name, str(len(own)), str(diverged), *map(plain_number, sums)])
+    return Table.of_texts(f"{study.title}. What the tuning cost.", lines)
+
+
+def _table(caption: str, blocks: Mapping[str, Sequence[Sequence[Cells]]]) -> Table:
+    """Each row is in the same number of parts. A part has every column that any row gives it."""
+    rows = [row for own in blocks.values() for row in own]
+    parts = [
+        list(dict.fromkeys(title for cells in part for title in cells))
+        for part in zip(*rows, strict=True)
+    ]
+
+    def filled(row: Sequence[Cells]) -> list[Cell]:
+        paired = zip(row, parts, strict=True)
+        return [cells.get(title, NOTHING) for cells, titles in paired for title in titles]
+
+    header = [title for titles in parts for title in titles]
+    return Table(caption, header, {name: list(map(filled, own)) for name, own in blocks.items()})
+
+
+def results_csv(sections: Iterable[Section]) -> str:
     """A row for each run, trials included."""
-    rows: list[dict[str, Any]] = []
-    for problem, targets in sections:
+    rows = []
+    for section in sections:
+        problem = section.problem
         labels = {run: group.label for group in problem.groups for run in group.runs}
         for run in problem.trials:
-            row = {
-                "problem": problem.title,
-                "group": labels.get(run, ""),
-                **{
-                    key: run.config[f"{key}.name"]
-                    for key in ("dataset", "model", "optimizer", "decay")
-                },
-                "seed": run.config.get("seed"),
-                "stage": run.config.get("sweep.stage"),
-                "status": run.status,
-                **{name: last(run, name) for name in (*COUNTERS, *METRICS) if name in run.metrics},
-            }
-            for target in targets:
-                cost = cost_to_reach(run, target)
-                row[f"grad_evals_to_{target.metric}_{target.value:g}"] = (
-                    cost if math.isfinite(cost) else "missed"
-                )
-            own = {k: v for k, v in run.settings.items() if not k.endswith((".name", "_target_"))}
-            budget = {f"budget.{k}": own.pop(k) for k in UNITS if k in own}
-            rows.append({**row, **budget, **own, "folder": without_secrets(str(run.path))})
-    return _csv(list(dict.fromkeys(key for row in rows for key in row)), rows)
+            start = {"problem": problem.title, "group": labels.get(run, "")}
+            rows.append(start | _about_a_run(section, run))
+    return as_csv(list(dict.fromkeys(key for row in rows for key in row)), rows)
+
+
+def _about_a_run(section: Section, run: RunResult) -> dict[str, Any]:
+    row = {key: run.config[f"{key}.name"] for key in ("dataset", "model", "optimizer", "decay")}
+    row["seed"] = run.config.get("seed")
+    row["stage"] = run.config.get("sweep.stage")
+    row["status"] = run.status
+    for column in (*COUNTERS, *COST_TITLES, *run.columns):
+        if column in run.metrics:
+            row[column] = last(run, column)
+    row["optimizer_state_bytes"] = run.summary.get("optimizer_state_bytes")
+    for split, (measured, _) in run.summary.get("measured_samples", {}).items():
+        row[f"{split}_samples_measured"] = measured
+    for target in section.targets:
+        cost = cost_to_reach(run, target)
+        is_a_number = cost.is_fine and math.isfinite(cost.estimate)
+        name = f"grad_evals_to_{target.metric}_{target.value:g}"
+        row[name] = cost.estimate if is_a_number else str(cost)
+    for key, value in run.settings.items():
+        if not key.endswith((".name", "_target_")):
+            row[f"budget.{key}" if key in UNITS else key] = value
+    row["folder"] = without_secrets(str(run.path))
+    return row
 
 
 def pairs_csv(verdicts: Iterable[Verdict]) -> str:
@@ -135,50 +338,9 @@ def pairs_csv(verdicts: Iterable[Verdict]) -> str:
         for each in verdicts
         for pair in each.pairs
     ]
-    return _csv([*COLUMNS, "problem", "measure"], rows)
+    return as_csv([*COLUMNS, "problem", "measure"], rows)
 
 
-def as_text(table: TextTable) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in table]
-
-
-def _csv(columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(map(_csv_cell, columns))
-    writer.writerows([_csv_cell(row.get(column)) for column in columns] for row in rows)
-    return text.getvalue()
-
-
-def _csv_cell(value: Any) -> Any:
-    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
-        return int(value)
-    if isinstance(value, float) and math.isnan(value):
-        return ""
-    if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value):
-        return f"'{value}"  # or a spreadsheet would run it as a formula
-    return value
-
-
-def latex(tables: Mapping[str, TextTable]) -> str:
-    """A `table` for each caption. They need the packages booktabs and graphicx."""
-
-    def escaped(text: str) -> str:
-        return "".join(_LATEX.get(character, character) for character in text)
-
-    blocks = [r"% Needs \usepackage{booktabs,graphicx}."]
-    for caption, table in tables.items():
-        header, *rows = (" & ".join(map(escaped, row)) + r" \\" for row in table)
-        lines = [
-            r"\begin{table}",
-            r"\centering",
-            rf"\caption{{{escaped(caption)}}}",
-            r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-            rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}",
-            *(r"\toprule", header, r"\midrule", *rows, r"\bottomrule"),
-            r"\end{tabular}}",
-            r"\end{table}",
-        ]
-        blocks.append("\n".join(lines))
-    return "\n\n".join(blocks) + "\n"
+def speedups_csv(speedups: Sequence[Speedup]) -> str:
+    frame = as_frame(speedups)
+    return as_csv(list(frame.columns), frame.to_dict("records"))

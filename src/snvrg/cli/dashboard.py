@@ -2,7 +2,10 @@
 
 import argparse
 from contextlib import ExitStack
+from pathlib import Path
 
+from snvrg.analysis.problem import RunResult
+from snvrg.analysis.results import find_runs
 from snvrg.cli.exits import short_errors
 from snvrg.errors import UserError, first_line
 from snvrg.training.recording.wandb_client import end_session, logged_in
@@ -14,9 +17,16 @@ def main() -> None:
     )
     parser.add_argument("entity", help="your W&B user or team")
     parser.add_argument("--project", default="snvrg", help="default: snvrg")
+    parser.add_argument(
+        "--runs",
+        type=Path,
+        metavar="FOLDER",
+        help="make the panels for the metrics of the runs below it; default: a classifier's",
+    )
     arguments = parser.parse_args()
     with short_errors(), ExitStack() as stack:
         stack.callback(end_session)
+        runs = _runs_below(arguments.runs.expanduser()) if arguments.runs else []
         if not logged_in():
             raise UserError("This needs a W&B login. Run `wandb login`, or set WANDB_API_KEY.")
         try:
@@ -25,7 +35,7 @@ def main() -> None:
             raise UserError(
                 "This needs the dashboard extra: pip install wandb-workspaces."
             ) from error
-        view = workspace(arguments.entity, arguments.project)
+        view = workspace(arguments.entity, arguments.project, runs)
         try:
             view.save()
         except Exception as error:
@@ -34,3 +44,10 @@ def main() -> None:
                 f"{arguments.entity}/{arguments.project} exists and is yours."
             ) from error
         print(f"Dashboard: {view.url}")
+
+
+def _runs_below(folder: Path) -> list[RunResult]:
+    runs, unreadable = find_runs([folder])
+    if not runs:
+        raise UserError(next(iter(unreadable), f"--runs {folder}: there are no runs below it."))
+    return runs

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 from snvrg.analysis.report import Report
-from snvrg.analysis.statistics import METRICS, Threshold
+from snvrg.analysis.targets import Threshold
 from snvrg.cli.exits import short_errors
 from snvrg.errors import UserError
 
@@ -25,11 +25,17 @@ def main() -> None:
         metavar="METRIC=VALUE",
         help="report the cost to reach it, such as test_error=0.02; may be repeated",
     )
+    parser.add_argument(
+        "--baseline",
+        metavar="NAME",
+        help="the optimizer that speed-ups are measured against; default: the sweep's own",
+    )
     arguments = parser.parse_args()
     with short_errors():
         folders = [folder.expanduser() for folder in arguments.folders]
         targets = [_target(text) for text in arguments.target]
-        print(f"Report: {Report(folders).write(arguments.out.expanduser(), targets)}")
+        report = Report(folders, arguments.baseline, targets)
+        print(f"Report: {report.write(arguments.out.expanduser())}")
 
 
 def _target(text: str) -> Threshold:
@@ -38,8 +44,8 @@ def _target(text: str) -> Threshold:
         value = float(number)
     except ValueError:
         value = math.nan
-    if metric not in METRICS or not math.isfinite(value):
-        raise UserError(f"--target {text} is not METRIC=NUMBER, with one of {', '.join(METRICS)}.")
+    if not math.isfinite(value):
+        raise UserError(f"--target {text} is not METRIC=NUMBER, such as test_error=0.02.")
     return Threshold(metric, value)
 
 
