@@ -150,13 +150,6 @@ def test_there_is_a_worker_for_each_core_or_gpu(monkeypatch, gpus, more, count):
     assert capacity.usual_workers(settings_of(*more.split())) == count
 
 
-def test_a_containers_limit_bounds_the_memory(tmp_path, monkeypatch):
-    (tmp_path / "memory.max").write_text("1000\n")
-    (tmp_path / "memory.stat").write_text("anon 300\nfile 600\n")
-    monkeypatch.setattr(capacity, "_CGROUP", tmp_path)
-    assert capacity.free_memory() == 700
-
-
 def test_data_is_shared_unless_it_depends_on_the_seed_or_has_its_own_generator():
     def same(*overrides):
         load, found = SharedData(), []

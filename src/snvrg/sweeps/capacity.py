@@ -1,7 +1,6 @@
 """How many jobs this machine can run side by side."""
 
-import gc
-import sys
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,13 +9,16 @@ import psutil
 
 from snvrg.components import Config
 from snvrg.errors import UserError
+from snvrg.sweeps import memory
 from snvrg.training.launch import cluster
 from snvrg.training.settings import Settings
 
 MARGIN = 1.5
 """A worker may come to need so many times what this process holds."""
 _CGROUP = Path("/sys/fs/cgroup")
-_LIMITS = (("memory.max", "memory.stat"), ("memory/memory.limit_in_bytes", "memory/memory.stat"))
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_LIMITS = {"memory.max": ("anon", "shmem"), "memory.limit_in_bytes": ("total_rss", "total_shmem")}
+"""In versions 2 and 1, a cgroup's limit and what counts against it. Cached files would give way."""
 
 
 def can_share_the_machine(trainer: Config) -> bool:
@@ -37,11 +39,7 @@ def for_a_check(trainer: Config) -> Config:
     return trainer | alone
 
 
-def release_gpu_memory() -> None:
-    torch = sys.modules.get("torch")
-    if torch and torch.cuda.is_initialized():
-        gc.collect()
-        torch.cuda.empty_cache()
+release_gpu_memory = memory.release
 
 
 def usual_workers(settings: Settings) -> int:
@@ -65,14 +63,30 @@ def room_for_workers(bytes_each: int) -> int:
 
 
 def free_memory() -> int:
-    """In bytes, also within a container's limit."""
+    """In bytes, also within the limit of a container or of a Slurm job."""
     free = psutil.virtual_memory().available
-    for limit, statistics in _LIMITS:
-        with suppress(OSError, ValueError):
-            used = dict(line.split() for line in (_CGROUP / statistics).read_text().splitlines())
-            held = sum(int(used.get(key, 0)) for key in ("anon", "shmem", "total_rss"))
-            free = min(free, int((_CGROUP / limit).read_text()) - held)
-    return free
+    for group in _memory_cgroups():
+        for name, counters in _LIMITS.items():
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                limit = int((group / name).read_text())
+                used = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+                free = min(free, limit - sum(int(used.get(key, 0)) for key in counters))
+    return max(free, 0)
+
+
+def _memory_cgroups() -> Iterator[Path]:
+    """This process's and all those around it, since any of them may have the limit."""
+    own = {_CGROUP: "/", _CGROUP / "memory": "/"}  # where versions 2 and 1 are mounted
+    with suppress(OSError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers:
+                own[_CGROUP] = path
+            elif "memory" in controllers.split(","):
+                own[_CGROUP / "memory"] = path
+    for root, path in own.items():
+        inner = Path(path.lstrip("/"))
+        yield from (root / each for each in (inner, *inner.parents))
 
 
 def held_memory() -> int:
