@@ -41,6 +41,8 @@ def test_the_migrated_settings_of_each_shipped_choice_are_todays():
             overrides.append("optimizer.search=neon2")
         if job in solvers:
             overrides.append("optimizer.tolerance=1e-6")
+        if job == "optimizer=muon":
+            overrides.append("optimizer.only_hidden=false")
         old = as_asked_for(migrated(stored[""] | own))
         assert defining(flatten_config(old)) == defining(flatten_config(config_of(*overrides))), job
 

@@ -1,5 +1,10 @@
-"""checkpoints/last.ckpt: everything that a resume needs, as tensors and plain values."""
+"""checkpoints/last.ckpt: everything that a resume needs, as tensors and plain values.
 
+Two keys may refer to files of a `Store`, and `read` puts their content in its place:
+`frozen_weights` has the rest of `state_dict`, and `earlier_rows` the start of each table.
+"""
+
+import copy
 import hashlib
 import io
 import zipfile
@@ -12,28 +17,25 @@ from torch import Tensor
 
 from snvrg import environment
 from snvrg.compat import load_plain
-from snvrg.data.files import check_size
+from snvrg.data.files import MAX_BYTES, check_size
 from snvrg.errors import Damaged, UserError, first_line
-from snvrg.runs.folder import RunFolder, write_atomically
+from snvrg.runs.folder import RunFolder, replacing
+from snvrg.runs.frozen import bytes_of, fetch_weights, is_plain
 from snvrg.runs.migrations import check_format, migrated_checkpoint
+from snvrg.runs.rows import fetch_lines
 
 
-class _Migrated(TypedDict, total=False):
-    warning: str  # what a resume has to say of an old checkpoint
+class State(TypedDict):
+    """A checkpoint without the weights and the tables."""
 
-
-class Checkpoint(_Migrated):
     format_version: int
     config: dict[str, Any]
     data_fingerprint: str | None
-    state_dict: dict[str, Tensor]  # the model's
     optimizer_state: dict[str, Any] | None  # `None` if it could not be saved safely
     global_step: int
     grad_evals: int
     train_seconds: float
     operator_threads: int  # they decide the order of sums, and so the last bits
-    metrics_csv: str
-    diagnostics_csv: str
     last_row: dict[str, Any]
     wandb_id: str
     description: dict[str, Any] | None  # of the data; `None` if it is from format 1
@@ -44,40 +46,62 @@ class Checkpoint(_Migrated):
     step_sizes: list[float | None] | None  # as scheduled; the optimizer may have changed its own
 
 
+class _Migrated(TypedDict, total=False):
+    warning: str  # what a resume has to say of an old checkpoint
+
+
+class Checkpoint(State, _Migrated):
+    state_dict: dict[str, Tensor]  # the model's
+    metrics_csv: str
+    diagnostics_csv: str
+
+
 def save(path: Path, content: Mapping[str, Any]) -> None:
-    write_atomically(path, _serialised(content).getvalue())
+    with replacing(path) as stream:
+        try:
+            torch.save(content, stream)
+        except RuntimeError as error:
+            if isinstance(error.__context__, OSError | KeyboardInterrupt):
+                raise error.__context__ from None  # torch then failed to close its archive
+            raise
 
 
 class LoadableCheck:
     """Whether a state is only what torch loads without running code: tensors and plain values.
 
-    Asking torch takes as long as saving, so it is asked again only about new types.
+    Torch is asked again only about new types.
     """
 
     def __init__(self) -> None:
         self._answers: dict[frozenset[type], bool] = {}
 
     def __call__(self, state: Any) -> bool:
-        if (types := frozenset(_types_in(state))) not in self._answers:
-            try:
-                load_plain(_serialised(state))
-                self._answers[types] = True
-            except Exception:
-                self._answers[types] = False
+        types = frozenset(map(type, _parts_of(state)))
+        if types not in self._answers:
+            self._answers[types] = _is_loadable(state)
         return self._answers[types]
 
 
-def _types_in(value: Any) -> Iterator[type]:
-    yield type(value)
+def _is_loadable(state: Any) -> bool:
+    """It tries a copy with empty tensors, which takes neither time nor memory."""
+    tensors = filter(is_plain, _parts_of(state))
+    emptied = {id(each): torch.empty(0) for each in tensors if not vars(each)}
+    buffer = io.BytesIO()
+    try:
+        torch.save(copy.deepcopy(state, emptied), buffer)
+        buffer.seek(0)
+        load_plain(buffer)
+    except Exception:
+        return False
+    return True
+
+
+def _parts_of(value: Any) -> Iterator[Any]:
+    yield value
     inner = [*value, *value.values()] if isinstance(value, Mapping) else value
-    for each in inner if isinstance(inner, list | tuple | set) else ():
-        yield from _types_in(each)
-
-
-def _serialised(content: Any) -> io.BytesIO:
-    torch.save(content, buffer := io.BytesIO())
-    buffer.seek(0)
-    return buffer
+    if isinstance(inner, list | tuple | set):
+        for each in inner:
+            yield from _parts_of(each)
 
 
 def load(folder: RunFolder) -> Checkpoint:
@@ -94,14 +118,15 @@ def load(folder: RunFolder) -> Checkpoint:
 
 
 def read(path: Path) -> Any:
-    """Any checkpoint that a run wrote, as it was stored. Nothing in it is executed."""
+    """Any checkpoint that a run wrote, with what it refers to. Nothing in it is executed."""
     try:
         with zipfile.ZipFile(path) as archive:
-            check_size(path, sum(entry.file_size for entry in archive.infolist()))
+            unpacked = sum(entry.file_size for entry in archive.infolist())
+            check_size(path, unpacked, max(MAX_BYTES, path.stat().st_size))  # ours are not packed
             if archive.testzip():  # torch.load would accept flipped bits
                 raise ValueError("a checksum is wrong")
         content = load_plain(path)
-    except UserError:
+    except (UserError, MemoryError):
         raise
     except Exception as error:
         reason = first_line(error).split(". ")[0]
@@ -110,7 +135,15 @@ def read(path: Path) -> Any:
             "again in a new output_dir."
         ) from error
     check_format(path, content.get("format_version") if isinstance(content, dict) else None)
+    fetch_references(content, path)
     return content
+
+
+def fetch_references(content: dict[str, Any], path: Path) -> None:
+    if "frozen_weights" in content:
+        content["state_dict"].update(fetch_weights(content.pop("frozen_weights"), path))
+    for key, last_block in content.pop("earlier_rows", {}).items():
+        content[key] = fetch_lines(last_block, path) + content[key]
 
 
 def weights_sha256(state_dict: Mapping[str, Any]) -> str:
@@ -119,7 +152,5 @@ def weights_sha256(state_dict: Mapping[str, Any]) -> str:
     for name, value in state_dict.items():
         if isinstance(value, Tensor):
             digest.update(name.encode())
-            digest.update(
-                value.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data
-            )
+            digest.update(bytes_of(value))
     return digest.hexdigest()

@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import yaml
 from filelock import FileLock, Timeout
@@ -71,6 +71,17 @@ class RunFolder:
         if writes_diagnostics:
             check_ours(self.diagnostics, rb"estimator_error")
 
+    def check_keeps_weights(self) -> None:
+        """Say why a trial that has ended has no checkpoint."""
+        if not self.config.is_file() or not is_a_trial(self.read_stored_config()):
+            return
+        summary = self.read_summary()
+        if summary and summary["status"] != "interrupted":
+            raise UserError(
+                f"{self.path} is a trial of a tuning, and a trial that has ended keeps no weights. "
+                "Take a run with `final` in its name, or run this one's settings by themselves."
+            )
+
     def locked(self) -> contextlib.AbstractContextManager[None]:
         return locked(self.path / ".lock", "training")
 
@@ -120,6 +131,11 @@ class RunFolder:
         return summary
 
 
+def is_a_trial(config: Config) -> bool:
+    """Whether a tuning runs it only to rank its settings."""
+    return (config.get("sweep") or {}).get("stage") == "tuning"
+
+
 def stored_jobs(sweep_dir: Path, pattern: str = JOB_FOLDERS) -> Iterator[tuple[Path, Config]]:
     """The folders and the settings of a sweep's jobs, as far as those can be read."""
     for path in sorted(sweep_dir.glob(pattern)):
@@ -144,26 +160,8 @@ def _read_mapping(path: Path, parse: Any) -> dict[str, Any]:
     return content
 
 
-def with_row(table: str, row: Mapping[str, Any]) -> str:
-    """A CSV's text with one more row. Floats keep all their digits; whole epochs have none.
-
-    A table keeps the columns that it began with, which in an earlier release were fewer.
-    """
-    if table:
-        row = {key: row.get(key) for key in table[: table.index("\n")].split(",")}
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    if not table:
-        writer.writerow(row)
-    writer.writerow(
-        int(value) if key in ("epoch", "passes") and value is not None and value % 1 == 0 else value
-        for key, value in row.items()
-    )
-    return table + text.getvalue()
-
-
 def rows_of(table: str) -> list[dict[str, Any]]:
-    """What `with_row` wrote, as numbers again."""
+    """The text of a run's table, as numbers again."""
 
     def number(cell: str) -> float | None:
         return int(cell) if cell.isdigit() else float(cell) if cell else None
@@ -220,7 +218,13 @@ def locked(path: Path, activity: str) -> Iterator[None]:
         lock.release()
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
+def write_atomically(path: Path, content: str | bytes | memoryview) -> None:
+    with replacing(path) as stream:
+        stream.write(content.encode() if isinstance(content, str) else content)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
     """Replace a file so that a crash or a full disk leaves either the old or the new content."""
     partial = path.with_name(f".snvrg-{path.name}.partial")  # a rename cannot cross disks
     with writing(path):
@@ -228,24 +232,12 @@ def write_atomically(path: Path, content: str | bytes) -> None:
         try:
             partial.unlink(missing_ok=True)  # left by a kill; a link must not be followed
             with partial.open("xb") as stream:
-                stream.write(content.encode() if isinstance(content, str) else content)
+                yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
-
-
-def extend(path: Path, before: str, after: str) -> None:
-    """Append what is new, unless the file is no longer as it was written."""
-    with contextlib.suppress(OSError):
-        if before and path.stat().st_size == len(before.encode()):
-            with path.open("ab", buffering=0) as stream:
-                new = after[len(before) :].encode()
-                if stream.write(new) == len(new):
-                    return
-                stream.truncate(len(before.encode()))
-    write_atomically(path, after)
 
 
 def safe_name(text: str) -> str:

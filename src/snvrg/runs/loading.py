@@ -95,13 +95,13 @@ class Run:
     @cached_property
     def _built(self) -> tuple[nn.Module, Pipeline]:
         if not self._files.checkpoint.is_file():
+            self._files.check_keeps_weights()
             raise UserError(f"{self.folder} has no checkpoints/last.ckpt, and so no model.")
         saved = checkpoint.load(self._files)
-        # `compare` was given an object, which another program may be unable to import.
-        was_given = "model" in saved["config"].get("digests", {})
-        self._check(
-            saved["config"], "model", "model=make_model, trust=True" if was_given else "trust=True"
-        )
+        arguments = "trust=True"
+        if "model" in saved["config"].get("digests", {}):  # `compare` may have been given a lambda
+            arguments = "model=make_model, trust=True"
+        self._check(saved["config"], "model", arguments)
         has_output = self.summary.keys() & {"output_step", "fell_back"}
         path = self._weights or (self._files.output if has_output else None)
         weights = (checkpoint.read(path) if path else saved)["state_dict"]
@@ -119,11 +119,11 @@ class Run:
             ) from error
         return model.eval(), pipeline
 
-    def _check(self, config: Config, group: str, argument: str = "trust=True") -> None:
+    def _check(self, config: Config, group: str, arguments: str = "trust=True") -> None:
         """Whether this section can and may be built."""
         environment.check(config, lambda key: key.startswith(f"{group}.") and key not in _FILES)
         if not self._trust:
-            check_own(config, group, f"load_run(..., {argument})", self._objects)
+            check_own(config, group, f"load_run(..., {arguments})", self._objects)
 
     def _describe(self, fingerprint: str | None) -> Description:
         """Format 1 kept neither the shape of the samples nor their standardisation."""

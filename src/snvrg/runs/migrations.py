@@ -165,6 +165,9 @@ def _from_format_4(run: Stored) -> None:
         for parent in parents:
             section = section.setdefault(parent, {})
         section.setdefault(name, copy.copy(value))
+    optimizer = run["config"]["optimizer"]
+    if str(optimizer.get("_target_")).startswith("torch.optim.Muon"):  # `compare` adds words to it
+        optimizer.setdefault("only_hidden", False)
     description = run.get("description")
     if description and "skipped" in (description.get("own_loss") or {}):
         own_loss = dict(description["own_loss"])

@@ -53,10 +53,10 @@ def misfit(title: str, description: Description, cause: str) -> UserError:
         targets = "without targets"
     elif description.classes:
         targets = f"with {description.classes} classes"
+    elif description.outputs == 1:
+        targets = "with 1 target"
     else:
-        targets = (
-            "with 1 target" if description.outputs == 1 else f"with {description.outputs} targets"
-        )
+        targets = f"with {description.outputs} targets"
     return UserError(
         f"{title} does not work on inputs of shape {description.input_shape} {targets}: {cause}."
     )

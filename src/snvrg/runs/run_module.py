@@ -16,6 +16,9 @@ from snvrg.runs.migrations import FORMAT_VERSION, migrated, with_format
 from snvrg.runs.model import build
 from snvrg.runs.trust import check_own
 
+_STREAM = Path("<stream>")
+"""Stands for an open file, whose frozen weights are looked for from the working directory."""
+
 
 class RunModule(NestedModule):
     """`RunModule.load_from_checkpoint(path)` gives the trained network as `model`.
@@ -37,8 +40,10 @@ class RunModule(NestedModule):
         description: dict[str, Any] | None = None,
         built: tuple[nn.Module, Pipeline] | None = None,
         trust: bool = False,
+        loaded_from: Path = _STREAM,
     ) -> None:
         super().__init__()
+        self._loaded_from = loaded_from
         if config is None or description is None:
             raise UserError("This checkpoint is of format 1. Open its run with snvrg.load_run.")
         if built is None:
@@ -55,12 +60,14 @@ class RunModule(NestedModule):
         cls, checkpoint_path: Any, *args: Any, trust: bool = False, **kwargs: Any
     ) -> "RunModule":
         """As Lightning's. Without `trust`, it calls only snvrg's own parts."""
+        is_a_path = isinstance(checkpoint_path, str | Path)
+        path = Path(checkpoint_path) if is_a_path else _STREAM
         if not trust:
-            if isinstance(checkpoint_path, str | Path) and Path(checkpoint_path).is_file():
-                checkpoints.read(Path(checkpoint_path))  # an older Lightning unpickles anything
+            if is_a_path and path.is_file():
+                checkpoints.read(path)  # an older Lightning unpickles anything
             kwargs |= {"weights_only": True, "_instantiator": None}
         # These replace the checkpoint's own arguments, so it cannot vouch for itself.
-        kwargs |= {"trust": trust, "built": None}
+        kwargs |= {"trust": trust, "built": None, "loaded_from": path}
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
 
     def forward(self, inputs: Any) -> Any:
@@ -82,5 +89,6 @@ class RunModule(NestedModule):
         checkpoint.update(self.identity())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoints.fetch_references(checkpoint, self._loaded_from)
         weights = checkpoint["state_dict"].items()
         checkpoint["state_dict"] = {f"model.{name}": value for name, value in weights}

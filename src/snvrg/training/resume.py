@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from snvrg.components import COMPONENTS, Config, Objects, flatten_config
 from snvrg.data.dataset import Dataset, Generated
 from snvrg.errors import UserError, warn
-from snvrg.runs.folder import RunFolder
+from snvrg.runs.folder import RunFolder, is_a_trial
 from snvrg.runs.migrations import advice_on_other_samples
 from snvrg.training.budget import UNITS
 from snvrg.training.identity import defining, trajectory
@@ -25,7 +25,7 @@ UNSAVED = (
 
 
 def load(path: Path, may_start_again: bool = False) -> tuple[Config, "Checkpoint | None"]:
-    """A run's settings, and its checkpoint unless it was killed before the first one."""
+    """A run's settings, and its checkpoint unless it has to start again for want of one."""
     folder = RunFolder(path)
     if folder.checkpoint.exists():
         from snvrg.runs import checkpoint
@@ -37,8 +37,11 @@ def load(path: Path, may_start_again: bool = False) -> tuple[Config, "Checkpoint
             return saved["config"], None
         reason = UNSAVED.format(f"optimizer={saved['config']['optimizer']['name']}")
         raise UserError(f"resume={path}: {reason} Start a new run; load_run still opens this one.")
-    if folder.config.exists() and (may_start_again or not folder.metrics.exists()):
-        return folder.read_config(), None
+    if folder.config.exists():
+        folder.check_keeps_weights()
+        config = folder.read_config()
+        if may_start_again or is_a_trial(config) or not folder.metrics.exists():
+            return config, None
     raise UserError(f"resume={path} has no checkpoints/last.ckpt. Give the folder of a run.")
 
 

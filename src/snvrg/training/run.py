@@ -86,7 +86,7 @@ def train(
             if speaks:  # before a refusal that a guess causes
                 print(about, flush=True)
             method, words = plan(settings, data)
-            fingerprint = data.fingerprint()
+            fingerprint = settings.fingerprint_of(data)
             if saved:
                 resume.check_data(settings, data, saved)
             builder = build(settings, method, data, saved, slot)
@@ -103,7 +103,7 @@ def train(
         barrier.wait_for_all()
         if speaks:
             _announce(settings, data, builder, words, saved)
-        outcome = builder.run(folder, fingerprint, wandb, warnings)
+        outcome = builder.run(folder, fingerprint, wandb, warnings, in_a_sweep="sweep" in given)
     if speaks:
         print(closing_words(outcome, settings), flush=True)
     return outcome
@@ -187,8 +187,8 @@ def plan(settings: Settings, data: Dataset) -> tuple[BaseMethod, str]:
     units = {settings.unit, getattr(settings.decay, "unit", None)}
     if data.size is None and units & {"epochs", "passes"}:
         raise UserError(
-            "A stream has no epochs or passes. Give the budget as grad_evals= or seconds=, with "
-            "decay=none or decay=cosine."
+            "A stream has no epochs or passes. Give the budget as grad_evals=, tokens= or "
+            "seconds=, with a decay other than step."
         )
     method, note = settings.optimizer.method(data.size)
     words = f"{method.plan(data.size)}\n{note}".strip()

@@ -21,7 +21,6 @@ from snvrg.compat import eagerly, switched_off, tensor_float_32
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError, warn
 from snvrg.optim.isolation import rewinding_randomness
-from snvrg.optim.sampler import NestedBatchSampler, SweepSampler
 from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import RunFolder
 from snvrg.training.build import build_parts, spare_parts, uses_parallel_gradients
@@ -64,7 +63,7 @@ class RunBuilder:
         self.accelerator = choose_accelerator(settings.trainer, dtype)
         self._devices = choose_devices(settings.trainer, self.accelerator, slot)
         device = take_device(self.accelerator, self._devices)
-        batch_size = _only_batch_size(method.sampler(data.size, settings.seed))
+        batch_size = method.only_batch(data.size)
         with _arithmetic(settings.trainer):
             parts = self._parts = build_parts(
                 settings, data, smallest, method.reported_decay(), saved, device, batch_size
@@ -117,9 +116,10 @@ class RunBuilder:
         with rewinding_randomness(self._parts.model.parameters()):
             lines = method.examine(setup, decays).splitlines()
             settings.decay.examine(partial(method.optimizer, setup))
-        if own := self._parts.pipeline.own_loss:
+        own, size = self._parts.pipeline.own_loss, self._parts.pipeline.fixed_batch
+        if own:
             lines.append(f"The loss is what the model's {own.method} returns.")
-        if size := self._parts.pipeline.fixed_batch:
+        if size:
             lines.append(f"The loss depends on the batch, and is measured in batches of {size:,}.")
         self.note = "\n".join(lines)
 
@@ -132,7 +132,8 @@ class RunBuilder:
                 "slower. To keep it, use the usual layout, or slice the input instead of striding."
             )
         description, own = self._parts.pipeline.description, self._parts.pipeline.own_loss
-        if own and (hooks := hooks_without_effect(self._parts.model)):
+        hooks = hooks_without_effect(self._parts.model) if own else []
+        if own and hooks:
             warn(f"a run calls only the {own.method} of {title}, and not its {', '.join(hooks)}.")
         if description.classes and not description.predicts_targets:
             warn(
@@ -141,7 +142,12 @@ class RunBuilder:
             )
 
     def run(
-        self, folder: RunFolder | None, fingerprint: str, wandb: WandbOptions, heard: list[str]
+        self,
+        folder: RunFolder | None,
+        fingerprint: str,
+        wandb: WandbOptions,
+        heard: list[str],
+        in_a_sweep: bool,
     ) -> Outcome:
         """`heard` gathers the run's warnings, for its summary."""
         module, signals = self._module, StopSignals()
@@ -162,7 +168,8 @@ class RunBuilder:
             self._settings.config["wandb"] |= wandb.model_dump(exclude={"mode", "timeout"})
             tracker = Tracker(self._settings, wandb, signals)
             stack.callback(tracker.finish, {})  # if an error keeps the recorder from it
-            recorder = Recorder(module, folder, tracker, fingerprint, self._operator_threads, heard)
+            threads = self._operator_threads
+            recorder = Recorder(module, folder, tracker, fingerprint, threads, heard, in_a_sweep)
             driver = Driver(module, recorder, signals, self._saved)
             shows = folder and not self._settings.quiet
             callbacks = [*self._callbacks, *(self._displays(module) if shows else ()), driver]
@@ -205,14 +212,6 @@ class RunBuilder:
             num_sanity_val_steps=0,
             inference_mode=False,  # a row may take a gradient
         )
-
-
-def _only_batch_size(sampler: Any) -> int | None:
-    """`None` if it has several, or if the optimizer draws its own batches."""
-    if isinstance(sampler, SweepSampler):
-        return sampler.batch_size
-    sizes = set(sampler.schedule.batch_sizes) if isinstance(sampler, NestedBatchSampler) else set()
-    return sizes.pop() if len(sizes) == 1 else None
 
 
 @contextmanager

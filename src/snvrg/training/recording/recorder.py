@@ -1,8 +1,8 @@
 """Keeps a run's record: its rows, its checkpoint, its summary and its W&B run."""
 
 import secrets
+import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
 from typing import Any
 
 import pytorch_lightning as pl
@@ -12,16 +12,11 @@ from snvrg.compat import resume_progress
 from snvrg.errors import UserError, first_line, warn
 from snvrg.lightning.hooks import Hooks
 from snvrg.runs import checkpoint
-from snvrg.runs.checkpoint import Checkpoint
-from snvrg.runs.folder import (
-    RunFolder,
-    extend,
-    rows_of,
-    with_row,
-    write_atomically,
-    writing,
-)
+from snvrg.runs.checkpoint import Checkpoint, State
+from snvrg.runs.folder import RunFolder, is_a_trial, rows_of, writing
 from snvrg.runs.migrations import FORMAT_VERSION, with_format
+from snvrg.runs.rows import Rows
+from snvrg.runs.saver import Saver
 from snvrg.training.loop import TrainingModule
 from snvrg.training.recording import optimizer_state
 from snvrg.training.recording.summary import record_of_data, summary_of
@@ -35,6 +30,9 @@ class Recorder:
 
     Every rank keeps the rows, and only the one with a `folder` writes. Lightning's own saving is
     neither atomic across disks nor open to one rank's clock, so last.ckpt is written here.
+
+    A run saves at each row. A trial saves only on the clock or when it is stopped, and removes its
+    checkpoint when it ends.
     """
 
     def __init__(
@@ -45,10 +43,17 @@ class Recorder:
         fingerprint: str,
         threads: int,
         warnings: list[str],
+        in_a_sweep: bool,
     ) -> None:
         self._module, self._folder, self._tracker = module, folder, tracker
         self._fingerprint, self._threads, self._warnings = fingerprint, threads, warnings
-        self._csv, self._diagnostics, self._wandb_id = "", "", secrets.token_hex(5)
+        self._is_a_trial = is_a_trial(module.config)
+        shares = in_a_sweep and not self._is_a_trial
+        self._saver = Saver(folder, module.model, shares) if folder else None
+        self._saved_step: int | None = None
+        self._saved_at = time.monotonic()
+        self._rows, self._diagnostics = Rows(), Rows()
+        self._wandb_id = secrets.token_hex(5)
         self._loadable, self._resumable = checkpoint.LoadableCheck(), True
         self._unsaved: set[str] = set()  # callbacks whose state a checkpoint cannot hold
         self.last_row: dict[str, Any] = {}
@@ -56,7 +61,12 @@ class Recorder:
 
     @property
     def first_loss(self) -> float:
-        return self.minimised(rows_of(self._csv)[0])
+        return self.minimised(self._rows.first)
+
+    @property
+    def save_is_due(self) -> bool:
+        seconds = time.monotonic() - self._saved_at
+        return self._saver is not None and seconds >= self._module.settings.checkpoint_seconds
 
     def minimised(self, row: dict[str, Any]) -> float:
         """A row's value of what the optimizer minimises, which `train_loss` may be a part of."""
@@ -68,6 +78,8 @@ class Recorder:
         """Bring the module, the callbacks and the record back to a checkpoint."""
         module, progress = self._module, self._module.progress
         can_fuse = any(group.get("fused") for group in module.optimizer.param_groups)
+        if self._saver:
+            self._saver.frozen.look()
         try:
             module.model.load_state_dict(saved["state_dict"])
             if saved["optimizer_state"] is not None:  # or else it has taken no step
@@ -89,8 +101,8 @@ class Recorder:
         progress.train_seconds = saved["train_seconds"]
         progress.charge_time()
         resume_progress(module.trainer, progress.step, progress.steps_per_epoch)
-        self._csv, self.last_row = saved["metrics_csv"], saved["last_row"]
-        self._diagnostics, self._wandb_id = saved["diagnostics_csv"], saved["wandb_id"]
+        self._rows, self._diagnostics = Rows(saved["metrics_csv"]), Rows(saved["diagnostics_csv"])
+        self.last_row, self._wandb_id = saved["last_row"], saved["wandb_id"]
         same_budget = saved["config"][module.settings.unit] == module.settings.amount
         if not same_budget:
             module.budget.check_not_overspent()
@@ -99,12 +111,15 @@ class Recorder:
         for callback in self._callbacks:
             if isinstance(callback, Hooks):
                 callback.training_point = saved["training_point"]
-            elif before == now and (state := saved["callback_states"].get(callback.state_key)):
-                callback.load_state_dict(state)
+            elif before == now and saved["callback_states"].get(callback.state_key):
+                callback.load_state_dict(saved["callback_states"][callback.state_key])
+        # Its callers hold the checkpoint until the run ends.
+        saved.update({"state_dict": {}, "optimizer_state": None, "optimizer_attributes": {}})
 
     def open(self, resumed: bool) -> None:
         module = self._module
-        if agent := agent_run():  # the client takes no other id
+        agent = agent_run()
+        if agent:  # the client takes no other id
             self._wandb_id = agent[1]
         if self._folder:
             self._folder.write_config(module.config)
@@ -114,33 +129,40 @@ class Recorder:
             if resumed:
                 self.save()
                 self._write_tables(self._folder)
-            self._tracker.start(self._wandb_id, rows_of(self._csv))
+            self._tracker.start(self._wandb_id, rows_of(self._rows.text))
             for logger in module.loggers:
                 logger.log_hyperparams(environment.public(environment.stored(module.config)))
 
     def add(self, row: dict[str, Any], diagnostics: list[dict[str, Any]]) -> None:
         """Record a row for good, together with the state that it describes."""
-        before = self._csv, self._diagnostics
-        self._csv = with_row(self._csv, row)
-        self._diagnostics = reduce(with_row, diagnostics, self._diagnostics)
+        self._rows.add(row)
+        for each in diagnostics:
+            self._diagnostics.add(each)
         self.last_row = row
-        self.save()
+        if not self._is_a_trial or (self.save_is_due and not self._module.outcome):
+            self.save()
         if self._folder:
-            self._write_tables(self._folder, before)
-            self._tracker.log(row, number=self._csv.count("\n") - 2)
+            self._write_tables(self._folder)
+            self._tracker.log(row, number=len(self._rows) - 1)
 
-    def save(self) -> None:
-        if not self._folder:
+    def save_last(self, interrupted: bool) -> None:
+        """Leave a checkpoint of this step that needs no other file of the run."""
+        if not self._saver or (self._is_a_trial and not interrupted):
+            return
+        if self._saved_step != self._module.progress.step or self._saver.has_files_beside:
+            self.save(last=True)
+
+    def save(self, last: bool = False) -> None:
+        if not self._saver:
             return
         module = self._module
         with module.modes.evaluating():
             state, attributes = self._optimizer_state()
-            content = Checkpoint(
+            content = State(
                 format_version=FORMAT_VERSION,
                 config=with_format(environment.stored(module.config)),
                 description=module.description,
                 data_fingerprint=self._fingerprint,
-                state_dict=dict(module.model.state_dict()),
                 optimizer_state=state,
                 optimizer_attributes=attributes,
                 step_sizes=module.step_sizes.scheduled,
@@ -151,18 +173,17 @@ class Recorder:
                 grad_evals=module.progress.grad_evals,
                 train_seconds=module.progress.train_seconds,
                 operator_threads=self._threads,
-                metrics_csv=self._csv,
-                diagnostics_csv=self._diagnostics,
                 last_row=self.last_row,
                 wandb_id=self._wandb_id,
             )
-            checkpoint.save(self._folder.checkpoint, {**self._for_lightning(), **content})
+            tables = {"metrics_csv": self._rows, "diagnostics_csv": self._diagnostics}
+            self._saver.save({**self._for_lightning(), **content}, tables, last)
+        self._saved_step, self._saved_at = module.progress.step, time.monotonic()
 
     def save_output(self) -> None:
         """Keep the weights of a result that is not the last iterate."""
-        if self._folder:
-            weights = dict(self._module.model.state_dict())
-            checkpoint.save(self._folder.output, {**self._for_lightning(), "state_dict": weights})
+        if self._saver and not self._is_a_trial:
+            self._saver.save_output(self._for_lightning())
 
     def close(self, row: dict[str, Any], status: str, extras: dict[str, Any]) -> dict[str, Any]:
         """Write the summary. A `row` that was never added closes metrics.csv until a resume."""
@@ -175,20 +196,18 @@ class Recorder:
             summary["resumable"] = False
         if self._folder:
             if row is not self.last_row:
-                kept = self._csv
                 if row["step"] == self.last_row.get("step"):
-                    kept = kept[: kept.rstrip("\n").rindex("\n") + 1]
-                write_atomically(self._folder.metrics, with_row(kept, row))
+                    self._rows = self._rows.without_the_last()
+                self._rows.add(row)
+                self._rows.write(self._folder.metrics)
             self._folder.write_summary(summary)
+            if self._saver and self._is_a_trial and status != "interrupted":
+                self._saver.remove()
             with ThreadPoolExecutor(1) as beside:  # W&B mostly waits
                 drawn = beside.submit(self._draw, self._folder)
                 self._tracker.finish(summary)
             drawn.result()
         return summary
-
-    @property
-    def _is_a_trial(self) -> bool:
-        return self._module.config.get("sweep", {}).get("stage") == "tuning"
 
     def _draw(self, folder: RunFolder) -> None:
         if not self._is_a_trial:  # which has two rows
@@ -203,10 +222,9 @@ class Recorder:
     def _for_lightning(self) -> dict[str, Any]:
         return {**self._module.identity(), "pytorch-lightning_version": pl.__version__}
 
-    def _write_tables(self, folder: RunFolder, before: tuple[str, str] = ("", "")) -> None:
-        extend(folder.metrics, before[0], self._csv)
-        if self._diagnostics:
-            extend(folder.diagnostics, before[1], self._diagnostics)
+    def _write_tables(self, folder: RunFolder) -> None:
+        self._rows.write(folder.metrics)
+        self._diagnostics.write(folder.diagnostics)
 
     def _restore_the_rest(self, saved: Checkpoint) -> None:
         optimizer, name = self._module.optimizer, self._module.settings.name_of("optimizer")
