@@ -1,6 +1,5 @@
 """What a worker process needs of this one to give the same results, and what it does with that."""
 
-import gc
 import os
 import pickle
 import sys
@@ -9,12 +8,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
-from typing import Any, BinaryIO
+from typing import Any
 
 import cloudpickle
-import numpy as np
 
 from snvrg.components import Config, Objects
+from snvrg.sweeps import memory
 from snvrg.sweeps.contestant import Job
 from snvrg.sweeps.executor import Unfit
 from snvrg.sweeps.job import JobResult, forget_signals, run_job
@@ -45,6 +44,8 @@ def pack(path: Path, objects: Sequence[Objects], most_bytes: float, by_value: bo
     """With `by_value`, the user's modules go as they are now, and not as a worker imports them."""
     import torch
 
+    from snvrg.sweeps import array_pickle
+
     switches = torch.get_default_dtype(), torch.are_deterministic_algorithms_enabled()
     modules = list(_users_modules()) if by_value else []
     with path.open("wb") as stream:
@@ -52,7 +53,7 @@ def pack(path: Path, objects: Sequence[Objects], most_bytes: float, by_value: bo
         try:
             for module in modules:
                 cloudpickle.register_pickle_by_value(module)
-            _BoundedPickler(stream, most_bytes).dump(list(objects))
+            array_pickle.dump(list(objects), stream, most_bytes)
         finally:
             for module in modules:
                 cloudpickle.unregister_pickle_by_value(module)
@@ -70,22 +71,7 @@ def _users_modules() -> Iterator[ModuleType]:
             yield module
 
 
-class _BoundedPickler(cloudpickle.Pickler):
-    """A memory map would be copied whole."""
-
-    def __init__(self, stream: BinaryIO, most_bytes: float) -> None:
-        super().__init__(stream)
-        self._left = most_bytes
-
-    def reducer_override(self, value: Any) -> Any:
-        tensor = isinstance(value, sys.modules["torch"].Tensor)
-        if tensor or isinstance(value, np.ndarray):
-            self._left -= value.numel() * value.element_size() if tensor else value.nbytes
-            if self._left < 0:
-                raise MemoryError("their data is too large to be copied")
-        return super().reducer_override(value)
-
-
+@memory.freeing()
 def starting_point(config: Config, objects: Objects, load: SharedData) -> list[Any]:
     """A job's samples, weights and first loss, which show whether two processes are alike."""
     import torch
@@ -102,7 +88,7 @@ def starting_point(config: Config, objects: Objects, load: SharedData) -> list[A
     repeatable = getattr(data, "is_repeatable", True)
     return [
         weights_sha256(parts.model.state_dict()),
-        repeatable and (data.fingerprint(), repr(loss)),
+        repeatable and (settings.fingerprint_of(data), repr(loss)),
     ]
 
 
@@ -130,10 +116,7 @@ def close() -> None:
     """Give back the memory of its data."""
     _opened.path, _opened.objects = None, ()
     _opened.load.clear()
-    torch = sys.modules.get("torch")
-    if torch:
-        gc.collect()
-        torch.cuda.empty_cache()
+    memory.release()
 
 
 def _open(payload: Path) -> None:
@@ -150,6 +133,8 @@ def _open(payload: Path) -> None:
         os.environ.update(environment)
         import torch
 
+        from snvrg.sweeps import array_pickle
+
         torch.set_default_dtype(dtype)
         torch.use_deterministic_algorithms(deterministic)
-        _opened.path, _opened.objects = payload, pickle.load(stream)
+        _opened.path, _opened.objects = payload, array_pickle.load(stream)
