@@ -36,7 +36,12 @@ def test_the_migrated_settings_of_each_shipped_choice_are_todays():
     searching = ("optimizer=snvrg_neon", "optimizer=scsg_neon", "optimizer=snvrg_theory")
     solvers = ("optimizer=auto", "optimizer=lbfgs", "optimizer=saga")
     for job, own in stored.items():
-        overrides = [*job.split(), "data_dir=/tmp/data", "implied.decay=step"]
+        overrides = [
+            *job.split(),
+            "data_dir=/tmp/data",
+            "implied.decay=step",
+            "measured_samples=all",
+        ]
         if job in searching:
             overrides.append("optimizer.search=neon2")
         if job in solvers:

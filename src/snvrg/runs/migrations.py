@@ -276,7 +276,8 @@ def overrides_to_continue(configs: Iterable[Config]) -> list[str]:
     """What gives a sweep's jobs the defaults that these stored jobs of it had."""
     for config in configs:
         if "implied" in config:
-            return [f"++implied.{key}={value}" for key, value in config["implied"].items()]
+            implied = [f"++implied.{key}={value}" for key, value in config["implied"].items()]
+            return [*implied, f"++measured_samples={config['measured_samples']}"]
     return []
 
 
