@@ -20,7 +20,7 @@ def given_to_muon(*overrides, model=None):
     settings = settings_of("optimizer=muon", *overrides)
     if model:
         settings = settings.model_copy(update={"objects": {"model": model}})
-    parts = working_parts(settings, settings.dataset.load(None, 0))
+    parts = working_parts(settings, settings.dataset.load(settings.data_dir, 0))
     setup = Setup(parts.model, 100, 0, None, outer_matrices=lambda: outer_matrices(parts))
     groups = settings.optimizer.optimizer(setup).param_groups
     names = {p: name.removesuffix(".weight") for name, p in parts.model.named_parameters()}
@@ -88,6 +88,27 @@ def test_a_llama_has_its_attention_and_its_mlps_hidden(tied):
     )
     kinds = ["q", "k", "v", "o", "gate", "up", "down"]
     assert [name.rpartition(".")[2] for name in found] == [f"{kind}_proj" for kind in kinds]
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_filters_after_the_first_step_as_matrices(layout):
+    def network():
+        layers = nn.Conv2d(1, 2, 3), nn.Conv2d(2, 3, 6), nn.Flatten(), nn.Linear(3, 10)
+        return nn.Sequential(*layers).to(memory_format=layout)
+
+    assert given_to_muon("model=linear", model=network) == ["1"]
+    model, method = network(), settings_of("optimizer=muon").optimizer
+    filters, strides = model[1].weight, model[1].weight.stride()
+    matrix = nn.Parameter(filters.detach().flatten(1).clone())
+    plain = torch.optim.Muon([matrix], 0.001, weight_decay=0.01, adjust_lr_fn="match_rms_adamw")
+    optimizer = method.optimizer(Setup(model, 9, 0, None, None, lambda: {"0.weight", "3.weight"}))
+    for _ in range(2):
+        model(torch.randn(4, 1, 8, 8)).square().mean().backward()
+        matrix.grad = filters.grad.flatten(1).clone()
+        plain.step()
+        optimizer.step()
+    assert torch.equal(filters.flatten(1), matrix)
+    assert filters.stride() == strides
 
 
 def test_a_model_without_hidden_matrices_is_refused(tmp_path):

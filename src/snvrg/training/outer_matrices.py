@@ -1,8 +1,9 @@
 """Which of a model's matrices are not hidden: its embeddings and its head.
 
-An *embedding* is a matrix whose rows are looked up, or are added to the activations. The *head* is
-each matrix whose result reaches the loss without meeting another matrix. Both are found by
-following one evaluation of the loss, so names, tied weights and the order of layers do not matter.
+An *embedding* is a matrix whose rows are looked up or added to the activations, or a convolution of
+the inputs. The *head* is each matrix whose result reaches the loss without meeting another matrix.
+Both are found by following one evaluation of the loss, so names, tied weights and the order of
+layers do not matter.
 """
 
 from collections.abc import Iterator
@@ -69,10 +70,10 @@ class _Following(Intercepting):
                 self._made_of.setdefault(each, matrices if each.dim() >= 2 else set())
             return result
 
-        if name in _LOOK_UPS:
+        before = set().union(*(self.last_met.get(each, ()) for each in activations))
+        if name in _LOOK_UPS or (name.startswith("conv") and not before):
             self.embeddings |= matrices
-            matrices = set()
-        last = matrices or set().union(*(self.last_met.get(each, ()) for each in activations))
+        last = matrices if matrices and name not in _LOOK_UPS else before
         for each in outputs:
             if not isinstance(each, nn.Parameter):
                 self._made_of.pop(each, None)  # it may have been written to

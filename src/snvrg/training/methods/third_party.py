@@ -1,5 +1,7 @@
 """Any torch optimizer that a `_target_` names, alone or under the nested estimator."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
@@ -83,10 +85,10 @@ class _BuiltFromTarget(BaseMethod):
 
     def examine(self, setup: Setup, decays: bool) -> str:
         from snvrg.compat import steps_in_backward
+        from snvrg.optim.conventions import innermost
 
         optimizer = self.sparing(self._alone(setup), setup)
-        parts = getattr(optimizer, "parts", [optimizer])
-        own, *rest = (type(part).__name__ for part in parts)
+        own, *rest = (type(part).__name__ for part in innermost(optimizer))
         if steps_in_backward(setup.model.parameters()):
             raise UserError(
                 f"{own} takes its steps in hooks of `backward`, which a run never calls: it has "
@@ -123,32 +125,43 @@ class _BuiltFromTarget(BaseMethod):
         """Yours on as many parameters as it may get and accepts, and `rest` on the others."""
         from snvrg.optim.conventions import Combined
 
-        trained = {name: p for name, p in setup.model.named_parameters() if p.requires_grad}
+        trained = [p for p in setup.model.parameters() if p.requires_grad]
         if _takes_the_model(self.target):
-            return _built(self.target, setup.model, params=list(trained.values()))
+            return _built(self.target, setup.model, params=trained)
         refusals = []
-        for offered in self._offers(trained, setup):
+        for build, offered in self._offers(trained, setup):
             try:
-                own = _built(self.target, [trained[name] for name in offered])
+                own = build(offered)
             except UserError as error:
                 refusals.append(error)
                 continue
-            left = [p for name, p in trained.items() if name not in offered]
+            taken = set(offered)
+            left = [p for p in trained if p not in taken]
             return Combined([own, self._for_the_rest(own, left)]) if left else own
-        if self.only_hidden and not offered:
-            raise UserError(
-                "optimizer.only_hidden=true leaves this optimizer nothing: besides its embeddings "
-                "and its head, the model has no trainable matrix of two dimensions. Add a hidden "
-                "layer, or set optimizer.only_hidden=false."
-            )
         raise refusals[0]
 
-    def _offers(self, trained: dict[str, Any], setup: Setup) -> list[list[str]]:
-        """Ever fewer of the parameters' names. Some optimizers refuse vectors, and some filters."""
-        outer = setup.outer_matrices() if self.only_hidden else ()
-        matrices = [name for name, p in trained.items() if p.dim() >= 2 and name not in outer]
-        flat = [name for name in matrices if trained[name].dim() == 2]
-        return [matrices, flat] if self.only_hidden else [list(trained), matrices, flat]
+    def _offers(self, trained: list[Any], setup: Setup) -> list[tuple[Callable[..., Any], Any]]:
+        """Ways to build it, each with its parameters. Some refuse vectors, and some filters too."""
+        from snvrg.training.filters import OnFlatFilters
+
+        build = partial(_built, self.target)
+        matrices = [p for p in trained if p.dim() >= 2]
+        if not self.only_hidden:
+            flat = [p for p in matrices if p.dim() == 2]
+            return [(build, trained), (build, matrices), (build, flat)]
+
+        names = setup.outer_matrices()
+        outer = {p for name, p in setup.model.named_parameters() if name in names}
+        hidden = [p for p in matrices if p not in outer]
+        if not hidden:
+            raise UserError(
+                "optimizer.only_hidden=true leaves this optimizer nothing: besides its embeddings "
+                "and its head, the model has no trainable matrix. Add a hidden layer, or set "
+                "optimizer.only_hidden=false."
+            )
+        # Three dimensions may be a stack of experts, whose rows are no filters.
+        with_filters = [p for p in hidden if p.dim() != 3]
+        return [(build, hidden), (partial(OnFlatFilters, build), with_filters)]
 
     def _for_the_rest(self, own: Any, parameters: list[Any]) -> Any:
         group, given = own.param_groups[0], self.rest or {}
