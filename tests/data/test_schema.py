@@ -316,6 +316,7 @@ def test_each_row_gets_a_prediction_or_an_error(tmp_path):
     for content, message in (
         ("a,b,c\n1,1,1\n1,5,1,1\n", "more cells"),
         ("a,b,c,a\n1,2,3,4\n", "two"),
+        ("a,c\n1,2\n", "lacks the column 'b'"),
         ("target,a,b,c\n0,1,1,1\nThe end\n", "'The end', which may be a note"),
     ):
         with pytest.raises(UserError, match=message):

@@ -45,13 +45,7 @@ def read(tmp_path, content, name="data.csv", **options):
         ("Flowers;;\n;;\n" + EUROPEAN.replace("rose\n", "rose\n;;\n\n"), {}),
         (CLEAN.replace("\n", ",,\n"), {}),
         (CLEAN + "\nMeasured in May\n", {}),
-        (
-            "|"
-            + CLEAN.replace(",", "|")
-            .replace("\n", "|\n|")
-            .replace("\n", "\n|---|---|---|\n", 1)[:-1],
-            {},
-        ),
+        (MARKDOWN.replace("\n", "\n|---|---|---|\n", 1), {}),
         (CLEAN.replace(",", " , "), {}),
         (CLEAN.replace(",", "  "), {}),
         (CLEAN.partition("\n")[2], {}),

@@ -147,23 +147,16 @@ class Dataset:
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
-    def has_fingerprint(self, stored: str) -> bool | None:
-        """Whether a run that stored it had these samples, or `None` if that cannot be told."""
+    def has_fingerprint(self, stored: str) -> bool:
+        """Whether a run that stored it had these samples."""
         return stored == self.fingerprint()
 
 
 class Generated(Dataset):
     """Samples that we compute. Their last bits depend on the processor and on NumPy's version."""
 
-    _MARK = "rounded-"
-
     def fingerprint(self) -> str:
-        return self._MARK + self.checksum(_rounded)
-
-    def has_fingerprint(self, stored: str) -> bool | None:
-        if stored.startswith(self._MARK):
-            return stored == self.fingerprint()
-        return stored == self.checksum() or None  # as version 0.2 and earlier stored it
+        return "rounded-" + self.checksum(_rounded)
 
 
 def _rounded(values: Any) -> np.ndarray:

@@ -49,18 +49,17 @@ def start_of(head: Head, has_header: bool | None, known: Schema | None) -> Start
 
 def first_line(head: Head, known: Schema | None = None) -> int | None:
     """The one that names all known features, or else the first that is over half full."""
-    rows = head.rows
     if known:
-        rows = {line: row for line, row in rows.items() if len(row) >= len(known.columns)}
-        for line, row in rows.items():
+        for line, row in head.rows.items():
             if known.is_named_in(row):
                 return line
-            if known.count_values(row) >= len(known.columns):
+            if len(row) >= len(known.wanted) and known.count_values(row) >= len(known.columns):
                 break
-        rows = {line: row for line, row in rows.items() if len(row) >= len(known.wanted)}
-    width = len(head.used_columns)
-    full = (line for line, row in rows.items() if 2 * filled(row) > width)
-    return next((line for line in full if not _is_title(head, line)), min(rows, default=None))
+    least, width = len(known.wanted) if known else 0, len(head.used_columns)
+    for line, row in head.rows.items():
+        if len(row) >= least and 2 * filled(row) > width and not _is_title(head, line):
+            return line
+    return min(head.rows, default=None)
 
 
 def _is_title(head: Head, line: int) -> bool:
@@ -111,8 +110,9 @@ def _is_header(first: Row, body: list[Row], known: Schema | None) -> bool | None
 def _has_a_known_name(row: Row, body: list[Row], known: Schema | None) -> bool:
     """Before training, only the usual names of a label are known."""
     if known:
-        has_one = any(x.casefold() in known.names and x not in known.known_texts for x in row)
-        return known.is_named_in(row) or (has_one and filled(row) >= len(known.columns))
+        names = [x for x in row if x.casefold() in known.names and x not in known.known_texts]
+        is_whole = filled(row) >= len(known.columns) or len(names) == filled(row)
+        return known.is_named_in(row) or (bool(names) and is_whole)
     return any(map(names_a_label, _new_words(row, body).values()))
 
 
