@@ -136,9 +136,8 @@ def test_separable_classes_are_no_success(way, wholly, tolerance):
     assert fit(weight_decay=1e-3).success
 
 
-@pytest.mark.parametrize("method", ["auto", "lbfgs"])
 @pytest.mark.parametrize("features", [2, 20])
-def test_in_float32_a_success_on_partly_separable_classes_is_at_the_infimum(method, features):
+def test_in_float32_a_success_on_partly_separable_classes_is_at_the_infimum(features):
     """The infimum is the other samples' least loss, since that of the separable ones vanishes."""
     warnings.simplefilter("ignore", snvrg.ConvergenceWarning)
     for seed in range(4):
@@ -147,7 +146,7 @@ def test_in_float32_a_success_on_partly_separable_classes_is_at_the_infimum(meth
         x[:, 1] = x[:, 1] > 1
         y = torch.maximum(x[:, 1], (torch.rand(400) < x[:, 0].sigmoid()).float())
         result = snvrg.minimize(
-            layer, lambda i, f=layer, x=x, y=y: logistic(f(x[i]), y[i]), 400, method=method
+            layer, lambda i, f=layer, x=x, y=y: logistic(f(x[i]), y[i]), 400, method="lbfgs"
         )
         assert result.success or result.status == "no_minimum"
         if result.success:

@@ -134,7 +134,8 @@ class Counting(_AtMeans):
         return super().call(func, args, kwargs)
 
     def divisor(self, site: Site, mean: Mean) -> float | None:
-        count = self.counts[site] = _counted(mean)
+        count = _counted(mean)
+        self.counts[site] = count
         if mean.divides_by is Tensor:
             self.counts[_twin(site)] = count * self._size
         if 0 < count <= 1 and _is_zero(mean.total):

@@ -29,9 +29,9 @@ class LogisticProblem(LinearProblem):
     def __init__(
         self, layer: nn.Linear, matrix: Any, rows: np.ndarray, labels: Any, weights: Any
     ) -> None:
-        layout = self._layout = FlatLayout(layer)
+        layout = FlatLayout(layer)
         block = layout.blocks[0]
-        self._layer, self._rows = layer, rows
+        self._layout, self._layer, self._rows = layout, layer, rows
         self._read = MatrixReader(matrix, block, layout.device)
         self._labels, self._weights = layout.on_device(labels), layout.on_device(weights)
         self._hessian_work = layout.size**2

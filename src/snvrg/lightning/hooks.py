@@ -70,7 +70,8 @@ class Hooks(Base):
         training_point = self.training_point
         if self._training:
             with module._nested_modes.evaluating():
-                if (training_point := module._nested_modes.training_point) is not None:
+                training_point = module._nested_modes.training_point
+                if training_point is not None:
                     checkpoint["state_dict"] = copy.deepcopy(module.state_dict())
         checkpoint["snvrg"] = {
             "gradient_evaluations": module.gradient_evaluations,

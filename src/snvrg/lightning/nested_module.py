@@ -126,7 +126,8 @@ class NestedModuleBase(Base):
         self._nested_loader = loader if isinstance(loader, NestedLoader) else None
         if self._nested_loader is not None:
             self._nested_loader.batch_sampler.position = self._nested_position
-        stepper = self._stepper = self._nested_stepper(optimizer)
+        stepper = self._nested_stepper(optimizer)
+        self._stepper = stepper
         if trainer.world_size > 1:
             stepper.objective.backend = Sharded(stepper.objective.backend)
         self._nested_modes = Modes(optimizer, self._nested_position, training_point)
@@ -178,7 +179,8 @@ class NestedModuleBase(Base):
 
     def _nested_ready(self) -> Stepper:
         """A callback may freeze or unfreeze parameters between steps."""
-        if (stepper := self._stepper) is None:
+        stepper = self._stepper
+        if stepper is None:
             raise RuntimeError("configure_callbacks must include super().configure_callbacks().")
         for parameter in stepper.objective.parameters:
             parameter.grad = None

@@ -53,7 +53,8 @@ class Backend:
             # Buffers change once a step, so only the first chunk may change them.
             with objective.restoring_buffers() if number else nullcontext():
                 found = self._of_chunk(objective, chunk, batch, reference)
-            losses.append(found.loss * (weight := len(chunk) / len(indices)))
+            weight = len(chunk) / len(indices)
+            losses.append(found.loss * weight)
             accumulate(current, found.current, weight)
             accumulate(at_reference, found.reference, weight)
         return Gradients(torch.stack(losses).sum(), current, at_reference)
@@ -94,7 +95,7 @@ class Backend:
         try:
             yield
         finally:
-            self._first = self._rest = None
+            self._first, self._rest = None, None
 
     def _with_graph(self, objective: "Objective", chunk: Tensor) -> tuple[Tensor, Vector]:
         loss = objective.loss_of(self._load(chunk), len(chunk))

@@ -142,7 +142,8 @@ class Linear(Evaluator):
         if view is None:
             if len(self._views) > 16:
                 self._views.clear()
-            view = self._views[address] = tensor.numpy(force=True)
+            view = tensor.numpy(force=True)
+            self._views[address] = view
         return view
 
 

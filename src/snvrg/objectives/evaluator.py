@@ -50,7 +50,8 @@ class Replicated(Evaluator):
     """Gradients of any pure model. A replica of it holds the reference point."""
 
     def __init__(self, parts: Parts) -> None:
-        super().__init__(model := parts.model, parts.batch)
+        model = parts.model
+        super().__init__(model, parts.batch)
         self.chunk_size = parts.pipeline.chunk_size(self.chunk_size)
         self._model, self._pipeline, self._replica = model, parts.pipeline, copy.deepcopy(model)
         self._twins = dict(zip(model.parameters(), self._replica.parameters(), strict=True))

@@ -50,7 +50,8 @@ class Sharded(Backend):
             yield from _to(results, device)[: count - first]
 
     def agreed(self, value: Value, device: torch.device) -> Value:
-        dist.broadcast_object_list(shared := [_to(value, "cpu")])
+        shared = [_to(value, "cpu")]
+        dist.broadcast_object_list(shared)
         return _to(shared[0], device)
 
     def supplied(self, first: Any, rest: Iterator[Any], again: bool) -> Any:

@@ -111,7 +111,8 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
             if unknown is not None and list(unknown.buffers()):
                 raise ValueError("Give the Objective the module, so that it can mind its buffers.")
             direct = closure.can_descend and self.observer is None and self.max_grad_norm is None
-            if direct and reference and (descent := self._plain_descent(level, reference)):
+            descent = self._plain_descent(level, reference) if direct and reference else None
+            if descent:
                 loss = closure.descend(descent)
                 self.steps += 1
                 self.gradient_evaluations += 2 * size
@@ -167,10 +168,8 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_audit" not in vars(self):  # a copy or a pickle, perhaps of an earlier release
+        if "_audit" not in vars(self):  # a copy or a pickle
             self._audit, self._buffer_guard = Audit(), BufferGuard(searches=True)
-            vars(self).setdefault("check_batches", True)
-            vars(self).setdefault("_usable_from", dict.fromkeys(self._states(), 1))
 
     def _algorithm(self) -> str:
         return f"{type(self).__name__} with {self.schedule!r}"
@@ -213,8 +212,10 @@ class VarianceReducedOptimizer(torch.optim.Optimizer):
     def _update(self, level: int, gradients: Gradients) -> None:
         parameters = []
         for p in self._parameters():
-            if not (state := self.state.get(p)) and p in gradients.current:
-                (state := self.state[p]).update(self._initial_state(p))
+            state = self.state.get(p)
+            if not state and p in gradients.current:
+                state = self.state[p]
+                state.update(self._initial_state(p))
             if state:
                 parameters.append(p)
             if not p.requires_grad:

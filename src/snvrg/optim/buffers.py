@@ -59,7 +59,8 @@ def saved_buffers(module: nn.Module | None) -> Callable[[], None]:
     """
     layers = [] if module is None else list(module.modules())
     for layer in layers:
-        if callable(reshard := getattr(type(layer), "reshard", None)):
+        reshard = getattr(type(layer), "reshard", None)
+        if callable(reshard):
             reshard(layer)  # after a validation FSDP2 keeps gathered weights, and would use them
     saved = list(map(_Layer, layers)) if any(layer._buffers for layer in layers) else []
 

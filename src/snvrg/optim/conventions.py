@@ -48,9 +48,9 @@ class Adapter(Combined):
 
     def step(self, closure: Closure | None = None) -> Any:
         (part,) = self.parts
-        return (
-            part.step(closure=closure) if closure and takes_closure(part) else super().step(closure)
-        )
+        if closure and takes_closure(part):
+            return part.step(closure=closure)
+        return super().step(closure)
 
 
 def takes_closure(optimizer: Any) -> bool:

@@ -72,13 +72,16 @@ class CurvatureSearch(ABC):
         verify = self.verify_batch_size or objective.size or 10 * self.batch_size
         with objective.restoring_buffers(), tensor_float_32(False):
             for _ in range(self.attempts):
-                if (y := self._attempt(objective, random)) is not None:
-                    product = self._verify(objective, draw(random, objective.size, verify), y)
-                    if (curvature := float(y @ product)) <= -0.75 * self.tolerance:
-                        return NegativeCurvature(unflatten(y, objective.parameters), curvature)
-                    if 2 < curvature * self.step_size < math.inf:
-                        # Too long a step made a positive curvature grow, and hide the others.
-                        return replace(self, step_size=1 / curvature).find(objective, random)
+                y = self._attempt(objective, random)
+                if y is None:
+                    continue
+                product = self._verify(objective, draw(random, objective.size, verify), y)
+                curvature = float(y @ product)
+                if curvature <= -0.75 * self.tolerance:
+                    return NegativeCurvature(unflatten(y, objective.parameters), curvature)
+                if 2 < curvature * self.step_size < math.inf:
+                    # Too long a step made a positive curvature grow, and hide the others.
+                    return replace(self, step_size=1 / curvature).find(objective, random)
         return None
 
     def _attempt(self, objective: "Objective", random: np.random.Generator) -> Tensor | None:

@@ -62,7 +62,8 @@ class rewinding_randomness:
         random.setstate(self._of_python)
         mark, state = self._of_numpy
         if mark is None or mark != _numpy_mark():
-            np.random.seed(state) if isinstance(state, int) else np.random.set_state(state)
+            restore: Any = np.random.seed if isinstance(state, int) else np.random.set_state
+            restore(state)
         self._set_devices()
 
     def _set_devices(self) -> None:
@@ -79,7 +80,8 @@ def _numpy_state() -> tuple[bytes | None, Any]:
     So it, or the seed that gave it, is kept for as long as its mark stays. Using up a spare normal
     number leaves no mark.
     """
-    if (mark := _numpy_mark()) is None or mark != _last_numpy_state[0][0]:
+    mark = _numpy_mark()
+    if mark is None or mark != _last_numpy_state[0][0]:
         state = np.random.get_state(legacy=False)
         _last_numpy_state[0] = None if state["has_gauss"] else mark, state
     return _last_numpy_state[0]

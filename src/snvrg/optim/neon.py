@@ -103,7 +103,8 @@ class SNVRGNeon(SNVRG):
         """Take a step of SNVRG, or search, on this `Objective`. Returns a batch's loss."""
         if closure is None and only_asks_for_state(self.param_groups):
             return self._make_state()
-        if not hasattr(objective := closure, "hessian_product"):
+        objective = closure
+        if not hasattr(objective, "hessian_product"):
             raise TypeError(
                 "SNVRGNeon draws its own batches: give step an snvrg.Objective, not a closure."
             )

@@ -48,7 +48,7 @@ class SNVRGRandomOutput(SNVRG):
     ) -> None:
         super().__init__(params, lr, schedule, **options)
         self.seed = whole("seed", seed, least=0)
-        self.output_step = self._first_candidate = 0
+        self.output_step, self._first_candidate = 0, 0
 
     @uncompiled
     @torch.no_grad()

@@ -73,8 +73,6 @@ class NestedBatchSampler:
         [4, 2, 2, 4, 2, 2]
     """
 
-    num_replicas, rank = 1, 0  # for samplers that were pickled without them
-
     def __init__(
         self,
         size: int | None,
@@ -186,10 +184,8 @@ class SweepSampler:
     def batch(self, step: int) -> np.ndarray:
         epoch, position = divmod(step, len(self))
         if epoch != self._epoch:
-            self._order = generator(self.seed, Purpose.SHUFFLE, epoch, *self._stream).permutation(
-                self.size
-            )
-            self._epoch = epoch
+            random = generator(self.seed, Purpose.SHUFFLE, epoch, *self._stream)
+            self._epoch, self._order = epoch, random.permutation(self.size)
         return self._order[position * self.batch_size : (position + 1) * self.batch_size]
 
     def __len__(self) -> int:

@@ -31,10 +31,10 @@ class SparseRows:
     @classmethod
     def of(cls, matrix: Any) -> "SparseRows":
         """From SciPy's CSR."""
-        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        arrays = rows, matrix.indices.astype(np.int64), matrix.data
-        first, second, third = map(torch.from_numpy, arrays)
-        return cls(first, second, third, matrix.shape)
+        of_entries = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        arrays = of_entries, matrix.indices.astype(np.int64), matrix.data
+        rows, columns, values = map(torch.from_numpy, arrays)
+        return cls(rows, columns, values, matrix.shape)
 
     @property
     def device(self) -> torch.device:

@@ -1,7 +1,6 @@
 """All that a training loop asks of an optimizer, with the answers of each kind."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import cached_property, partial, singledispatch
 from typing import TYPE_CHECKING, Any
 
@@ -39,7 +38,10 @@ class Stepper:
         recovers: whether it finds its way back from a loss that is not finite.
     """
 
-    draws_batches = follows_schedule = has_estimate = recovers = False
+    draws_batches = False
+    follows_schedule = False
+    has_estimate = False
+    recovers = False
 
     def __init__(
         self,
@@ -85,9 +87,11 @@ class Stepper:
 
     def step(self, indices: Any, step: Step | None = None) -> Tensor:
         """Take a step, through a wrapper's `step` if one is given, and return the loss."""
-        wrapped, step = step is not None, step or without_profiling(self.optimizer)
+        wrapped = step is not None
+        step = step or without_profiling(self.optimizer)
         closure = self.objective.closure(indices)
-        if closure.can_descend and (descent := self._plain_sgd()):
+        descent = self._plain_sgd() if closure.can_descend else None
+        if descent:
             # The closure takes the step, and SGD finds no gradient to follow.
             return step(closure=partial(closure.descend, descent))
 
@@ -121,11 +125,9 @@ class Stepper:
                 keywords["closure"]()
             return arguments[:1], {}
 
-        with (
-            nullcontext()
-            if self._takes_closure
-            else self.optimizer.register_step_pre_hook(without_closure)
-        ):
+        if self._takes_closure:
+            return self._any.take(step, evaluate)
+        with self.optimizer.register_step_pre_hook(without_closure):
             return self._any.take(step, evaluate)
 
 
@@ -138,13 +140,13 @@ def stepper_for(optimizer: Any, *arguments: Any) -> Stepper:
 @stepper_for.register(VarianceReducedOptimizer)
 @stepper_for.register(SNVRGPL)  # its random outputs are on its way, and not its result
 class TwoPointStepper(Stepper):
-    follows_schedule = has_estimate = True
+    follows_schedule, has_estimate = True, True
 
     def step(self, indices: Any, step: Step | None = None) -> Tensor:
         ours = self.objective if self.draws_batches else self.objective.closure(indices)
-        return (
-            self._through_wrapper(ours, step) if step else without_profiling(self.optimizer)(ours)
-        )
+        if step:
+            return self._through_wrapper(ours, step)
+        return without_profiling(self.optimizer)(ours)
 
     def next_loop(self, step: Callable[[], object]) -> dict[int, tuple[int, int]]:
         schedule = self.optimizer.schedule
@@ -154,10 +156,11 @@ class TwoPointStepper(Stepper):
             return next((each for each in steps if schedule.level(each) == 0), None)
 
         start = next_restart(self.optimizer.steps) or self.optimizer.steps
-        return {
-            each: (level := schedule.level(each), schedule.batch_size(each) * (2 if level else 1))
-            for each in range(start, next_restart(start + 1) or start + ENDLESS_LOOP)
-        }
+        loop = {}
+        for each in range(start, next_restart(start + 1) or start + ENDLESS_LOOP):
+            level = schedule.level(each)
+            loop[each] = level, schedule.batch_size(each) * (2 if level else 1)
+        return loop
 
     def _through_wrapper(self, ours: Any, step: Step) -> Tensor:
         """A wrapper hides the closure in one of its own, so a hook hands ours to the optimizer."""

@@ -19,7 +19,8 @@ def uncompiled(function: F) -> F:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if not disabled:
-            if (disable := _disabler()) is None:
+            disable = _disabler()
+            if disable is None:
                 return function(*arguments, **keywords)
             disabled.append(disable(function))
         return disabled[0](*arguments, **keywords)

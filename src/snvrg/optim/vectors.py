@@ -14,7 +14,8 @@ Vector = dict[Tensor, Tensor]
 
 def entries(vector: Vector, parameters: Iterable[Tensor]) -> list[Tensor]:
     """A gradient's tensors in the order of `parameters`, with zeros for the absent ones."""
-    return [v if (v := vector.get(p)) is not None else torch.zeros_like(p) for p in parameters]
+    found = ((p, vector.get(p)) for p in parameters)
+    return [torch.zeros_like(p) if value is None else value for p, value in found]
 
 
 def accumulate(total: Vector, term: Vector, weight: float) -> None:
@@ -39,7 +40,8 @@ def flatten(tensors: Iterable[Tensor]) -> Tensor:
 
 def unflatten(flat: Tensor, parameters: Sequence[Tensor]) -> Vector:
     """Each parameter's part of `flat`, with its dtype and on its device, in one transfer."""
-    if len(kinds := {(p.real.dtype, p.device) for p in parameters}) == 1:
+    kinds = {(p.real.dtype, p.device) for p in parameters}
+    if len(kinds) == 1:
         dtype, device = kinds.pop()
         flat = send(flat.to(dtype), device)
     pieces = zip(parameters, flat.split([dimension([p]) for p in parameters]), strict=True)

@@ -155,7 +155,8 @@ class Auto(Solver):
             here = self._corrected(loop)
         else:
             here = Reference(snapshot.x, snapshot.gradient, self._solve(snapshot.gradient))
-            loop = attempt.loop = InnerLoop([here] * constants.levels)
+            loop = InnerLoop([here] * constants.levels)
+            attempt.loop = loop
             attempt.smoothness.begin_loop()
         if self.observer:
             self.layout.load(here.x)
@@ -339,7 +340,7 @@ class Auto(Solver):
 @stepper_for.register(Auto)
 class AutoStepper(SolverStepper):
     optimizer: Auto
-    has_estimate = recovers = True
+    has_estimate, recovers = True, True
 
     def next_loop(self, step: Callable[[], object]) -> dict[int, tuple[int, int]]:
         """It knows a loop only once it has begun it."""

@@ -52,7 +52,8 @@ class SolverChain:
     def _run(self, method: str) -> None:
         objective, layout = self._objective, self._layout
         objective.per_sample.examine(objective)
-        start = objective.valid_point = layout.read()
+        start = layout.read()
+        objective.valid_point = start
         first = objective.per_sample.first_losses
         if not first.isfinite().all() or (layout.is_linear and first.abs().max() > HUGE):
             self._shrink(start)

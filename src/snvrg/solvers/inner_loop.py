@@ -36,8 +36,8 @@ class Smoothness:
         self.value = max(measured, self.value / 2, self.least, 1e-30)
 
     def back_off(self) -> None:
-        self.value = self.least = min(4 * self.value, 1e300)
-        self.top = self.bottom = 0.0
+        self.value = min(4 * self.value, 1e300)
+        self.top, self.bottom, self.least = 0.0, 0.0, self.value
 
     def begin_loop(self) -> None:
         self.top, self.bottom, self.least = 0.0, 0.0, self.least / 8
@@ -113,9 +113,8 @@ class Estimator:
         self.snapshot, self._objective, self._order = snapshot, objective, order
         self._decay = weight_decay
         self._reuses = constants.reuse and snapshot.output_grads is not None
-        share = (
-            UNIFORM_SHARE if snapshot.output_grads else 0.5
-        )  # importance knows linear layers only
+        # The importance knows only of linear layers.
+        share = UNIFORM_SHARE if snapshot.output_grads else 0.5
         chances = probabilities(snapshot.importance, share if constants.importance else 1)
         self._cumulative = np.concatenate([[0], chances.cumsum()])
         self._decay_term = decay_term(snapshot.x, weight_decay)

@@ -46,19 +46,6 @@ class LBFGS(FullBatchSolver):
         """A line search that the budget has cut short shows nothing."""
         return self._failures >= 4 and self.affords_a_pass()
 
-    def _advance(self) -> float:
-        if self.best is None:
-            start, curvature = self._take(self.x)
-            if not start.finite:
-                self.status = "non_finite"
-                return math.nan
-            self._keep(start, curvature)
-        else:
-            self._search(self.best, self._direction(self.best))
-        assert self.best is not None
-        self.status = self.rule.check(self)
-        return self.best.loss
-
     def step_for(self, gradient: Tensor) -> Tensor:
         if self._secants:
             return -self._secants.solve_scaled(gradient, self._initial)
@@ -79,9 +66,10 @@ class LBFGS(FullBatchSolver):
         length = trust if self._preconditioner else trust / here.grad_norm
         return self._initial(here.gradient) * -length
 
-    def _search(self, here: Snapshot, direction: Tensor) -> None:
+    def _iterate(self, here: Snapshot) -> None:
         from scipy.optimize import line_search
 
+        direction = self._direction(here)
         known, lowest = {0.0: (0.0, float(here.gradient @ direction))}, None
 
         def at(point: np.ndarray) -> tuple[float, float]:
@@ -123,7 +111,7 @@ class LBFGS(FullBatchSolver):
         return take_snapshot(self.objective, x, self._order, self.weight_decay, sketches, random)
 
     def _keep(self, snapshot: Snapshot, curvature: Curvature) -> None:
-        self._move_to(snapshot)
+        super()._keep(snapshot, curvature)
         if self.precondition:
             self._preconditioner = Preconditioner.of(
                 self.layout, curvature, self.weight_decay, self._damping, self._preconditioner

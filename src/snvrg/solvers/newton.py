@@ -69,21 +69,7 @@ class Newton(FullBatchSolver):
     def step_for(self, gradient: Tensor) -> Tensor:
         return self.layout.on_device(self._model.step_for(_on_host(gradient)))
 
-    def _advance(self) -> float:
-        if self.best is None:
-            start, hessian = self._take(self.x)
-            if not start.finite:
-                self.status = "non_finite"
-                return math.nan
-            self._keep(start, hessian)
-            self._radius *= math.sqrt(start.magnitude or 1)
-        else:
-            self._try(self.best)
-        assert self.best is not None
-        self.status = self.rule.check(self)
-        return self.best.loss
-
-    def _try(self, here: Snapshot) -> None:
+    def _iterate(self, here: Snapshot) -> None:
         step, length, promised = self._model.within(self._radius)
         there, hessian = self._take(here.x + self.layout.on_device(step))
         ratio = -here.rise_to(there) / promised if promised > 0 else 0
@@ -115,7 +101,9 @@ class Newton(FullBatchSolver):
         return snapshot, hessian
 
     def _keep(self, snapshot: Snapshot, hessian: np.ndarray) -> None:
-        self._move_to(snapshot)
+        if self.best is None:
+            self._radius *= math.sqrt(snapshot.magnitude or 1)
+        super()._keep(snapshot, hessian)
         gradient, self._hessian = _on_host(snapshot.gradient), hessian
         # A loss that is bounded below must curve, by about gradient²/loss.
         curvatures = np.maximum(

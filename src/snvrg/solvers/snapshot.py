@@ -193,9 +193,8 @@ class _Learning:
             snapshot.output_grads = [torch.cat(x) for x in zip(*self._output_grads, strict=True)]
             snapshot.rest, curvature.penalty = self._last.rest, self._last.penalty
         if curvature.spread is not None:
-            curvature.spread += (
-                snapshot.gradient.square()
-            )  # all there is where the loss is straight
+            # The mean is all there is where the loss is straight.
+            curvature.spread += snapshot.gradient.square()
             curvature.spread /= 2 * snapshot.magnitude or 1
         return curvature
 

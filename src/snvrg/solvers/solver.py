@@ -108,7 +108,8 @@ class Solver(torch.optim.Optimizer):
         if self.status:
             return self.best.loss if self.best else math.nan
         if self.steps == 0:
-            self.x = self.start = self.layout.read()  # a host may have changed the weights since
+            self.start = self.layout.read()  # a host may have changed the weights since
+            self.x = self.start
         if self.objective.gradient_evaluations == 0:  # nobody has looked at the losses yet
             self.objective.per_sample.examine(self.objective)
         loss = self._advance()
@@ -211,7 +212,28 @@ class FullBatchSolver(Solver):
         super().__init__(*arguments)
         self.history: list[Record] = []
 
-    def _move_to(self, snapshot: Snapshot) -> None:
+    def _advance(self) -> float:
+        if self.best:
+            self._iterate(self.best)
+        else:
+            start, curvature = self._take(self.x)
+            if not start.finite:
+                self.status = "non_finite"
+                return math.nan
+            self._keep(start, curvature)
+        assert self.best is not None
+        self.status = self.rule.check(self)
+        return self.best.loss
+
+    def _iterate(self, here: Snapshot) -> None:
+        """Look for a lower point, and `_keep` it."""
+        raise NotImplementedError
+
+    def _take(self, x: Tensor) -> tuple[Snapshot, Any]:
+        """With what it learns of the curvature there."""
+        raise NotImplementedError
+
+    def _keep(self, snapshot: Snapshot, curvature: Any) -> None:
         self.best, self.x = snapshot, snapshot.x
         self.rule.learn_units(snapshot.magnitude)
         self.history.append(Record(self.passes, snapshot.loss, snapshot.grad_norm))

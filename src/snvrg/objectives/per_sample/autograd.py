@@ -158,7 +158,19 @@ class SampleBackend:
             yield
 
     def _checked_losses(self, indices: np.ndarray) -> Tensor:
-        return _checked(self._losses(torch.tensor(indices)), len(indices))
+        losses, count = self._losses(torch.tensor(indices)), len(indices)
+        shapes: list[tuple[int, ...]] = [(count,), (count, 1)]
+        if count == 1:
+            shapes.append(())  # `squeeze` leaves one loss no axis
+        if not isinstance(losses, Tensor) or losses.shape not in shapes:
+            found = tuple(losses.shape) if isinstance(losses, Tensor) else type(losses).__name__
+            raise ValueError(
+                f"losses must give one loss for each of its {count} indices, not {found}. Use "
+                'reduction="none", and see that outputs and targets have the same shape.'
+            )
+        if not losses.requires_grad:
+            raise ValueError(_NO_GRADIENT)
+        return losses if losses.dim() == 1 else losses.view(-1)
 
 
 def _along(directions: dict[Tensor, Tensor], found: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
@@ -201,21 +213,6 @@ _NO_GRADIENT = (
     "The losses do not depend on the model's parameters. Compute them with torch's operators, "
     "without detach() or no_grad()."
 )
-
-
-def _checked(losses: Any, count: int) -> Tensor:
-    shapes: list[tuple[int, ...]] = [(count,), (count, 1)]
-    if count == 1:
-        shapes.append(())  # `squeeze` leaves one loss no axis
-    if not isinstance(losses, Tensor) or losses.shape not in shapes:
-        found = tuple(losses.shape) if isinstance(losses, Tensor) else type(losses).__name__
-        raise ValueError(
-            f"losses must give one loss for each of its {count} indices, not {found}. Use "
-            'reduction="none", and see that outputs and targets have the same shape.'
-        )
-    if not losses.requires_grad:
-        raise ValueError(_NO_GRADIENT)
-    return losses if losses.dim() == 1 else losses.view(-1)
 
 
 class Seen(NamedTuple):

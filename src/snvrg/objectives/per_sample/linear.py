@@ -92,7 +92,7 @@ class LinearBackend(SampleBackend):
         if factors is not None:
             output_grads *= factors[:, None]
 
-        rest = rest_curvature = None
+        rest, rest_curvature = None, None
         if self.problem.penalty.strength:
             total = len(losses) if weights is None else weights.sum()
             value, rest, diagonal = self.problem.penalty.derivatives(x, total)

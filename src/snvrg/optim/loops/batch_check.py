@@ -50,7 +50,7 @@ class BatchCheck:
         self._settled = False
         self._drawn_before = draws.count
         self._iteration: draws.Iteration | None = None
-        self._first_step = self._read_ahead = 0
+        self._first_step, self._read_ahead = 0, 0
         self._earlier: tuple[int, _ModelInputs] | None = None
 
     def note_asked(self) -> None:

@@ -28,7 +28,7 @@ class GradientCheck:
 
     def __init__(self) -> None:
         self._passed: set[bool] = set()
-        self._from_outside = self._warned = False
+        self._from_outside, self._warned = False, False
         self._losses: list[Any] = []
 
     def wants(self, two_points: bool) -> bool:

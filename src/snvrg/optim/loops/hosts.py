@@ -2,6 +2,7 @@
 
 import inspect
 import sys
+import traceback
 from typing import Any
 
 IN_CHUNKS = (
@@ -35,8 +36,7 @@ def refuse_lightning_accumulation(closure: Any) -> None:
 
 def accelerate_accumulation() -> int:
     """`gradient_accumulation_steps`, if it is Accelerate that called the optimizer."""
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
         if frame.f_globals.get("__name__") == "accelerate.optimizer" and "self" in frame.f_locals:
             return int(frame.f_locals["self"].gradient_state.num_steps)
     return 1

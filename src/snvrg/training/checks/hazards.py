@@ -21,7 +21,7 @@ class Hazards(Intercepting):
 
     def __init__(self) -> None:
         super().__init__()
-        self.narrow_convolution = self.asserts_on_nan = False
+        self.narrow_convolution, self.asserts_on_nan = False, False
 
     def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
         name = getattr(func, "__name__", "")

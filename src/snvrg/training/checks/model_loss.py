@@ -24,8 +24,9 @@ def lightning_method(model: nn.Module) -> str | None:
     """The method that gives a batch's loss, if it is a LightningModule, of either package."""
     if not hasattr(model, "automatic_optimization"):
         return None
-    manual = not model.automatic_optimization  # as a NestedModule is, whose step calls its `loss`
-    return next((name for name in METHODS[:: -1 if manual else 1] if defines(model, name)), None)
+    # Under manual optimization, as in a NestedModule, `training_step` steps and calls `loss`.
+    names = METHODS if model.automatic_optimization else reversed(METHODS)
+    return next((name for name in names if defines(model, name)), None)
 
 
 def check_own_loss(probe: Probe) -> None:
@@ -91,7 +92,8 @@ def _refuse_a_schedule(probe: Probe, method: str) -> None:
 
 
 def _calls_penalty(probe: Probe) -> bool:
-    if not inspect.ismethod(own := getattr(probe.model, "penalty", None)):
+    own = getattr(probe.model, "penalty", None)
+    if not inspect.ismethod(own):
         return False
     calls = []
 

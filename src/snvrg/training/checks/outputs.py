@@ -87,9 +87,10 @@ def settle_predictions(
     """Whether these are scores or values for the targets. With `spare`, for more classes too."""
     classes, fit = probe.pipeline.description.classes, False
     if logits is not None and isinstance(targets, Tensor):
+        axis = class_axis(logits, targets)
         if not classes:
             fit = logits.numel() == targets.numel()
-        elif (axis := class_axis(logits, targets)) is not None:
+        elif axis is not None:
             scores = logits.shape[axis]
             fit = scores == classes or (spare and scores > classes)
             fit |= scores < classes == probe.pipeline.description.skipped + 1  # as 255 often is

@@ -61,12 +61,14 @@ class Rehearsal:
         """Its cost in gradient evaluations, or its error."""
         with rewinding_randomness(self.setup.model.parameters()):
             parts = self.spare()
-            optimizer = build(setup := replace(self.setup, model=parts.model))
-            for group in optimizer.param_groups if gently else ():
-                group.update({"lr": group["lr"] / 1000} if group.get("lr") else {})
+            setup = replace(self.setup, model=parts.model)
+            optimizer = build(setup)
+            for group in optimizer.param_groups:
+                if gently and group.get("lr"):
+                    group["lr"] = group["lr"] / 1000
             objective = parts.objective()
-            objective.create_graph, indices = create_graph, torch.arange(SAMPLES)
-            indices %= setup.size or SAMPLES
+            objective.create_graph = create_graph
+            indices = torch.arange(SAMPLES) % (setup.size or SAMPLES)
             modes = Modes(optimizer, lambda: 1)
             try:
                 modes.train()
