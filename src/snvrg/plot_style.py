@@ -3,13 +3,13 @@
 import threading
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
-from matplotlib.ticker import EngFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, PercentFormatter
 
 # Okabe and Ito's palette, then Paul Tol's. Both are made for colour-blind readers.
 COLOURS = {
@@ -91,13 +91,18 @@ def in_thousands(axes: Axes) -> None:
 
 
 def as_percent(axes: Axes, logarithmic: bool) -> None:
-    if not logarithmic:
+    if logarithmic:
+        on_a_log_scale(axes, lambda value: f"{100 * value:g}%")
+    else:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-        return
+
+
+def on_a_log_scale(axes: Axes, label: Callable[[float], str] = "{:g}".format) -> None:
+    """With plain labels, and as many as its range allows."""
     axes.set_yscale("log")
     low, high = axes.get_ylim()
-    steps = (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 5, 6, 8)
-    ticks = [step * 10.0**power for power in range(-5, 1) for step in steps]
-    ticks = [tick for tick in ticks if low <= tick <= high]
-    axes.set_yticks(ticks, [f"{100 * tick:g}%" for tick in ticks])
+    if high < 200 * low:
+        steps = (1, 2, 5) if high > 8 * low else (1, 1.2, 1.5, 2, 3, 4, 5, 6, 8)
+        axes.yaxis.set_major_locator(LogLocator(subs=steps))
+    axes.yaxis.set_major_formatter(lambda value, _: label(value))
     axes.minorticks_off()

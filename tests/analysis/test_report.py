@@ -139,7 +139,7 @@ def test_a_study_over_budgets_has_one_answer_and_writes_only_when_asked(tmp_path
     before = set(tmp_path.rglob("*"))
     report = Report([tmp_path / "runs"], baseline="sgd")
     (study,) = report.studies
-    assert study.answer[0] == "In each of the 3 comparisons, fast is best."
+    assert study.answer[0] == "fast is best in all 3 comparisons."
     assert "at passes=4, sgd needs 1.98 times" in study.answer[1]
     assert "\n  16       at least 1" in "\n".join(report.ranking([report.runs[0].path]))
     drawn = trends.all_figures(study)

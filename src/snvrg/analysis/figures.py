@@ -17,7 +17,7 @@ from snvrg.analysis.statistics import curve, last, result
 from snvrg.analysis.study import Section
 from snvrg.analysis.targets import Cost, costs, median_cost
 from snvrg.metrics import Metric
-from snvrg.plot_style import DASHES, as_percent, in_thousands, literal, look
+from snvrg.plot_style import DASHES, as_percent, in_thousands, literal, look, on_a_log_scale
 
 WIDTH = 9.0
 HUGE = 1e100
@@ -59,8 +59,9 @@ def curves(section: Section) -> Figure | None:
                 if found is not None:
                     _plot_median(axes, found, line.style)
                     bands.append((axes, found, line.style["color"]))
+        metric = problem.metric(column)
         row[0].set_ylabel(wrapped(section.title_of(column), 28))
-        bottom, top = scale(row[0], problem.metric(column), _starts(problem.runs, column))
+        bottom, top = scale(row[0], metric, _worst(problem.runs, metric))
         for axes, (x, _, low, high), colour in bands:
             edges = np.clip([low, high], bottom, top)
             axes.fill_between(x, *edges, color=colour, alpha=0.15, lw=0)
@@ -170,7 +171,7 @@ def sensitivity(section: Section) -> Figure | None:
         for spare in column:
             spare.remove()
     for metric, axes in zip(metrics, columns[0], strict=True):
-        scale(axes, metric, _starts(runs, metric.name))
+        scale(axes, metric, _worst(runs, metric))
     for number, column in enumerate(columns[: len(families)]):
         for metric, axes in zip(metrics, column, strict=True):
             if number % across:
@@ -274,31 +275,34 @@ def estimator_error(problem: Problem) -> Figure | None:
     return figure
 
 
-def _starts(runs: Sequence[RunResult], column: str) -> list[float]:
-    return [run.metrics[column].dropna().iloc[0] for run in runs if run.has(column)]
+def _worst(runs: Sequence[RunResult], metric: Metric) -> float | None:
+    """The worst value worth showing. A run that blows up would flatten all the others."""
+    values = []
+    for run in runs:
+        if run.has(metric.name):
+            badness = metric.sign * run.metrics[metric.name].dropna()
+            start = badness.iloc[0]
+            values.append(min(badness.max(), start + 9 * abs(start)) if run.complete else start)
+    return metric.sign * max(values) if values else None
 
 
-def scale(axes: Axes, metric: Metric, starts: Sequence[float] = ()) -> tuple[float, float]:
+def scale(axes: Axes, metric: Metric, worst: float | None = None) -> tuple[float, float]:
     """Fix the vertical range of these axes and of those that share it, and return it.
 
-    It is logarithmic for a metric that falls by a large factor. A run that blows up, and so ends
-    far on the wrong side of the `starts`, does not stretch it.
+    It goes no further than `worst`, and is logarithmic for a metric that falls by a large factor.
     """
-    ranges = np.array(
-        [each.dataLim.intervaly for each in axes.get_shared_y_axes().get_siblings(axes)]
-    )
-    low, high = ranges[:, 0].min(), ranges[:, 1].max()
+    siblings = axes.get_shared_y_axes().get_siblings(axes)
+    low = min(each.dataLim.y0 for each in siblings)
+    high = max(each.dataLim.y1 for each in siblings)
     if not low <= high:  # nothing is drawn
         return axes.get_ylim()
-    if starts and metric.higher_is_better:
-        low = max(low, min(starts) - 10 * abs(min(starts)) - abs(high))
-    elif starts:
-        high = min(high, max(starts) + 10 * abs(max(starts)) + abs(low))
+    if worst is not None and low < worst < high:
+        low, high = (worst, high) if metric.higher_is_better else (low, worst)
     logarithmic = not metric.higher_is_better and 0 < 5 * low < high
     if logarithmic:
-        axes.set_yscale("log")
         margin = (high / low) ** 0.05
         axes.set_ylim(low / margin, high * margin)
+        on_a_log_scale(axes)
     else:
         margin = 0.05 * (high - low or abs(high) or 1)
         axes.set_ylim(low - margin, high + margin)

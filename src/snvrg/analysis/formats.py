@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 Mark = Literal["", "bold", "underlined"]
 
+LINES_ON_A_PAGE = 46
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
     "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
@@ -105,13 +106,31 @@ def _csv_cell(value: Any) -> Any:
 
 def as_latex(tables: Iterable[Table]) -> str:
     """Each stands by itself, so that it can be copied into a paper."""
-    floats = ["\n".join(_latex_lines(table)) for table in tables]
+    floats = ["\n".join(_latex_lines(table)) for whole in tables for table in _by_pages(whole)]
     return "\n\n".join([r"% Needs \usepackage{booktabs,graphicx}.", *floats]) + "\n"
+
+
+def _by_pages(table: Table) -> Iterator[Table]:
+    """LaTeX cannot break a table, so a long one is cut between its blocks."""
+    blocks: dict[str, Sequence[Row]] = {}
+    caption, lines = table.caption, 0
+    for heading, rows in table.blocks.items():
+        needed = 2 + len(rows) + sum(map(_has_notes, rows))
+        if blocks and lines + needed > LINES_ON_A_PAGE:
+            yield Table(caption, table.header, blocks)
+            caption, blocks, lines = "Continued.", {}, 0
+        blocks[heading] = rows
+        lines += needed
+    yield Table(caption, table.header, blocks)
+
+
+def _has_notes(row: Row) -> bool:
+    return any(cell.note for cell in row)
 
 
 def _latex_lines(table: Table) -> Iterator[str]:
     columns = len(table.header)
-    yield r"\begin{table}"
+    yield r"\begin{table}[htbp]"
     yield r"\centering"
     yield rf"\caption{{{_escaped(table.caption)}}}"
     yield r"\smallskip\small\setlength{\tabcolsep}{4pt}"
@@ -126,7 +145,7 @@ def _latex_lines(table: Table) -> Iterator[str]:
             yield rf"\multicolumn{{{columns}}}{{l}}{{\emph{{{_escaped(heading)}}}}} \\"
         for row in rows:
             yield _latex_row(map(_latex_cell, row))
-            if any(cell.note for cell in row):
+            if _has_notes(row):
                 yield _latex_row(map(_latex_note, row))
     yield r"\bottomrule"
     yield r"\end{tabular}}"
@@ -137,10 +156,10 @@ def _latex_title(table: Table, column: int) -> str:
     """One that is longer than its column's cells is wrapped, to keep the table narrow."""
     title = table.header[column]
     texts = [*title.split(" "), *(row[column].text for row in table.rows)]
-    characters = max(len(title) // 3, *map(len, texts))
+    characters = max(min(len(title) // 2 + 1, 14), *map(len, texts))
     if len(title) <= characters:
         return _escaped(title)
-    return rf"\parbox[b]{{{0.55 * characters:.1f}em}}{{\raggedleft {_escaped(title)}}}"
+    return rf"\parbox[b]{{{0.53 * characters:.1f}em}}{{\raggedleft\strut {_escaped(title)}}}"
 
 
 def _latex_row(cells: Iterable[str]) -> str:

@@ -1,16 +1,20 @@
 """What a report shows together: the problems that differ only along their axes."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from snvrg.analysis.labels import listed
-from snvrg.analysis.problem import Problem
+from snvrg.analysis.problem import Problem, plain_number
 from snvrg.analysis.speedups import Speedup
 from snvrg.analysis.targets import Threshold
 from snvrg.analysis.verdict import Verdict
 from snvrg.metrics import SPLIT_TITLES
+
+MOST_NAMED = 3
+"""So many places or speed-ups are in an answer. The tables have the rest."""
 
 
 @dataclass(frozen=True)
@@ -100,27 +104,41 @@ class Study:
         return list(dict.fromkeys(given))
 
     def _leaders(self) -> Iterator[str]:
-        places = defaultdict(list)
+        led = defaultdict(list)
         for verdict in self.verdicts:
-            first = verdict.problem.name_of(verdict.standings[0].group)
-            lead = f"{first} is best" if verdict.has_a_winner else "there is no clear winner"
-            places[lead].append(in_words(verdict.problem.axes))
-        for lead, own in places.items():
+            led[verdict.problem.name_of(verdict.standings[0].group)].append(verdict)
+        for name, own in led.items():
             if len(own) == len(self.sections):
-                yield f"In each of the {len(own)} comparisons, {lead}."
+                where = f"in all {len(own)} comparisons"
+            elif len(own) > MOST_NAMED:
+                where = f"in {len(own)} of {len(self.sections)} comparisons"
             else:
-                yield f"At {'; '.join(own)}, {lead}."
+                where = "at " + " and at ".join(in_words(each.problem.axes) for each in own)
+            wins = sum(each.has_a_winner for each in own)
+            if wins == len(own):
+                yield f"{name} is best {where}."
+            elif wins:
+                yield f"{name} comes first {where}, and is the clear winner in {wins} of them."
+            else:
+                yield f"{name} comes first {where}, but is no clear winner."
 
     def _leading_speedups(self) -> Iterator[str]:
-        """One for each optimizer: its last that is more than a bound, or else its last."""
-        ordered = sorted(self.speedups, key=lambda each: not each.bound)
-        leading = {each.optimizer: each for each in ordered}
-        for each in sorted(leading.values(), key=lambda each: -each.speedup):
+        """Of the fastest optimizers, the last that is no bound, or else the strongest bound."""
+
+        def preference(speedup: Speedup) -> float:
+            return abs(math.log(speedup.speedup)) if speedup.bound else math.inf
+
+        leading = {each.optimizer: each for each in sorted(self.speedups, key=preference)}
+        for each in sorted(leading.values(), key=lambda each: -each.speedup)[:MOST_NAMED]:
             yield f"With {in_words(each.axes)}: {each.sentence}" if each.axes else each.sentence
 
 
 def in_words(axes: dict[str, Any]) -> str:
-    return ", ".join(f"{axis_title(key)}={value}" for key, value in axes.items())
+    return ", ".join(f"{axis_title(key)}={axis_value(value)}" for key, value in axes.items())
+
+
+def axis_value(value: Any) -> str:
+    return plain_number(value, 4) if isinstance(value, int | float) else str(value)
 
 
 def axis_title(key: str) -> str:

@@ -14,7 +14,7 @@ from snvrg.analysis.problem import COST_TITLES, Group, RunResult, plain_number
 from snvrg.analysis.ranking import Standing
 from snvrg.analysis.speedups import Speedup, as_frame
 from snvrg.analysis.statistics import final, last
-from snvrg.analysis.study import Section, Study, axis_title
+from snvrg.analysis.study import Section, Study, axis_title, axis_value
 from snvrg.analysis.targets import Cost, cost_to_reach, costs, median_cost
 from snvrg.analysis.verdict import Verdict
 from snvrg.masking import without_secrets
@@ -71,7 +71,7 @@ def _budget(study: Study) -> str:
     if len(budgets) != 1:
         return ""
     ((unit, amount),) = budgets
-    return f"Budget in {COST_TITLES.get(unit, unit)}: {plain_number(amount)}."
+    return f"Budget in {COST_TITLES.get(unit, unit)}: {axis_value(amount)}."
 
 
 def _standing(section: Section, group: Group) -> Cells:
@@ -181,14 +181,14 @@ def speedups_table(study: Study) -> Table:
     """A row for each budget and each value of the other axes. It needs some speed-ups."""
     rows: dict[tuple[str, ...], list[Cells]] = {}
     for each in study.speedups:
-        place = {axis_title(key): str(value) for key, value in each.axes.items()}
-        place[COST_TITLES.get(each.unit, each.unit)] = plain_number(each.budget)
+        place = {axis_title(key): axis_value(value) for key, value in each.axes.items()}
+        place[COST_TITLES.get(each.unit, each.unit)] = axis_value(each.budget)
         start = {title: Cell(text) for title, text in place.items()}
         rows.setdefault(tuple(place.values()), [start, {}])[1][each.optimizer] = _speedup(each)
     caption = (
-        f"{study.title}. Speed-ups: how many times an optimizer's budget "
-        f"{study.speedups[0].baseline} needs for the same {study.verdicts[-1].measure}, with a 95% "
-        "interval. One that is told apart from 1 is bold. A result outside the baseline's range "
+        f"{study.title}. Speed-ups over {study.speedups[0].baseline}: the budget that it needs for "
+        f"an optimizer's {study.verdicts[-1].measure}, divided by that optimizer's budget, with a "
+        "95% interval. Those told apart from 1 are bold. A result outside the baseline's range "
         "gives only a bound."
     )
     return _table(caption, {"": list(rows.values())})

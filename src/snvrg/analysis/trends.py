@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, LogLocator
+from matplotlib.ticker import EngFormatter
 
 from snvrg.analysis.figures import HUGE, WIDTH, Style, legend, scale, styles, wrapped
 from snvrg.analysis.problem import COST_TITLES
 from snvrg.analysis.study import Study, axis_title, in_words
+from snvrg.plot_style import on_a_log_scale
 from snvrg.training.budget import UNITS
 
 BOUND_MARKERS = {"at least": "^", "at most": "v"}
-APART = 0.012
-"""The share of a panel's width between optimizers, so that no interval hides another."""
 
 
 class Mark(NamedTuple):
@@ -54,15 +53,11 @@ def speedups(study: Study) -> Figure | None:
     figure = _empty(panels, f"speed-up over {study.speedups[0].baseline}")
     ends = [1, *(end for mark in marks for end in (mark.value, mark.low, mark.high))]
     closed = [end for end in ends if 0 < end < math.inf]
-    bottom, top = min(closed) / 1.2, max(closed) * 1.2
-    steps = (1, 2, 5) if top > 8 * bottom else (1, 1.2, 1.5, 2, 3, 4, 5, 6, 8)
+    figure.axes[0].set_ylim(min(closed) / 1.2, max(closed) * 1.2)
+    on_a_log_scale(figure.axes[0], "{:g}×".format)
     for axes in figure.axes:
-        axes.set(yscale="log", ylim=(bottom, top))
-        axes.yaxis.set_major_locator(LogLocator(subs=steps))
-        axes.yaxis.set_major_formatter("{x:g}×")
-        axes.set_yticks([], minor=True)
         axes.axhline(1, color="0.3", lw=0.8, zorder=1)
-    _plot(figure, study, panels)
+    _plot(figure, study, panels, apart=0.012)  # so that no interval hides another
     return figure
 
 
@@ -83,8 +78,7 @@ def results(study: Study) -> Figure | None:
     figure = _empty(panels, next(each for each in study.sections if each.verdict is last).measure)
     ends = [end for mark in marks for end in (mark.value, mark.low, mark.high) if abs(end) < HUGE]
     figure.axes[0].update_datalim([(0, end) for end in ends], updatex=False)
-    medians = [mark.value for mark in marks if abs(mark.value) < HUGE]
-    scale(figure.axes[0], last.ranked.metric, medians)
+    scale(figure.axes[0], last.ranked.metric)
     _plot(figure, study, panels)
     return figure
 
@@ -117,8 +111,8 @@ def _empty(panels: Sequence[Panel], title: str) -> Figure:
     return figure
 
 
-def _plot(figure: Figure, study: Study, panels: Sequence[Panel]) -> None:
-    """Into axes whose vertical range is fixed."""
+def _plot(figure: Figure, study: Study, panels: Sequence[Panel], apart: float = 0) -> None:
+    """Into axes whose vertical range is fixed. Optimizers are `apart` by a share of the width."""
     problems = [verdict.problem for verdict in study.verdicts]
     optimizers = {p.name_of(group): group.optimizer for p in problems for group in p.groups}
     looks = styles(optimizers, problems[-1].optimizers)
@@ -130,7 +124,7 @@ def _plot(figure: Figure, study: Study, panels: Sequence[Panel]) -> None:
             own = [mark for mark in panel.marks if mark.name == name]
             own.sort(key=lambda mark: positions[str(mark.place[panel.key])])
             x = np.array([positions[str(mark.place[panel.key])] for mark in own])
-            _plot_marks(axes, x + APART * (number - (len(names) - 1) / 2), own, looks[name])
+            _plot_marks(axes, x + apart * (number - (len(names) - 1) / 2), own, looks[name])
     legend(figure, [(name, looks[name] | {"marker": "o"}) for name in names])
 
 
@@ -165,5 +159,5 @@ def _plot_marks(axes: Axes, x: np.ndarray, marks: Sequence[Mark], style: Style) 
             axes.plot([position, position], [low, high], color=colour, lw=1, alpha=0.6)
         if mark.bound:
             axes.plot(position, value, BOUND_MARKERS[mark.bound], color=colour, ms=6, mfc="white")
-        elif value != mark.value:
+        elif abs(mark.value) >= HUGE:
             axes.plot(position, value, "x", color=colour, ms=7, clip_on=False)
