@@ -1,43 +1,19 @@
-"""The verdict and the profiles, on runs whose values are made up."""
+"""The verdict, on runs whose values are made up."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy import stats
 
-from snvrg.analysis.pairs import all_pairs
-from snvrg.analysis.profiles import cost_ratios
+from snvrg.analysis.overall import overall_ranking
+from snvrg.analysis.problem import Problem
 from snvrg.analysis.ranking import without_superseded
-from snvrg.analysis.results import Group, Problem, RunResult
-from snvrg.analysis.verdict import verdict
-from snvrg.runs.race import crossing
+from snvrg.analysis.statistics import curve, final
+from snvrg.analysis.targets import Threshold, cost_to_reach, default_targets
 
-
-def group(name, *seeds, settings=None):
-    """Each seed is its columns, or `None` if it diverged."""
-    config = {"optimizer.name": name, **(settings or {})}
-    return Group(
-        name,
-        [
-            RunResult(
-                Path(f"{name}{number}"),
-                config,
-                {"status": "finished" if columns else "diverged"},
-                pd.DataFrame({"train_loss": [9], **(columns or {})}).assign(
-                    grad_evals=lambda t: t.index
-                ),
-                None,
-            )
-            for number, columns in enumerate(seeds)
-        ],
-    )
-
-
-def said(*groups, selections=()):
-    return verdict(Problem("problem", groups, []), selections)
+from made_up_results import entry, group, said
 
 
 def losses(name, *values):
@@ -61,25 +37,12 @@ E = math.e
     ],
 )  # fmt: skip
 def test_it_names_the_best_on_validation_data_and_how_sure_that_is(second, words):
-    chosen = [{"runs": ["a1"], "command": "train a"}, {"runs": ["b0"], "command": "train b"}]
+    chosen = [entry("a1", command="train a"), entry("b0", command="train b")]
     found = said(losses("b", *second), losses("a", 1, E, E**2), selections=chosen)
     text = " ".join(found.sentences)
     assert words in text
     assert ("is best" in text) == found.pairs[0].told_apart == words.startswith("a is best")
     assert found.command == "train a"
-
-
-def test_the_intervals_are_scipys_at_a_shared_level():
-    random = np.random.default_rng(0)
-    a, b, c = random.normal(0, 1, 5), random.normal(3, 1, 5), random.normal(1, 2, 4)
-    ab, ac, _ = all_pairs(
-        {k: dict(enumerate(np.exp(v))) for k, v in zip("abc", (a, b, c), strict=True)}
-    )
-    for pair, test in ((ab, stats.ttest_rel(a, b)), (ac, stats.ttest_ind(a, c, equal_var=False))):
-        assert np.log([pair.low, pair.high]) == pytest.approx(
-            test.confidence_interval(1 - 0.04 / 3)
-        )
-        assert pair.told_apart == (test.pvalue < 0.04 / 3)
 
 
 def test_the_third_gets_a_statement_and_an_untuned_step_size_a_limit():
@@ -92,7 +55,8 @@ def test_the_third_gets_a_statement_and_an_untuned_step_size_a_limit():
         ("b", "c", True),
     ]
     assert found.sentences[1] == "It is ahead of c."
-    assert "a, b and c were given, or chosen just once" in found.sentences[-1]
+    assert "a, b and c were given, or chosen just once" in found.sentences[-2]
+    assert "do not cover the luck of the validation samples" in found.sentences[-1]
 
 
 @pytest.mark.parametrize(
@@ -103,7 +67,12 @@ def test_the_third_gets_a_statement_and_an_untuned_step_size_a_limit():
         (({"seconds": 3}, {"seconds": 6}), (7, 7), "b had 6 seconds, and a had 3."),
         (({"epochs": 10}, {"passes": 48}), (48.2, 48), None),
         (({"epochs": 25}, {"epochs": 25}), (25, 25), None),
-        (({"passes": 10}, {"passes": 10}), (4, 10), None),  # the first has converged
+        (({"passes": 10}, {"passes": 10}), (4, 10), "b had 10 passes, and a had 4."),
+        (
+            ({"passes": 10, "trainer.max_steps": 0},) * 2,
+            (1, 7),
+            "b had 7 passes, and a had 1, where trainer.max_steps=0 stopped it.",
+        ),
         (({"seconds": 3}, {"seconds": 3}), (4, 10), None),
         (({"epochs": 25, "stop_at.train_loss": 9},) * 2, (112.9, 25), None),  # a race
     ],
@@ -117,6 +86,12 @@ def test_a_lead_at_another_cost_says_so(budgets, passes, costs):
     )
     about_costs = [each for each in said(*groups).sentences if "not equal" in each]
     assert about_costs == ([f"The costs were not equal: {costs}"] if costs else [])
+
+
+def test_one_that_has_converged_is_not_short_of_budget():
+    quick, slow = group("quick", {"passes": [4]}), group("slow", {"passes": [10]})
+    quick.runs[0].summary["status"] = "converged"
+    assert "not equal" not in " ".join(said(quick, slow).sentences)
 
 
 def test_the_order_follows_the_seeds_where_they_contradict_the_medians():
@@ -133,7 +108,7 @@ def test_a_miss_counts_as_no_more_than_its_own_budget():
 
 
 def test_zero_and_negative_results_have_pairs_too():
-    (zero,) = all_pairs({"a": {1: 0, 2: 0.1}, "b": {1: 0.2, 2: 0.1}})
+    (zero,) = said(group("a", {"val_loss": [0]}, {"val_loss": [0.1]}), losses("b", 0.2, 0.1)).pairs
     assert zero.ratio == pytest.approx((0.05 / 0.2) ** 0.5)
     found = said(losses("a", -5, -5.2, -5.1), losses("b", -4, -4.1, -4.2))
     assert found.pairs_table[1] == ["a − b", "-1", "-1.28 to -0.72", "yes"]
@@ -152,15 +127,65 @@ def test_the_loss_orders_equal_errors_and_decides_nothing():
     assert not any(pair.told_apart for pair in found.pairs)
 
 
-def test_a_weighted_loss_ranks_unless_the_error_has_tuned():
+def test_the_runs_default_metric_ranks_unless_another_has_tuned():
     ends = {"lazy": (0.05, 2), "keen": (0.2, 1)}
     groups = [group(n, {"val_error": [e], "val_loss": [v]}) for n, (e, v) in ends.items()]
     assert said(*groups).standings[0].group.label == "lazy"
-    for each in groups:
-        each.runs[0].summary["weighted_loss"] = True
-    assert said(*groups).standings[0].group.label == "keen"
-    chosen = [{"runs": ["lazy0"], "metric": "val_error"}]
-    assert said(*groups, selections=chosen).standings[0].group.label == "lazy"
+    chosen = [entry("lazy0", metric="val_loss")]
+    assert said(*groups, selections=chosen).standings[0].group.label == "keen"
+
+
+def test_a_metric_that_rises_ranks_and_fails_downwards():
+    def scores(name, *ends):
+        return group(name, *(end and {"val_f1": [0.1, end]} for end in ends))
+
+    high, low = scores("high", 0.9, 0.91, 0.92), scores("low", 0.5, 0.52, 0.51)
+    fragile = scores("fragile", 0.99, None, math.nan)
+    found = said(fragile, low, high, selections=[entry("low0", metric="val_f1")])
+    assert [row[:2] for row in found.ranking[1:]] == [
+        ["high", "0.91"],
+        ["low", "0.51"],
+        ["fragile", "diverged"],
+    ]
+    assert found.pairs[0].ratio == pytest.approx((0.9 * 0.91 * 0.92 / 0.5 / 0.52 / 0.51) ** (1 / 3))
+    assert "(fragile in 2 of 3). They count as 0.1," in " ".join(found.sentences)
+    target = default_targets(found.problem, "val_f1")[-1]
+    assert target.words(found.problem) == "validation f1 ≥ 0.51"
+    assert [cost_to_reach(run, target).high for run in low.runs] == [math.inf, 1, 1]
+
+
+@pytest.mark.parametrize(("column", "worst"), [("val_loss", math.inf), ("val_f1", -math.inf)])
+def test_a_curve_ends_at_the_median_of_all_seeds(column, worst):
+    seeds = group("a", *({column: values} for values in ([4, 3, 1], [4, 2, math.nan], [4, 1, 9])))
+    for run in seeds.runs[1:]:
+        run.summary["status"] = "diverged"
+    _, median, _, _ = curve(seeds.ended, "grad_evals", column)
+    assert median == pytest.approx([4, 2, worst])
+    assert final(seeds, column).median == worst
+
+
+def test_every_failed_trial_and_missing_seed_is_named():
+    a, b = losses("a", 1, 2, 3, 4), losses("b", 2, 3, 5, 6)
+    a.runs[3].summary["status"] = "interrupted"
+    b.runs[0] = replace(b.runs[0], summary={}, failed=True)
+    trials = [{"point": {"lr": lr}, "error": "Too large."} for lr in (10, 30)]
+    chosen = [
+        entry("a0", seeds=range(5), failed_trials=trials, batch_edge="its batch is the least"),
+        entry("b0", failed_seeds={"0": "No inverse."}),
+        entry(optimizer="c", winner={}, folder=Path(), failed_trials=trials[:1]),
+    ]
+    a.runs[0].summary["measured_samples"] = {"val": [2000, 50000]}
+    text = " ".join(said(a, b, selections=chosen).sentences)
+    for words in (
+        "2 trials of a failed (lr=10; lr=30): Too large.",
+        "a has no result for seed 3: interrupted. a has no result for seed 4: not run.",
+        "b has no result for seed 0: No inverse.",
+        "Some runs diverged or failed (b in 1 of 4).",
+        "c is left out, since no trial of it finished. A trial of c failed (lr=10): Too large.",
+        "Warning: a: its batch is the least.",
+        "a fixed sample: 2,000 of the 50,000 validation samples.",
+    ):
+        assert words in text
 
 
 def test_one_that_overrules_the_decay_is_named():
@@ -181,33 +206,54 @@ def test_an_earlier_sweeps_winner_does_not_count():
     assert without_superseded(Problem("", groups, []), [{"runs": ["later"]}]).groups == groups[1:]
 
 
-def test_a_race_is_won_by_cost_between_rows_and_a_miss_by_all_is_said():
-    def race(goal, *more):
-        curves = {"low": [4, 2, 0.5], "quick": [4, 0.25]}
-        settings = {"stop_at.train_loss": goal, **dict(more)}
-        return said(*(group(n, {"train_loss": c}, settings=settings) for n, c in curves.items()))
+def race(goal, rows):
+    """On exponential curves, one of which is 1.5 times as fast, in 1,000 steps."""
+    steps = np.linspace(0, 1000, rows)
 
-    assert race(1).ranking[:2] == [
-        ["optimizer", "cost to training loss ≤ 1", "range over seeds"],
-        ["quick", "0.5", "0.5 to 0.5"],
-    ]
-    assert race(1).pairs[0].ratio == pytest.approx(0.5 / 1.5)
-    assert "They count as 2, so" in " ".join(race(0.3).sentences)
-    assert race(0.1).sentences[0].startswith("No optimizer reached training loss ≤ 0.1")
-    assert crossing([0, 10, 20], [3, None, -1], 0) == 15
+    def falling(rate):
+        return {"step": steps, "train_loss": 1 + 8 * np.exp(-rate * steps / 100)}
+
+    rates = {"slow": (1, 1.01, 0.99), "quick": (1.5, 1.52, 1.49)}
+    settings = {"stop_at.train_loss": goal}
+    return said(*(group(n, *map(falling, rates[n]), settings=settings) for n in rates))
 
 
-def test_profiles_compare_costs_to_nearly_the_best_descent():
-    curves = [
-        {"a": [10, 0.5, 0], "b": [10, 5, 3, 0.9], "only here": [10, -100]},
-        {"a": [4, 3.5, 3], "b": [4, 2.1, 2]},
+def test_a_race_is_won_by_cost_and_a_miss_by_all_is_said():
+    found = race(2, rows=101)  # at 100·log(8)/rate
+    assert found.ranking[:2] == [
+        ["optimizer", "cost to training loss ≤ 2", "range over seeds"],
+        ["quick", "140", "130 to 140"],
     ]
-    errors = [
-        Problem("", [group(name, {"train_loss": c}) for name, c in each.items()], [])
-        for each in curves
+    assert found.pairs[0].low < 1 / 1.5 < found.pairs[0].high < 0.7
+    assert "They count as 1,000, so" in " ".join(race(1.0001, rows=101).sentences)
+    assert race(0.1, rows=2).sentences[0].startswith("No optimizer reached training loss ≤ 0.1")
+
+
+@pytest.mark.parametrize(("rows", "cost"), [(2, "0 to 1,000"), (9, "125 to 250")])
+def test_a_cost_is_no_finer_than_the_rows(rows, cost):
+    found = race(2, rows)
+    assert found.ranking[1][1] == cost
+    assert str(cost_to_reach(found.problem.runs[0], Threshold("train_loss", 2))) == cost
+    assert found.pairs[0].low < 1 / 1.5 < 1 < found.pairs[0].high
+    assert "too far apart" in " ".join(found.sentences)
+
+
+def test_several_problems_get_one_ranking_each_by_its_own_measure():
+    def rising(name, value):
+        return group(name, {"val_f1": [value]})
+
+    by_f1 = [entry("a0", metric="val_f1")]
+    verdicts = [
+        said(losses("a", 1, 1.1, 1.2), losses("b", 5, 5.1, 5.2), losses("c", 9, 9.5, 9.1)),
+        said(rising("a", 0.5), rising("b", 0.9), rising("c", 0.5), selections=by_f1),
+        said(losses("a", 2), losses("b", 3), losses("c", 4), losses("d", 1)),
     ]
-    assert cost_ratios(errors, 0.1) == {"a": [1, math.inf], "b": [3, 1]}
-    assert cost_ratios(errors, 0.01) == {"a": [1, math.inf], "b": [math.inf, 1]}
+    found = overall_ranking(verdicts)
+    assert found.ranks == {"a": [1, 2.5, 1], "b": [2, 1, 2], "c": [3, 2.5, 3]}
+    assert found.table[1] == ["a", "1.5", "1", "2.5", "1"]
+    assert "a has the best mean rank" in found.sentence
+    assert "leaves out d" in found.sentence
+    assert overall_ranking(verdicts[:1]) is None
 
 
 def test_close_leaders_are_shown_with_the_digits_that_differ():

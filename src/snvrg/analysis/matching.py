@@ -49,14 +49,18 @@ def match(
     needed = _first_root(budgets, lambda budget: lead(budget).mean)
     low = _first_root(budgets, lambda budget: lead(budget).mean + lead(budget).margin)
     high = _first_root(budgets, lambda budget: lead(budget).mean - lead(budget).margin)
+    if len(budgets) == 2:
+        least, most = budgets
+        low, high = _with_any_bend(low, least, most), _with_any_bend(high, most, least)
     helps_up_to = _last_that_helps(budgets, baseline, sign)
     bound: Bound = ""
     if needed == budgets[0]:
         bound = "at most"
     elif math.isinf(needed):
         needed, bound = budgets[-1], "at least"
-    elif math.isinf(high) and needed > helps_up_to:  # where it crosses a flat curve is luck
-        needed, bound = helps_up_to, "at least"
+    elif helps_up_to < budgets[-1] and math.isinf(high) and math.isfinite(lead(needed).margin):
+        # It is not told from the curve's flat end, and where it crosses that is luck.
+        needed, bound = min(needed, helps_up_to), "at least"
     low = 0.0 if low == budgets[0] else min(low, needed)
 
     seeds = min(lead(budget).seeds for budget in budgets)
@@ -98,6 +102,17 @@ def _first_root(budgets: Sequence[float], function: Callable[[float], float]) ->
         return budgets[0]
     around = budgets[first - 1 : first + 1]
     return float(brentq(lambda each: math.atan(function(each)), *around, rtol=1e-7))  # finite
+
+
+def _with_any_bend(end: float, outer: float, inner: float) -> float:
+    """Two budgets do not show how a curve bends, so an interval's end moves outward.
+
+    It goes as far as any parabola that is monotone between them could put it.
+    """
+    if math.isinf(end):
+        return end
+    share = math.log(end / outer) / math.log(inner / outer)
+    return float(outer * (inner / outer) ** (share**2))
 
 
 def _last_that_helps(budgets: Sequence[float], results: Sequence[Results], sign: int) -> float:

@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from snvrg import environment
-from snvrg.analysis import grouping
-from snvrg.analysis.labels import differing  # noqa: F401
-from snvrg.analysis.problem import Group, Problem, RunResult  # noqa: F401
+from snvrg.analysis.problem import RunResult
 from snvrg.components import flatten_config
 from snvrg.errors import UserError
 from snvrg.runs.folder import JOB_FOLDERS, OUTDATED, RunFolder
@@ -54,8 +52,3 @@ def _read_run(folder: RunFolder, hidden: dict[str, list[Any]]) -> RunResult:
         diagnostics = read_table(folder.diagnostics, columns)
     metrics, default_metric = metrics_of(folder), default_metric_of(folder)
     return RunResult(folder.path, config, summary, rows, diagnostics, metrics, default_metric)
-
-
-def by_problem(runs: Any, winners: Any = ()) -> list[Problem]:
-    """Until the report has moved to `grouping.by_problem`."""
-    return grouping.by_problem(runs, [{"paths": w, "winner": {"batch_size": 0}} for w in winners])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -74,10 +74,5 @@ def _described(runs: Sequence[RunResult], column: str) -> Metric | None:
     return next((run.columns[column] for run in runs if column in run.columns), None)
 
 
-def __getattr__(name: str) -> Any:
-    """Until the report and `compare` have left the old names."""
-    if name.startswith("__"):
-        raise AttributeError(name)
-    from importlib import import_module
-
-    return getattr(import_module("snvrg.analysis._leaving"), name)
+METRICS = ("train_loss", "test_error", "val_error", "test_loss", "val_loss", "grad_norm")
+"""Only until `compare` has left it."""
