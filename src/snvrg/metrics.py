@@ -1,7 +1,8 @@
 """What a column of metrics means: its title, its direction and how it is shown."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 SPLIT_TITLES = {"train": "training", "val": "validation", "test": "test"}
 HELD_OUT = ("test", "val")
@@ -58,6 +59,41 @@ def columns_for(
     for metric in (*of_predictions, LOSS):
         columns += [metric.on(split) for split in held_out]
     return {column.name: column for column in (*columns, *of_weights)}
+
+
+def recorded_in(record: Mapping[str, Any]) -> dict[str, Metric]:
+    """Those that a run's data.json lists."""
+    return {each["name"]: Metric(**each) for each in record.get("metrics", ())}
+
+
+def described(columns: Collection[str], record: Mapping[str, Any]) -> dict[str, Metric]:
+    """The metrics among a run's columns, in the order to show them.
+
+    Ours need no record: a solver may add one of them, and a copy of a run may lack data.json.
+    """
+    error = RMSE if record.get("task") == "regression" else ERROR
+    known = recorded_in(record)
+    ours = columns_for([error], HELD_OUT, [RECOVERY_ERROR, SUBOPTIMALITY, GRAD_NORM])
+    known |= {name: metric for name, metric in ours.items() if name not in known}
+    return {name: metric for name, metric in known.items() if name in columns}
+
+
+def of_interest(measured: Mapping[str, Metric], default: str | None) -> dict[str, Metric]:
+    """Those that sum up a run. Errors stand in for the held-out losses, unless a loss ranks."""
+    left_out = {GRAD_NORM.name}
+    has_errors = any(ERROR.on(split).name in measured for split in HELD_OUT)
+    if has_errors and not (default == "val_loss" and default in measured):
+        left_out |= {LOSS.on(split).name for split in HELD_OUT}
+    return {name: metric for name, metric in measured.items() if name not in left_out}
+
+
+def sample_in_words(measured_samples: Mapping[str, Sequence[int]]) -> str:
+    """For a summary's `measured_samples`."""
+    counts = (
+        f"{measured:,} of {size:,} {SPLIT_TITLES[split]} samples"
+        for split, (measured, size) in measured_samples.items()
+    )
+    return f"Measured on a fixed {' and '.join(counts)}."
 
 
 def default_metric(

@@ -1,11 +1,13 @@
 """Batches by their indices, from a user's dataset, arrays or a stream, and threads for them."""
 
 import math
+import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -117,8 +119,14 @@ class LazyReader(Reader):
                 kept[part] = copied(batch)
             yield function(batch, part)
 
+    def subset(self, indices: np.ndarray) -> "LazyReader":
+        return LazyReader(
+            self.samples.subset(indices), self.seed, self.num_workers, self._is_random
+        )
+
     def _read_all(self, parts: Sequence[range]) -> Iterable[Any]:
-        if (workers := min(self.num_workers, len(parts) - 1)) < 1:
+        workers = min(self.num_workers, len(parts) - 1)
+        if workers < 1:
             return (self.read(torch.tensor(part)) for part in parts)
         return DataLoader(
             self,
@@ -135,6 +143,9 @@ class ArrayReader(Reader):
     def __init__(self, split: Split) -> None:
         self.samples = split
         self._inputs, self._targets = map(torch.from_numpy, (split.inputs, split.targets))
+
+    def subset(self, indices: np.ndarray) -> "ArrayReader":
+        return ArrayReader(self.samples[indices])
 
     def move_to(self, device: torch.device) -> None:
         self._inputs, self._targets = self._inputs.to(device), self._targets.to(device)
@@ -173,6 +184,9 @@ class SparseReader(Reader):
 
         return workers.map(of_part, parts)
 
+    def subset(self, indices: np.ndarray) -> "SparseReader":
+        return SparseReader(self.samples[indices])
+
     def _batch(self, rows: Any) -> Any:
         part = self.samples[rows]
         return SparseRows.of(part.inputs), torch.from_numpy(part.targets)
@@ -189,22 +203,40 @@ class StreamReader(Reader):
         return torch.from_numpy(fresh.inputs), torch.from_numpy(fresh.targets)
 
 
-class Readers:
-    """The `splits` that a run measures, and where its `training` batches come from."""
+SplitReader = LazyReader | ArrayReader | SparseReader
 
-    def __init__(self, data: Dataset, seed: int) -> None:
+
+def fixed_sample(size: int, count: int) -> np.ndarray:
+    """So many of the indices below `size`, in a fixed pseudo-random order."""
+    return np.array(random.Random(0).sample(range(size), count))
+
+
+class Readers:
+    """What a run reads. Each split has at most `most` samples, the same ones in every run.
+
+    Attributes:
+        splits: the samples that are measured. A stream has only such.
+        whole: all of the training split, as it is measured.
+        training: where the steps' batches come from.
+    """
+
+    def __init__(self, data: Dataset, seed: int, most: int | None = None) -> None:
         splits: dict[str, Any] = data.splits
         self.num_workers = data.num_workers if isinstance(data, UserDataset) else 0
-        self.splits: dict[str, LazyReader | ArrayReader | SparseReader] = {
+        self.splits: dict[str, SplitReader] = {
             name: LazyReader(split, 0, self.num_workers, is_random=False)
             if isinstance(split, UserSplit)
             else (SparseReader if data.is_sparse else ArrayReader)(split)
             for name, split in splits.items()
         }
+        self.whole = self.splits["train"]
+        for name, reader in self.splits.items():
+            if most is not None and len(reader) > most:
+                self.splits[name] = reader.subset(np.sort(fixed_sample(len(reader), most)))
         self.in_memory = not isinstance(data, UserDataset)
         dense = self.in_memory and not data.is_sparse
         self._bytes = sum(split.inputs.nbytes for split in splits.values()) if dense else 0
-        self.training: Reader = self.splits["train"]
+        self.training: Reader = self.whole
         if not self.in_memory:
             self.training = LazyReader(splits["train"], seed, is_random=False)
         elif data.size is None:
@@ -213,6 +245,6 @@ class Readers:
     def move_to(self, device: torch.device) -> None:
         """Keep arrays on a GPU if they take under half of its free memory."""
         if device.type == "cuda" and self._bytes < torch.cuda.mem_get_info(device)[0] / 2:
-            for reader in self.splits.values():
+            for reader in (self.whole, *self.splits.values()):
                 if isinstance(reader, ArrayReader):
                     reader.move_to(device)

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from snvrg.metrics import SPLIT_TITLES
+
 if TYPE_CHECKING:
     from snvrg.data.dataset import Dataset
 
@@ -113,13 +115,14 @@ def record_of(data: "Dataset", description: Description) -> dict[str, Any]:
 
 
 def in_words(record: Mapping[str, Any], class_names: tuple[str, ...]) -> str:
-    titles = {"train": "training", "val": "validation", "test": "test"}
     counts = record["samples"]
     text = f"Read {sum(counts.values()):,} samples" if counts else "Read a stream"
     if len(counts) > 1:
-        text += f" ({', '.join(f'{count:,} {titles[name]}' for name, count in counts.items())})"
+        sizes = (f"{count:,} {SPLIT_TITLES[name]}" for name, count in counts.items())
+        text += f" ({', '.join(sizes)})"
     if record["features"]:
-        text += f" with {record['features']:,} {'sparse ' * ('nonzeros' in record)}features"
+        kind = "sparse features" if "nonzeros" in record else "features"
+        text += f" with {record['features']:,} {kind}"
     if "file" in record:
         text += f" from {record['file']} ({record['format']})"
     if record.get("dropped"):
@@ -130,6 +133,10 @@ def in_words(record: Mapping[str, Any], class_names: tuple[str, ...]) -> str:
         text += f". The label is column {record['label']}"
     text += f". Task: {record['task']}" if record.get("targets", True) else ". They have no targets"
     if record["classes"]:
-        shown = [*(name[:60] for name in class_names[:10]), *["…"] * (len(class_names) > 10)]
-        text += f", {record['classes']:,} classes" + f" ({', '.join(shown)})" * bool(shown)
+        text += f", {record['classes']:,} classes"
+        shown = [name[:60] for name in class_names[:10]]
+        if len(class_names) > 10:
+            shown.append("…")
+        if shown:
+            text += f" ({', '.join(shown)})"
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text) + "."

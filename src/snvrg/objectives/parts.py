@@ -1,6 +1,7 @@
 """A model on a dataset, and the objective that they make."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Generator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -12,11 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from snvrg.batches.pipeline import CHUNK_SIZE, Batch, Load, Pipeline
-from snvrg.batches.readers import Readers, Value, Workers
+from snvrg.batches.readers import Readers, SplitReader, Value, Workers
 from snvrg.data.dataset import Dataset
 from snvrg.objectives.backend import Backend
 from snvrg.objectives.objective import Objective
 from snvrg.optim.isolation import rewinding_randomness, seed_generators
+
+MOST_SCORES = 2**26
+"""Of the model's outputs that are measured at once, unless `chunk_size` says otherwise."""
 
 
 def spread(size: int, count: int) -> list[int]:
@@ -45,8 +49,8 @@ class Parts:
 
     def losses(self, indices: Tensor) -> Tensor:
         model, pipeline = self.model, self.pipeline
-        batch, each = self.batch(indices), None
-        if own := pipeline.own_loss:
+        batch, own, each = self.batch(indices), pipeline.own_loss, None
+        if own:
             if not pipeline.weights.get("training"):
                 each = own(model, pipeline.whole(batch))[0]
         else:
@@ -63,11 +67,16 @@ class Parts:
         pipeline = self.pipeline
         is_large = pipeline.device.type != "cpu" and pipeline.description.kind != "own"
         usual = pipeline.chunk_size(CHUNK_SIZE if is_large else 256)
+        scores = pipeline.description.outputs * math.ceil(pipeline.description.targets_per_sample)
+        usual = min(usual, max(2, MOST_SCORES // scores))
         return pipeline.fixed_batch or pipeline.fits or chunk_size or usual
 
     def measured_parts(self, split: str, chunk_size: int | None) -> list[range]:
         """The batches in which a split's loss is measured. A fixed batch leaves out a remainder."""
-        size, step = len(self.readers.splits[split]), self.measured_at_once(chunk_size)
+        return self.parts_of(len(self.readers.splits[split]), chunk_size)
+
+    def parts_of(self, size: int, chunk_size: int | None) -> list[range]:
+        step = self.measured_at_once(chunk_size)
         if self.pipeline.fixed_batch and size > step:
             size -= size % step
         if not self.pipeline.known_loss:  # whose metrics or masks may fail on a tiny remainder
@@ -81,23 +90,35 @@ class Parts:
         function: Callable[[Any, int], Value],
         workers: Workers,
     ) -> list[tuple[range, Value]]:
+        return list(self.each(self.readers.splits[split], parts, function, workers))
+
+    def each(
+        self,
+        reader: SplitReader,
+        parts: Sequence[range],
+        function: Callable[[Any, int], Value],
+        workers: Workers,
+    ) -> Generator[tuple[range, Value], None, None]:
         """The function of each part's batch and size. Parts are halved until they fit a GPU.
 
         A random loss draws the same numbers each time, so the same weights have the same loss.
         """
-        reader = self.readers.splits[split]
 
         def seeded(batch: Any, part: range) -> Value:
             seed_generators(part.start, self.pipeline.device)
             return function(batch, len(part))
 
-        while True:
+        while parts:
             parts = [piece for part in parts for piece in pieces_of(part, self.pipeline.fits)]
+            done = 0
             try:
                 with rewinding_randomness(self.model.parameters()):
-                    return list(zip(parts, reader.map(seeded, parts, workers), strict=True))
+                    for value in reader.map(seeded, parts, workers):
+                        yield parts[done], value
+                        done += 1
             except torch.cuda.OutOfMemoryError:
-                self.pipeline.halve_fits(max(map(len, parts)))
+                self.pipeline.halve_fits(max(map(len, parts[done:])))
+            parts = parts[done:]
 
     def known_metrics(self) -> dict[str, float]:
         """What the data knows of the model's weights, such as their distance from its solution."""

@@ -16,19 +16,12 @@ COUNTERS = ("epoch", "step", "grad_evals", "passes", "train_seconds")
 def metrics_of(folder: RunFolder) -> dict[str, Metric]:
     """The metrics of which the run has values, or will have, in the order to show them."""
     record = folder.read_record()
-    error = metrics.RMSE if record.get("task") == "regression" else metrics.ERROR
-    of_weights = metrics.RECOVERY_ERROR, metrics.SUBOPTIMALITY, metrics.GRAD_NORM
-    # Ours need no record: a solver may add one of them, and a copy may lack data.json.
-    ours = metrics.columns_for([error], metrics.HELD_OUT, of_weights)
-    recorded = {each["name"]: Metric(**each) for each in record.get("metrics", ())}
     if not folder.metrics.exists():
-        return recorded or {"train_loss": ours["train_loss"]}
+        return metrics.recorded_in(record) or metrics.described(["train_loss"], record)
     table = read_table(folder.metrics, COUNTERS)
-    known = {name: each for name, each in recorded.items() if name in table}
-    for name, metric in ours.items():
-        if name in table and table[name].notna().any():
-            known.setdefault(name, metric)
-    return known
+    recorded = metrics.recorded_in(record)
+    columns = [name for name in table if name in recorded or table[name].notna().any()]
+    return metrics.described(columns, record)
 
 
 def default_metric_of(folder: RunFolder) -> str:

@@ -36,8 +36,8 @@ def check_same_parts(
     Without a config.yaml it may call our own parts. Callbacks or loggers that are `given` to the
     resume replace the checkpoint's.
     """
-    for group in (*COMPONENTS, "trainer.callbacks", "trainer.logger"):
-        if group not in COMPONENTS and group in given:
+    for group in (*COMPONENTS, "metrics", "trainer.callbacks", "trainer.logger"):
+        if group.startswith("trainer.") and group in given:
             continue
         section, other = _section(saved, group), _section(shown or {}, group)
         calls = _calls(section, group)
@@ -59,7 +59,7 @@ def check_same_parts(
 
 
 def _section(config: Config, group: str) -> Any:
-    if group in COMPONENTS:
+    if not group.startswith("trainer."):
         return config.get(group)
     return config.get("trainer", {}).get(group.removeprefix("trainer."))
 

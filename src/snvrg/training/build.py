@@ -1,6 +1,7 @@
 """Builds the model for the data, and refuses parts that do not fit before any training."""
 
 import copy
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,7 +11,6 @@ from snvrg import metrics
 from snvrg.batches.pipeline import Pipeline
 from snvrg.batches.readers import Readers
 from snvrg.data.dataset import Dataset
-from snvrg.data.description import Description
 from snvrg.errors import UserError, first_line
 from snvrg.metrics import Metric
 from snvrg.models import losses
@@ -29,7 +29,9 @@ from snvrg.training.checks.loss import check_loss, define_objective
 from snvrg.training.checks.model_loss import check_own_loss, lightning_method
 from snvrg.training.checks.outputs import check_labels, check_outputs
 from snvrg.training.checks.probe import Probe
+from snvrg.training.measures import Measure, our_measures
 from snvrg.training.settings import Settings
+from snvrg.training.user_metrics import users_measures
 
 HOST = torch.device("cpu")
 
@@ -40,7 +42,8 @@ class CheckedParts(Parts):
 
     pure: bool
     hazards: Hazards
-    measured: dict[str, Metric]
+    measures: list[Measure]  # of the held-out predictions
+    measured: dict[str, Metric]  # by column
     default_metric: str
     minimum: Minimum | None
     knows_solution: bool  # whether the data's `known_metrics` are about this objective
@@ -78,25 +81,18 @@ def build_parts(
     ):
         known = {}
     minimum, required = None, settings.minimum is True or "suboptimality" in settings.stop_at
-    if settings.minimum is True and not known and (why := why_not_convex(parts)):
+    why = why_not_convex(parts) if settings.minimum is True and not known else None
+    if why:
         raise UserError(f"minimum=true needs a convex problem, but {why}.")
     if not known and (required or settings.minimum):
         minimum = find_minimum(parts, weight_decay, required)
     description = pipeline.description
-    errors = []
-    if measures_errors(description):
-        errors.append(metrics.ERROR if description.classes else metrics.RMSE)
+    measures = [*our_measures(description), *users_measures(settings, parts)]
     of_weights = [Metric(name, name.replace("_", " ")) for name in known]
     if minimum or "suboptimality" in known:
         of_weights.append(metrics.SUBOPTIMALITY)
-    if settings.logs_gradient:
-        of_weights.append(metrics.GRAD_NORM)
-    measured = metrics.columns_for(errors, data.splits, of_weights)
+    measured = _columns(settings, data, [each.metric for each in measures], of_weights)
     default = metrics.default_metric(measured, description.weighted, description.is_language_model)
-    for metric in settings.stop_at.keys() - measured.keys():
-        raise UserError(
-            f"stop_at.{metric} is not measured. There are: {', '.join(sorted(measured))}."
-        )
     reason: str | None = "is fed by a dataset of your own"
     if pipeline.own_loss and lightning_method(model):
         reason = "is a LightningModule"
@@ -108,7 +104,17 @@ def build_parts(
         raise UserError(f"parallel=gradients is unsafe: {title} {reason}. Use parallel=operators.")
     pure = reason is None
     return CheckedParts(
-        model, pipeline, data, readers, pure, hazards, measured, default, minimum, bool(known)
+        model,
+        pipeline,
+        data,
+        readers,
+        pure,
+        hazards,
+        measures,
+        measured,
+        default,
+        minimum,
+        bool(known),
     )
 
 
@@ -125,10 +131,16 @@ def working_parts(
     model, pipeline = build(settings.config, data.describe(), settings.objects)
     _put_in_training_mode(model.to(device))
     pipeline.move_to(device)
-    readers = Readers(data, settings.seed)
-    if own := _has_own_loss(model, pipeline, saved):
-        loss = "the model's own loss" if pipeline.criterion is losses.auto else loss
-    parts = Probe(model, pipeline, data, readers, title, loss)
+    # A stored run keeps its loss, and its sample whatever the new budget.
+    if saved:
+        stored = saved["description"] or {}
+        own, most = bool(stored.get("own_loss")), stored.get("measured_samples")
+    else:
+        own, most = _has_own_loss(model, pipeline), settings.samples_to_measure(data)
+    if own and pipeline.criterion is losses.auto:
+        loss = "the model's own loss"
+    parts = Probe(model, pipeline, data, Readers(data, settings.seed, most), title, loss)
+    parts.update_description(measured_samples=most)
     if not saved:
         refuse_batch_hooks(parts, own)
     (check_own_loss if own else check_outputs)(parts)
@@ -157,9 +169,19 @@ def uses_parallel_gradients(settings: Settings, parts: CheckedParts) -> bool:
     return settings.parallel == "gradients" or gains_from_parallel_gradients(parts)
 
 
-def measures_errors(description: Description) -> bool:
-    """A rate for classes, and for a table's numbers the root of the mean squared error."""
-    return description.predicts_targets and (bool(description.classes) or description.from_file)
+def _columns(
+    settings: Settings, data: Dataset, of_predictions: list[Metric], of_weights: list[Metric]
+) -> dict[str, Metric]:
+    for name, count in Counter(metric.name for metric in of_predictions).items():
+        if count > 1:
+            raise UserError(f"metrics.{name} has the name of one that is measured. Rename it.")
+    if settings.logs_gradient:
+        of_weights = [*of_weights, metrics.GRAD_NORM]
+    columns = metrics.columns_for(of_predictions, data.splits, of_weights)
+    for name in settings.stop_at.keys() - columns.keys():
+        known = ", ".join(sorted({*columns, metrics.GRAD_NORM.name}))
+        raise UserError(f"stop_at.{name} is not measured. There are: {known}.")
+    return columns
 
 
 def _put_in_training_mode(model: nn.Module) -> None:
@@ -172,10 +194,7 @@ def _put_in_training_mode(model: nn.Module) -> None:
             _put_in_training_mode(part)
 
 
-def _has_own_loss(model: nn.Module, pipeline: Pipeline, saved: Checkpoint | None) -> bool:
-    """A stored run keeps its loss. Before format 3, `auto` never took a LightningModule's."""
-    if saved:
-        return bool((saved["description"] or {}).get("own_loss"))
+def _has_own_loss(model: nn.Module, pipeline: Pipeline) -> bool:
     auto = pipeline.criterion is losses.auto and lightning_method(model) is not None
     return auto or pipeline.criterion is losses.of_model
 

@@ -1,7 +1,7 @@
 """The objective over the whole training set, and the held-out metrics, at the current point."""
 
-import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from snvrg.batches.pipeline import Batch
 from snvrg.batches.readers import Workers
 from snvrg.compat import tensor_float_32
 from snvrg.errors import first_line
-from snvrg.models.losses import SKIPPED
+from snvrg.metrics import HELD_OUT
 from snvrg.models.penalty import NO_DECAY, WeightDecay
 from snvrg.objectives.backend import AtOnePoint
 from snvrg.objectives.objective import Objective
@@ -22,8 +21,10 @@ from snvrg.optim.ranks import own_rank, ranks
 from snvrg.optim.stationarity import check_stationarity
 from snvrg.optim.vectors import entries, flatten
 from snvrg.runs.checkpoint import weights_sha256
-from snvrg.training.build import CheckedParts, measures_errors
+from snvrg.training.build import CheckedParts
+from snvrg.training.measures import added
 from snvrg.training.settings import Settings
+from snvrg.training.tally import Tally
 
 SMALL_PARAMETERS, SMALL_WORK = 20_000, 2 * 10**7
 """`check=auto` checks up to so many parameters, and so many parameters times samples."""
@@ -41,7 +42,7 @@ class Measurer:
         self.forward: Callable[..., Any] = parts.model
 
     def row(self, of_the_optimizer: dict[str, Any], first: bool = False) -> dict[str, Any]:
-        """The measured columns. Their order is that in which releases added them."""
+        """The measured columns. A held-out split that is missing has empty ones, but no loss."""
         model = self._model
         if ranks() > 1:
             for buffer in model.buffers():  # measure the model that rank 0 saves
@@ -49,13 +50,11 @@ class Measurer:
         with evaluation_mode(model), torch.no_grad():
             found = self._at_the_start() if first else self._of_splits()
             row: dict[str, Any] = {
-                "train_loss": found["train"][0]
+                "train_loss": found["train"]["loss"]
                 + float(self._pipeline.penalty(model, self.weight_decay))
             }
-        held_out = [split for split in ("test", "val") if split in found]
-        if measures_errors(self._pipeline.description):
-            row |= dict.fromkeys(("test_error", "val_error"))
-            row |= {f"{split}_error": found[split][1] for split in held_out}
+        for name in (measure.metric.name for measure in self._parts.measures):
+            row |= {f"{split}_{name}": found.get(split, {}).get(name) for split in HELD_OUT}
         if self._parts.knows_solution:
             row |= self._parts.known_metrics()
         if self._parts.minimum:
@@ -63,7 +62,11 @@ class Measurer:
         row |= of_the_optimizer
         if self._settings.logs_gradient:
             row["grad_norm"] = float(self.gradient(None, self.weight_decay).norm())
-        return row | {f"{split}_loss": found[split][0] for split in held_out}
+        return row | {f"{split}_loss": found[split]["loss"] for split in HELD_OUT if split in found}
+
+    def tally(self, split: str) -> Tally:
+        measures = [] if split == "train" else self._parts.measures
+        return Tally(self._parts, self.forward, self._workers, split, measures)
 
     def check(self, tolerances: tuple[float, float] | None) -> dict[str, Any]:
         """What the summary says about the objective that `train_loss` measures."""
@@ -83,8 +86,8 @@ class Measurer:
         return {**found._asdict(), **verdict}
 
     def objective(self, weight_decay: WeightDecay) -> Objective:
-        """The training set's loss. For a stream, that of the fixed samples that measure it."""
-        model, pipeline, reader = self._model, self._pipeline, self._parts.readers.splits["train"]
+        """The whole training set's loss. For a stream, that of its fixed samples."""
+        model, pipeline, reader = self._model, self._pipeline, self._parts.readers.whole
 
         def loss(indices: Tensor) -> Tensor:
             batch = pipeline.prepare(reader.read(indices))
@@ -92,7 +95,7 @@ class Measurer:
             return pipeline.evaluate(model, batch, means)[0] + pipeline.penalty(model, weight_decay)
 
         chunk_size = self._settings.chunk_size
-        size = self._parts.measured_parts("train", chunk_size)[-1].stop
+        size = self._parts.parts_of(len(reader), chunk_size)[-1].stop
         return Objective(model, loss, size, chunk_size=self._parts.measured_at_once(chunk_size))
 
     def gradient(self, batch: np.ndarray | None, weight_decay: WeightDecay = NO_DECAY) -> Tensor:
@@ -102,16 +105,17 @@ class Measurer:
             found = objective.gradients(np.arange(objective.size or 0) if batch is None else batch)
         return flatten(entries(found.current, objective.parameters))
 
-    def _of_splits(self) -> dict[str, tuple[float, float]]:
-        return {split: self._loss_and_error(split) for split in self._parts.data.splits}
+    def _of_splits(self) -> dict[str, dict[str, float]]:
+        return {split: self._of_split(split) for split in self._parts.data.splits}
 
-    def _at_the_start(self) -> dict[str, tuple[float, float]]:
+    def _at_the_start(self) -> dict[str, dict[str, float]]:
         """A tuning's trials of one seed begin at the same point, and share their data."""
         settings, known = self._settings, self._parts.data.first_rows
         if not settings.quiet or self._pipeline.device.type != "cpu" or ranks() > 1:
             return self._of_splits()
         problem = [settings.config[key] for key in ("model", "loss", "seed", "chunk_size")]
-        problem.append(self._pipeline.fixed_batch)
+        problem += [settings.metrics, settings.config.get("digests"), self._pipeline.fixed_batch]
+        problem.append(self._pipeline.description.measured_samples)
         arithmetic = self._pipeline.dtype, torch.get_num_threads(), self.forward is self._model
         key = repr(
             [problem, self._pipeline.own_loss, arithmetic, weights_sha256(self._model.state_dict())]
@@ -120,46 +124,17 @@ class Measurer:
             known[key] = self._of_splits()
         return known[key]
 
-    def _loss_and_error(self, split: str) -> tuple[float, float]:
-        """Ranks divide the chunks, so no sample counts twice."""
-        pipeline, description = self._pipeline, self._pipeline.description
-        counts_errors = measures_errors(description) and split != "train"
-
-        def measure(batch: Any, size: int) -> Tensor:
-            ready = pipeline.prepare(batch)
-            with pipeline.measuring():
-                loss, outputs = pipeline.evaluate(self.forward, ready, pipeline.means(split, size))
-                errors = self._errors(batch, ready, outputs) if counts_errors else [0, 0]
-            return torch.tensor([loss.item() * size, *errors], dtype=torch.float64)
-
-        def measure_errors(batch: Any, size: int) -> Tensor:
-            ready = pipeline.prepare(batch)
-            with pipeline.measuring():
-                outputs = None if description.call else pipeline.evaluate(self.forward, ready)[1]
-                return torch.tensor([0, *self._errors(batch, ready, outputs)], dtype=torch.float64)
-
+    def _of_split(self, split: str) -> dict[str, float]:
+        """Ranks divide the chunks, so that each sample counts once, and in its place."""
+        reader, tally = self._parts.readers.splits[split], self.tally(split)
         parts = self._parts.measured_parts(split, self._settings.chunk_size)
-        found = self._parts.over(split, parts[own_rank() :: ranks()], measure, self._workers)
-        remainder = range(parts[-1].stop, len(self._parts.readers.splits[split]))
-        if remainder and counts_errors:
-            found += self._parts.over(split, [remainder], measure_errors, self._workers)
-        totals = sum((values for _, values in found), torch.zeros(3, dtype=torch.float64))
+        start, stop = (len(parts) * rank // ranks() for rank in (own_rank(), own_rank() + 1))
+        state = tally.total(reader, parts[start:stop])
+        remainder = range(parts[-1].stop, len(reader))  # which a fixed batch leaves
+        if remainder and tally.measures and own_rank() == ranks() - 1:
+            state = added(state, tally.total(reader, [remainder], with_loss=False))
         if ranks() > 1:
-            totals = totals.to(pipeline.device)
-            dist.all_reduce(totals)
-        loss, errors, counted = totals.tolist()
-        error = errors / max(1, counted) if counts_errors else math.nan
-        if not description.classes:
-            error = math.sqrt(error) * description.target_deviation
-        return loss / parts[-1].stop, error
-
-    def _errors(self, batch: Any, ready: Batch, outputs: Any) -> list[float]:
-        """The wrong classes or the sum of squared residuals, and the number of targets."""
-        description = self._pipeline.description
-        outputs, targets = self._pipeline.predictions(self.forward, ready, outputs)
-        if not description.classes:
-            residuals = outputs.cpu().double().flatten() - batch[1].cpu().flatten()
-            return [residuals.square().sum().item(), len(residuals)]
-        counted = targets != SKIPPED
-        wrong = outputs.argmax(description.class_axis) != targets
-        return [(wrong & counted).sum().item(), counted.sum().item()]
+            states: list[Any] = [None] * ranks()
+            dist.all_gather_object(states, state)
+            state = reduce(added, states)
+        return tally.values(state)

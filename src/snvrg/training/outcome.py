@@ -6,6 +6,7 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
+from snvrg.metrics import of_interest, recorded_in, sample_in_words
 from snvrg.runs.folder import RunFolder
 from snvrg.training.settings import Settings
 
@@ -41,27 +42,32 @@ def only_class_in_words(summary: dict[str, Any]) -> str:
     return f"predicts only {kind} class ({name})"
 
 
+def _values_in_words(summary: dict[str, Any]) -> list[str]:
+    record = summary["data"]
+    shown = of_interest(recorded_in(record), record["default_metric"])
+    return [
+        f"{metric.title} {metric.shown(summary[name])}"
+        for name, metric in shown.items()
+        if summary.get(name) is not None
+    ]
+
+
 def closing_words(outcome: Outcome, settings: Settings) -> str:
     summary, folder = outcome.summary, settings.folder
-    passes = "" if summary["passes"] is None else f" ({summary['passes']:.4g} passes)"
+    costs = [] if summary["passes"] is None else [f"{summary['passes']:.4g} passes"]
+    if summary.get("tokens") is not None:
+        costs.append(f"{summary['tokens']:,} tokens")
+    also = f" ({', '.join(costs)})" if costs else ""
     lines = [
         f"{summary['status'].capitalize()} at epoch {summary['epoch']:.4g}, after "
-        f"{summary['grad_evals']:,} gradient evaluations{passes} in "
+        f"{summary['grad_evals']:,} gradient evaluations{also} in "
         f"{summary['train_seconds']:.1f} s."
     ]
-    shown = {
-        "train_loss": "training loss {:.4g}",
-        "test_error": "test error {:.2%}",
-        "val_error": "validation error {:.2%}",
-        "recovery_error": "recovery error {:.2g}",
-        "suboptimality": "{:.2g} above the minimum",
-    }
-    if summary["data"]["task"] == "regression":
-        shown |= {"test_error": "test error (RMSE) {:.4g}", "val_error": "validation RMSE {:.4g}"}
-    if "test_error" not in summary:
-        shown |= {"test_loss": "test loss {:.4g}", "val_loss": "validation loss {:.4g}"}
-    values = [text.format(summary[k]) for k, text in shown.items() if summary.get(k) is not None]
-    lines += [f"  {', '.join(values)}"] if values else []
+    values = _values_in_words(summary)
+    if values:
+        lines.append(f"  {', '.join(values)}")
+    if "measured_samples" in summary:
+        lines.append(f"  {sample_in_words(summary['measured_samples'])}")
     if summary.get("min_eigenvalue") is not None:
         verdict = {True: ": a local minimum", False: ": not a local minimum", None: ""}
         lines.append(

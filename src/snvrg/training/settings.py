@@ -1,6 +1,7 @@
 """Everything that defines a run, as plain validated values."""
 
 import math
+import re
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -31,7 +32,9 @@ FEWEST_MEASURED, MOST_MEASURED = 1000, 100_000
 ROWS = 20
 """The fewest rows, besides the first, of a run whose curve is compared with others."""
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
-_BUDGET = "Set the budget with epochs=, passes=, grad_evals=, seconds= or trainer.max_steps=."
+_BUDGET = (
+    "Set the budget with epochs=, passes=, grad_evals=, tokens=, seconds= or trainer.max_steps=."
+)
 _INSTEAD = {
     **dict.fromkeys(("max_epochs", "min_epochs", "min_steps", "limit_train_batches"), _BUDGET),
     **dict.fromkeys(("val_check_interval", "check_val_every_n_epoch"), "Use log_every=."),
@@ -213,6 +216,18 @@ class Settings(Options):
     def _true_is_everything(cls, value: Any) -> Any:
         return "estimator" if value is True else value
 
+    @field_validator("metrics")
+    @classmethod
+    def _named_targets(cls, sections: dict[str, Any]) -> dict[str, Any]:
+        sections = {name: each for name, each in sections.items() if each is not None}
+        for name, section in sections.items():
+            if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
+                raise UserError(f"metrics.{name} needs a name of letters, digits and underscores.")
+            if name in ("loss", "error", "jackknife"):
+                raise UserError(f"metrics.{name} would replace snvrg's val_{name}. Rename it.")
+            Target(f"metrics.{name}", section)
+        return sections
+
     @model_validator(mode="after")
     def _one_budget(self) -> "Settings":
         given = [unit for unit in UNITS if getattr(self, unit) is not None]
@@ -233,7 +248,8 @@ class Settings(Options):
         """The most that are measured of each split, or `None` for all."""
         if self.measured_samples != "auto":
             return None if self.measured_samples == "all" else self.measured_samples
-        if data.size is None:  # a stream's splits are such samples already
+        # A stream's splits are such samples already, and a solver reads everything anyway.
+        if data.size is None or getattr(self.optimizer, "is_a_solver", False):
             return None
         if self.seconds is not None:  # which say nothing of the number of samples
             most = MOST_MEASURED

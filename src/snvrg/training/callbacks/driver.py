@@ -113,9 +113,8 @@ class Driver(pl.callbacks.Checkpoint):
         )
         extras |= module.stepper.summary(self._status == "diverged", module.budget.exhausted)
         if self._status in ("finished", "converged"):
-            loss = recorder.minimised(row) if row["step"] == module.progress.step else math.inf
-            # last.ckpt keeps the last iterate, to go on from.
-            if result := module.stepper.adopt_result(loss, recorder.first_loss):
+            result = module.stepper.adopt_result(*self._losses_now_and_at_first(row))
+            if result:  # last.ckpt keeps the last iterate, to go on from
                 row, extras = module.measure(), extras | result
                 recorder.save_output()
             if module.settings.stop_at:
@@ -124,6 +123,14 @@ class Driver(pl.callbacks.Checkpoint):
             if module.global_rank == 0:
                 extras |= {k: v for k, v in self._check().items() if k not in row}
         self.summary = recorder.close(row, self._status, extras)
+
+    def _losses_now_and_at_first(self, row: dict[str, Any]) -> tuple[float, Any]:
+        """Of the whole training set, as far as the rows have them."""
+        module, readers = self._module, self._module.parts.readers
+        if readers.splits["train"] is not readers.whole:
+            return math.inf, None
+        loss = self._recorder.minimised(row) if row["step"] == module.progress.step else math.inf
+        return loss, self._recorder.first_loss
 
     def _notice_a_callbacks_stop(self, trainer: pl.Trainer) -> None:
         if trainer.should_stop and self._status is None:
@@ -173,7 +180,8 @@ class Driver(pl.callbacks.Checkpoint):
 
     def _reached_target(self) -> bool:
         row, targets = self._recorder.last_row, self._module.settings.stop_at
-        return any(row.get(key) is not None and row[key] <= value for key, value in targets.items())
+        measured = self._module.parts.measured
+        return any(measured[key].reaches(row.get(key), value) for key, value in targets.items())
 
     def _save(self) -> None:
         if self._weights_are_finite():  # keep the last good checkpoint

@@ -34,13 +34,25 @@ class ProgressBar(pl.Callback):
     def on_train_batch_end(self, trainer: pl.Trainer, _: Any, outputs: Any, *__: Any) -> None:
         assert self._bar is not None
         budget = self._module.budget
-        text = f"{self._cost()}, batch loss {outputs['loss'].item():.4g}"
+        text = f"{self._cost()}, batch loss {outputs['loss'].item():.4g}{self._own_metrics()}"
         self._bar.set_description_str(text, refresh=False)
         self._bar.update(min(budget.spent, budget.limit) - self._bar.n)
 
     def _cost(self) -> str:
         progress = self._module.progress
-        return f"epoch {progress.amount('epochs'):.1f}, {progress.grad_evals:,} grad evals"
+        text = f"epoch {progress.amount('epochs'):.1f}, {progress.grad_evals:,} grad evals"
+        return f"{text}, {progress.tokens:,} tokens" if self._module.counts_tokens else text
+
+    def _own_metrics(self) -> str:
+        """The user's, as of the last row."""
+        module, text = self._module, ""
+        split = "val" if "val" in module.parts.readers.splits else "test"
+        for name in (f"{split}_{name}" for name in module.settings.metrics):
+            if module.row.get(name) is not None:
+                text += f", {name} {module.row[name]:.4g}"
+        if text and len(module.parts.readers.splits[split]) < len(module.parts.data.splits[split]):
+            text += " on a sample"
+        return text
 
     def on_train_end(self, *_: Any) -> None:
         if self._bar is not None:

@@ -8,11 +8,12 @@ from typing import Any
 import snvrg
 from snvrg.data.description import record_of
 from snvrg.masking import masked
+from snvrg.optim.isolation import evaluation_mode
 from snvrg.runs.checkpoint import weights_sha256
 from snvrg.runs.migrations import FORMAT_VERSION
+from snvrg.training.jackknife import jackknife
 from snvrg.training.loop import TrainingModule
 from snvrg.training.overruling import overrules_decay
-from snvrg.training.recording.one_class import only_prediction
 from snvrg.training.recording.optimizer_state import state_bytes
 
 
@@ -30,6 +31,7 @@ def summary_of(
         "status": status,
         **extras,
         **({"overrules_decay": True} if overrules_decay(module) else {}),
+        **_about_the_sample(module),
         "weights_sha256": weights_sha256(module.model.state_dict()),
         "train_size": module.progress.size,
         "class_names": module.parts.data.class_names or None,
@@ -51,7 +53,17 @@ def record_of_data(module: TrainingModule) -> dict[str, Any]:
         "warnings": list(map(masked, record["warnings"])),
         "metrics": [asdict(metric) for metric in parts.measured.values()],
         "default_metric": parts.default_metric,
+        **_about_the_sample(module),
     }
+
+
+def _about_the_sample(module: TrainingModule) -> dict[str, Any]:
+    """How many samples are measured, and of how many, for each split that has more."""
+    whole, sampled = module.parts.data.splits, {}
+    for name, reader in module.parts.readers.splits.items():
+        if len(reader) < len(whole[name]):
+            sampled[name] = [len(reader), len(whole[name])]
+    return {"measured_samples": sampled} if sampled else {}
 
 
 def _about_the_loss(module: TrainingModule) -> dict[str, Any]:
@@ -69,9 +81,13 @@ def _about_the_loss(module: TrainingModule) -> dict[str, Any]:
 
 def _about_the_result(module: TrainingModule) -> dict[str, Any]:
     """What a verdict says of a run, beyond its metrics."""
-    # About as many at once as a step has, so that they fit.
-    batch_size = module.method.first_batch(module.progress.size)
-    return only_prediction(module.parts, min(batch_size, module.settings.chunk_size or 64))
+    splits, chunk_size = module.parts.readers.splits, module.settings.chunk_size
+    tally = module.measurer.tally("val" if "val" in splits else "train")
+    with evaluation_mode(module.model):
+        found = tally.only_class(chunk_size)
+        if "val" in splits:
+            found["val_jackknife"] = jackknife(tally, chunk_size)
+    return found
 
 
 def _versions() -> dict[str, str]:

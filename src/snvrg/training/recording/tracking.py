@@ -13,6 +13,8 @@ from pytorch_lightning.loggers import Logger
 
 from snvrg import environment
 from snvrg.errors import first_line, warn
+from snvrg.metrics import recorded_in
+from snvrg.runs.folder import RunFolder
 from snvrg.training.launch.signals import StopSignals
 from snvrg.training.recording.wandb_client import PRIVATE, end_session
 from snvrg.training.settings import Settings, WandbOptions
@@ -129,6 +131,10 @@ class Tracker(Logger):
         )
         run.define_metric("grad_evals")
         run.define_metric("*", step_metric="grad_evals")
+        for name, metric in recorded_in(RunFolder(settings.folder).read_record()).items():
+            if name.partition("_")[2] in settings.metrics:  # W&B knows no other direction
+                best = "max" if metric.higher_is_better else "min"
+                run.define_metric(name, step_metric="grad_evals", summary=f"{best},last")
         self._run = run
 
     def _wait(self, call: Callable[[], Any]) -> Any:
@@ -163,7 +169,8 @@ class Tracker(Logger):
 
 def _without_cells(summary: Mapping[str, Any]) -> dict[str, Any]:
     """The names of classes and columns are cells of the user's data, and warnings quote others."""
-    kept = {key: value for key, value in summary.items() if key not in ("class_names", "warnings")}
+    left_out = ("class_names", "warnings", "val_jackknife")  # the last is only for a verdict
+    kept = {key: value for key, value in summary.items() if key not in left_out}
     if "data" in kept:
         kept["data"] = {key: kept["data"].get(key) for key in OF_THE_DATA}
     return kept
