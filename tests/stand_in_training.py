@@ -7,11 +7,13 @@ import numpy as np
 
 from snvrg.analysis.intervals import Results
 from snvrg.analysis.pairs import all_pairs
+from snvrg.metrics import ERROR, LOSS
 from snvrg.sweeps.contestant import Contestant
 from snvrg.sweeps.search import Search
 from snvrg.sweeps.trials import Trial
 
 START = 2.3
+TRAIN_LOSS, VAL_ERROR = LOSS.on("train"), ERROR.on("val")
 LADDER = {rung: {"batch_size": 64 * 4.0**rung} for rung in range(-2, 3)}
 FIXED = {0: {"batch_size": 64}}
 
@@ -47,7 +49,7 @@ def results(name, ladder, repeats, number, gradients=1.0):
     def loss(point, seed):
         return final_loss(unit * point["lr"], point["batch_size"], (number, seed), gradients)
 
-    search = Search([{}], [ladder], 0.1, 16, "train_loss")
+    search = Search([{}], [ladder], 0.1, 16, TRAIN_LOSS)
     plan = Contestant(name, name, [], [], search, number, [], seeds, repeats)
     while searches := plan.open_searches():
         for each, tuning in searches:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from snvrg.comparison import compare as compare
+    from snvrg.comparison import load_comparison as load_comparison
     from snvrg.objectives.objective import Objective as Objective
     from snvrg.optim.closures import at_reference_point as at_reference_point
     from snvrg.optim.curvature import Neon2 as Neon2
@@ -53,7 +54,11 @@ _NAMES = {
 }
 # `from snvrg import *` needs no more than the optimizers do.
 __all__ = " ".join(_NAMES.values()).split()
-_NAMES |= {"comparison": "compare", "runs.loading": "load_run", "runs.run_module": "RunModule"}
+_NAMES |= {
+    "comparison": "compare load_comparison",
+    "runs.loading": "load_run",
+    "runs.run_module": "RunModule",
+}
 _MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
 
 

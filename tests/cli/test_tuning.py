@@ -19,6 +19,7 @@ from snvrg.sweeps.trials import Trial, select
 from snvrg.sweeps.tuning import Tuning
 
 from helpers import compose, settings_of, summary_of
+from stand_in_training import VAL_ERROR
 
 
 def test_each_ratio_of_a_grid_gets_batches_that_suit_it():
@@ -42,11 +43,10 @@ def test_a_tie_in_the_error_goes_to_the_lower_validation_loss():
         Trial({}, "finished", {"val_error": 0.1, "val_loss": loss, "train_loss": -loss})
         for loss in (2, 1, 3)
     ]
-    assert select(trials, "val_error") is trials[1]
-    assert select([replace(trials[1], blew_up=True), trials[0]], "val_error") is trials[0]
+    assert select(trials, VAL_ERROR) is trials[1]
+    assert select([replace(trials[1], blew_up=True), trials[0]], VAL_ERROR) is trials[0]
     assert (
-        select([replace(each, blew_up=True) for each in trials], "val_error").summary["val_loss"]
-        == 3
+        select([replace(each, blew_up=True) for each in trials], VAL_ERROR).summary["val_loss"] == 3
     )
 
 

@@ -12,7 +12,16 @@ from snvrg.sweeps.search import Search, step_size
 from snvrg.sweeps.trials import fault
 from snvrg.sweeps.tuning import Tuning
 
-from stand_in_training import FIXED, LADDER, START, carry_out, share_told_apart, trial
+from stand_in_training import (
+    FIXED,
+    LADDER,
+    START,
+    TRAIN_LOSS,
+    VAL_ERROR,
+    carry_out,
+    share_told_apart,
+    trial,
+)
 
 
 def searched(loss, given=({},), batches=LADDER, lr=0.01, most=16):
@@ -22,7 +31,7 @@ def searched(loss, given=({},), batches=LADDER, lr=0.01, most=16):
         value = loss(**point)
         return trial(point, value if value == math.inf else START * value / (1 + value))
 
-    search = carry_out(Search(given, [batches] * len(given), lr, most, "train_loss"), outcome)
+    search = carry_out(Search(given, [batches] * len(given), lr, most, TRAIN_LOSS), outcome)
     return search.winner.point, [each.point for each in search.trials.values()]
 
 
@@ -58,7 +67,7 @@ def test_it_crosses_a_bumpy_plateau_from_any_start_within_1e5(beyond):
 
     for start, seed in itertools.product(range(-10, 11), range(5)):
         bumps = random.Random(seed)
-        search = carry_out(Search([{}], [FIXED], step_size(start), 16, "val_error"), outcome)
+        search = carry_out(Search([{}], [FIXED], step_size(start), 16, VAL_ERROR), outcome)
         assert search.winner.point["lr"] == 1, (start, seed)
         assert len(search.trials) <= 16
 
@@ -98,7 +107,7 @@ def test_further_settings_are_searched_one_by_one_under_the_cap():
     ],
 )
 def test_a_winner_that_says_little_gets_a_warning(loss, words):
-    search = Search([{}], [FIXED], 0.01, 16, "train_loss")
+    search = Search([{}], [FIXED], 0.01, 16, TRAIN_LOSS)
     carry_out(search, lambda point: trial(point, loss(point["lr"])))
     assert words in str(fault(search.winner, list(search.trials.values())))
 

@@ -31,6 +31,7 @@ from snvrg.sweeps.overrides import title_of
 from snvrg.sweeps.processes import dismiss_idle
 from snvrg.sweeps.sweep import Sweep
 from snvrg.sweeps.tuning import Tuning
+from snvrg.training.budget import UNITS
 from snvrg.training.identity import defining, is_incidental
 from snvrg.training.outcome import command
 from snvrg.training.recording.wandb_client import agent_run
@@ -92,10 +93,12 @@ class Sweeper(BasicSweeper):
             arguments = [*overrides_to_continue(stored), *arguments]
         parser = OverridesParser.create(config_loader=self.hydra_context.config_loader)
         jobs = self.split_arguments(parser.parse_overrides(arguments), None)[0]
-        if problems := [each for each in tuning.problems.values() if each]:
+        problems = [each for each in tuning.problems.values() if each]
+        if problems:
             jobs = [[*problem, *job] for problem in problems for job in jobs]
         if not tuning.tunes:  # a tuning composes its jobs as it plans them
             self.validate_batch_is_legal(jobs)
+            jobs = self._with_a_baseline(jobs)
         if tuning.name is not None and (self._folder / "report").exists():
             from snvrg.analysis.report import check_place
 
@@ -106,10 +109,19 @@ class Sweeper(BasicSweeper):
             dismiss_idle()  # they have imported the user's code as it was then
         _conclude(self._sweep, tuning.name is not None, tuning.tunes)
 
+    def _with_a_baseline(self, jobs: list[Job]) -> list[Job]:
+        """Runs do not know their order, so those of several budgets record who came first."""
+        budgets = {each for job in jobs for each in job if key_of(each) in UNITS}
+        if self._tuning.baseline or len(budgets) < 2:
+            return jobs
+        first = self.hydra_context.config_loader.load_sweep_config(self.config, list(jobs[0]))
+        return [[*job, f"++sweep.baseline={quoted(str(first.optimizer.name))}"] for job in jobs]
+
     def _compose(self, job: Job) -> tuple[Config, Objects]:
         """The jobs that a tuning plans differ mostly in their last values."""
         first = len(job) - len(list(takewhile(_VALUE.match, reversed(job))))
-        if (start := tuple(job[:first])) not in self._composed:
+        start = tuple(job[:first])
+        if start not in self._composed:
             cfg = self.hydra_context.config_loader.load_sweep_config(self.config, list(start))
             self._composed[start] = _without_hydra(cfg)
         return resolve(overridden(self._composed[start], job[first:])), {}
@@ -197,7 +209,8 @@ def _conclude(sweep: Sweep, report: bool, tunes: bool) -> None:
 
         found = Report([folder])
         for selection in sweep.selections:
-            if selection["warning"] and not selection["fault"]:  # which the verdict has
+            # The verdict has the faults, and the sweep has spoken of those without a winner.
+            if selection["winner"] and selection["warning"] and not selection["fault"]:
                 warn(f"{selection['job']}: {selection['warning']}")
         print(*found.ranking({result.folder for _, result in sweep.results}), sep="\n")
         print(f"Report: {found.write(folder / 'report')}")

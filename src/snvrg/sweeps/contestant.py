@@ -31,7 +31,7 @@ class Contestant:
         seed: the job's, which the first search uses unless there are `trial_seeds`.
         repeats: whether the tuning is repeated.
         of_runs: what its runs get, and the printed command only if it `depends_on_threads`.
-        weighted: whether its loss weighs samples unequally.
+        loss: what the summaries of its runs must say of their loss.
     """
 
     title: str
@@ -47,7 +47,7 @@ class Contestant:
     depends_on_threads: bool = False
     shares_the_machine: bool = False
     is_timed: bool = False
-    weighted: bool = False
+    loss: dict[str, Any] = field(default_factory=dict)
     retunings: dict[int, Retuning] = field(default_factory=dict)
 
     def open_searches(self) -> list[tuple[Search, Sequence[int]]]:
@@ -80,36 +80,47 @@ class Contestant:
         found = {seed: self._search_for(seed).winner for seed in self.fresh_seeds}
         return {seed: winner.point for seed, winner in found.items() if winner}
 
-    def record(self) -> dict[str, Any] | None:
-        """Its entry in tuning.json, whose `winner` is that of the most typical tuning."""
+    def record(self) -> dict[str, Any]:
+        """Its entry in tuning.json, whose `winner` is that of the most typical tuning, if any."""
+        trials = [
+            t for each in (self.search, *self.retunings.values()) for t in each.trials.values()
+        ]
+        failed = [trial for trial in trials if trial.status == "failed"]
+        entry = {
+            "job": self.title,
+            "optimizer": self.optimizer,
+            "seeds": list(self.fresh_seeds),
+            "trials": len(trials),
+            "failed_trials": [{"point": trial.point, "error": trial.error} for trial in failed],
+        }
         typical = min(map(self._search_for, self.fresh_seeds or [0]), key=self._distance)
-        if (winner := typical.winner) is None or (first := self.search.winner) is None:
-            return None
+        if typical.winner and self.search.winner:
+            return entry | self._about_the_winner(typical, typical.winner, self.search.winner)
+        errors = Counter(trial.error for trial in failed).most_common(1)
+        reason = f"no trial finished: {errors[0][0]}" if errors else "no trial finished."
+        return entry | {"winner": {}, "warning": reason}
+
+    def _about_the_winner(self, typical: Search, winner: Trial, first: Trial) -> dict[str, Any]:
         own, earlier = list(typical.trials.values()), list(self.search.trials.values())
         found = fault(winner, own) or (fault(first, earlier) if first.has_learnt else None)
+        at_edges = edges(winner, own + earlier)
+        edge = f"the winner is on the edge of the grid: {', '.join(at_edges.values())}."
+        batch = at_edges.get("batch_size") or at_edges.get("inner_batch_size")
         selected_by, value = winner.selected_by(typical.metric)
         return {
-            "job": self.title,
-            "trials": sum(len(each.trials) for each in (self.search, *self.retunings.values())),
             "winner": winner.point,
-            "metric": typical.metric,
+            "metric": typical.metric.name,
             "selected_by": selected_by,
             "value": value,
-            "warning": found or edges(winner, own + earlier),
+            "warning": found or (edge if at_edges else None),
             "fault": found,
+            "batch_edge": batch and f"the winner's {batch}",
             "tunings": [
                 {"seed": seed, "trials": len(self.retunings[seed].trials), "winner": point}
                 for seed, point in self.choices().items()
                 if self.retunings
             ],
         }
-
-    def failure(self) -> dict[str, Any]:
-        """Its entry in tuning.json if it has no winner."""
-        trials = self.search.trials.values()
-        errors = Counter(trial.error for trial in trials if trial.error).most_common(1)
-        reason = f"no trial finished{': ' + errors[0][0] if errors else '.'}"
-        return {"job": self.title, "trials": len(trials), "winner": {}, "warning": reason}
 
     def _search_for(self, seed: int) -> Search:
         again = self.retunings.get(seed)

@@ -18,9 +18,10 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from snvrg.errors import first_line
+from snvrg.sweeps.failures import is_of_the_machine
 from snvrg.sweeps.job import JobResult
 from snvrg.sweeps.processes import Killed, WorkerProcess, error_of, interruptibly
-from snvrg.training.launch.signals import StopSignals
+from snvrg.training.launch.signals import StopSignals, announce_stop
 
 TICK = 0.02
 
@@ -132,6 +133,7 @@ class Executor:
                         raise
                     number = interrupt.args[0] if interrupt.args else signal.SIGINT
                     StopSignals.last_received = number
+                    announce_stop()
             yield entry.result.result()
 
     def _work_or_wait(self, awaited: _Entry) -> None:
@@ -215,7 +217,10 @@ class Executor:
         slot.task = None
         slot.entry = None
         if entry:
-            entry.result.set_result(_not_started() if error else _as_stopped(task.result()))
+            result = _not_started() if error else _as_stopped(task.result())
+            if result.of_the_machine:  # only a new process mends a broken CUDA context
+                self._slots.pop(slot.number).worker.kill()
+            entry.result.set_result(result)
 
     def _lose(self, slot: _Slot, error: BaseException) -> None:
         entry = slot.entry
@@ -248,8 +253,9 @@ def failure(error: BaseException) -> JobResult:
             "failed",
             error=f"Its process was killed ({error}), perhaps for want of memory. Repeat the "
             "command to go on from its last save.",
+            of_the_machine=True,
         )
-    return JobResult("failed", error=first_line(error))
+    return JobResult("failed", error=first_line(error), of_the_machine=is_of_the_machine(error))
 
 
 def _has_no_task_left(slot: _Slot) -> bool:

@@ -1,6 +1,7 @@
 """What must hold among a sweep's jobs for their results to be comparable."""
 
 import json
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,18 +12,20 @@ from snvrg.training.methods.weight_decay import Term, is_part_of_the_problem
 
 
 @dataclass(frozen=True)
-class TrainingLosses:
-    """What a job's trials would report as their training loss.
+class Measuring:
+    """How a job's runs would measure their losses.
 
     Attributes:
         problem: its data, model and loss.
         terms: the weight decays that their losses include.
         batch_sizes: theirs, if the loss depends on the batch.
+        samples: the most that are measured of a split, or `None` for all.
     """
 
     problem: str
     terms: set[Term | None]
     batch_sizes: set[int]
+    samples: int | None
 
 
 def problem_of(config: Config) -> str:
@@ -38,14 +41,22 @@ def check_one_batch_size(sizes: set[int]) -> None:
         )
 
 
-def report_one_loss(rivals: Sequence[tuple[Contestant, TrainingLosses]]) -> None:
+def report_one_loss(rivals: Sequence[tuple[Contestant, Measuring]]) -> None:
     """Leave the weight decay out of the training loss, if it is tuned or not the same for all."""
-    terms = [(plan.optimizer, term) for plan, losses in rivals for term in losses.terms]
+    terms = [(plan.optimizer, term) for plan, measuring in rivals for term in measuring.terms]
     tuned = len(terms) > len(rivals)
     if tuned or not is_part_of_the_problem(terms):
-        for plan, losses in rivals:
-            if any(losses.terms):
+        for plan, measuring in rivals:
+            if any(measuring.terms):
                 plan.base.append("++optimizer.report_weight_decay=false")
+
+
+def measure_alike(rivals: Sequence[tuple[Contestant, Measuring]]) -> None:
+    """Smaller budgets would measure fewer samples, and their results could not be compared."""
+    most = max((measuring.samples for _, measuring in rivals), key=lambda count: count or math.inf)
+    for plan, measuring in rivals:
+        if measuring.samples != most:
+            plan.base.append(f"++measured_samples={most or 'all'}")
 
 
 def check_equal_trials(plans: Sequence[Contestant], cap: int | None) -> None:

@@ -1,12 +1,11 @@
 """One job of a sweep: it finds its own folder, does what is left to do, and never raises."""
 
-import hashlib
 import itertools
 import math
 import os
 import re
+import socket
 import sys
-import tempfile
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
@@ -19,19 +18,19 @@ from filelock import FileLock, Timeout
 from snvrg import environment
 from snvrg.components import COMPONENTS, Config, Objects, flatten_config, key_of
 from snvrg.data.dataset import Dataset
-from snvrg.errors import UserError, first_line
-from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name, stored_jobs
+from snvrg.errors import UserError, describe_error
+from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name, stored_jobs, writing
 from snvrg.runs.migrations import as_asked_for
+from snvrg.sweeps.failures import is_of_the_machine
 from snvrg.sweeps.outdated import set_aside_outdated
-from snvrg.sweeps.tuning import measure_for
+from snvrg.sweeps.tuning import check_select_by, measure_for
 from snvrg.training import run
 from snvrg.training.identity import defining, job_hash
 from snvrg.training.launch import cluster
 from snvrg.training.launch.signals import StopSignals
 from snvrg.training.settings import Settings
 
-RANKED = ("val_error", "val_loss", "train_loss", "grad_norm")
-_RECORDED = ("name", "stage", "retuned")
+_RECORDED = ("name", "stage", "retuned", "baseline")
 LONGEST_NAME = 64
 """In bytes, of the words in a folder's name. Windows allows a path 259, and W&B's files take 75."""
 
@@ -40,7 +39,8 @@ LONGEST_NAME = 64
 class JobResult:
     """`status` is a run's, or `failed`. `signal` is set if one stopped the job.
 
-    As a float, for Hydra's Optuna sweeper, it is the run's last value of `select_by`.
+    As a float, for Hydra's Optuna sweeper, it is the run's last value of `select_by`, negated if
+    higher is better.
     """
 
     status: str
@@ -51,6 +51,7 @@ class JobResult:
     select_by: str = "auto"
     wandb: str | None = None
     reused: bool = False  # whether it had ended before this sweep began
+    of_the_machine: bool = False  # whether it failed for a cause outside its settings
 
     @property
     def complete(self) -> bool:
@@ -61,13 +62,18 @@ class JobResult:
             raise KeyboardInterrupt(self.signal)
         if self.status == "diverged":
             return math.inf
-        has_error = self.summary.get("val_error") is not None
-        metric = measure_for(self.select_by, has_error, "weighted_loss" in self.summary)
-        value = self.summary.get(metric)
-        if not self.complete or value is None:
-            raise SystemExit(f"Error: {self.error or _NO_VALUE.format(metric, self.status)}")
-        self._check_one_loss(metric)
-        return float(value)
+        if not self.complete or not self.folder:
+            raise SystemExit(f"Error: {self.error or f'A run was {self.status}.'}")
+        from snvrg.runs.metrics import default_metric_of, metrics_of
+
+        folder = RunFolder(self.folder)
+        try:
+            metric = measure_for(self.select_by, metrics_of(folder), default_metric_of(folder))
+        except UserError as error:
+            raise SystemExit(f"Error: {error}") from None
+        self._check_one_loss(metric.name)
+        value = self.summary[metric.name]
+        return math.inf if value is None else metric.sign * value
 
     def _check_one_loss(self, metric: str) -> None:
         """Nothing plans an Optuna study's jobs, so each is held against those in its folder."""
@@ -88,12 +94,6 @@ class JobResult:
                     )
 
 
-_NO_VALUE = (
-    "There is no sweep.select_by={} of this {} run. Validation needs dataset.val_fraction, and "
-    "grad_norm needs diagnose=gradient."
-)
-
-
 def run_job(
     compose: Callable[[], Config],
     overrides: Sequence[str],
@@ -109,9 +109,8 @@ def run_job(
     path, speaks = None, True
     try:
         config = compose()
-        speaks, metric = not config["sweep"]["stage"], config["sweep"].get("select_by", "auto")
-        if metric not in ("auto", *RANKED):
-            raise UserError(f"sweep.select_by={metric} is not one of auto, {', '.join(RANKED)}.")
+        speaks = not config["sweep"]["stage"]
+        metric = check_select_by(str(config["sweep"].get("select_by", "auto")))
         path = folder_of(config, overrides, sweep_dir.absolute())
         if not checked:
             set_aside_outdated(path.parent, [path], config["reuse_outdated"] is True)
@@ -124,20 +123,30 @@ def run_job(
         config["output_dir"] = str(path)
         config["resume"] = str(path) if folder.holds_a_run else None
         config["sweep"] = {k: v for k, v in config["sweep"].items() if k in _RECORDED}
+        config["sweep"]["is_a_job"] = True
         wandb = config["wandb"]
         wandb["group"] = wandb.get("group") or os.environ.get("WANDB_RUN_GROUP") or path.parent.name
         wandb["name"] = wandb.get("name") or os.environ.get("WANDB_NAME") or path.name
         renewed = [f"wandb.{key}" for key, value in wandb.items() if value is not None]
         with claim_slot(path.parent) if slot is None else nullcontext(slot) as number:
-            given = [*renewed, "sweep", "trainer", "checkpoint_seconds", "reuse_outdated"]
+            given = [
+                *renewed,
+                "sweep",
+                "trainer",
+                "checkpoint_seconds",
+                "reuse_outdated",
+                "digests",
+            ]
             outcome = run.train(config, given, slot=number, objects=objects, load=load)
-    except Exception as error:
-        if not isinstance(error, UserError):
+    except (Exception, SystemExit) as error:
+        if isinstance(error, SystemExit) and StopSignals.last_received:
+            raise  # with which submitit ends a job that it has requeued
+        if not isinstance(error, UserError | SystemExit):
             traceback.print_exc()
-        message = str(error) if isinstance(error, UserError) else first_line(error)
+        message = str(error) if isinstance(error, UserError) else describe_error(error)
         if speaks:
             print(f"Error: {message}", file=sys.stderr)
-        return JobResult("failed", path, error=message)
+        return JobResult("failed", path, error=message, of_the_machine=is_of_the_machine(error))
     StopSignals.last_received = StopSignals.last_received or outcome.signal
     summary = outcome.summary
     return JobResult(summary["status"], path, summary, "", outcome.signal, metric, outcome.wandb)
@@ -157,10 +166,9 @@ def claim_slot(sweep_dir: Path) -> Iterator[int]:
     if cluster.launched_as_rank():
         yield 0
         return
-    sweep = hashlib.sha256(os.fsencode(sweep_dir)).hexdigest()[:16]
     for slot in itertools.count():
-        lock = FileLock(Path(tempfile.gettempdir(), f"snvrg-{sweep}-{slot}.lock"))
-        with suppress(Timeout):
+        lock = FileLock(sweep_dir / ".slots" / f"{safe_name(socket.gethostname())}-{slot}.lock")
+        with writing(sweep_dir), suppress(Timeout):
             lock.acquire(timeout=0)
             break
     try:

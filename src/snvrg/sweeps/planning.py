@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING
 
 from snvrg.components import Config, Objects, Target, key_of
 from snvrg.data.dataset import Dataset, Source
-from snvrg.errors import UserError, warn
+from snvrg.errors import UserError, describe_error, warn
+from snvrg.metrics import Metric
 from snvrg.sweeps.capacity import can_share_the_machine, for_a_check, release_gpu_memory
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.fairness import (
-    TrainingLosses,
+    Measuring,
     check_equal_trials,
     check_one_batch_size,
+    measure_alike,
     problem_of,
     report_one_loss,
 )
@@ -50,24 +52,34 @@ class Planner:
 
     def plans(self, jobs: Sequence[Job]) -> list[Contestant]:
         plans = []
-        by_problem: dict[str, list[tuple[Contestant, TrainingLosses]]] = {}
+        by_problem: dict[str, list[tuple[Contestant, Measuring]]] = {}
         for job in jobs:
             title = title_of(_distinguishing(job, jobs))
             try:
-                plan, losses = self._plan(job, title)
+                plan, measuring = self._plan(job, title)
             except UserError as error:
                 if str(error).startswith(f"{title} "):
                     raise
                 raise UserError(f"{title}: {error}") from error
+            except SystemExit as stop:
+                raise UserError(f"{title}: a check ended in {describe_error(stop)}.") from stop
             plans.append(plan)
-            by_problem.setdefault(losses.problem, []).append((plan, losses))
+            by_problem.setdefault(measuring.problem, []).append((plan, measuring))
         for rivals in by_problem.values():
-            check_one_batch_size({size for _, losses in rivals for size in losses.batch_sizes})
+            check_one_batch_size(
+                {size for _, measuring in rivals for size in measuring.batch_sizes}
+            )
             report_one_loss(rivals)
+            measure_alike(rivals)
         release_gpu_memory()  # which the checks took, and a worker may need
         if self._tuning.equal_trials:
-            check_equal_trials(plans, self._tuning.max_trials)
+            cap = None if self._tuning.search == "all" else self._tuning.max_trials
+            check_equal_trials(plans, cap)
         return plans
+
+    def settings_and_data(self, job: Job) -> tuple[Settings, Dataset]:
+        settings = self._settings(job, check=False)
+        return settings, self._data(settings)
 
     def check_batches(self, jobs: Sequence[Job]) -> None:
         """For a sweep that does not tune. Any other mistake fails only the job that has it."""
@@ -103,23 +115,32 @@ class Planner:
                 return set(by_size) if builder.description.batch_dependent else set()
         return set()
 
-    def _plan(self, job: Job, title: str) -> tuple[Contestant, TrainingLosses]:
+    def _plan(self, job: Job, title: str) -> tuple[Contestant, Measuring]:
         tuning = self._tuning
         config, objects = self._compose(job)
         name = config["optimizer"]["name"]
+        if tuning.own_decay(name):
+            job = [*job, *overrides_of({"own_decay": tuning.own_decay(name)})]
 
         # What the user has fixed is not searched for.
         fixed = {key_of(override).removeprefix("optimizer.") for override in job}
+        in_partial = Target.of("optimizer", config, objects).partial_keywords.keys() - {"lr"}
         grid = tuning.points(name, config["seed"], fixed)
-        fixed |= grid[0].keys()
-        fixed |= Target.of("optimizer", config, objects).partial_keywords.keys() - {"lr"}
 
         # The overrides that all its runs share.
-        metric, validation = self._metric_and_validation(config, objects)
+        select_by, validation = self._metric_and_validation(config, objects)
         base = [*job, *validation]
         unchecked = self._settings([*base, *overrides_of(grid[0])], check=False)
         data = self._data(unchecked)
         method = _method(unchecked, data)
+        most_trials = tuning.max_trials or len(grid)
+        if tuning.search == "all":
+            declared = unchecked.optimizer.tunable(unchecked.decay.warmup)
+            tunable = {key: declared[key] for key in declared if key not in in_partial}
+            grid = tuning.points(name, config["seed"], fixed, tunable)
+            # Each other value by itself, and then the best of each together.
+            most_trials += sum(len(values) - 1 for values in tunable.values()) + 1
+        fixed |= grid[0].keys() | in_partial
         if tuning.reshuffle and "reshuffle" not in fixed and method.could_reshuffle(data.size):
             base.append("++optimizer.reshuffle=true")
 
@@ -134,16 +155,16 @@ class Planner:
         settings = first_trials[-1]
         builder = run.build(settings, run.plan(settings, data)[0], data, None, 0)
         origin_of(config, objects)  # of the code just imported, which may be edited before its jobs
-        metric = self._examine(builder, data, metric)
+        metric = self._examine(builder, data, select_by)
 
         lr = self._first_lr(config, fixed)
-        search = Search(grid, ladders, lr, tuning.max_trials or len(grid), metric)
+        search = Search(grid, ladders, lr, most_trials, metric)
         terms = {_method(each, data).term for each in first_trials}
         sizes = set()
         if builder.description.batch_dependent:
             sizes = self._batch_sizes_of_search(base, search, data)
         plan = self._contestant(title, config, base, search, settings, builder)
-        return plan, TrainingLosses(problem_of(config), terms, sizes)
+        return plan, Measuring(problem_of(config), terms, sizes, settings.samples_to_measure(data))
 
     def _metric_and_validation(self, config: Config, objects: Objects) -> tuple[str, Job]:
         """What to rank by, and any override that holds samples out for it."""
@@ -153,7 +174,7 @@ class Planner:
         dataset = Target.of("dataset", config, objects)
         held_out = dataset.keywords.get("val_fraction", None if dataset.is_a(Source) else 0)
         if held_out is None:  # this dataset cannot hold any out
-            return "train_loss", []
+            return ("train_loss" if metric in ("auto", "val_error", "val_loss") else metric), []
         if not held_out:
             return metric, ["++dataset.val_fraction=0.1"]
         return metric, []
@@ -206,7 +227,10 @@ class Planner:
             depends_on_threads=builder.depends_on_threads,
             shares_the_machine=shares,
             is_timed=timed,
-            weighted=builder.description.weighted,
+            loss={
+                "own_loss": builder.description.own_loss,
+                "weighted_loss": builder.description.weighted,
+            },
         )
 
     def _settings(self, job: Job, check: bool = True) -> Settings:
@@ -250,16 +274,11 @@ class Planner:
         first = min(found, key=abs)
         return {rung - first: each for rung, each in found.items()}
 
-    def _examine(self, builder: "RunBuilder", data: Dataset, metric: str) -> str:
+    def _examine(self, builder: "RunBuilder", data: Dataset, select_by: str) -> Metric:
         """Refuse any part that does not fit the others. Returns the metric to rank by."""
         builder.rehearse()
-        metric = measure_for(metric, "val_error" in builder.measured, builder.description.weighted)
-        if metric not in builder.measured:
-            raise UserError(
-                f"sweep.select_by={metric} is not measured. Validation needs "
-                "dataset.val_fraction, and grad_norm needs diagnose=gradient."
-            )
-        if metric.startswith("val_") and len(data.splits["val"]) < FEW:
+        metric = measure_for(select_by, builder.measured, builder.default_metric)
+        if metric.name.startswith("val_") and len(data.splits["val"]) < FEW:
             count = len(data.splits["val"])
             warn(
                 f"{count} validation samples make the winners a matter of luck. Average "

@@ -24,6 +24,8 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor, proces
 from joblib.parallel import ParallelBackendBase
 from tqdm import tqdm
 
+from snvrg.training.launch.signals import StopSignals
+
 IDLE_SECONDS = 300
 THREAD_VARIABLES = ParallelBackendBase.MAX_NUM_THREADS_VARS
 
@@ -129,6 +131,7 @@ def interruptibly(stop_file: Path, function: Callable[..., T], *arguments: Any) 
 
 def _prepare(parent_id: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    StopSignals.speaks = False
     with suppress(AttributeError, OSError):
         os.setpgid(0, 0)  # so that Ctrl-C reaches it only once, through its parent
     # loky would take the memory of a first run's imports for a leak, and replace the worker.

@@ -6,6 +6,7 @@ import time
 
 from tqdm import tqdm
 
+from snvrg.metrics import Metric
 from snvrg.sweeps.job import JobResult
 
 BAR = "{percentage:3.0f}%|{bar}| {n} of about {total} runs [{elapsed}, {remaining} left]"
@@ -36,7 +37,7 @@ class SweepProgress:
             self._bar.write(line, sys.stdout)
             sys.stdout.flush()
 
-    def ended(self, title: str, result: JobResult, metric: str) -> None:
+    def ended(self, title: str, result: JobResult, metric: Metric) -> None:
         self._done += 1
         if result.reused:
             self._reused += 1
@@ -54,12 +55,12 @@ class SweepProgress:
         self._bar.close()
 
 
-def _outcome(result: JobResult, metric: str) -> str:
+def _outcome(result: JobResult, metric: Metric) -> str:
     words = result.error or result.status
-    value = result.summary.get(metric)
+    value = result.summary.get(metric.name)
     if result.complete and value is not None:
-        words = f"{metric} {value:.4g}"
-        if metric == "val_error":
+        words = f"{metric.name} {value:.4g}"
+        if metric.name.startswith("val_") and metric.name != "val_loss":
             words += f", val_loss {result.summary.get('val_loss', math.nan):.4g}"
     if result.reused:
         words += " (reused)"

@@ -10,8 +10,9 @@ from dataclasses import dataclass, field
 from itertools import takewhile
 from typing import Any, NamedTuple
 
+from snvrg.metrics import Metric
 from snvrg.sweeps.locating import next_rungs
-from snvrg.sweeps.trials import Point, Trial, select
+from snvrg.sweeps.trials import VAL_LOSS, Point, Trial, select
 
 
 class Place(NamedTuple):
@@ -48,7 +49,7 @@ class Search:
     batches: Sequence[Mapping[int, Point]]
     lr: float | None
     most: int
-    metric: str
+    metric: Metric
     trials: dict[Place, Trial] = field(default_factory=dict)
 
     @property
@@ -102,14 +103,14 @@ class Search:
     def contenders(self) -> list[Trial]:
         """The winner, and another line's best trial if luck may have decided against that.
 
-        That is so if it beats the winner's neighbours. An error rate is too coarse to show where
-        the optimum is, so under it the trial with the least validation loss leads.
+        That is so if it beats the winner's neighbours. An error rate or an F1 is too coarse to show
+        where the optimum is, so under such a metric the trial with the least validation loss leads.
         """
         winner, *others = self._best_of_lines()
         beside = [self._rank(place) for place in self._neighbours(winner) if place in self.trials]
         places = [winner, *(each for each in others if beside and self._rank(each) < min(beside))]
-        if self.metric == "val_error":
-            smooth = min(self.trials, key=lambda place: self.trials[place].rank("val_loss"))
+        if self.metric.name.startswith("val_") and self.metric != VAL_LOSS:
+            smooth = min(self.trials, key=lambda place: self.trials[place].rank(VAL_LOSS))
             near = (smooth, *self._neighbours(smooth))
             places = [smooth, *(place for place in places if place not in near)]
         return [self.trials[place] for place in places[:2]]

@@ -1,7 +1,8 @@
 """A sweep's stages: its jobs, or its trials and then its winners on fresh seeds."""
 
 import json
-from collections import Counter
+import time
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import (
     AbstractContextManager,
@@ -24,9 +25,10 @@ from snvrg.runs.folder import (
     locked,
     write_atomically,
 )
+from snvrg.sweeps import failures
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
-from snvrg.sweeps.outdated import set_aside_outdated
+from snvrg.sweeps.outdated import Digests, set_aside_outdated
 from snvrg.sweeps.overrides import Compose, full_key, overrides_of, title_of
 from snvrg.sweeps.planning import Planner
 from snvrg.sweeps.progress import SweepProgress
@@ -60,12 +62,11 @@ class Sweep:
         self.folder, self._tuning, self._launcher = folder, tuning, launch
         self._compose, self._command, self._on_a_cluster = compose, command, on_a_cluster
         self._reuse_outdated = reuse_outdated
-        self._planner = Planner(tuning, compose, one_thread=not on_a_cluster)
+        self.planner = Planner(tuning, compose, one_thread=not on_a_cluster)
         self.results: list[tuple[Job, JobResult]] = []
-        self.selections: list[dict[str, Any]] = []
-        self.failures: list[dict[str, Any]] = []  # the same, for those without a winner
+        self.selections: list[dict[str, Any]] = []  # the entries of tuning.json
+        self._trial_runs: dict[str, dict[str, None]] = defaultdict(dict)  # by a plan's title
         self._unsaved: set[str] = set()
-        self._own_losses: dict[str, str | None] = {}
         forget_signals()
         forget_sources()
 
@@ -74,8 +75,8 @@ class Sweep:
             self.tune(self.plan(jobs))
         else:
             with listening(shows=False):  # each job speaks for itself
-                self._planner.check_batches(jobs)
-            with self._claiming_folder():
+                self.planner.check_batches(jobs)
+            with self._claiming_folder(None):
                 for job, result in zip(jobs, self._launcher(jobs), strict=True):
                     self.results.append((job, result))
 
@@ -89,17 +90,22 @@ class Sweep:
 
     def plan(self, jobs: list[Job]) -> list[Contestant]:
         with listening():  # so that what holds for all jobs is said once
-            return self._planner.plans(jobs)
+            return self.planner.plans(jobs)
 
     def tune(self, plans: Sequence[Contestant], lines: bool = True) -> None:
         """Search for each one's settings, then run its winners on fresh seeds."""
         check_ours(self.folder / SELECTION_FILE, SELECTION_MARK)
+        names = list(dict.fromkeys(plan.optimizer for plan in plans))
+        self._baseline = self._tuning.baseline or names[0]
+        if self._baseline not in names:
+            raise UserError(f"The baseline {self._baseline} is not among {', '.join(names)}.")
+        digests = {plan.optimizer: self._compose(plan.base)[0].get("digests", {}) for plan in plans}
         with (
-            self._claiming_folder(),
+            self._claiming_folder(digests),
             closing(SweepProgress(sum(plan.runs_left for plan in plans), lines)) as self._progress,
             self._running(plans) as self._run,
         ):
-            for note in self._planner.notes:
+            for note in self.planner.notes:
                 self._progress.say(note)
             while searches := [(plan, *each) for plan in plans for each in plan.open_searches()]:
                 self._progress.expect(sum(plan.runs_left for plan in plans))
@@ -110,19 +116,21 @@ class Sweep:
             self._run_winners(plans)
 
     @contextmanager
-    def _claiming_folder(self) -> Iterator[None]:
+    def _claiming_folder(self, digests: Digests | None) -> Iterator[None]:
         """Ranks and nodes that were launched together all run the sweep. The first one claims."""
         with ExitStack() as stack:
             if not (cluster.rank() or cluster.node_to_launch()):
-                stack.enter_context(locked(lock := self.folder / ".sweep.lock", "running a sweep"))
+                lock = self.folder / ".sweep.lock"
+                stack.enter_context(locked(lock, "running a sweep"))
                 stack.callback(_remove, lock)
             runs = sorted(self.folder.glob(JOB_FOLDERS))
-            set_aside_outdated(self.folder, runs, self._reuse_outdated)
+            set_aside_outdated(self.folder, runs, self._reuse_outdated, digests)
             yield
 
     def _running(self, plans: Sequence[Contestant]) -> AbstractContextManager[RunJobs]:
-        if launch := self._launcher:
-            self._planner.load.clear()
+        launch = self._launcher
+        if launch:
+            self.planner.load.clear()
             if any(plan.is_timed for plan in plans) and not self._on_a_cluster:
                 # Jobs side by side would slow each other.
                 return nullcontext(lambda jobs: (r for _, job in jobs for r in launch([job])))
@@ -131,7 +139,7 @@ class Sweep:
 
         workers = None if self._tuning.workers == "auto" else self._tuning.workers
         return LocalJobs(
-            self.folder, self._compose, self._planner.load, plans, workers, self._progress.runs_left
+            self.folder, self._compose, self.planner.load, plans, workers, self._progress.runs_left
         )
 
     def _round(self, searches: Sequence[tuple[Contestant, Search, Sequence[int]]]) -> None:
@@ -146,21 +154,30 @@ class Sweep:
             for seed in [[f"seed={seed}"] for seed in seeds] or [[]]
         ]
         results = iter(self._launch(runs))
-        for _, search, seeds, place in () if self.was_cut_short else wanted:
+        if self.was_cut_short:
+            return
+        for plan, search, seeds, place in wanted:
             own = [next(results) for _ in seeds or [0]]
-            search.trials[place] = Trial.over_seeds(search.point(place), own)
+            search.trials[place] = Trial.over_seeds(search.point(place), own, search.metric)
+            for each in own:
+                if each.folder and each.folder.is_dir():
+                    self._trial_runs[plan.title][each.folder.name] = None
 
     def _run_winners(self, plans: Sequence[Contestant]) -> None:
         finals = []
         for plan in plans:
-            if (record := plan.record()) is None:
-                self.failures.append(plan.failure())
-                warn(f"{plan.title}: {self.failures[-1]['warning']}")
-                continue
-            winner, choices = [*plan.base, *overrides_of(record["winner"])], plan.choices()
-            winner += plan.of_runs * plan.depends_on_threads
-            record["command"] = self._command and self._command(winner)
+            record = plan.record()
+            record["baseline"] = plan.optimizer == self._baseline
+            record["trial_runs"] = list(self._trial_runs[plan.title])
             self.selections.append(record)
+            choices = plan.choices()
+            if not plan.search.winner:
+                warn(f"{plan.title}: {record['warning']}")
+                continue
+            winner = [*plan.base, *overrides_of(record["winner"])]
+            if plan.depends_on_threads:
+                winner += plan.of_runs
+            record["command"] = self._command and self._command(winner)
             finals += [(n, plan, record, *each) for n, each in enumerate(choices.items())]
         self._write_selections()
         finals.sort(key=itemgetter(0))  # seed by seed, so that a slow spell of the machine hits all
@@ -169,11 +186,16 @@ class Sweep:
             for _, plan, _, seed, point in finals
         ]
         results = self._launch(runs)
-        if not self.was_cut_short:
-            for record in self.selections:
-                own = (r for final, r in zip(finals, results, strict=True) if final[2] is record)
-                record["runs"] = [result.folder and result.folder.name for result in own]
-            self._write_selections()
+        if self.was_cut_short:
+            return
+        for record in self.selections:
+            record |= {"runs": [], "failed_seeds": {}}
+        for (_, _, record, seed, _), result in zip(finals, results, strict=True):
+            if result.folder:
+                record["runs"].append(result.folder.name)
+            if result.status == "failed":
+                record["failed_seeds"][seed] = result.error
+        self._write_selections()
 
     def _stage(self, stage: str, plan: Contestant, retuned: bool) -> Job:
         """What a run records of its part in the sweep, for the report."""
@@ -185,40 +207,62 @@ class Sweep:
 
     def _write_selections(self) -> None:
         check_ours(self.folder / SELECTION_FILE, SELECTION_MARK)
-        entries = [*self.selections, *self.failures]
-        write_atomically(self.folder / SELECTION_FILE, json.dumps(entries, indent=2) + "\n")
+        write_atomically(self.folder / SELECTION_FILE, json.dumps(self.selections, indent=2) + "\n")
 
     def _launch(self, runs: Sequence[tuple[Contestant, Job, Job]]) -> list[JobResult]:
         """Each run's plan, the overrides that are its own, and those of its stage."""
         jobs = [(plan, [*plan.base, *own, *plan.of_runs, *stage]) for plan, own, stage in runs]
-        results = []
-        for (_, own, _), (plan, job), result in zip(runs, jobs, self._run(jobs), strict=True):
-            results.append(result)
+        titles = [_in_short(f"{plan.title} {title_of(own)}") for plan, own, _ in runs]
+        results: dict[int, JobResult] = {}
+        for number, result in self._attempts(jobs, titles):
+            plan, job = jobs[number]
+            results[number] = result
             self.results.append((job, result))
             self._inspect(plan, result.summary)
             if result.status != "not started":
-                words = f"{plan.title} {title_of(own)}".replace("optimizer.", "")
-                self._progress.ended(
-                    words.replace("optimizer=", "").strip(), result, plan.search.metric
-                )
-        return results
+                self._progress.ended(titles[number], result, plan.search.metric)
+        return [results[number] for number in range(len(jobs))]
+
+    def _attempts(
+        self, jobs: Sequence[tuple[Contestant, Job]], titles: Sequence[str]
+    ) -> Iterator[tuple[int, JobResult]]:
+        """Each job's number and result. A failure is one only if the job's settings caused it."""
+        errors = dict.fromkeys(range(len(jobs)), "")  # of the jobs to try, at their last attempt
+        suspects = set()  # those that have failed once for no cause of the machine's
+        for pause in (0.0, *failures.PAUSES):
+            time.sleep(pause)
+            before, errors = errors, {}
+            for number, result in zip(before, self._run([jobs[n] for n in before]), strict=True):
+                fails_again = not result.of_the_machine and number in suspects
+                if result.status != "failed" or fails_again:
+                    yield number, result
+                    continue
+                errors[number] = result.error
+                if not result.of_the_machine:
+                    suspects.add(number)
+            if not errors:
+                return
+        number, error = next(iter(errors.items()))
+        raise UserError(
+            f"The comparison has stopped, because {titles[number]} keeps failing, and not through "
+            f"its settings alone: {error.rstrip('.')}. Mend that, and repeat the command or the "
+            "call, in a new process after a CUDA error. With the same output_dir it goes on."
+        )
 
     def _inspect(self, plan: Contestant, summary: dict[str, Any]) -> None:
         if not summary.get("resumable", True) and plan.optimizer not in self._unsaved:
             self._unsaved.add(plan.optimizer)
             warn(f"{UNSAVED.format(plan.title)} An interrupted trial starts again.")
-        loss = summary.get("own_loss")
-        if summary and self._own_losses.setdefault(plan.title, loss) != loss:
+        if summary and any(bool(summary.get(key)) != bool(plan.loss[key]) for key in plan.loss):
             raise UserError(
-                f"Version 0.2 trained the runs in {self.folder} without the model's own loss, so "
-                "new ones cannot be ranked among them. Leave out reuse_outdated=true."
-            )
-        if summary and plan.weighted and "weighted_loss" not in summary:
-            raise UserError(
-                f"An earlier release trained the runs in {self.folder} with the loss's weights "
-                "normalised in each batch, so new ones cannot be ranked among them. Leave out "
+                f"The stored runs in {self.folder} were trained on another loss than these "
+                "settings give now, so new ones cannot be ranked among them. Leave out "
                 "reuse_outdated=true."
             )
+
+
+def _in_short(title: str) -> str:
+    return title.replace("optimizer.", "").replace("optimizer=", "").strip()
 
 
 def _remove(path: Path) -> None:

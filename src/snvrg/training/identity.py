@@ -78,7 +78,7 @@ def _values(component: Options) -> dict[str, Any]:
 @cache
 def _roles() -> dict[str, Role]:
     """By their keys, where a section's ends in a dot. A user's class takes those of ours."""
-    records = ("resume", "sweep.", "provenance", "references.", "implied.")
+    records = ("resume", "sweep.", "provenance", "references.", "digests.", "implied.")
     roles = dict.fromkeys(records, Role.RECORD)
     roles["dataset.data_dir"] = Role.RESUMABLE
 

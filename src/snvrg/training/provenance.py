@@ -29,8 +29,11 @@ class Origin(TypedDict):
 
 
 def origin_of(config: Config, objects: Objects | None = None, data: str | None = None) -> Origin:
-    """That of a run which began now. A program's `objects` have no code on record."""
-    sections = {group: config[group] for group in COMPONENTS if group not in (objects or {})}
+    """That of a run which began now. A program's `objects` are on record as its `digests`."""
+    sections = {group: config[group] for group in COMPONENTS}
+    sections |= {f"metrics.{name}": each for name, each in config.get("metrics", {}).items()}
+    given = {*(objects or ()), *config.get("digests", ())}
+    sections = {part: section for part, section in sections.items() if part not in given}
     sections["callbacks"] = config["trainer"].get("callbacks")
     origin = Origin(data=data, code={}, versions=dict(stack_versions()), other_settings=False)
     for part, section in sections.items():
@@ -44,7 +47,8 @@ def origin_of(config: Config, objects: Objects | None = None, data: str | None =
 def changed_code(before: Origin, now: Origin) -> str | None:
     """In words, for the parts that both have on record."""
     for part, modules in now["code"].items():
-        if names := _differing(before["code"].get(part, modules), modules):
+        names = _differing(before["code"].get(part, modules), modules)
+        if names:
             return f"the code of the {part} has changed (in {', '.join(names)})"
     return None
 
@@ -52,7 +56,8 @@ def changed_code(before: Origin, now: Origin) -> str | None:
 def changed_versions(before: Origin, now: Origin) -> str | None:
     """In words, for the packages that both have on record."""
     for name, version in now["versions"].items():
-        if (old := before["versions"].get(name, version)) != version:
+        old = before["versions"].get(name, version)
+        if old != version:
             return f"{name} has changed (from {old} to {version})"
     return None
 

@@ -69,7 +69,7 @@ def sources_of(path: str) -> Sources:
             file = Path(str(spec.origin))
             if not file.is_file():  # a namespace package
                 continue
-            if {"site-packages", "dist-packages"} & set(file.parts):
+            if _is_in_a_library(file):
                 place = found.own if spec.name.partition(".")[0] in packages else found.imported
                 folders = tuple(spec.submodule_search_locations or ())
                 place[spec.name] = _of_package(spec.name, file, folders)
@@ -78,6 +78,19 @@ def sources_of(path: str) -> Sources:
                 found.own[spec.name], imports = _of_file(file, spec.parent)
                 pending += imports
     return found
+
+
+def is_installed(module: str) -> bool:
+    """Whether this module, which has been imported, is a library's and not the user's own."""
+    package = module.partition(".")[0]
+    if package in _STACK or package in sys.stdlib_module_names:
+        return True
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return module != "__main__" and _is_in_a_library(Path(file or ""))
+
+
+def _is_in_a_library(file: Path) -> bool:
+    return not {"site-packages", "dist-packages"}.isdisjoint(file.parts)
 
 
 def forget_sources() -> None:
