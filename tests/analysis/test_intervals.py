@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from made_up_results import group, said
 from scipy import stats
+from stand_in_comparisons import Comparisons
 
 from snvrg.analysis.intervals import Results, estimate
 from snvrg.analysis.matching import match
 from snvrg.analysis.pairs import all_pairs
-
-from made_up_results import group, said
-from stand_in_comparisons import Comparisons
 
 
 def test_without_a_jackknife_they_are_scipys_at_a_shared_level():

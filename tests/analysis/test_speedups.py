@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 import pytest
+from made_up_results import entry, run
 
 from snvrg.analysis.grouping import by_problem
 from snvrg.analysis.speedups import as_frame, speedups
 from snvrg.analysis.verdict import verdict
 from snvrg.errors import UserError
-
-from made_up_results import entry, run
 
 
 def power_law(passes):

@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from made_up_results import entry, group, said
 
 from snvrg.analysis.overall import overall_ranking
 from snvrg.analysis.problem import Problem
 from snvrg.analysis.ranking import without_superseded
 from snvrg.analysis.statistics import curve, final
 from snvrg.analysis.targets import Threshold, cost_to_reach, default_targets
-
-from made_up_results import entry, group, said
 
 
 def losses(name, *values):

@@ -126,7 +126,10 @@ def test_counters_and_logs_are_no_part_of_it():
 
 
 def test_another_process_gets_the_same(tmp_path):
-    printing = "from snvrg.comparison.digests import digest_of as d\nprint(*map(d, [model, loss, optimizer]))"
+    printing = (
+        "from snvrg.comparison.digests import digest_of\n"
+        "print(*map(digest_of, [model, loss, optimizer]))"
+    )
     (tmp_path / "script.py").write_text(CELL + printing)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
     assert done.stdout.split() == list(digests(run(CELL)).values()), done.stderr

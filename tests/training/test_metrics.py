@@ -224,7 +224,7 @@ def test_ranks_measure_as_one_process_does_and_a_stored_metric_needs_trust(tmp_p
         snvrg.load_run(tmp_path / "one").model.eval()
     shown = tmp_path / "one" / "config.yaml"
     shown.write_text(yaml.safe_dump(yaml.safe_load(shown.read_text()) | {"metrics": {}}))
-    with pytest.raises(UserError, match="which its config.yaml does not show"):
+    with pytest.raises(UserError, match=r"which its config\.yaml does not show"):
         resume(tmp_path / "one")
 
 

@@ -30,7 +30,9 @@ def positions(runs: Sequence[RunResult], selections: Sequence[Selection]) -> lis
     """
     budgets = [{unit: run.config.get(unit) for unit in UNITS} for run in runs]
     units = [unit for unit in UNITS if _is_swept(runs, [each[unit] for each in budgets])]
-    found = [{unit: each[unit] for unit in units if each[unit] is not None} for each in budgets]
+    found: list[Settings] = [
+        {unit: each[unit] for unit in units if each[unit] is not None} for each in budgets
+    ]
 
     fixed = [run for run in runs if _has_a_fixed_batch(run, selections)]
     if _is_swept(fixed, [run.config[BATCH] for run in fixed]):

@@ -150,7 +150,8 @@ def _limits(found: Match, verdict: Verdict, standings: Sequence[Standing]) -> It
         yield "It does not cover the luck of the validation samples."
     diverged = {each.group.optimizer: None for each in standings if each.failures}
     if diverged:
-        yield f"Some runs of {listed(list(diverged))} diverged or failed, and count as the worst value."
+        names = listed(list(diverged))
+        yield f"Some runs of {names} diverged or failed, and count as the worst value."
     yield from verdict.caveats.unequal_costs()
 
 

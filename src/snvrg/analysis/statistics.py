@@ -72,7 +72,3 @@ def curve(runs: Sequence[RunResult], x: str, y: str) -> tuple[np.ndarray, ...] |
 
 def _described(runs: Sequence[RunResult], column: str) -> Metric | None:
     return next((run.columns[column] for run in runs if column in run.columns), None)
-
-
-METRICS = ("train_loss", "test_error", "val_error", "test_loss", "val_loss", "grad_norm")
-"""Only until `compare` has left it."""

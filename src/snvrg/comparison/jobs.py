@@ -53,7 +53,10 @@ class Composer:
             if key.startswith("optimizer.") or key == "decay.warmup"
         ]
         self._dataset = parts["dataset"]
-        self.of_runs = {"model": _Fresh(parts["model"]), "dataset": lambda: parts["dataset"]}
+        self.of_runs: dict[str, Any] = {
+            "model": _Fresh(parts["model"]),
+            "dataset": lambda: parts["dataset"],
+        }
         self.templates: dict[str, DictConfig] = {}
         self.digests: dict[str, dict[str, str]] = {}
         self._given: dict[str, dict[str, Any]] = {}

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 
 from snvrg.analysis import speedups, statistics
 from snvrg.analysis.pairs import COLUMNS
+from snvrg.analysis.problem import Problem
 from snvrg.analysis.report import Report
-from snvrg.analysis.results import Problem
 from snvrg.analysis.verdict import Verdict
 from snvrg.components import Objects
 from snvrg.errors import UserError, first_line

@@ -14,7 +14,6 @@ from snvrg.data.dataset import Dataset, Source
 from snvrg.data.description import Description
 from snvrg.data.user_description import describe
 from snvrg.data.user_fingerprint import QUICK, fingerprint_of, glimpse_of
-from snvrg.data.user_fingerprint import UNREPEATABLE as UNREPEATABLE
 from snvrg.data.user_loaders import splits_of
 from snvrg.data.user_split import UserSplit
 from snvrg.errors import UserError, first_line, warn

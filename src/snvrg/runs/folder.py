@@ -107,10 +107,6 @@ class RunFolder:
     def read_record(self) -> dict[str, Any]:
         return _read_mapping(self.data, json.loads) if self.data.exists() else {}
 
-    def errors_are_rates(self) -> bool:
-        """In regression, `test_error` is not a share of the samples but in the targets' units."""
-        return self.read_record().get("task") != "regression"
-
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         content = {key: _finite_or_none(value) for key, value in summary.items()}
         write_atomically(self.summary, json.dumps(content, indent=2) + "\n")

@@ -9,7 +9,6 @@ import psutil
 
 from snvrg.components import Config
 from snvrg.errors import UserError
-from snvrg.sweeps import memory
 from snvrg.training.launch import cluster
 from snvrg.training.settings import Settings
 
@@ -37,9 +36,6 @@ def for_a_check(trainer: Config) -> Config:
     if has_it and trainer["accelerator"] != "cpu":
         alone |= {"accelerator": "cuda", "devices": [first]}
     return trainer | alone
-
-
-release_gpu_memory = memory.release
 
 
 def usual_workers(settings: Settings) -> int:

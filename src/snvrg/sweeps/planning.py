@@ -11,7 +11,8 @@ from snvrg.components import Config, Objects, Target, key_of
 from snvrg.data.dataset import Dataset, Source
 from snvrg.errors import UserError, describe_error, warn
 from snvrg.metrics import Metric
-from snvrg.sweeps.capacity import can_share_the_machine, for_a_check, release_gpu_memory
+from snvrg.sweeps import memory
+from snvrg.sweeps.capacity import can_share_the_machine, for_a_check
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.fairness import (
     Measuring,
@@ -71,7 +72,7 @@ class Planner:
             )
             report_one_loss(rivals)
             measure_alike(rivals)
-        release_gpu_memory()  # which the checks took, and a worker may need
+        memory.release()  # what the checks took, a worker may need
         if self._tuning.equal_trials:
             cap = None if self._tuning.search == "all" else self._tuning.max_trials
             check_equal_trials(plans, cap)
@@ -93,7 +94,7 @@ class Planner:
         for rivals in by_problem.values():
             check_one_batch_size(self._batch_sizes(rivals))
         self.load.clear()
-        release_gpu_memory()
+        memory.release()
 
     def _batch_sizes(self, jobs: Sequence[Job]) -> set[int]:
         """Those of one problem's jobs, if its loss depends on the batch."""

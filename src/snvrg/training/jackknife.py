@@ -35,8 +35,8 @@ def jackknife(tally: Tally, chunk_size: int | None) -> dict[str, list[float]]:
     except Exception as error:  # a user's code on a small group must not cost the finished run
         warn(f"intervals will lack the validation samples' luck: {describe_error(error)}.")
         return {}
-    before = list(accumulate(states, added, initial={}))
-    after = list(accumulate(reversed(states), added, initial={}))[::-1]
+    before: list[State] = list(accumulate(states, added, initial={}))
+    after: list[State] = list(accumulate(reversed(states), added, initial={}))[::-1]
     functions = {"loss": _loss} | {each.metric.name: each.value for each in tally.measures}
     found = {}
     for name, value in functions.items():
