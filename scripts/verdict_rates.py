@@ -30,6 +30,7 @@ from torch.utils.data import TensorDataset
 
 import snvrg
 from snvrg.analysis.report import Report
+from snvrg.comparison import Comparison
 from snvrg.runs.folder import write_atomically
 
 FEATURES, TRAIN, NEW, BATCH = 32, 1600, 50_000, 16
@@ -75,7 +76,7 @@ def sgd(unit: float, share: float) -> type[torch.optim.Optimizer]:
 
 def compared(
     make_model: Any, optimizers: Any, passes: Any, setup: Record, folder: str
-) -> snvrg.Comparison:
+) -> Comparison:
     """On data and seeds that only the `setup`'s number decides."""
     random, seed = np.random.default_rng(setup["number"]), 10 * setup["number"]
     data = {"train": samples(TRAIN, random), "val": samples(setup["validation"], random)}

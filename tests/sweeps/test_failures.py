@@ -13,8 +13,9 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import snvrg
+from snvrg import failures
 from snvrg.errors import UserError
-from snvrg.sweeps import failures
+from snvrg.sweeps import sweep
 from snvrg.training.launch import signals
 
 X = torch.randn(100, 4, generator=torch.Generator().manual_seed(0))
@@ -24,7 +25,7 @@ BEST, OTHER = 1.0, 0.01
 
 @pytest.fixture(autouse=True)
 def no_pauses(monkeypatch):
-    monkeypatch.setattr(failures, "PAUSES", (0, 0, 0))
+    monkeypatch.setattr(sweep, "PAUSES", (0, 0, 0))
 
 
 class Troubled(torch.optim.SGD):
@@ -106,7 +107,12 @@ def test_a_disk_that_is_full_at_any_one_write_changes_nothing(tmp_path, monkeypa
     for number in range(1, 12):
         calls.clear()
         full_at = [number]
-        assert compare(tmp_path / str(number), lrs=[BEST]).table["train_loss"]["mine"] == expected
+        try:
+            found = compare(tmp_path / str(number), lrs=[BEST])
+        except UserError as error:  # at a file that is no job's
+            assert "tuning.json cannot be written: No space" in str(error)
+            found = compare(tmp_path / str(number), lrs=[BEST])
+        assert found.table["train_loss"]["mine"] == expected
 
 
 @pytest.mark.parametrize("trouble", [raising(ValueError("no good")), lambda: sys.exit("no good")])
@@ -126,16 +132,16 @@ def test_sys_exit_in_the_check_before_the_trials_does_not_end_the_caller(tmp_pat
 @pytest.mark.parametrize(
     ("pattern", "length"),
     [
-        ("*tuning_lr-1.0*/summary.json", 300),
-        ("*tuning_lr-1.0*/config.yaml", 20),
+        ("*tuning*lr-1.0*/summary.json", 300),
+        ("*tuning*lr-1.0*/config.yaml", 20),
         ("*final*seed-1*/metrics.csv", 0),
-        ("*final*seed-1*/metrics.csv", 400),
+        ("*final*seed-1*/metrics.csv", -25),
     ],
 )
 def test_a_damaged_run_is_set_aside_and_runs_again(tmp_path, capsys, pattern, length):
     first = compare(tmp_path)
     (path,) = tmp_path.glob(pattern)
-    os.truncate(path, length)
+    path.write_bytes(path.read_bytes()[:length])
     assert compare(tmp_path).table["train_loss"]["mine"] == first.table["train_loss"]["mine"]
     assert "a file is damaged" in capsys.readouterr().err
     assert [each.name for each in tmp_path.glob("outdated/1/*/")] == [path.parent.name]

@@ -259,9 +259,9 @@ def test_a_small_budget_measures_the_same_sample_of_a_corpus_of_any_size(tmp_pat
 def test_the_sample_is_the_same_for_every_seed_and_outlasts_a_resume(tmp_path):
     job = ("dataset=digits", "model=linear", "optimizer=sgd", "passes=0.1", "log_every=1")
     summary = train(tmp_path, *job, "seed=3")
-    assert summary["measured_samples"] == {"train": [1000, 1438]}
+    assert summary["measured_samples"] == {"train": [1000, 1294]}
     summary = resume(tmp_path, "passes=1")
-    assert summary["measured_samples"] == {"train": [1000, 1438]}
+    assert summary["measured_samples"] == {"train": [1000, 1294]}
     whole = train(tmp_path / "whole", *job, "seed=3", "passes=1")
     assert "measured_samples" not in whole
     torch.testing.assert_close(weights_of(tmp_path), weights_of(tmp_path / "whole"))

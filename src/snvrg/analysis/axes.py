@@ -28,7 +28,7 @@ def positions(runs: Sequence[RunResult], selections: Sequence[Selection]) -> lis
     A setting is swept if some optimizer was given several values of it. If each has but one, they
     are rivals, as they are at the batch sizes that their tunings chose.
     """
-    budgets = [{unit: run.config.get(unit) for unit in UNITS} for run in runs]
+    budgets: list[Settings] = [{unit: run.config.get(unit) for unit in UNITS} for run in runs]
     units = [unit for unit in UNITS if _is_swept(runs, [each[unit] for each in budgets])]
     found: list[Settings] = [
         {unit: each[unit] for unit in units if each[unit] is not None} for each in budgets

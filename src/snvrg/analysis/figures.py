@@ -235,7 +235,7 @@ def _against_step_size(axes: Axes, family: ByStepSize, metric: Metric, style: St
     axes.plot(lrs, np.where(diverged, np.nan, ends), **style)
     if diverged.any():
         worst_edge = np.full(diverged.sum(), 0.0 if metric.higher_is_better else 1.0)
-        on_the_edge = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        on_the_edge: Style = {"transform": axes.get_xaxis_transform(), "clip_on": False}
         axes.plot(lrs[diverged], worst_edge, "x", ms=7, color=style["color"], **on_the_edge)
 
 

@@ -45,7 +45,7 @@ def _is_a_sweeps(outdated: Path) -> bool:
 def _read_run(folder: RunFolder, hidden: dict[str, list[Any]]) -> RunResult:
     stored, summary = for_a_report(folder.read_stored_config(), folder.read_summary() or {})
     config = flatten_config(environment.public(stored, hidden))
-    rows = read_metrics(folder, ended=bool(summary))
+    rows = read_metrics(folder, summary)
     diagnostics = None
     if folder.diagnostics.exists():
         columns = ["grad_evals", "position", "estimator_error", "minibatch_error", "minibatch_size"]

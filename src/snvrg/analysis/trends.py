@@ -152,7 +152,8 @@ def _plot_marks(axes: Axes, x: np.ndarray, marks: Sequence[Mark], style: Style) 
     bottom, top = axes.get_ylim()
     colour = style["color"]
     known = [math.nan if mark.bound or abs(mark.value) >= HUGE else mark.value for mark in marks]
-    axes.plot(x, known, **(style | {"marker": "o"}))
+    with_dots: Style = style | {"marker": "o"}
+    axes.plot(x, known, **with_dots)
     for position, mark in zip(x, marks, strict=True):
         value, low, high = np.clip([mark.value, mark.low, mark.high], bottom, top)
         if mark.low > 0 or mark.high < math.inf:  # or there is no interval

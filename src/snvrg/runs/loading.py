@@ -58,7 +58,7 @@ class Run:
             raise UserError(f"{folder} has no config.yaml. Give the folder of one run.")
         self.config = self._files.read_stored_config()
         self.summary = self._files.read_summary() or {}
-        self.metrics: pd.DataFrame = read_metrics(self._files, ended=bool(self.summary))
+        self.metrics: pd.DataFrame = read_metrics(self._files, self.summary)
         self._weights, self._data, self._objects = weights, data, objects
         self._trust = trust
 

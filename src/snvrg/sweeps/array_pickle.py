@@ -38,7 +38,7 @@ def dump(objects: Any, stream: BinaryIO, most_bytes: float) -> None:
 
     stream.write(_SIZE.pack(0))
     origin = stream.tell()
-    places = {}
+    places: dict[int, tuple[Any, ...]] = {}
     for block in blocks:
         places.update(block.write(stream, origin))
     end = stream.tell()

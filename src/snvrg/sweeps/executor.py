@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from snvrg.errors import first_line
-from snvrg.sweeps.failures import is_of_the_machine
+from snvrg.failures import is_of_the_machine
 from snvrg.sweeps.job import JobResult
 from snvrg.sweeps.processes import Killed, WorkerProcess, error_of, interruptibly
 from snvrg.training.launch.signals import StopSignals, announce_stop

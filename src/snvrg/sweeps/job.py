@@ -19,9 +19,10 @@ from snvrg import environment
 from snvrg.components import COMPONENTS, Config, Objects, flatten_config, key_of
 from snvrg.data.dataset import Dataset
 from snvrg.errors import UserError, describe_error
+from snvrg.failures import is_of_the_machine
 from snvrg.runs.folder import JOB_FOLDERS, RunFolder, safe_name, stored_jobs, writing
 from snvrg.runs.migrations import as_asked_for
-from snvrg.sweeps.failures import is_of_the_machine
+from snvrg.sweeps import memory
 from snvrg.sweeps.outdated import set_aside_outdated
 from snvrg.sweeps.tuning import check_select_by, measure_for
 from snvrg.training import run
@@ -94,6 +95,7 @@ class JobResult:
                     )
 
 
+@memory.freeing()
 def run_job(
     compose: Callable[[], Config],
     overrides: Sequence[str],

@@ -55,9 +55,7 @@ def _damage(folder: RunFolder) -> str | None:
         folder.read_record()
         summary = folder.read_summary()
         if summary and summary["status"] != "interrupted":
-            steps = read_metrics(folder, ended=True)["step"]
-            if steps.iloc[-1] != summary["step"] and summary["status"] != "diverged":
-                raise Damaged(f"{folder.metrics} lacks its last row.")
+            read_metrics(folder, summary)
         elif folder.checkpoint.exists():
             from snvrg.runs import checkpoint
 

@@ -25,7 +25,6 @@ from snvrg.runs.folder import (
     locked,
     write_atomically,
 )
-from snvrg.sweeps import failures
 from snvrg.sweeps.contestant import Contestant, Job
 from snvrg.sweeps.job import JobResult, forget_signals
 from snvrg.sweeps.outdated import Digests, set_aside_outdated
@@ -40,6 +39,9 @@ from snvrg.training.resume import UNSAVED
 from snvrg.training.sources import forget_sources
 
 RunJobs = Callable[[Sequence[tuple[Contestant, Job]]], Iterable[JobResult]]
+
+PAUSES = (0.0, 1.0, 5.0)
+"""The seconds to wait before each further attempt at a job."""
 
 
 class Sweep:
@@ -229,7 +231,7 @@ class Sweep:
         """Each job's number and result. A failure is one only if the job's settings caused it."""
         errors = dict.fromkeys(range(len(jobs)), "")  # of the jobs to try, at their last attempt
         suspects = set()  # those that have failed once for no cause of the machine's
-        for pause in (0.0, *failures.PAUSES):
+        for pause in (0.0, *PAUSES):
             time.sleep(pause)
             before, errors = errors, {}
             for number, result in zip(before, self._run([jobs[n] for n in before]), strict=True):

@@ -265,7 +265,7 @@ class Settings(Options):
             return self.tokens / data.describe().targets_per_sample
         return self.amount if self.unit == "grad_evals" else self.amount * len(data.train)
 
-    def row_distance(self, usual: float, data: Dataset) -> Fraction:
+    def row_distance(self, usual: float | Fraction, data: Dataset) -> Fraction:
         """In the budget's unit. The `usual` one is divided, so that whole epochs keep their rows.
 
         A row costs about a third of a pass, so a run by itself gets more only if it would have no

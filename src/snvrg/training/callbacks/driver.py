@@ -56,7 +56,7 @@ class Driver(pl.callbacks.Checkpoint):
             self._status = self._status or "finished"
         row = recorder.last_row.items()  # for a callback that looks before the next row
         trainer.callback_metrics.update({k: torch.tensor(v) for k, v in row if v is not None})
-        self._intervals, self._saved_at = module.budget.intervals, time.monotonic()
+        self._intervals = module.budget.intervals
         trainer.should_stop |= self._status is not None
 
     def on_train_epoch_start(self, *_: Any) -> None:
@@ -81,8 +81,8 @@ class Driver(pl.callbacks.Checkpoint):
             self._intervals = module.budget.intervals
             self._diagnose()
             return
-        if finite and time.monotonic() - self._saved_at >= module.settings.checkpoint_seconds:
-            self._save()
+        if finite and self._recorder.save_is_due and self._weights_are_finite():
+            self._recorder.save()
         self._go_on_or_stop(trainer)
 
     def on_validation_end(self, trainer: pl.Trainer, *_: Any) -> None:
@@ -99,13 +99,15 @@ class Driver(pl.callbacks.Checkpoint):
         module, recorder = self._module, self._recorder
         self._notice_a_callbacks_stop(trainer)
         self._status = self._status or "finished"
+        if self._status == "interrupted":
+            self._save_last()  # first, because a measurement can be slow
         if recorder.last_row.get("step") != module.progress.step and not self._closing_row:
-            if self._status == "interrupted":
-                self._save()  # first, because a measurement can be slow
             if self._status in ("interrupted", "diverged"):
                 self._closing_row = module.measure()
             else:
                 self._record_unvalidated()
+        if self._status in ("finished", "converged"):
+            self._save_last()
         module.modes.eval()
         row = self._closing_row or recorder.last_row
         extras: dict[str, Any] = (
@@ -173,7 +175,6 @@ class Driver(pl.callbacks.Checkpoint):
         if math.isfinite(row["train_loss"]) and self._weights_are_finite():
             self._recorder.add(row, self._diagnostics)
             self._status = self._status or ("finished" if self._reached_target() else None)
-            self._saved_at = time.monotonic()
         elif not (self._module.stepper.recovers and row["step"] and self._status != "diverged"):
             self._status, self._closing_row = "diverged", row
             self._recorder.stopped_by_callback = False
@@ -183,10 +184,9 @@ class Driver(pl.callbacks.Checkpoint):
         measured = self._module.parts.measured
         return any(measured[key].reaches(row.get(key), value) for key, value in targets.items())
 
-    def _save(self) -> None:
-        if self._weights_are_finite():  # keep the last good checkpoint
-            self._recorder.save()
-        self._saved_at = time.monotonic()
+    def _save_last(self) -> None:
+        if self._weights_are_finite():  # or else the last good checkpoint stays
+            self._recorder.save_last(interrupted=self._status == "interrupted")
 
     def _weights_are_finite(self) -> bool:
         return all(p.isfinite().all() for p in self._module.parameters())

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from snvrg.errors import UserError, describe_error
+from snvrg.failures import is_of_the_machine
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.parts import Parts
 from snvrg.optim.conventions import Modes
@@ -20,10 +21,10 @@ SAMPLES = 4
 
 
 def is_the_optimizers(error: Exception) -> bool:
-    """Whether an error in a step was raised anywhere but in an evaluation of the model."""
+    """Whether an error in a step is neither of an evaluation of the model nor of the machine."""
     frames = traceback.walk_tb(error.__traceback__)
     in_model = any(frame.f_code is Objective.gradients.__code__ for frame, _ in frames)
-    return not in_model and not isinstance(error, UserError)
+    return not (in_model or isinstance(error, UserError) or is_of_the_machine(error))
 
 
 @dataclass(frozen=True)
@@ -81,5 +82,6 @@ class Rehearsal:
             except Exception as error:
                 if is_the_optimizers(error):
                     return error
-                raise UserError(f"The model's gradient fails: {describe_error(error)}.") from error
+                what = "A first step" if is_of_the_machine(error) else "The model's gradient"
+                raise UserError(f"{what} fails: {describe_error(error)}.") from error
         return objective.gradient_evaluations

@@ -9,8 +9,6 @@ from collections.abc import Iterator
 
 from snvrg.errors import Damaged
 
-PAUSES = (0.0, 1.0, 5.0)
-"""The seconds to wait before each further attempt at a job."""
 _OF_THE_MACHINE = re.compile(
     r"out of memory|can't allocate memory|not enough memory|bad_alloc"
     r"|CUDA error|CUBLAS_STATUS_|CUDNN_STATUS_(?!NOT_SUPPORTED|BAD_PARAM)|NCCL error"
