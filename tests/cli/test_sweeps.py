@@ -9,8 +9,9 @@ from pathlib import Path
 import pytest
 import yaml
 
+from snvrg.analysis.grouping import by_problem
 from snvrg.analysis.report import Report
-from snvrg.analysis.results import by_problem, find_runs
+from snvrg.analysis.results import find_runs
 from snvrg.runs.folder import locked
 from snvrg.sweeps.trials import Trial, edges, select
 from snvrg.sweeps.tuning import Tuning

@@ -59,8 +59,9 @@ def test_after_an_interruption_it_ends_as_an_unbroken_one(tmp_path):
 
     class Interrupted(torch.optim.SGD):
         def step(self, closure=None):
-            steps.append(1)
-            if len(steps) == 17:
+            if stored(tmp_path / "study"):  # the trial has ended
+                steps.append(1)
+            if len(steps) == 9:
                 raise KeyboardInterrupt
             return super().step(closure)
 

@@ -299,4 +299,4 @@ def test_regression_is_least_squares_in_the_targets_own_units(tmp_path, capsys, 
     page = Report([tmp_path / "run"]).write(tmp_path / "report").read_text()
     assert "linear on houses.csv" in page
     assert "test RMSE" in page
-    assert f"{error:,.0f}" in page
+    assert f">{error:.0f}<" in page

@@ -364,7 +364,7 @@ def test_a_run_of_version_0_3_goes_on_with_what_it_guessed(tmp_path):
     expected = (stored / "predicted.txt").read_text().split()
     assert snvrg.load_run(stored).predict(path).astype(str).tolist() == expected
     assert resume(stored, f"dataset.path={path}", "epochs=4")["epoch"] == 4
-    assert len(Report([stored, unresumed]).problems) == 1
+    assert len(Report([stored, unresumed]).studies) == 1
 
 
 @pytest.mark.parametrize(

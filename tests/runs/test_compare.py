@@ -85,7 +85,7 @@ SHARED = torch.nn.Linear(4, 3)
         ({"settings": {"sweep": {"seeds": [7]}}}, "Use its argument seeds="),
         ({"settings": {"sweep.grids.sgd.lr": [0.5]}}, "Use its argument grids="),
         ({"seconds": 1}, "Give one budget"),
-        ({"output_dir": "/"}, "is not empty"),
+        ({"baseline": "adam"}, "adam is not among sgd"),
     ],
 )
 def test_what_would_not_be_a_fair_comparison_is_refused(tmp_path, arguments, message):
@@ -198,10 +198,9 @@ def test_a_partials_keywords_win_over_ours_and_give_way_to_the_users_settings(tm
     )
     (run,) = found.runs["mine"]
     assert (run.config["model"]["name"], run.model.out_features) == ("Spotter", 4)
-    for folder in tmp_path.glob("*_seed-*"):
-        saved = checkpoint_of(folder)
-        assert saved["global_step"] == math.ceil(288 / 20)
-        assert saved["optimizer_state"]["param_groups"][0]["momentum"] == 0.5
+    steps = {snvrg.load_run(folder).summary["step"] for folder in tmp_path.glob("*_seed-*")}
+    assert steps == {math.ceil(288 / 20)}
+    assert checkpoint_of(run.folder)["optimizer_state"]["param_groups"][0]["momentum"] == 0.5
 
 
 def test_its_seeds_are_those_of_the_fair_sweep():

@@ -51,7 +51,7 @@ def test_a_weighted_loss_tunes_and_ranks_unless_the_user_chooses(tmp_path):
     assert chosen["selected_by"] == "val_loss"
     assert f"validation loss of {loss(run.model(x), labels):.3g}" in found.verdict
     assert "predicts only" not in found.verdict
-    assert float(JobResult("finished", summary=run.summary)) == run.summary["val_loss"]
+    assert float(JobResult("finished", run.folder, run.summary)) == run.summary["val_loss"]
     given = {"optimizer.batch_size": 20, "sweep.select_by": "val_error"}
     assert "validation error of" in compare(tmp_path / "error", data, given, loss=loss).verdict
 

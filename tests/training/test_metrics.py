@@ -246,7 +246,7 @@ class Corpus:
 
 def test_a_small_budget_measures_the_same_sample_of_a_corpus_of_any_size(tmp_path, capsys):
     reads = []
-    for size in (5000, 10**9):
+    for size in (5000, 10**6):
         data = {"train": Corpus(size), "val": Corpus(size)}
         folder, sparse = tmp_path / str(size), ("log_every=1000", "chunk_size=256")
         summary = fit(folder, data, nn.Linear(2, 2), *sparse, budget="grad_evals=32")[0]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from snvrg.analysis.labels import listed
 from snvrg.analysis.pairs import Pair
-from snvrg.analysis.problem import Group, Problem, RunResult, Selection
+from snvrg.analysis.problem import Group, Problem, RunResult, Selection, found_a_winner
 from snvrg.analysis.ranking import Ranking
 from snvrg.analysis.statistics import final, last
 from snvrg.metrics import SPLIT_TITLES
@@ -65,7 +65,7 @@ class Caveats:
         names = {id(self.selection(group)): group.label for group in self.problem.groups}
         for each in self.selections:
             name = names.get(id(each)) or each.get("optimizer") or each["job"]
-            if not each.get("winner", True):
+            if not found_a_winner(each):
                 yield f"{name} is left out, since no trial of it finished."
             yield from _failed_trials(name, each)
             if id(each) not in names:
@@ -165,7 +165,7 @@ def _failed_trials(name: str, selection: Selection) -> Iterator[str]:
 
 def _missing_seeds(name: str, runs: Sequence[RunResult], selection: Selection) -> Iterator[str]:
     causes = {}
-    if selection.get("winner"):
+    if found_a_winner(selection):
         causes = {str(seed): "not run" for seed in selection.get("seeds", ())}
     causes |= {str(run.config.get("seed")): run.status for run in runs}
     causes |= {str(seed): error for seed, error in selection.get("failed_seeds", {}).items()}

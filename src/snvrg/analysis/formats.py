@@ -62,7 +62,7 @@ Row = Sequence[Cell]
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """Each of the `blocks` is some rows, under a heading that may be empty."""
 
     caption: str
@@ -70,7 +70,7 @@ class Table:
     blocks: Mapping[str, Sequence[Row]]
 
     @classmethod
-    def of_texts(cls, caption: str, lines: Sequence[Sequence[str]]) -> "Table":
+    def of_texts(cls, caption: str, lines: Sequence[Sequence[str]]) -> "ReportTable":
         """From a header, and then rows."""
         return cls(caption, lines[0], {"": [list(map(Cell, line)) for line in lines[1:]]})
 
@@ -79,7 +79,7 @@ class Table:
         return [row for rows in self.blocks.values() for row in rows]
 
 
-def as_text(table: Table) -> list[str]:
+def as_text(table: ReportTable) -> list[str]:
     """Without the headings and the marks."""
     lines = [table.header, *(list(map(str, row)) for row in table.rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -104,31 +104,31 @@ def _csv_cell(value: Any) -> Any:
     return value
 
 
-def as_latex(tables: Iterable[Table]) -> str:
+def as_latex(tables: Iterable[ReportTable]) -> str:
     """Each stands by itself, so that it can be copied into a paper."""
     floats = ["\n".join(_latex_lines(table)) for whole in tables for table in _by_pages(whole)]
     return "\n\n".join([r"% Needs \usepackage{booktabs,graphicx}.", *floats]) + "\n"
 
 
-def _by_pages(table: Table) -> Iterator[Table]:
+def _by_pages(table: ReportTable) -> Iterator[ReportTable]:
     """LaTeX cannot break a table, so a long one is cut between its blocks."""
     blocks: dict[str, Sequence[Row]] = {}
     caption, lines = table.caption, 0
     for heading, rows in table.blocks.items():
         needed = 2 + len(rows) + sum(map(_has_notes, rows))
         if blocks and lines + needed > LINES_ON_A_PAGE:
-            yield Table(caption, table.header, blocks)
+            yield ReportTable(caption, table.header, blocks)
             caption, blocks, lines = "Continued.", {}, 0
         blocks[heading] = rows
         lines += needed
-    yield Table(caption, table.header, blocks)
+    yield ReportTable(caption, table.header, blocks)
 
 
 def _has_notes(row: Row) -> bool:
     return any(cell.note for cell in row)
 
 
-def _latex_lines(table: Table) -> Iterator[str]:
+def _latex_lines(table: ReportTable) -> Iterator[str]:
     columns = len(table.header)
     yield r"\begin{table}[htbp]"
     yield r"\centering"
@@ -152,7 +152,7 @@ def _latex_lines(table: Table) -> Iterator[str]:
     yield r"\end{table}"
 
 
-def _latex_title(table: Table, column: int) -> str:
+def _latex_title(table: ReportTable, column: int) -> str:
     """One that is longer than its column's cells is wrapped, to keep the table narrow."""
     title = table.header[column]
     texts = [*title.split(" "), *(row[column].text for row in table.rows)]

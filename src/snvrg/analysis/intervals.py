@@ -30,7 +30,7 @@ class Results:
     slack: float = 0.0
 
 
-class Estimate(NamedTuple):
+class Interval(NamedTuple):
     """Without two seeds, or without any spread, the margin is infinite.
 
     Where the values may be off by any amount, the mean is NaN too.
@@ -66,7 +66,7 @@ def on_one_scale(everyone: Sequence[Results]) -> tuple[list[Results], bool]:
     return scaled, True
 
 
-def estimate(terms: Sequence[Term], level: float) -> Estimate:
+def estimate(terms: Sequence[Term], level: float) -> Interval:
     """The weighted sum of the means, with Student's margin at Satterthwaite's degrees of freedom.
 
     Equal seeds share their starting weights, so they are paired. Otherwise it is Welch's interval.
@@ -82,9 +82,9 @@ def estimate(terms: Sequence[Term], level: float) -> Estimate:
     seeds = min(map(len, parts))
     slack = sum(abs(weight) * results.slack for weight, results in terms)
     if math.isinf(slack):
-        return Estimate(math.nan, math.inf, seeds, covers_samples)
+        return Interval(math.nan, math.inf, seeds, covers_samples)
     if seeds < 2:
-        return Estimate(mean, math.inf, seeds, covers_samples)
+        return Interval(mean, math.inf, seeds, covers_samples)
 
     # Each source of luck is a variance, with its degrees of freedom.
     sources = [(part[:, 0].var(ddof=1) / len(part), len(part) - 1) for part in parts]
@@ -92,10 +92,10 @@ def estimate(terms: Sequence[Term], level: float) -> Estimate:
         sources.append(_luck_of_the_samples([part[:, 1:] for part in parts]))
     variance = sum(each for each, _ in sources)
     if math.sqrt(variance) <= 1e-12 * max(1, abs(mean)):  # equal numbers, up to their rounding
-        return Estimate(mean, math.inf, seeds, covers_samples)
+        return Interval(mean, math.inf, seeds, covers_samples)
     freedom = variance**2 / sum(each**2 / degrees for each, degrees in sources)
     margin = stdtrit(freedom, 1 - level / 2) * math.sqrt(variance)
-    return Estimate(mean, float(margin + slack), seeds, covers_samples)
+    return Interval(mean, float(margin + slack), seeds, covers_samples)
 
 
 def _independent_parts(terms: Sequence[Term], with_jackknife: bool) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from snvrg.analysis.intervals import TESTED_AT, Estimate, Results, Term, estimate, on_one_scale
+from snvrg.analysis.intervals import TESTED_AT, Interval, Results, Term, estimate, on_one_scale
 
 Bound = Literal["", "at least", "at most"]
 
@@ -41,7 +41,7 @@ def match(
     curve = _Curve(budgets, baseline)
 
     @cache
-    def lead(budget: float) -> Estimate:
+    def lead(budget: float) -> Interval:
         """The baseline's, over the rival."""
         terms = [(-sign * weight, results) for weight, results in curve.at(budget)]
         return estimate([(sign, rival), *terms], TESTED_AT)

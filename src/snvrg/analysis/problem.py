@@ -28,6 +28,11 @@ Selection = dict[str, Any]
 """An entry of tuning.json, with the `folder` of that file and the `paths` of its final runs."""
 
 
+def found_a_winner(selection: Selection) -> bool:
+    """The `winner` of an optimizer without settings to tune is empty too."""
+    return bool(selection.get("winner") or selection.get("selected_by"))
+
+
 @dataclass(frozen=True, eq=False)
 class RunResult:
     """A run's folder, read.

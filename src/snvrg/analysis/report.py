@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from snvrg.analysis import figures, tables, trends
-from snvrg.analysis.formats import Table, as_latex, as_text
+from snvrg.analysis.formats import ReportTable, as_latex, as_text
 from snvrg.analysis.grouping import by_problem
 from snvrg.analysis.overall import overall_ranking
 from snvrg.analysis.problem import Problem, RunResult, Selection
@@ -118,7 +118,7 @@ class Report:
                 yield from study.answer
         if self.overall and len(shown) > 1:
             yield "\nOver all problems"
-            yield from as_text(Table.of_texts("", self.overall.table))
+            yield from as_text(ReportTable.of_texts("", self.overall.table))
             yield f"\n{self.overall.sentence}"
 
     def write(self, out: Path, draw: bool = True) -> Path:
@@ -160,13 +160,13 @@ class Report:
         return drawn
 
     @property
-    def _overall_table(self) -> Table | None:
+    def _overall_table(self) -> ReportTable | None:
         if self.overall is None:
             return None
         caption = "The ranking over all problems, each by the measure that tuned it."
-        return Table.of_texts(caption, self.overall.table)
+        return ReportTable.of_texts(caption, self.overall.table)
 
-    def _tables(self) -> Iterator[Table]:
+    def _tables(self) -> Iterator[ReportTable]:
         """Those of results.tex."""
         for study in self.studies:
             yield tables.results_table(study)
@@ -249,7 +249,7 @@ def _stem(number: int, title: str) -> str:
 def _verdict_as_text(found: Verdict) -> Iterator[str]:
     yield f"\n{found.problem.title}"
     for lines in filter(None, (found.ranking, found.pairs_table)):
-        yield from as_text(Table.of_texts("", lines))
+        yield from as_text(ReportTable.of_texts("", lines))
         yield ""
     yield " ".join(found.sentences)
     if found.command:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from snvrg.analysis.formats import Cell, Mark, Table, as_csv
+from snvrg.analysis.formats import Cell, Mark, ReportTable, as_csv
 from snvrg.analysis.pairs import COLUMNS
 from snvrg.analysis.problem import COST_TITLES, Group, RunResult, plain_number
 from snvrg.analysis.ranking import Standing
@@ -30,7 +30,7 @@ DIGITS, MOST_DIGITS = 4, 8
 SETTING_TITLES = {"lr": "step size", "batch_size": "batch", "decay.warmup": "warm-up"}
 
 
-def results_table(study: Study) -> Table:
+def results_table(study: Study) -> ReportTable:
     """For a paper: the measure that ranked, the other results, the settings, and a step's cost."""
     blocks = {
         section.place: [
@@ -177,7 +177,7 @@ def _bytes(count: float) -> str:
     return f"{plain_number(count)} GB"
 
 
-def speedups_table(study: Study) -> Table:
+def speedups_table(study: Study) -> ReportTable:
     """A row for each budget and each value of the other axes. It needs some speed-ups."""
     rows: dict[tuple[str, ...], list[Cells]] = {}
     for each in study.speedups:
@@ -201,7 +201,7 @@ def _speedup(speedup: Speedup) -> Cell:
     return Cell(text, interval, "bold" if speedup.low > 1 or speedup.high < 1 else "")
 
 
-def finals_table(study: Study) -> Table:
+def finals_table(study: Study) -> ReportTable:
     """Every metric and every counter."""
     blocks = {
         section.place: [_finals(section, group) for group in section.problem.groups]
@@ -230,16 +230,16 @@ def _finals(section: Section, group: Group) -> list[Cells]:
     return [{"optimizer": Cell(group.label), "runs": Cell(runs)}, counters, metrics]
 
 
-def pairs_table(verdict: Verdict) -> Table:
+def pairs_table(verdict: Verdict) -> ReportTable:
     """It needs a pair."""
     caption = (
         f"{verdict.problem.title}. Each pair's {verdict.measure}. A ratio is the geometric mean "
         "over seeds. The intervals hold with 95% confidence for all pairs together."
     )
-    return Table.of_texts(caption, verdict.pairs_table)
+    return ReportTable.of_texts(caption, verdict.pairs_table)
 
 
-def targets_table(section: Section) -> Table:
+def targets_table(section: Section) -> ReportTable:
     problem = section.problem
     header = ["optimizer", *(target.words(problem) for target in section.targets)]
     rows = [
@@ -250,7 +250,7 @@ def targets_table(section: Section) -> Table:
         f"{problem.title}. The {COST_TITLES[section.cost]} to reach a target: the median over "
         "seeds. A range stands for a cost between two measurements that are far apart. "
     )
-    return Table((caption + section.about_samples).strip(), header, {"": rows})
+    return ReportTable((caption + section.about_samples).strip(), header, {"": rows})
 
 
 def _cost(found: Sequence[Cost]) -> Cell:
@@ -261,7 +261,7 @@ def _cost(found: Sequence[Cost]) -> Cell:
     return Cell(str(median_cost(found)), note)
 
 
-def tuning_table(study: Study) -> Table:
+def tuning_table(study: Study) -> ReportTable:
     """What the trials cost, by optimizer. It has no rows if there were none."""
     trials = defaultdict(list)
     for section in study.sections:
@@ -274,10 +274,10 @@ def tuning_table(study: Study) -> Table:
         diverged = sum(run.status == "diverged" for run in own)
         sums = [float(np.nansum([last(run, column) for run in own])) for column in columns]
         lines.append([name, str(len(own)), str(diverged), *map(plain_number, sums)])
-    return Table.of_texts(f"{study.title}. What the tuning cost.", lines)
+    return ReportTable.of_texts(f"{study.title}. What the tuning cost.", lines)
 
 
-def _table(caption: str, blocks: Mapping[str, Sequence[Sequence[Cells]]]) -> Table:
+def _table(caption: str, blocks: Mapping[str, Sequence[Sequence[Cells]]]) -> ReportTable:
     """Each row is in the same number of parts. A part has every column that any row gives it."""
     rows = [row for own in blocks.values() for row in own]
     parts = [
@@ -290,7 +290,9 @@ def _table(caption: str, blocks: Mapping[str, Sequence[Sequence[Cells]]]) -> Tab
         return [cells.get(title, NOTHING) for cells, titles in paired for title in titles]
 
     header = [title for titles in parts for title in titles]
-    return Table(caption, header, {name: list(map(filled, own)) for name, own in blocks.items()})
+    return ReportTable(
+        caption, header, {name: list(map(filled, own)) for name, own in blocks.items()}
+    )
 
 
 def results_csv(sections: Iterable[Section]) -> str:

@@ -9,7 +9,7 @@ from snvrg.analysis.caveats import Caveats
 from snvrg.analysis.intervals import LEVEL
 from snvrg.analysis.labels import listed
 from snvrg.analysis.pairs import Pair
-from snvrg.analysis.problem import Group, Problem, Selection
+from snvrg.analysis.problem import Group, Problem, Selection, found_a_winner
 from snvrg.analysis.ranking import Ranking, Standing, rank
 from snvrg.analysis.statistics import final
 from snvrg.analysis.targets import median_cost
@@ -200,7 +200,7 @@ def _belongs(selection: Selection, problem: Problem) -> bool:
     runs = [*problem.runs, *problem.trials]
     if names:
         return any(run.path.name in names for run in runs)
-    return not selection["winner"] and any(
+    return not found_a_winner(selection) and any(
         run.path.parent == selection.get("folder") for run in runs
     )
 

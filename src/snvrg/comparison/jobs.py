@@ -21,6 +21,7 @@ from snvrg.errors import UserError
 from snvrg.interpolation import Interpolation, literal, map_texts, map_values, spelled
 from snvrg.optim.isolation import rewinding_randomness, seed_generators
 from snvrg.runs.model import build
+from snvrg.sweeps import memory
 from snvrg.sweeps.contestant import Job
 from snvrg.training.settings import Settings
 
@@ -77,6 +78,7 @@ class Composer:
             del objects["decay"]  # the optimizer has one of its own
         return config, objects
 
+    @memory.freeing()
     def take_digests(self, settings: Settings, data: Dataset) -> None:
         """The model's is of what is built, and the dataset's of its samples and its code."""
         seed_generators(0, torch.device("cpu"))

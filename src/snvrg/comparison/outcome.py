@@ -49,12 +49,12 @@ class Comparison:
     Examples:
         An optimizer is not told apart from itself:
 
-        >>> import torch
+        >>> import snvrg, torch
         >>> x = torch.randn(200, 2, generator=torch.Generator().manual_seed(0))
         >>> data = torch.utils.data.TensorDataset(x, (x[:, 0] > 0).long())
         >>> twins = {"one": "sgd", "other": "sgd"}
         >>> fixed = {"optimizer.lr": 0.1, "optimizer.batch_size": 16}
-        >>> found = compare(lambda: nn.Linear(2, 2), data, twins, passes=1, settings=fixed)
+        >>> found = snvrg.compare(lambda: torch.nn.Linear(2, 2), data, twins, 1, settings=fixed)
         >>> found.pairs.ratio.tolist(), found.pairs.told_apart.tolist()
         ([1.0], [False])
     """
@@ -89,7 +89,7 @@ def load_comparison(
         model, trust: as for `load_run`. Only the runs' models and predictions need either.
 
     Examples:
-        >>> import torch
+        >>> import snvrg, torch
         >>> x = torch.randn(200, 2, generator=torch.Generator().manual_seed(0))
         >>> data = torch.utils.data.TensorDataset(x, (x[:, 0] > 0).long())
         >>> fixed = {"optimizer.lr": 0.1, "optimizer.batch_size": 16}
@@ -135,7 +135,7 @@ def comparison_of(
             runs[group.optimizer] += [
                 Run(keep(run.path), objects=objects, trust=trust)
                 for run in group.runs
-                if not run.is_trial
+                if not (run.is_trial or run.failed)
             ]
         tables.append(_with_budget(_table(problem, verdict, own), problem))
         pairs.append(_with_budget(_pairs(problem, verdict), problem))

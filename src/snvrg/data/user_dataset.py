@@ -129,17 +129,20 @@ class UserSource(Source):
 
     def _held_out(self, splits: dict[str, UserSplit]) -> dict[str, UserSplit]:
         train, parts = splits["train"], {}
+        fractions = {"test": self.test_fraction, "val": self.val_fraction}
+        wanted = [n for n in fractions if n not in splits and round(fractions[n] * len(train))]
+        if not wanted:
+            return {}
         order = np.random.RandomState(0).permutation(len(train))
-        for name, fraction in (("test", self.test_fraction), ("val", self.val_fraction)):
-            count = round(fraction * len(train))
-            if count and name not in splits:
-                if count >= len(order):
-                    raise UserError(
-                        f"dataset.{name}_fraction={fraction} leaves none of the {len(train)} "
-                        "samples for training. Lower it."
-                    )
-                parts[name], order = train.subset(np.sort(order[-count:])), order[:-count]
-        return parts | {"train": train.subset(np.sort(order))} if parts else {}
+        for name in wanted:
+            count = round(fractions[name] * len(train))
+            if count >= len(order):
+                raise UserError(
+                    f"dataset.{name}_fraction={fractions[name]} leaves none of the {len(train)} "
+                    "samples for training. Lower it."
+                )
+            parts[name], order = train.subset(np.sort(order[-count:])), order[:-count]
+        return parts | {"train": train.subset(np.sort(order))}
 
 
 def _named_files(target: Target) -> Iterator[Path]:

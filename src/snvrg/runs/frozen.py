@@ -13,7 +13,7 @@ LEAST_BYTES = 2**16
 """A smaller tensor is not worth a file."""
 
 
-class Reference(TypedDict):
+class StoredTensor(TypedDict):
     file: str
     dtype: str
     shape: list[int]
@@ -35,7 +35,7 @@ class FrozenWeights:
         for key, value in self._untrained(self._model.state_dict()):
             self._first_seen[key] = name_of(bytes_of(value))
 
-    def split_off(self, store: Store) -> tuple[dict[str, Any], dict[str, Reference]]:
+    def split_off(self, store: Store) -> tuple[dict[str, Any], dict[str, StoredTensor]]:
         """Put them into the store. Returns the rest of the `state_dict`, and references to them."""
         weights, references = self._model.state_dict(), {}
         for key, value in self._untrained(weights):
@@ -44,7 +44,7 @@ class FrozenWeights:
             if self._first_seen.setdefault(key, name) == name:
                 store.put(name, content)
                 dtype = str(value.dtype).removeprefix("torch.")
-                references[key] = Reference(file=name, dtype=dtype, shape=list(value.shape))
+                references[key] = StoredTensor(file=name, dtype=dtype, shape=list(value.shape))
         return {key: value for key, value in weights.items() if key not in references}, references
 
     def _untrained(self, weights: Mapping[str, Any]) -> Iterator[tuple[str, Tensor]]:
@@ -56,7 +56,7 @@ class FrozenWeights:
                 yield key, value
 
 
-def fetch_weights(references: Mapping[str, Reference], checkpoint: Path) -> dict[str, Tensor]:
+def fetch_weights(references: Mapping[str, StoredTensor], checkpoint: Path) -> dict[str, Tensor]:
     weights = {}
     for key, reference in references.items():
         content, dtype = fetch(reference["file"], checkpoint), getattr(torch, reference["dtype"])

@@ -33,14 +33,14 @@ def dump(objects: Any, stream: BinaryIO, most_bytes: float) -> None:
     pickled = io.BytesIO()
     pickler = _Pickler(pickled, most_bytes)
     pickler.dump(objects)
-    blocks = _blocks(pickler.arrays)
-    pickler.spend(sum(block.size for block in blocks))
+    regions = _regions(pickler.arrays)
+    pickler.spend(sum(region.size for region in regions))
 
     stream.write(_SIZE.pack(0))
     origin = stream.tell()
     places: dict[int, tuple[Any, ...]] = {}
-    for block in blocks:
-        places.update(block.write(stream, origin))
+    for region in regions:
+        places.update(region.write(stream, origin))
     end = stream.tell()
     stream.seek(origin - _SIZE.size)
     stream.write(_SIZE.pack(end - origin))
@@ -104,7 +104,7 @@ def _is_only_bytes(value: Any) -> bool:
 
 
 @dataclass
-class _Block:
+class _Region:
     """Arrays that overlap, between two addresses."""
 
     start: int
@@ -134,16 +134,16 @@ class _Block:
             yield id(array), _place(copy, shift, _device_of(array))
 
 
-def _blocks(arrays: Sequence[Array]) -> list[_Block]:
-    blocks: list[_Block] = []
+def _regions(arrays: Sequence[Array]) -> list[_Region]:
+    regions: list[_Region] = []
     for array in sorted(arrays, key=_bounds):
         start, end = _bounds(array)
-        if blocks and start < blocks[-1].end:
-            blocks[-1].end = max(blocks[-1].end, end)
-            blocks[-1].arrays.append(array)
+        if regions and start < regions[-1].end:
+            regions[-1].end = max(regions[-1].end, end)
+            regions[-1].arrays.append(array)
         else:
-            blocks.append(_Block(start, end, [array]))
-    return blocks
+            regions.append(_Region(start, end, [array]))
+    return regions
 
 
 def _write_memory(start: int, end: int, stream: BinaryIO, origin: int) -> int:

@@ -32,6 +32,8 @@ from snvrg.training.launch.signals import StopSignals
 from snvrg.training.settings import Settings
 
 _RECORDED = ("name", "stage", "retuned", "baseline")
+SLOTS = ".slots"
+"""While a sweep goes on, the folder of the locks by which its jobs take turns on the GPUs."""
 LONGEST_NAME = 64
 """In bytes, of the words in a folder's name. Windows allows a path 259, and W&B's files take 75."""
 
@@ -169,7 +171,7 @@ def claim_slot(sweep_dir: Path) -> Iterator[int]:
         yield 0
         return
     for slot in itertools.count():
-        lock = FileLock(sweep_dir / ".slots" / f"{safe_name(socket.gethostname())}-{slot}.lock")
+        lock = FileLock(sweep_dir / SLOTS / f"{safe_name(socket.gethostname())}-{slot}.lock")
         with writing(sweep_dir), suppress(Timeout):
             lock.acquire(timeout=0)
             break

@@ -72,7 +72,6 @@ class Planner:
             )
             report_one_loss(rivals)
             measure_alike(rivals)
-        memory.release()  # what the checks took, a worker may need
         if self._tuning.equal_trials:
             cap = None if self._tuning.search == "all" else self._tuning.max_trials
             check_equal_trials(plans, cap)
@@ -94,8 +93,8 @@ class Planner:
         for rivals in by_problem.values():
             check_one_batch_size(self._batch_sizes(rivals))
         self.load.clear()
-        memory.release()
 
+    @memory.freeing()
     def _batch_sizes(self, jobs: Sequence[Job]) -> set[int]:
         """Those of one problem's jobs, if its loss depends on the batch."""
         by_optimizer = {json.dumps(self._compose(job)[0]["optimizer"]): job for job in jobs}
@@ -116,6 +115,7 @@ class Planner:
                 return set(by_size) if builder.description.batch_dependent else set()
         return set()
 
+    @memory.freeing()
     def _plan(self, job: Job, title: str) -> tuple[Contestant, Measuring]:
         tuning = self._tuning
         config, objects = self._compose(job)

@@ -26,7 +26,7 @@ from snvrg.runs.folder import (
     write_atomically,
 )
 from snvrg.sweeps.contestant import Contestant, Job
-from snvrg.sweeps.job import JobResult, forget_signals
+from snvrg.sweeps.job import SLOTS, JobResult, forget_signals
 from snvrg.sweeps.outdated import Digests, set_aside_outdated
 from snvrg.sweeps.overrides import Compose, full_key, overrides_of, title_of
 from snvrg.sweeps.planning import Planner
@@ -124,7 +124,7 @@ class Sweep:
             if not (cluster.rank() or cluster.node_to_launch()):
                 lock = self.folder / ".sweep.lock"
                 stack.enter_context(locked(lock, "running a sweep"))
-                stack.callback(_remove, lock)
+                stack.callback(_remove_locks, lock, self.folder / SLOTS)
             runs = sorted(self.folder.glob(JOB_FOLDERS))
             set_aside_outdated(self.folder, runs, self._reuse_outdated, digests)
             yield
@@ -267,6 +267,8 @@ def _in_short(title: str) -> str:
     return title.replace("optimizer.", "").replace("optimizer=", "").strip()
 
 
-def _remove(path: Path) -> None:
+def _remove_locks(own: Path, slots: Path) -> None:
     with suppress(OSError):
-        path.unlink()
+        for path in (own, *slots.glob("*.lock")):
+            path.unlink()
+        slots.rmdir()

@@ -130,7 +130,8 @@ def our_measures(description: Description) -> list[Measure]:
 def classes_in(predictions: Predictions) -> State:
     """How often each class is predicted, and how often it is the label."""
     scores, labels = predictions.counted
-    return {"predicted": Counter(scores.argmax(1).tolist()), "labels": Counter(labels.tolist())}
+    predicted, labels = scores.argmax(1).cpu(), labels.cpu()
+    return {"predicted": Counter(predicted.tolist()), "labels": Counter(labels.tolist())}
 
 
 def _mistakes(predictions: Predictions) -> tuple[float, float]:

@@ -228,6 +228,17 @@ class Settings(Options):
             Target(f"metrics.{name}", section)
         return sections
 
+    @field_validator("stop_at")
+    @classmethod
+    def _not_by_the_test_data(cls, targets: dict[str, float]) -> dict[str, float]:
+        for name in targets:
+            if name.startswith("test_"):
+                raise UserError(
+                    f"stop_at.{name} would choose the result by the test data. Use "
+                    f"stop_at.val_{name.removeprefix('test_')}."
+                )
+        return targets
+
     @model_validator(mode="after")
     def _one_budget(self) -> "Settings":
         given = [unit for unit in UNITS if getattr(self, unit) is not None]

@@ -10,7 +10,7 @@ import numpy as np
 
 from snvrg.data.table.cells import Cells, count_numbers, numbers
 from snvrg.data.table.file_formats import identify
-from snvrg.data.table.head import Head, head_of
+from snvrg.data.table.head import FirstLines, head_of
 from snvrg.data.table.header import counts_up, first_line
 from snvrg.data.table.layout import layout_of
 from snvrg.data.table.sheet import names_a_label
@@ -30,7 +30,7 @@ def guesses(settings: TableSettings) -> dict[str, Any]:
     return {"header": header, "label": label, "categorical_columns": [label]}  # NA was a class
 
 
-def _has_header(head: Head) -> bool:
+def _has_header(head: FirstLines) -> bool:
     line = first_line(head) or 0
     first, body = head.rows[line], head.rows_below(line)
     count = count_numbers(first)

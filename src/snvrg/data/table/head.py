@@ -31,7 +31,7 @@ def is_markup(line: str, comments: bool = True) -> bool:
 
 
 @dataclass(frozen=True)
-class Head:
+class FirstLines:
     """`rows` has the cells by line number, without empty lines and markup."""
 
     path: object
@@ -54,7 +54,7 @@ class Head:
         return [row for row in self.rows_below(line) if filled(row) > 1]
 
 
-def head_of(file: TextFile, settings: TableSettings, known: Schema | None = None) -> Head:
+def head_of(file: TextFile, settings: TableSettings, known: Schema | None = None) -> FirstLines:
     """Split by a delimiter that shows the known names, or else by one that splits most lines."""
     allowed = [DELIMITERS[settings.delimiter]] if settings.delimiter else DELIMITERS.values()
     present = [each for each in allowed if any(each in line for line in file.head)]
@@ -74,7 +74,7 @@ def head_of(file: TextFile, settings: TableSettings, known: Schema | None = None
     raise UserError(f"{file.path} is not a table of two or more columns (dataset.delimiter).")
 
 
-def _split(file: TextFile, delimiter: str, settings: TableSettings) -> Head:
+def _split(file: TextFile, delimiter: str, settings: TableSettings) -> FirstLines:
     """The user's marks for a missing value become `?`, a gap like any other."""
     rows, marks = {}, settings.word_marks
     reader = csv.reader(file.head, delimiter=delimiter, skipinitialspace=True)
@@ -86,4 +86,4 @@ def _split(file: TextFile, delimiter: str, settings: TableSettings) -> Head:
                 rows[reader.line_num] = row
     finally:
         csv.field_size_limit(limit)
-    return Head(file.path, file.head, delimiter, rows)
+    return FirstLines(file.path, file.head, delimiter, rows)

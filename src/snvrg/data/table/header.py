@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snvrg.data.table.cells import MISSING, count_numbers, is_number, numbers, tidy
-from snvrg.data.table.head import Head, Row, filled, is_markup
+from snvrg.data.table.head import FirstLines, Row, filled, is_markup
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.sheet import names_a_label
 from snvrg.errors import UserError
@@ -26,7 +26,7 @@ class Start(NamedTuple):
     header: Row
 
 
-def start_of(head: Head, has_header: bool | None, known: Schema | None) -> Start:
+def start_of(head: FirstLines, has_header: bool | None, known: Schema | None) -> Start:
     """`has_header` is the user's setting, which is about the training file."""
     line = first_line(head, known)
     if line is None:
@@ -47,7 +47,7 @@ def start_of(head: Head, has_header: bool | None, known: Schema | None) -> Start
     return Start(line + 1 if is_underlined else line, _with_row_names(first, body))
 
 
-def first_line(head: Head, known: Schema | None = None) -> int | None:
+def first_line(head: FirstLines, known: Schema | None = None) -> int | None:
     """The one that names all known features, or else the first that is over half full."""
     if known:
         for line, row in head.rows.items():
@@ -62,13 +62,13 @@ def first_line(head: Head, known: Schema | None = None) -> int | None:
     return min(head.rows, default=None)
 
 
-def _is_title(head: Head, line: int) -> bool:
+def _is_title(head: FirstLines, line: int) -> bool:
     """Whether a fuller row of words follows it."""
     after = next((row for number, row in head.rows.items() if number > line), None)
     return bool(after and not count_numbers(after) and filled(after) > filled(head.rows[line]))
 
 
-def _last_title(head: Head, first_full: int, known: Schema | None) -> int:
+def _last_title(head: FirstLines, first_full: int, known: Schema | None) -> int:
     """The last line above a table without a header. Its first samples may be nearly empty."""
     predicts = bool(known and known.predicts)
     last = 0
@@ -87,7 +87,7 @@ def _last_title(head: Head, first_full: int, known: Schema | None) -> int:
     return last
 
 
-def _header_or_sample(head: Head, line: int, known: Schema | None) -> UserError:
+def _header_or_sample(head: FirstLines, line: int, known: Schema | None) -> UserError:
     shown = ", ".join(head.rows[line][:6])[:200]
     advice = "Say which with dataset.header=true or dataset.header=false."
     if known:
@@ -169,7 +169,7 @@ def _is_unlike_the_body(first: Row, body: list[Row]) -> bool | None:
     return None if _is_a_scale(first) and not any(map(_is_a_scale, body[:3])) else False
 
 
-def _commented_header(head: Head, below: int, known: Schema | None) -> Row:
+def _commented_header(head: FirstLines, below: int, known: Schema | None) -> Row:
     """NumPy's `savetxt` writes the names as a comment above the samples."""
     widths = len(head.rows[below]), head.used_columns[-1] + 1
     comments = [line[2:].strip() for line in head.lines[: below - 1] if line.startswith("# ")]

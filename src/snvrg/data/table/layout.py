@@ -6,7 +6,7 @@ from statistics import mode
 from typing import NamedTuple
 
 from snvrg.data.table.cells import MISSING, is_number
-from snvrg.data.table.head import Head, Row, head_of
+from snvrg.data.table.head import FirstLines, Row, head_of
 from snvrg.data.table.header import Start, start_of
 from snvrg.data.table.schema import Schema
 from snvrg.data.table.sheet import first_schema
@@ -39,7 +39,7 @@ def layout_of(file: TextFile, settings: TableSettings, known: Schema | None) -> 
     return _known_layout(head, start, known) if known else _training_layout(head, start, settings)
 
 
-def _training_layout(head: Head, start: Start, settings: TableSettings) -> Layout:
+def _training_layout(head: FirstLines, start: Start, settings: TableSettings) -> Layout:
     header, samples, used = start.header, head.rows_below(start.skipped), head.used_columns
     names = _names(header, samples)
 
@@ -64,7 +64,7 @@ def _training_layout(head: Head, start: Start, settings: TableSettings) -> Layou
     return Layout(head.delimiter, start, samples, len(names), schema, places, strays)
 
 
-def _known_layout(head: Head, start: Start, schema: Schema) -> Layout:
+def _known_layout(head: FirstLines, start: Start, schema: Schema) -> Layout:
     header = start.header
     samples = head.rows_below(start.skipped) or [[""] * len(schema.columns)]
     if not header:

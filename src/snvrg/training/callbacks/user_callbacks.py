@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
+from types import MethodType
 from typing import Any
 
 import pytorch_lightning as pl
@@ -12,7 +13,7 @@ from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint, ModelSum
 from snvrg.compat import saves_between_rows
 from snvrg.components import Target
 from snvrg.errors import UserError, blamed_on
-from snvrg.lightning.hooks import why_in_vain
+from snvrg.lightning.hooks import NEVER_CALLED, why_in_vain
 from snvrg.runs.checkpoint import Checkpoint
 from snvrg.runs.folder import RunFolder
 
@@ -81,12 +82,21 @@ class Replay(pl.Callback):
 def callbacks(
     given: Any, folder: Path, measured: Collection[str], saved: Checkpoint | None
 ) -> list[Any]:
-    """The callbacks that the Trainer gets."""
+    """The callbacks that the Trainer gets.
+
+    Earlier releases did without what is now refused. A run that began so goes on so.
+    """
+    began_so = saved is not None and saved["config"]["trainer"].get("callbacks") == given
     built = []
     for target in _targets("trainer.callbacks", given):
         # Lightning's default place would be that of the run's own last.ckpt.
         kept = {"dirpath": str(folder / "checkpoints" / "kept")}
         callback = _built(target, pl.Callback, kept if target.is_a(ModelCheckpoint) else {})
+        if began_so:
+            if _refusal(callback):
+                continue
+            for hook in NEVER_CALLED:
+                setattr(callback, hook, MethodType(getattr(pl.Callback, hook), callback))
         reason = _objection(callback, folder)
         if reason:
             raise UserError(
@@ -103,7 +113,7 @@ def callbacks(
                     f"not measured. There are: {', '.join(sorted(measured))}. Validation metrics "
                     "need dataset.val_fraction."
                 )
-    if saved is not None and saved["config"]["trainer"].get("callbacks") == given:
+    if saved is not None and began_so:
         replays = [Replay(each, saved["global_step"]) for each in built if freezes_layers(each)]
         built = [*replays, *built]
     return [Briefing(), *built] if built else []
