@@ -12,6 +12,7 @@ import yaml
 from snvrg.analysis.grouping import by_problem
 from snvrg.analysis.report import Report
 from snvrg.analysis.results import find_runs
+from snvrg.metrics import ERROR, LOSS
 from snvrg.runs.folder import locked
 from snvrg.sweeps.trials import Trial, edges, select
 from snvrg.sweeps.tuning import Tuning
@@ -124,16 +125,16 @@ def test_selection_ignores_the_test_error_and_prefers_reaching_the_target():
         trial(2, val_error=0.2, test_error=1),
         trial(3, "diverged"),
     ]
-    assert select(trials, "val_error") is trials[1]
-    assert edges(trials[1], trials) is None
-    assert "lr=1 is the smallest" in edges(trials[0], trials)
-    assert select(trials[2:], "val_error") is None
+    assert select(trials, ERROR.on("val")) is trials[1]
+    assert not edges(trials[1], trials)
+    assert "lr=1 is the smallest" in edges(trials[0], trials)["lr"]
+    assert select(trials[2:], ERROR.on("val")) is None
     racers = [
         trial(1, train_loss=0),
         trial(2, grad_evals_to_target=9),
         trial(3, grad_evals_to_target=5),
     ]
-    assert select(racers, "train_loss") is racers[2]
+    assert select(racers, LOSS.on("train")) is racers[2]
 
 
 def test_the_papers_grid_has_its_sizes():

@@ -121,7 +121,7 @@ def test_a_copy_opens_without_the_code_and_is_not_written_to(tmp_path):
 def test_a_temporary_folder_goes_with_the_last_thing_that_refers_to_it(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     found = compare(seeds=[1])
-    run, page = found.runs["sgd"][0], found.report
+    run, page = found.runs["sgd"][0], found.report.parent / "results.csv"
     del found
     gc.collect()
     assert len(run.predict(X)) == 200
@@ -129,6 +129,7 @@ def test_a_temporary_folder_goes_with_the_last_thing_that_refers_to_it(tmp_path,
     gc.collect()
     assert "sgd" in page.read_text()
     del page
+    gc.collect()
     assert not list(tmp_path.glob("snvrg*"))
     with pytest.raises(UserError):
         compare(model=lambda: nn.Linear(5, 2))

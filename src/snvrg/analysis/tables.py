@@ -15,7 +15,7 @@ from snvrg.analysis.ranking import Standing
 from snvrg.analysis.speedups import Speedup, as_frame
 from snvrg.analysis.statistics import final, last
 from snvrg.analysis.study import Section, Study, axis_title, axis_value
-from snvrg.analysis.targets import Cost, cost_to_reach, costs, median_cost
+from snvrg.analysis.targets import MISSED, Cost, cost_to_reach, costs, median_cost
 from snvrg.analysis.verdict import Verdict
 from snvrg.masking import without_secrets
 from snvrg.metrics import Metric
@@ -320,9 +320,11 @@ def _about_a_run(section: Section, run: RunResult) -> dict[str, Any]:
         row[f"{split}_samples_measured"] = measured
     for target in section.targets:
         cost = cost_to_reach(run, target)
-        is_a_number = cost.is_fine and math.isfinite(cost.estimate)
         name = f"grad_evals_to_{target.metric}_{target.value:g}"
-        row[name] = cost.estimate if is_a_number else str(cost)
+        if cost == MISSED:
+            row[name] = "missed"
+        else:
+            row |= {name: cost.number, f"{name}_low": cost.low, f"{name}_high": cost.high}
     for key, value in run.settings.items():
         if not key.endswith((".name", "_target_")):
             row[f"budget.{key}" if key in UNITS else key] = value

@@ -34,14 +34,21 @@ class Cost(NamedTuple):
     def is_fine(self) -> bool:
         return self.high <= FINE * self.low
 
+    @property
+    def number(self) -> float | None:
+        """With the digits that the rows bear out, if they are close enough for any."""
+        if self.low == self.high:
+            return self.high
+        if self.is_fine:
+            return min(max(float(f"{self.estimate:.2g}"), self.low), self.high)
+        return None
+
     def __str__(self) -> str:
         if math.isinf(self.estimate):
             return "missed"
-        if self.low == self.high:
-            return plain_number(self.high)
-        if self.is_fine:
-            return plain_number(float(f"{self.estimate:.2g}"))
-        return f"{plain_number(self.low)} to {plain_number(self.high)}"
+        if self.number is None:
+            return f"{plain_number(self.low)} to {plain_number(self.high)}"
+        return plain_number(self.number)
 
 
 MISSED = Cost(math.inf, math.inf, math.inf)

@@ -5,9 +5,7 @@ import shutil
 import tempfile
 import weakref
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-_Concrete = Path if TYPE_CHECKING else type(Path())  # before Python 3.12, `Path` has no subclasses
+from typing import Any
 
 
 class TemporaryFolder:
@@ -16,17 +14,15 @@ class TemporaryFolder:
         self.remove = weakref.finalize(self, _remove, self.path, os.getpid())
 
     def keeping(self, path: Path) -> Path:
-        """That path, which keeps the folder for as long as it exists itself."""
-        kept = KeptPath(path)
-        kept.folder = self
-        return kept
+        """That path. It keeps the folder while it exists, and so does each that is made from it."""
 
+        class KeptPath(type(path)):  # type: ignore[misc]
+            folder = self
 
-class KeptPath(_Concrete):  # type: ignore[valid-type, misc]
-    folder: TemporaryFolder
+            def __reduce__(self) -> tuple[Any, ...]:
+                return Path, self.parts
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Path, self.parts
+        return KeptPath(path)
 
 
 def _remove(path: Path, owner: int) -> None:

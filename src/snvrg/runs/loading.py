@@ -100,7 +100,7 @@ class Run:
         saved = checkpoint.load(self._files)
         arguments = "trust=True"
         if "model" in saved["config"].get("digests", {}):  # `compare` may have been given a lambda
-            arguments = "model=make_model, trust=True"
+            arguments = "model=make_model"
         self._check(saved["config"], "model", arguments)
         has_output = self.summary.keys() & {"output_step", "fell_back"}
         path = self._weights or (self._files.output if has_output else None)

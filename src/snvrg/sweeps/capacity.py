@@ -31,11 +31,12 @@ def for_a_check(trainer: Config) -> Config:
 
     devices = trainer["devices"]
     first = devices[0] if isinstance(devices, list) and devices else 0
-    alone = {"accelerator": "cpu", "devices": 1, "num_nodes": 1}
-    has_it = torch.cuda.is_available() and first < torch.cuda.device_count()
-    if has_it and trainer["accelerator"] != "cpu":
-        alone |= {"accelerator": "cuda", "devices": [first]}
-    return trainer | alone
+    alone = trainer | {"accelerator": "cpu", "devices": 1, "num_nodes": 1}
+    if not torch.cuda.is_available():
+        return alone | {"accelerator": "auto"} if trainer["accelerator"] == "auto" else alone
+    if trainer["accelerator"] != "cpu" and first < torch.cuda.device_count():
+        return alone | {"accelerator": "cuda", "devices": [first]}
+    return alone
 
 
 def usual_workers(settings: Settings) -> int:

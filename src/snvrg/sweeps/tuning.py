@@ -23,7 +23,8 @@ def measure_for(select_by: str, measured: Mapping[str, Metric], default: str) ->
     if name not in choices:
         raise UserError(
             f"sweep.select_by={name} is not measured. There are: {', '.join(choices)}. Validation "
-            "needs dataset.val_fraction, and grad_norm needs diagnose=gradient."
+            "needs dataset.val_fraction, grad_norm needs diagnose=gradient, and a metric of your "
+            "own goes under metrics."
         )
     return measured[name]
 
