@@ -248,3 +248,24 @@ class Logarithmic(nn.Linear):
 
     def forward(self, images):
         return super().forward(images.flatten(1).log())
+
+
+class Attending(nn.Module):
+    """Each feature is a position. Its dropout is no layer, and it counts its calls."""
+
+    def __init__(self, input_shape, num_classes, kind, dropout):
+        super().__init__()
+        self.kind, self.dropout, self.calls = kind, dropout, 0
+        self.attention = nn.MultiheadAttention(1, 1, dropout, batch_first=True)
+        self.head = nn.Linear(input_shape[0], num_classes)
+
+    def forward(self, inputs):
+        self.calls += 1
+        x, dropout = inputs[..., None], self.dropout * self.training
+        if self.kind == "layer":
+            x = self.attention(x, x, x)[0]
+        elif self.kind == "fused":
+            x = nn.functional.scaled_dot_product_attention(x, x, x, dropout_p=dropout)
+        else:
+            x = nn.functional.dropout((x @ x.mT).softmax(-1), dropout) @ x
+        return self.head(x[..., 0])

@@ -206,6 +206,19 @@ def test_a_hugging_face_model_has_its_own_loss_on_the_whole_split(kind):
     assert parts.pipeline.targets_per_sample == (29 * 2 + 18 * 8 - shifted) / 48
 
 
+@pytest.mark.parametrize("kind", ["layer", "fused", "by_hand"])
+def test_dropout_in_attention_adds_no_evaluations_before_training(kind):
+    def evaluations(dropout):
+        model = (
+            "model._target_=user_objectives.Attending",
+            f"model.kind={kind}",
+            f"model.dropout={dropout}",
+        )
+        return parts_of(*SPLITS, WEIGHTED, *model).model.calls
+
+    assert evaluations(0.3) == evaluations(0.0)
+
+
 @pytest.mark.parametrize("name", user.OF_THE_BATCH)
 def test_a_loss_that_depends_on_the_batch_is_found_out(name):
     with pytest.raises(UserError, match="depends on the batch"):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from snvrg.batches.intercepting import Arguments, Function, Intercepting
 from snvrg.batches.means import Counting, Rescaling, Site, UnevenMeans, Weights
@@ -235,9 +236,17 @@ def _with_whole_lines(weights: Weights, every: Sequence[Counts]) -> Weights:
 
 
 class _SteadyNoise(Intercepting):
-    """Makes Gaussian noise a constant, so that it cannot hide a small term, such as a summed KL."""
+    """Makes Gaussian noise a constant, so that it cannot hide a small term, such as a summed KL.
+
+    It also leaves out dropout that is no layer, as in attention. Averaging over that noise would
+    take ten times as many evaluations.
+    """
 
     def call(self, func: Function, args: Any, kwargs: Arguments) -> Any:
+        if func in (functional.dropout, functional.multi_head_attention_forward):
+            kwargs = kwargs | {"training": False}
+        elif func is functional.scaled_dot_product_attention and len(args) <= 4:
+            kwargs = kwargs | {"dropout_p": 0.0}
         result = func(*args, **kwargs)
         if getattr(func, "__name__", "") in ("randn", "randn_like", "normal_"):
             result.detach().fill_(0.5)
