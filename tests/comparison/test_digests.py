@@ -133,3 +133,19 @@ def test_another_process_gets_the_same(tmp_path):
     (tmp_path / "script.py").write_text(CELL + printing)
     done = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
     assert done.stdout.split() == list(digests(run(CELL)).values()), done.stderr
+
+
+def test_compiling_a_network_leaves_it_the_same():
+    network = torch.nn.Linear(2, 2)
+    assert digest_of(torch.compile(network)) == digest_of(network)
+
+
+@pytest.mark.xdist_group("transformers")
+def test_a_hash_that_differs_between_processes_is_no_part_of_it():
+    transformers = pytest.importorskip("transformers")
+    config = transformers.GenerationConfig.from_model_config(transformers.GPT2Config())
+    before = digest_of(config)
+    config._original_object_hash += 1
+    assert digest_of(config) == before
+    config.top_k = 7
+    assert digest_of(config) != before

@@ -8,6 +8,7 @@ import ast
 import dis
 import hashlib
 import inspect
+import re
 import sys
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
@@ -88,7 +89,14 @@ def _as_pickled(value: Any) -> Iterable[Any]:
         return [type(value)]
     if isinstance(reduced, str):
         return reduced, getattr(value, "__wrapped__", None)
-    return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+    return [_without_hashes(list(part) if isinstance(part, Iterator) else part) for part in reduced]
+
+
+def _without_hashes(state: Any) -> Any:
+    """A `hash()` that an object keeps, as Hugging Face's configs do, is another in each process."""
+    if type(state) is not dict:
+        return state
+    return {key: each for key, each in state.items() if not re.fullmatch("_.*hash", str(key))}
 
 
 def _of_numbers(value: Any) -> Iterable[Any]:
@@ -105,6 +113,7 @@ def _of_numbers(value: Any) -> Iterable[Any]:
 
 
 def _of_network(network: nn.Module) -> Iterator[Any]:
+    network = getattr(network, "_orig_mod", network)  # what `torch.compile` has wrapped
     yield type(network)
     if isinstance(network, torch.jit.ScriptModule):  # its content is not in Python
         yield str(network), getattr(network, "code", ""), list(network.state_dict().items())
