@@ -182,7 +182,7 @@ def test_every_failed_trial_and_missing_seed_is_named():
         "Some runs diverged or failed (b in 1 of 4).",
         "c is left out, since no trial of it finished. A trial of c failed (lr=10): Too large.",
         "Warning: a: its batch is the least.",
-        "a fixed sample: 2,000 of the 50,000 validation samples.",
+        "Only a fixed 2,000 of the 50,000 validation samples were measured.",
     ):
         assert words in text
 

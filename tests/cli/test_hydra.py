@@ -106,7 +106,7 @@ def test_a_users_file_replaces_ours_and_its_tuned_settings_but_no_other_choice(c
     (tmp_path / "optimizer" / "adam.yaml").write_text("defaults: [adam, _self_]\nlr: 0.5\n")
     ours = config_of("optimizer=adam")["optimizer"]
     assert settings("optimizer=adam", "dataset=mnist")["optimizer"] == ours | {"lr": 0.5}
-    status, printed = cli("-m", "optimizer=adam", "seed=0,1", "epochs=0", "--config-dir", ".")
+    status, printed = cli("optimizer=adam", "--config-dir", ".", "seed=0,1", "-m", "epochs=0")
     assert (status, printed.count("in place of snvrg's own optimizer/adam.yaml")) == (0, 1)
     assert compose("optimizer=adam").optimizer.lr == 0.001  # ours again, once the command is over
 

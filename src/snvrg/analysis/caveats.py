@@ -111,7 +111,7 @@ class Caveats:
             for split, (measured, size) in run.summary.get("measured_samples", {}).items()
         }
         if samples:
-            yield f"The values are of a fixed sample: {listed(list(samples))}."
+            yield f"Only a fixed {listed(list(samples))} were measured."
         coarse = [each.group.label for each in self.ranked.standings if each.results.slack]
         if coarse:
             yield (

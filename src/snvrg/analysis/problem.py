@@ -239,5 +239,5 @@ def plain_number(value: float, digits: int = 3) -> str:
 
 
 def titled(study: str, axes: dict[str, Any]) -> str:
-    shown = [f"{key.removeprefix('optimizer.')}={value}" for key, value in axes.items()]
-    return ", ".join([study, *shown])
+    shown = [f"{key}={value}".removeprefix("optimizer.") for key, value in axes.items()]
+    return ", ".join([study, *(each.removesuffix(".0") for each in shown)])

@@ -24,14 +24,19 @@ def normalise(arguments: Sequence[str]) -> list[str]:
     Unknown settings are still refused, later and with a better message than Hydra's.
     """
     sweeping = any(argument in _MULTIRUN for argument in arguments)
-    result = ["-m"] if sweeping else []  # argparse would refuse it between two overrides
-    result += [_prepared(each, sweeping) for each in arguments if each not in _MULTIRUN]
+    options = [each for each in arguments if not _is_an_override(each)]
+    result = [_prepared(each, sweeping) for each in arguments if _is_an_override(each)]
     has_folder = any(each.startswith("hydra.sweep.dir") for each in result)
     if "hydra/sweeper=optuna" in result and not has_folder:
         given = [each.partition("=")[2] for each in result if each.startswith("output_dir=")]
         folder = given[-1] if given else time.strftime("outputs/optuna_%Y-%m-%d_%H-%M-%S")
         result.insert(result.index("hydra/sweeper=optuna"), f"hydra.sweep.dir={folder}")
-    return result
+    return result + options  # argparse would refuse an option between two overrides
+
+
+def _is_an_override(argument: str) -> bool:
+    """The rest are Hydra's options and their values, such as a folder."""
+    return argument.startswith("~") or ("=" in argument and argument[0] not in "-./")
 
 
 def _prepared(argument: str, sweeping: bool) -> str:
