@@ -7,6 +7,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+import user_frozen
+from sklearn.metrics import f1_score
 
 import snvrg
 from snvrg.analysis.report import Report
@@ -79,6 +81,21 @@ def test_a_run_of_format_4_ends_as_an_unbroken_one(tmp_path):
     whole = train(tmp_path / "whole", *arguments, f"dataset.path={FLOWERS}")
     resumed = resume(old, f"dataset.path={FLOWERS}")
     assert resumed["train_loss"] == pytest.approx(whole["train_loss"], rel=1e-9)
+
+
+def test_a_tuning_of_format_5_has_its_frozen_weights_and_its_metric(cli):
+    old = with_the_table_at(FLOWERS, "format_5", Path("out"))
+    assert "has a validation error of 16.67%" in " ".join(Report([old]).verdicts[0].sentences)
+    (final,) = old.glob("*final*seed-1*")
+    run = snvrg.load_run(final, trust=True)
+    assert torch.equal(run.model[0].weight, user_frozen.network()[0].weight)
+    test = pd.read_csv(FLOWERS).iloc[shuffled_order(40)[-8:]]
+    f1 = f1_score(test["kind"], run.predict(test), average="macro")
+    assert run.metrics["test_f1"].iloc[-1] == pytest.approx(f1)
+
+    command = (FIXTURES / "format_5.txt").read_text().replace("/tmp/flowers.csv", "{}")
+    arguments = [word.format(FLOWERS) for word in command.split()]
+    assert "Reused 5 of 5" in cli(*arguments, "output_dir=out", "reuse_outdated=true")[1]
 
 
 def test_a_run_with_a_users_parts_predicts_and_ends_as_it_would_have(tmp_path):
