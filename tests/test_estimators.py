@@ -11,7 +11,7 @@ import sklearn
 import torch
 from sklearn import datasets, linear_model
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import log_loss
+from sklearn.metrics import brier_score_loss, f1_score, log_loss, make_scorer
 from sklearn.model_selection import GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -20,7 +20,9 @@ from sklearn.utils.estimator_checks import check_estimator
 import snvrg
 from snvrg.estimators import LogisticRegression, LogisticRegressionCV
 
-pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::sklearn.exceptions.ConvergenceWarning", "ignore::FutureWarning"
+)
 
 
 def problem(classes=3, size=400, width=6, density=1.0, seed=0):
@@ -180,7 +182,7 @@ def test_a_warm_start_goes_on_and_leaves_the_old_coefficients_alone():
 def test_separable_classes_without_a_penalty_are_a_failure_for_both_libraries():
     X = np.linspace(-1, 1, 40)[:, None]
     with pytest.warns(snvrg.ConvergenceWarning, match="no minimum.*a finite C") as caught:
-        model = LogisticRegression(penalty=None).fit(X, X[:, 0] > 0)
+        model = LogisticRegression(C=np.inf).fit(X, X[:, 0] > 0)
     assert issubclass(caught[0].category, ConvergenceWarning)
     assert caught[0].filename == __file__
     assert model.score(X, X[:, 0] > 0) == 1
@@ -209,20 +211,16 @@ def test_liblinear_penalises_the_intercept(width, scaling):
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (LogisticRegression("l1", solver="saga"), "L1 penalty"),
-        (LogisticRegression(l1_ratio=0.5), "L1 penalty"),
-        (LogisticRegressionCV(l1_ratios=[0, 1]), "L1 penalty"),
-        (LogisticRegressionCV(penalty="elasticnet"), "L1 penalty"),
-        (LogisticRegression("none"), "penalty must be"),
-        (LogisticRegression(C=0), "C must be a number above 0"),
-        (LogisticRegression(C=np.nan), "C must be a number above 0"),
+        (LogisticRegression("l1"), "lbfgs supports only"),
+        (LogisticRegression("none"), "'penalty' parameter"),
+        (LogisticRegression(C=0), "'C' parameter"),
+        (LogisticRegression(C=np.nan), "'C' parameter"),
         (LogisticRegression(tol=-1), "tol"),
-        (LogisticRegression(solver="adam"), "solver must be"),
-        (LogisticRegression(solver="liblinear"), "fits two classes, and y has 3"),
+        (LogisticRegression(solver="adam"), "'solver' parameter"),
         (LogisticRegression(device="gpu"), "device='gpu' cannot be used"),
         (LogisticRegression(class_weight={0: -1}), "must not be negative"),
-        (LogisticRegressionCV(Cs=0), "Cs must be"),
-        (LogisticRegressionCV(Cs=[1, -1]), "C must be"),
+        (LogisticRegressionCV(Cs=0), "'Cs' parameter"),
+        (LogisticRegressionCV(Cs=[1, -1]), "Cs must be"),
     ],
 )
 def test_a_wrong_setting_is_named(estimator, message):
@@ -256,10 +254,34 @@ def test_cross_validation_has_scikit_learns_attributes(classes, settings):
     assert ours.n_iter_.shape == theirs.n_iter_.shape
 
 
-def test_a_fold_may_lack_a_class():
+OWN_LOG_LOSS = make_scorer(log_loss, greater_is_better=False, response_method="predict_proba")
+
+
+@pytest.mark.filterwarnings("ignore:Note that pos_label")
+@pytest.mark.parametrize("names", [[1, 2], ["no", "yes"]])
+@pytest.mark.parametrize(
+    "scorer",
+    [
+        make_scorer(f1_score, average="macro"),
+        make_scorer(brier_score_loss, greater_is_better=False, response_method="predict_proba"),
+        OWN_LOG_LOSS,
+    ],
+)
+def test_a_users_scorer_gives_scikit_learns_scores(scorer, names):
+    X, y = problem(2)
+    data, before = (X, np.array(names)[y]), dict(scorer._kwargs)
+    settings = {"Cs": [1e-2, 1], "cv": 3, "scoring": scorer}
+    ours = LogisticRegressionCV(tol=1e-9, **settings).fit(*data)
+    theirs = newton(linear_model.LogisticRegressionCV, *data, **settings)
+    np.testing.assert_allclose(ours.scores_[names[1]], theirs.scores_[names[1]], atol=1e-6)
+    assert scorer._kwargs == before
+
+
+@pytest.mark.parametrize("scoring", ["neg_log_loss", OWN_LOG_LOSS])
+def test_a_fold_may_lack_a_class(scoring):
     X, y = problem()
     y[(y == 0) & (np.arange(400) > 100)] = 1
-    model = LogisticRegressionCV(Cs=3, cv=KFold(3), scoring="neg_log_loss").fit(X, y)
+    model = LogisticRegressionCV(Cs=3, cv=KFold(3), scoring=scoring).fit(X, y)
     assert np.isfinite(model.scores_[0]).all()
     assert model.score(X, y) == pytest.approx(model.predict_log_proba(X)[range(400), y].mean())
 
@@ -290,3 +312,83 @@ def test_scikit_learns_own_defaults_are_accepted_and_a_nan_score_is_left_out():
     with pytest.warns(UserWarning, match="Only one class"):
         model = LogisticRegressionCV(cv=iter(splits), scoring="roc_auc").fit(X, y)
     assert model.C_ == LogisticRegressionCV(cv=splits[:3], scoring="roc_auc").fit(X, y).C_
+
+
+@pytest.mark.parametrize(("classes", "width"), [(2, 5), (8, 45)])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_columns_offset_and_scale_change_neither_the_fit_nor_its_cost(
+    classes, width, form, dtype
+):
+    X, y = problem(classes, 1500, width)
+    steps = np.round(X[:, 0] * 12)  # which float32 holds exactly at each offset below
+    fits = []
+    for offset, scale in (0, 2), (20240600, 2), (2**30, 2**23), (0, 2**60):
+        given = form(np.column_stack([offset + scale * steps, X[:, 1:]]).astype(dtype))
+        model = LogisticRegression().fit(given, y)
+        fits.append((model.predict_proba(given), model.n_passes_))
+    for probabilities, passes in fits[1:]:
+        np.testing.assert_allclose(probabilities, fits[0][0], atol=1e-2)
+        assert abs(passes - fits[0][1]) < 2.5
+
+
+def test_they_have_scikit_learns_classes_and_defaults():
+    for ours in (LogisticRegression(), LogisticRegressionCV()):
+        original = getattr(linear_model, type(ours).__name__)
+        assert isinstance(ours, original)
+        assert isinstance(ours, LogisticRegression)
+        assert ours.get_params().items() >= original().get_params().items()
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "weights"),
+    [
+        ("LogisticRegression", {"penalty": "l1", "l1_ratio": 1, "solver": "liblinear"}, None),
+        ("LogisticRegression", {"penalty": "elasticnet", "l1_ratio": 0.5, "solver": "saga"}, None),
+        ("LogisticRegression", {}, np.where(np.arange(400) == 0, -0.1, 1)),
+        (
+            "LogisticRegressionCV",
+            {"penalty": "elasticnet", "l1_ratios": [0, 1], "solver": "saga", "Cs": [0.1], "cv": 2},
+            None,
+        ),
+    ],
+)
+def test_what_our_solver_does_not_do_is_scikit_learns_fit(name, settings, weights):
+    X, y = problem(2)
+    ours = getattr(snvrg.estimators, name)(random_state=0, **settings).fit(X, y, weights)
+    theirs = getattr(linear_model, name)(random_state=0, **settings).fit(X, y, weights)
+    assert_same_fit(ours, theirs, 0)
+    assert (ours.predict_proba(X) == theirs.predict_proba(X)).all()
+
+
+def test_the_solver_auto_suits_any_penalty():
+    X, y = problem(2)
+    model = LogisticRegression(solver="auto", C=0.01, random_state=0).fit(X, y)
+    assert model.coef_.all()
+    model.set_params(penalty="l1", l1_ratio=1).fit(X, y)
+    assert not model.coef_.all()
+    assert (model.solver, hasattr(model, "n_passes_")) == ("auto", False)
+
+
+def test_a_logarithm_stays_finite_where_the_probability_is_zero():
+    X, y = problem(2)
+    model = LogisticRegression().fit(X, y)
+    far = 1e4 * X[:20]
+    np.testing.assert_allclose(
+        model.predict_log_proba(far).min(1), -abs(model.decision_function(far)), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("model", [LogisticRegression(), LogisticRegressionCV(Cs=2, cv=2)])
+def test_an_onnx_export_predicts_the_same(model, classes):
+    skl2onnx = pytest.importorskip("skl2onnx")
+    from onnx.reference import ReferenceEvaluator
+
+    X, y = problem(classes)
+    X = X.astype(np.float32)
+    pipeline = make_pipeline(StandardScaler(), model).fit(X, y)
+    graph = skl2onnx.to_onnx(pipeline, X[:1], options={"zipmap": False})
+    labels, probabilities = ReferenceEvaluator(graph).run(None, {"X": X})
+    assert (labels == pipeline.predict(X)).all()
+    np.testing.assert_allclose(probabilities, pipeline.predict_proba(X), atol=1e-5)

@@ -367,3 +367,32 @@ def test_a_loss_that_raises_stop_iteration_does_not_shorten_a_pass():
 def test_an_unknown_method_is_refused():
     with pytest.raises(ValueError, match=r"method must be .* not 'newton'"):
         snvrg.minimize(nn.Linear(1, 1), None, 9, method="newton")
+
+
+def rosenbrock(x):
+    return torch.cat([10 * (x[1::2] - x[::2] ** 2), 1 - x[::2]])
+
+
+def powell(x):
+    a, b, c, d = x.view(-1, 4).T
+    return torch.cat([a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2])
+
+
+@pytest.mark.parametrize("size", [4, 324, 1000])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("residuals", "start", "solution"), [(rosenbrock, [-1.2, 1], 1), (powell, [3, -1, 0, 1], 0)]
+)
+def test_extended_functions_are_solved_at_any_size(residuals, start, solution, dtype, size):
+    x = torch.tensor(start * (size // len(start)), dtype=dtype, requires_grad=True)
+    result = snvrg.minimize([x], lambda i: residuals(x)[i].square(), size)
+    assert result.success
+    assert (x - solution).abs().max() < 1e-3
+
+
+def test_it_works_under_inference_mode():
+    line = nn.Linear(1, 1)
+    with torch.inference_mode():
+        x = torch.linspace(0, 1, 50)[:, None]
+        snvrg.minimize(line, lambda i: (line(x[i]) - 3 * x[i]).square(), 50)
+    assert line.weight.item() == pytest.approx(3, abs=1e-4)

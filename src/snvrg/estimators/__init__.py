@@ -2,5 +2,8 @@
 
 from snvrg.estimators.logistic import LogisticRegression
 from snvrg.estimators.logistic_cv import LogisticRegressionCV
+from snvrg.estimators.onnx import register_with_skl2onnx
+
+register_with_skl2onnx(LogisticRegression, LogisticRegressionCV)
 
 __all__ = ["LogisticRegression", "LogisticRegressionCV"]

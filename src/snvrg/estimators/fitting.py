@@ -1,28 +1,33 @@
 """One logistic regression in scikit-learn's terms, as a problem for the solvers."""
 
 import math
+import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import sklearn.exceptions
 import torch
 from torch import Tensor, nn
 
 from snvrg.compat import host_by_default
+from snvrg.estimators.columns import columns_of
+from snvrg.estimators.inputs import TrainingSet
 from snvrg.estimators.problem import LogisticProblem
+from snvrg.solvers import minimize
 from snvrg.solvers.chain import SolverChain
 from snvrg.solvers.stopping import Record, StoppingRule, Tolerances, message
 
 _FOR_SPEED = {"settled": 0.05, "for_outputs": 1}
 """These constants of `Auto` may cost a pass more, but make each pass quicker."""
+MOST_ROUNDING = 1e-4
+"""Of a score. Coefficients that would round it by more in float32 are given in float64."""
+WIDEST_IN_FLOAT32 = 1e14
+"""A column's spread. Beyond it, sums of squares would overflow."""
 
 
-class TrainingSet(NamedTuple):
-    """`labels` count from 0, and `weights` include those of the classes."""
-
-    matrix: Any
-    labels: np.ndarray
-    weights: np.ndarray
-    classes: int
+class NotConverged(minimize.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+    """A filter for either library's warning applies to it."""
 
 
 class Solution(NamedTuple):
@@ -35,56 +40,44 @@ class Solution(NamedTuple):
 
 
 class Fitter:
-    """Fits some rows of a training set, for one C after another, with an estimator's settings."""
+    """Fits some rows of a training set, for one C after another, with an estimator's settings.
+
+    The solvers see centred columns, where a free intercept makes that the same problem.
+    """
 
     def __init__(self, settings: Any, data: TrainingSet, rows: np.ndarray, seed: int) -> None:
         rows = np.sort(rows[data.weights[rows] > 0])
         if not len(rows):
             raise ValueError("Every sample has a weight of zero, so there is nothing to fit.")
         self._settings, self._seed, self._total = settings, seed, data.weights[rows].sum()
+        matrix, classes = data.matrix, len(data.classes)
+        labels, weights = data.labels[rows], data.weights[rows] * (len(rows) / self._total)
+        self._penalises_intercept = settings.fit_intercept and settings.solver == "liblinear"
+        is_free = settings.fit_intercept and not self._penalises_intercept
+        self._columns = columns_of(matrix, rows, weights, centred=is_free)
+        if self._columns.spreads.max() > WIDEST_IN_FLOAT32:
+            matrix = matrix.astype(float, copy=False)
+        self._dtype = matrix.dtype
         layer = nn.utils.skip_init(
             nn.Linear,
-            data.matrix.shape[1],
-            data.classes if data.classes > 2 else 1,
+            matrix.shape[1],
+            classes if classes > 2 else 1,
             bool(settings.fit_intercept),
-            device=settings.device or "cpu",
-            dtype=getattr(torch, data.matrix.dtype.name),
+            device=_device(settings.device),
+            dtype=getattr(torch, self._dtype.name),
         )
-        weights = data.weights[rows] * (len(rows) / self._total)
         with host_by_default():
-            self._problem = LogisticProblem(layer, data.matrix, rows, data.labels[rows], weights)
+            self._problem = LogisticProblem(
+                layer, matrix, rows, labels, weights, self._columns.centres
+            )
         self._first = np.zeros((layer.out_features, layer.in_features + settings.fit_intercept))
         if settings.fit_intercept:  # halfway to the best one for weights of zero, which overshoots
-            logs = np.log(np.bincount(data.labels[rows], weights, data.classes).clip(1e-3)) / 2
-            self._first[:, -1] = logs - logs.mean() if data.classes > 2 else logs[1] - logs[0]
+            logs = np.log(np.bincount(labels, weights, classes).clip(1e-3)) / 2
+            self._first[:, -1] = logs - logs.mean() if classes > 2 else logs[1] - logs[0]
 
     def fit(self, C: float, start: np.ndarray | None = None) -> Solution:
         with host_by_default():
             return self._fit(C, start)
-
-    def _fit(self, C: float, start: np.ndarray | None) -> Solution:
-        settings, objective = self._settings, self._problem.objective()
-        layout = objective.per_sample.layout
-        block, decay = layout.blocks[0], layout.zeros()
-        block.of(decay)[:, : block.width - block.bias] = 1 / (C * self._total)
-        if settings.solver == "liblinear" and block.bias:  # it is a feature like any other there
-            block.of(decay)[:, -1] = 1 / (C * self._total * settings.intercept_scaling**2)
-        layout.load(layout.on_device((self._first if start is None else start).flatten()))
-        rule = StoppingRule(
-            Tolerances(entry=settings.tol, fall=settings.tol / 100),
-            max_iterations=settings.max_iter,
-            has_minimum=math.isfinite(C),
-            watch=self._watch,
-        )
-        grows = start is None and settings.max_iter > 0  # a few samples would spoil a good start
-        chain = SolverChain(objective, decay, rule, self._seed, grows=grows, **_FOR_SPEED)
-        chain.run()
-        coefficients = block.of(layout.read()).cpu().numpy()
-        if block.outputs > 1:  # where nothing is penalised, a change of all classes alike is free
-            coefficients -= coefficients.mean(0) * (block.of(decay)[0] == 0).cpu().numpy()
-        passes = objective.gradient_evaluations / (objective.size or 1)
-        failure = _failure(chain, layout.dtype)
-        return Solution(coefficients, max(0, rule.log.iterations), passes, failure)
 
     def path(self, Cs: np.ndarray) -> list[Solution]:
         """Each fit starts from the one with the next smaller C."""
@@ -95,16 +88,85 @@ class Fitter:
             start = solutions[C].coefficients
         return [solutions[C] for C in Cs]
 
+    def _fit(self, C: float, start: np.ndarray | None) -> Solution:
+        settings, objective = self._settings, self._problem.objective()
+        layout, outputs = objective.per_sample.layout, len(self._first)
+
+        def for_all_outputs(of_columns: np.ndarray) -> Tensor:
+            return layout.on_device(np.tile(of_columns, outputs))
+
+        decays = self._decays(C)
+        first = self._first if start is None else self._moved(start, 1)
+        layout.load(layout.on_device(first.flatten()))
+        rule = StoppingRule(
+            Tolerances(entry=for_all_outputs(self._tolerances()), fall=settings.tol / 100),
+            max_iterations=settings.max_iter,
+            has_minimum=math.isfinite(C),
+            watch=self._watch,
+        )
+        grows = start is None and settings.max_iter > 0  # a few samples would spoil a good start
+        chain = SolverChain(
+            objective, for_all_outputs(decays), rule, self._seed, grows=grows, **_FOR_SPEED
+        )
+        chain.run()
+
+        found = layout.read().view(outputs, -1).cpu().double().numpy()
+        coefficients = self._moved(found, -1)
+        if outputs > 1:  # where nothing is penalised, a change of all classes alike is free
+            coefficients -= coefficients.mean(0) * (decays == 0)
+        failure = None
+        if not chain.success:
+            failure = message(chain.status, False, budget="max_iter", penalty="a finite C")
+        passes = objective.gradient_evaluations / (objective.size or 1)
+        return Solution(self._rounded(coefficients), max(0, rule.log.iterations), passes, failure)
+
+    def _decays(self, C: float) -> np.ndarray:
+        decays = np.full(self._first.shape[1], 1 / (C * self._total))
+        if self._penalises_intercept:  # it is a feature like any other there
+            decays[-1] /= self._settings.intercept_scaling**2
+        elif self._settings.fit_intercept:
+            decays[-1] = 0
+        return decays
+
+    def _tolerances(self) -> np.ndarray:
+        """A column's entries of the gradient grow with its unit."""
+        units, spreads = np.ones(self._first.shape[1]), self._columns.spreads
+        units[: len(spreads)] = np.maximum(1, spreads)
+        return self._settings.tol * units
+
+    def _moved(self, coefficients: np.ndarray, direction: int) -> np.ndarray:
+        """The same scores for the centred columns, or with -1 for the caller's again."""
+        moved, centres = coefficients.astype(float), self._columns.centres
+        if centres.any():
+            moved[:, -1] += direction * (moved[:, :-1] @ centres.astype(float))
+        return moved
+
+    def _rounded(self, coefficients: np.ndarray) -> np.ndarray:
+        centres = self._columns.centres
+        cancelling = (abs(coefficients[:, : len(centres)]) @ abs(centres)).max()
+        if cancelling * np.finfo(self._dtype).eps > MOST_ROUNDING:
+            return coefficients
+        return coefficients.astype(self._dtype)
+
     def _watch(self, record: Record, _: Tensor) -> bool:
         if self._settings.verbose:
             print("{:6.1f} passes: loss {:.8g}, gradient {:.1e}".format(*record), flush=True)
         return False
 
 
-def _failure(chain: SolverChain, dtype: torch.dtype) -> str | None:
-    if chain.success:
-        return None
-    words = message(chain.status, chain.success, budget="max_iter", penalty="a finite C")
-    if dtype == torch.float32 and chain.status != "no_minimum":
-        words += " In float32, centre features that are far from zero, or use float64."
-    return words
+def warn_of_failures(fits: Iterable[tuple[float, Solution]]) -> None:
+    """Once for each cause, with the values of C that it concerns."""
+    causes: dict[str, dict[str, None]] = {}
+    for C, solution in fits:
+        if solution.failure:
+            causes.setdefault(solution.failure, {})[f"{C:.3g}"] = None
+    for cause, values in causes.items():
+        words = f"The fit with C={', '.join(values)} has failed to converge. {cause}"
+        warnings.warn(words, NotConverged, stacklevel=3)
+
+
+def _device(given: Any) -> torch.device:
+    try:
+        return torch.empty(0, device=given or "cpu").device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ValueError(f"device={given!r} cannot be used: {error}") from error

@@ -7,85 +7,54 @@ from typing import Any
 
 import numpy as np
 import sklearn
-from sklearn.metrics import get_scorer
+from sklearn import linear_model
 from sklearn.model_selection import check_cv
-from sklearn.utils import metadata_routing as routing
+from sklearn.utils.metadata_routing import process_routing
 from sklearn.utils.parallel import Parallel, delayed
 
-from snvrg.estimators.base import LogisticModel, checked_c, sample_weights, warn_of_failures
-from snvrg.estimators.fitting import Fitter, Solution, TrainingSet
+from snvrg.estimators import original
+from snvrg.estimators.fitting import Fitter, Solution, warn_of_failures
+from snvrg.estimators.inputs import TrainingSet, sample_weights, training_set
 from snvrg.estimators.logistic import LogisticRegression
 
 
-class LogisticRegressionCV(LogisticModel):
-    """scikit-learn's `LogisticRegressionCV`. Each fold goes from the smallest C to the largest.
+class LogisticRegressionCV(linear_model.LogisticRegressionCV, LogisticRegression):
+    """A subclass of scikit-learn's `LogisticRegressionCV`, with all its arguments and attributes.
 
-    The arguments that are not listed here are those of `LogisticRegression`.
-
-    Args:
-        Cs: the values of C, or how many to spread between 1e-4 and 1e4.
-        l1_ratios: `None`, or only zeros.
-        cv: a number of stratified folds (5), a splitter, or pairs of indices.
-        scoring: a scorer or its name. The default is the accuracy.
-        n_jobs: how many folds are fitted at once, each in a process.
-        refit: whether to fit all samples with the best C. Otherwise the result is the mean of each
-            fold's best fit.
-        use_legacy_attributes: whether the attributes have their shapes of scikit-learn 1.9, most of
-            them once for each class. The shapes below are those without it.
-
-    Attributes:
-        C_: the chosen value, among the `Cs_`.
-        scores_, n_iter_: as (fold, 1, C).
-        coefs_paths_: as (fold, 1, C, class, feature), with any intercept as the last feature.
+    Each fold goes from the smallest C to the largest. `device` is as in `LogisticRegression`.
 
     Examples:
         >>> from sklearn.datasets import load_iris
         >>> X, y = load_iris(return_X_y=True)
-        >>> model = LogisticRegressionCV(Cs=[0.01, 10], use_legacy_attributes=False).fit(X, y)
+        >>> model = LogisticRegressionCV(
+        ...     Cs=[0.01, 10], l1_ratios=[0], scoring="accuracy", use_legacy_attributes=False
+        ... ).fit(X, y)
         >>> model.C_, model.scores_.mean(0).round(2).tolist()
         (10.0, [[0.86, 0.97]])
     """
 
+    @original.with_arguments_of(linear_model.LogisticRegressionCV)
     def __init__(
-        self,
-        *,
-        Cs: Any = 10,
-        l1_ratios: Any = None,
-        fit_intercept: bool = True,
-        cv: Any = None,
-        dual: bool = False,
-        penalty: str = "l2",
-        scoring: Any = None,
-        solver: str = "auto",
-        tol: float = 1e-4,
-        max_iter: int = 100,
-        class_weight: Any = None,
-        n_jobs: int | None = None,
-        verbose: int = 0,
-        refit: bool = True,
-        intercept_scaling: float = 1.0,
-        random_state: Any = None,
-        use_legacy_attributes: bool = True,
-        device: Any = None,
+        self, *, use_legacy_attributes: Any = "warn", device: Any = None, **settings: Any
     ) -> None:
-        self.Cs, self.l1_ratios, self.cv, self.scoring = Cs, l1_ratios, cv, scoring
-        self.penalty, self.dual, self.solver, self.refit = penalty, dual, solver, refit
-        self.fit_intercept, self.intercept_scaling = fit_intercept, intercept_scaling
-        self.class_weight, self.random_state, self.device = class_weight, random_state, device
-        self.tol, self.max_iter, self.verbose, self.n_jobs = tol, max_iter, verbose, n_jobs
-        self.use_legacy_attributes = use_legacy_attributes
+        super().__init__(**settings)
+        self.use_legacy_attributes = use_legacy_attributes  # scikit-learn has it from 1.8 on
+        self.device = device
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, **params: Any
     ) -> "LogisticRegressionCV":
         """With scikit-learn's metadata routing, `params` go to the splitter and the scorer."""
-        self._check_settings(self.l1_ratios)
+        if original.is_beyond_our_solver(self, X, y, sample_weight):
+            original.fit_as(linear_model.LogisticRegressionCV, self, X, y, sample_weight, **params)
+            return self
+        original.check_settings_as(linear_model.LogisticRegressionCV, self, **params)
         self.Cs_ = self._values_of_c()
-        data, seed = self._training_set(X, y, sample_weight), self._seed()
+        data, seed = training_set(self, X, y, sample_weight), self._seed()
         if sample_weight is not None:
             sample_weight = sample_weights(sample_weight, len(data.labels))
-        for_splitter, for_scorer = self._routed("fit", sample_weight, params)
-        y = self.classes_[data.labels]
+        for_splitter, for_scorer = self._routed(sample_weight, params)
+        y = data.classes[data.labels]
         splits = check_cv(self.cv, y, classifier=True).split(data.matrix, y, **for_splitter)
         worker = copy.copy(self).set_params(cv=None)  # which may be a generator
         folds = Parallel(self.n_jobs)(
@@ -103,69 +72,46 @@ class LogisticRegressionCV(LogisticModel):
             fitter = Fitter(self, data, np.arange(len(y)), seed)
             last = fitter.fit(C, paths[:, best].mean(0))
             fits.append((C, last))
-            self._adopt(last.coefficients)
+            self._adopt(data, last.coefficients)
         else:
             best = scores[scored].argmax(1)
             C = self.Cs_[best].mean()
-            self._adopt(paths[np.flatnonzero(scored), best].mean(0))
+            self._adopt(data, paths[np.flatnonzero(scored), best].mean(0))
         counts = np.array([[each.iterations for each in fold] for fold in solutions], np.int32)
         self._describe(float(C), paths, scores, counts)
         warn_of_failures(fits)
         return self
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> float:
-        """By `scoring`."""
-        return self._scorer()(self, X, y, **self._routed("score", sample_weight, params)[1])
-
-    def get_metadata_routing(self) -> Any:
-        splitting = routing.MethodMapping().add(caller="fit", callee="split")
-        scoring = routing.MethodMapping().add(caller="fit", callee="score")
-        router = routing.MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        router.add(splitter=self.cv, method_mapping=splitting)
-        scoring.add(caller="score", callee="score")
-        return router.add(scorer=self._scorer(), method_mapping=scoring)
-
-    def _scorer(self) -> Any:
-        return get_scorer("accuracy" if self.scoring in (None, "warn") else self.scoring)
-
-    def _routed(self, method: str, sample_weight: Any, params: dict[str, Any]) -> tuple[Any, Any]:
+    def _routed(self, sample_weight: Any, params: dict[str, Any]) -> tuple[Any, Any]:
         """What the splitter gets, and what the scorer gets."""
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         if sklearn.get_config()["enable_metadata_routing"] and (weights or params):
-            routed = routing.process_routing(self, method, **weights, **params)
+            routed = process_routing(self, "fit", **weights, **params)
             return routed.splitter.get("split", {}), routed.scorer.score
-        if params:
-            raise ValueError(
-                f"{method} takes {', '.join(params)} only after "
-                "sklearn.set_config(enable_metadata_routing=True)."
-            )
         return {}, weights
 
     def _values_of_c(self) -> np.ndarray:
-        if self.penalty is None:
-            raise ValueError("With penalty=None there is no C to choose. Use LogisticRegression.")
-        Cs: Any = self.Cs
-        values = np.logspace(-4, 4, max(0, int(Cs))) if isinstance(Cs, numbers.Integral) else Cs
-        if np.ndim(values) != 1 or not len(values):
-            raise ValueError(f"Cs must be a number of values, or a list of them, not {Cs!r}.")
-        return np.array([checked_c(C) for C in values])
+        if isinstance(self.Cs, numbers.Integral):
+            return np.logspace(-4, 4, int(self.Cs))
+        values = np.array(self.Cs, float)
+        if values.ndim != 1 or not (len(values) and (values > 0).all()):
+            raise ValueError(f"Cs must be a count, or a list of numbers above 0, not {self.Cs!r}.")
+        return values
 
     def _fold(
         self, data: TrainingSet, split: Any, seed: int, for_scorer: dict[str, Any]
     ) -> tuple[list[Solution], list[float]]:
         train, test = (np.arange(len(data.labels))[np.asarray(each)] for each in split)
         solutions = Fitter(self, data, train, seed).path(self.Cs_)
-        X, y, scorer = data.matrix[test], self.classes_[data.labels[test]], self._scorer()
+        X, y = data.matrix[test], data.classes[data.labels[test]]
         given = {
             name: np.asarray(value)[test] if np.shape(value)[:1] == data.labels.shape else value
             for name, value in for_scorer.items()
         }
-        if isinstance(self.scoring, str):
-            scorer = _for_these_classes(scorer, self.classes_)
+        scorer = _for_these_classes(self._get_scorer(), data.classes)
         model, scores = LogisticRegression(), []
-        model.classes_, model.n_features_in_ = self.classes_, self.n_features_in_
-        for model.C, solution in zip(self.Cs_, solutions, strict=True):
-            model._adopt(solution.coefficients)
+        for C, solution in zip(self.Cs_, solutions, strict=True):
+            model.set_params(C=C)._adopt(data, solution.coefficients)
             scores.append(scorer(model, X, y, **given))
         return solutions, scores
 
@@ -189,8 +135,12 @@ class LogisticRegressionCV(LogisticModel):
 
 def _for_these_classes(scorer: Any, classes: np.ndarray) -> Any:
     """A fold may lack a class, and the second of two need not be called 1."""
+    if not hasattr(scorer, "_score_func"):  # the user's own function
+        return scorer
     taken = inspect.signature(scorer._score_func).parameters
-    lacks_one = len(classes) == 2 and ("labels" in taken or 1 not in classes.tolist())
-    known = {"labels": classes} | ({"pos_label": classes[1]} if lacks_one else {})
-    scorer._kwargs |= {k: v for k, v in known.items() if k in taken and k not in scorer._kwargs}
-    return scorer
+    known = {"labels": classes}
+    if len(classes) == 2 and ("labels" in taken or 1 not in classes.tolist()):
+        known["pos_label"] = classes[1]
+    own = copy.copy(scorer)
+    own._kwargs = {key: value for key, value in known.items() if key in taken} | scorer._kwargs
+    return own

@@ -20,6 +20,8 @@ from snvrg.solvers.stopping import Record, Status, StoppingRule
 
 HAND_OVER = 30
 """The passes after which a small linear model goes on with Newton's method."""
+FEW_SAMPLES = 4
+"""For each parameter."""
 HUGE = 1e8
 """A linear model's loss above this may be that of an exponential, which smaller weights mend."""
 CAUTIONS = (0.03, 1e-3)
@@ -67,12 +69,15 @@ class SolverChain:
         layout, start = self._layout, self._layout.read()
         if method == "lbfgs":
             self._solve(LBFGS)
-        elif layout.size > MOST_PARAMETERS:
-            self._solve(Auto, constants=self._constants)
-        elif self._newton_goes_first():
-            self._run_newton(start)
+        elif self._all_samples_go_first():
+            if layout.size > MOST_PARAMETERS:
+                self._solve(LBFGS)
+            else:
+                self._run_newton(start)
             if self._has_stalled():
                 self._solve(Auto, constants=self._constants)
+        elif layout.size > MOST_PARAMETERS:
+            self._solve(Auto, constants=self._constants)
         else:
             self._rule.hand_over_at = HAND_OVER if layout.is_linear else math.inf
             self._solve(Auto, constants=self._constants)
@@ -80,12 +85,17 @@ class SolverChain:
             if self._has_stalled():
                 self._run_newton(start)
 
-    def _newton_goes_first(self) -> bool:
-        """It does unless `Auto` has layers to precondition, and the Hessian is dear."""
+    def _all_samples_go_first(self) -> bool:
+        """Whether `Auto` would gain less from its batches than a step on all samples does.
+
+        It gains where it has layers to precondition, or many samples that say much the same.
+        """
         layout = self._layout
         is_a_network = len(layout.fixed_blocks) < len(layout.blocks)
         has_layers = layout.is_linear or is_a_network
-        return has_cheap_hessian(self._objective) or not has_layers
+        if layout.size <= MOST_PARAMETERS:
+            return has_cheap_hessian(self._objective) or not has_layers
+        return not has_layers and (self._objective.size or 0) <= FEW_SAMPLES * layout.size
 
     def _run_newton(self, start: Tensor) -> None:
         """A long first step may have led onto a plateau, so it tries shorter ones from `start`."""

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -64,6 +65,7 @@ class Result:
     success: bool
 
 
+@torch.inference_mode(False)
 def minimize(
     model: nn.Module | Iterable[Tensor],
     losses: Callable[[Tensor], Tensor],

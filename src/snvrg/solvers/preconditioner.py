@@ -97,7 +97,9 @@ class Preconditioner(NamedTuple):
             fixed = number in layout.fixed_blocks
             factor = _factor(block, sums, curvature.count, decay + penalty, damping, fixed)
             if _ignores_a_common_change(sums) and not curvature.has_rest:
-                factor = factor._replace(common=(decay > 0) / (decay + 1e-9))
+                # There the gradient of a large input is all rounding, which must not be magnified.
+                noise = factor.largest.square() * (torch.finfo(layout.dtype).eps / 100)
+                factor = factor._replace(common=(decay > 0) / (decay + 1e-9 + noise))
             factors[number] = factor
         diagonal = None
         if not (layout.is_linear and all(factors)):

@@ -31,7 +31,10 @@ def runs_off(solver: "Solver") -> bool:
             return True
     if not solver.affords_a_pass():
         return False
-    far = solver.probe(best.x + solver.step_to_minimum() * max(10, 1 / length))
+    move = solver.step_to_minimum() * max(10, 1 / length)
+    if (best.x + move).norm() < best.x.norm():  # the minimum may be at zero, so it goes beyond
+        move = 3 * move
+    far = solver.probe(best.x + move)
     if solver.layout.is_linear and _some_losses_vanish(best, far):
         far = _corrected(solver, best, far)
     return best.rise_to(far) <= 0

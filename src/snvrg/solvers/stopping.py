@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from snvrg.objectives.objective import Objective
-from snvrg.solvers.runaway import runs_off
+from snvrg.solvers.runaway import LONG_STEP, runs_off
 from snvrg.solvers.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -34,6 +34,8 @@ GRADIENT, FALL = 1e-6, 1e-7
 """The default test: of the gradient's norm, and of the share of the loss that is left to gain."""
 SHORT_STEP = 1e-6
 """Of the weights' norm. A step to the minimum that is no longer passes the default test too."""
+VANISHED = {torch.float32: 1e-16, torch.float64: 1e-20}
+"""Of the loss's unit. Toward a flat minimum of zero, the steps never become a small share."""
 
 
 def message(status: Status, success: bool, *, budget: str, penalty: str) -> str:
@@ -58,12 +60,12 @@ class Tolerances(NamedTuple):
     Attributes:
         gradient: on the gradient's norm. It suffices by itself.
         fall: on the fall of the loss that the next step promises.
-        entry: on each entry of the gradient. It must hold together with `fall`.
+        entry: on each entry of the gradient, alike or one for each. It must hold with `fall`.
     """
 
     gradient: float | None = None
     fall: float | None = None
-    entry: float = math.inf
+    entry: float | Tensor = math.inf
 
 
 DEFAULT_TEST = Tolerances()
@@ -162,7 +164,11 @@ class StoppingRule:
 
     def verdict(self, solver: "Solver", status: Status) -> tuple[Status, bool]:
         """Once a solver has stopped: its final status, and whether it is at a solution."""
-        if status in ("non_finite", "no_minimum", "stopped"):
+        if status in ("non_finite", "stopped"):
+            return status, False
+        if self._losses_have_vanished(solver):
+            return "converged", True
+        if status == "no_minimum":
             return status, False
         if status != "converged" and not _rounding_hides_the_rest(solver):
             return status, False
@@ -180,8 +186,22 @@ class StoppingRule:
         # A promise that still grows comes from a solver that is only finding flat directions.
         is_reliable = solver.has_hessian or fall <= self.log.promised
         self.log.promised = fall
-        largest = float(best.gradient.abs().max())
-        return is_reliable and fall <= self.tolerances.fall and largest <= self.tolerances.entry
+        are_small = bool((best.gradient.abs() <= self.tolerances.entry).all())
+        return is_reliable and fall <= self.tolerances.fall and are_small
+
+    def _losses_have_vanished(self, solver: "Solver") -> bool:
+        """And not because the weights run off. It stops no solver, as tiny targets look alike."""
+        best = solver.best
+        assert best is not None
+        if best.grad_norm > self.largest_gradient:
+            return False
+        share = best.magnitude / (self.log.unit or 1)
+        if share <= VANISHED[best.x.dtype] and best.x.norm() < solver.start.norm():
+            return True
+        is_rounding = share <= max(
+            VANISHED[best.x.dtype], (10 * torch.finfo(best.x.dtype).eps) ** 2
+        )
+        return is_rounding and solver.remaining().length < LONG_STEP
 
     def _gradient_keeps_falling(self, best: Snapshot) -> bool:
         """At every fourth small gradient of the default test: whether it has halved over those."""

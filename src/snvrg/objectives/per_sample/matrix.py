@@ -19,10 +19,16 @@ HOST_CHUNK, DEVICE_CHUNK = 2**21, 2**26
 
 
 class MatrixReader:
-    """`matrix` is an array, in any order and perhaps a memory map, or a CSR matrix."""
+    """`matrix` is an array, in any order and perhaps a memory map, or a CSR matrix.
 
-    def __init__(self, matrix: Any, block: LinearBlock, device: torch.device) -> None:
+    An array's rows are given less the `centre`.
+    """
+
+    def __init__(
+        self, matrix: Any, block: LinearBlock, device: torch.device, centre: np.ndarray
+    ) -> None:
         self._matrix, self._block, self._device = matrix, block, device
+        self._centre = torch.from_numpy(centre).to(device)
         self._on_device: Tensor | None = None
         self._compiled: Any = None
         per_sample, on_host = block.width, device.type == "cpu"
@@ -49,12 +55,14 @@ class MatrixReader:
             dtype = self._block.layer.weight.dtype
             return SparseInputs(SparseRows.of(matrix[rows]).to(self._device, dtype), bias)
         if self._on_device is not None:
-            return Inputs(self._on_device[torch.from_numpy(rows).to(self._device)], bias)
-        if rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all():
-            chosen = matrix[rows[0] : rows[-1] + 1]
+            copied = self._on_device[torch.from_numpy(rows).to(self._device)]
+        elif rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all():
+            view = _as_tensor(matrix[rows[0] : rows[-1] + 1]).to(self._device)
+            return Inputs(view - self._centre, bias)
         else:  # `take` is faster, but would first copy a matrix in any other order
             chosen = matrix.take(rows, 0) if matrix.flags.c_contiguous else matrix[rows]
-        return Inputs(_as_tensor(chosen).to(self._device), bias)
+            copied = _as_tensor(chosen).to(self._device)
+        return Inputs(copied.sub_(self._centre), bias)
 
 
 def _as_tensor(array: np.ndarray) -> Tensor:
