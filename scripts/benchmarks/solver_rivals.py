@@ -1,4 +1,4 @@
-"""scikit-learn's solvers and cyanure's, and the fewest iterations in which one reaches a loss."""
+"""Other solvers of logistic regression, and the fewest iterations in which one reaches a loss."""
 
 import math
 import time
@@ -8,7 +8,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.optimize
+import torch
 from sklearn.linear_model import LogisticRegression
+from torch import Tensor
 
 Fit = Callable[[int], np.ndarray]
 
@@ -51,6 +54,84 @@ def logistic_rivals(X: Any, y: Any, C: float, fit_intercept: bool) -> dict[str, 
         "scikit-learn": {name: partial(of_sklearn, name) for name in names},
         "cyanure": {name: partial(of_cyanure, name) for name in ("qning-miso", "catalyst-miso")},
     }
+
+
+def dense_rivals(X: np.ndarray, y: np.ndarray, C: float) -> dict[str, dict[str, Fit]]:
+    """Further ones, for dense features of three or more classes and a free intercept."""
+    from sklearnex.linear_model import LogisticRegression as Accelerated
+
+    def of_intelex(iterations: int) -> np.ndarray:
+        model = Accelerated(C=C, tol=1e-14, max_iter=iterations).fit(X, y)
+        return np.column_stack([model.coef_, model.intercept_])
+
+    def of_whitened(iterations: int) -> np.ndarray:
+        return Whitened(X, y).fit(C, iterations)
+
+    return {
+        "whitened": {"lbfgs": of_whitened},
+        "intelex": {"lbfgs": of_intelex},
+        "rlaopt": {base: partial(_sapphire, X, y, C, base) for base in ("saga", "svrg")},
+    }
+
+
+class Whitened:
+    """SciPy's L-BFGS, in coordinates in which the Hessian at the start is about the identity."""
+
+    def __init__(self, X: np.ndarray, y: np.ndarray) -> None:
+        self._X, self._y = torch.from_numpy(X), torch.from_numpy(y).long()[None]
+        self._classes, self._centre = int(y.max()) + 1, self._X.mean(0)
+        some = self._X[:: max(1, len(X) // 4096)]
+        self._variances, self._axes = torch.linalg.eigh(some.T.cov().double())
+
+    def fit(self, C: float, iterations: int, start: np.ndarray | None = None) -> np.ndarray:
+        X, y, classes, centre = self._X, self._y, self._classes, self._centre
+        decay, stretch = 1 / (C * len(X)), (2 * classes) ** 0.5
+        roots = (self._variances.clamp(min=0) / stretch**2 + decay).sqrt()
+        basis = (self._axes / roots).to(X)
+
+        def coefficients(point: np.ndarray) -> tuple[Tensor, Tensor]:
+            rows = torch.from_numpy(point).to(X).view(classes, -1)
+            weights = rows[:, :-1] @ basis.T
+            return weights, rows[:, -1] * stretch - weights @ centre
+
+        def loss_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
+            weights, intercepts = coefficients(point)
+            logs = torch.addmm(intercepts[:, None], weights, X.T).log_softmax(0)
+            loss = decay / 2 * weights.square().sum() - logs.gather(0, y).double().mean()
+            errors = logs.clamp_(min=-36).exp_()  # tiny numbers would slow the product
+            errors.scatter_add_(0, y, -torch.ones_like(errors[:1])).div_(len(X))
+            sums = errors.sum(1, keepdim=True)
+            of_weights = (errors @ X - sums * centre + decay * weights) @ basis
+            gradient = torch.cat([of_weights, stretch * sums], 1)
+            return float(loss), gradient.double().flatten().numpy()
+
+        first = torch.zeros(classes, X.shape[1] + 1, dtype=torch.float64)
+        if start is not None:
+            given = torch.from_numpy(start).double()
+            first[:, :-1] = given[:, :-1] @ self._axes * roots
+            first[:, -1] = (given[:, -1] + given[:, :-1] @ centre.double()) / stretch
+        options = {"ftol": 0, "gtol": 0, "maxcor": 20, "maxiter": iterations}
+        found = scipy.optimize.minimize(
+            loss_and_gradient, first.flatten().numpy(), jac=True, method="L-BFGS-B", options=options
+        )
+        return np.column_stack(coefficients(found.x))
+
+
+def _sapphire(X: np.ndarray, y: np.ndarray, C: float, base: str, epochs: int) -> np.ndarray:
+    """With the library's own step size and preconditioner, and the batches of its example."""
+    from rlaopt import atoms, data, expression, solvers
+
+    torch.manual_seed(0)
+    loader = data.DataLoader(data.Dataset(torch.from_numpy(X), torch.from_numpy(y).long()), 256)
+    beta = expression.Variable((X.shape[1], int(y.max()) + 1), name="beta")
+    loss = atoms.MultinomialRegression(beta, loader) + atoms.SumSquares(beta) * (0.5 / C / len(y))
+    solver = solvers.Sapphire(loss, solvers.SapphireConfig(base_method=base))
+    values = loss.variable_values
+    state = solver.init_state(values)
+    for _ in range(epochs * len(loader)):
+        values, state = solver.step(values, state)
+    (intercepts,) = (value for name, value in values.items() if name != "beta")
+    return np.column_stack([values["beta"].detach().T, intercepts.detach()])
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:

@@ -1,5 +1,6 @@
 """From the arguments of `fit` to a training set."""
 
+import inspect
 import numbers
 from typing import Any, NamedTuple
 
@@ -9,6 +10,9 @@ from sklearn.utils import check_array
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
+
+_BALANCES_BY_WEIGHT = "sample_weight" in inspect.signature(compute_class_weight).parameters
+"""It does from scikit-learn 1.7 on."""
 
 
 class TrainingSet(NamedTuple):
@@ -53,10 +57,9 @@ def _class_weights(
 ) -> np.ndarray:
     if given is None:
         return np.ones(len(classes))
-    if given == "balanced":  # scikit-learn counts the samples' weights only from 1.7 on
-        totals = np.bincount(labels, weights)
-        return totals.mean() / np.where(totals > 0, totals, np.inf)
-    found = compute_class_weight(given, classes=classes, y=classes)
+    counted = {"sample_weight": weights} if _BALANCES_BY_WEIGHT else {}
+    with np.errstate(divide="ignore"):  # a class whose samples have no weight
+        found = compute_class_weight(given, classes=classes, y=classes[labels], **counted)
     if not (found >= 0).all():
         raise ValueError(f"class_weight={given} must not be negative.")
-    return found
+    return np.where(np.bincount(labels, weights) > 0, found, 0)
