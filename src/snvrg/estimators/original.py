@@ -73,7 +73,7 @@ def _twin(estimator: Any) -> Any:
 
 
 def _has_l1(estimator: Any) -> bool:
-    ratios = getattr(estimator, "l1_ratios", getattr(estimator, "l1_ratio", None))
+    ratios: Any = getattr(estimator, "l1_ratios", getattr(estimator, "l1_ratio", None))
     has_ratio = not isinstance(ratios, str) and bool(np.any(ratios))  # "warn" is no value
     return has_ratio or np.size(ratios) > 1 or estimator.penalty == "l1"
 
