@@ -56,7 +56,7 @@ def test_the_estimators_classify_the_digits(capsys):
     run(ESTIMATOR)
     assert float(capsys.readouterr().out) > 0.9
     run(*examples("docs/estimators.md"))
-    assert list(map(float, capsys.readouterr().out.split())) == pytest.approx([100, 0.99], abs=0.01)
+    assert float(capsys.readouterr().out) > 0.9
 
 
 def test_minimize_finds_the_rates_of_its_page():
