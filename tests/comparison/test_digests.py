@@ -135,6 +135,7 @@ def test_another_process_gets_the_same(tmp_path):
     assert done.stdout.split() == list(digests(run(CELL)).values()), done.stderr
 
 
+@pytest.mark.skipif(torch.__version__ < "2.1", reason="it cannot compile on Python 3.11")
 def test_compiling_a_network_leaves_it_the_same():
     network = torch.nn.Linear(2, 2)
     assert digest_of(torch.compile(network)) == digest_of(network)
