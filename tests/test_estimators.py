@@ -1,11 +1,15 @@
 """The estimators against scikit-learn's Newton solver, and against its own checks."""
 
+import math
+import subprocess
+import sys
 import tracemalloc
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import scipy.sparse
 import sklearn
 import torch
@@ -18,7 +22,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import snvrg
-from snvrg.estimators import LogisticRegression, LogisticRegressionCV
+from snvrg.estimators import LogisticRegression, LogisticRegressionCV, costs
+from snvrg.solvers import auto, layer_sums, preconditioner, snapshot
 
 pytestmark = pytest.mark.filterwarnings(
     "error::sklearn.exceptions.ConvergenceWarning", "ignore::FutureWarning"
@@ -84,7 +89,10 @@ def test_it_has_newtons_coefficients_and_predictions(classes, form, settings):
         (9, 40, scipy.sparse.csr_matrix),
     ],
 )
-def test_variance_reduction_has_them_too_on_samples_sorted_by_class(classes, width, form):
+def test_variance_reduction_has_them_too_on_samples_sorted_by_class(
+    classes, width, form, monkeypatch
+):
+    monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)
     X, y = problem(classes, 4500, width, 0.3)
     order = y.argsort()
     weights = np.random.default_rng(0).exponential(size=len(y))
@@ -92,7 +100,8 @@ def test_variance_reduction_has_them_too_on_samples_sorted_by_class(classes, wid
     assert ours.n_passes_ % 1  # Newton's method takes only whole passes
 
 
-def test_many_classes_are_not_overfitted_by_the_first_snapshots():
+def test_many_classes_are_not_overfitted_by_the_first_snapshots(monkeypatch):
+    monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)
     random = np.random.default_rng(0)
     y = random.integers(150, size=4500)
     X = (random.normal(size=(4500, 64)) + random.normal(size=(150, 64))[y] / 3).astype("f4")
@@ -101,6 +110,63 @@ def test_many_classes_are_not_overfitted_by_the_first_snapshots():
         early = LogisticRegression(max_iter=1).fit(X, y)
     assert log_loss(y, early.predict_proba(X)) < 0.7 * np.log(150)
     assert LogisticRegression().fit(X, y).n_passes_ < 45
+
+
+@pytest.mark.parametrize("classes", [2, 5])
+def test_few_samples_of_many_features_take_no_large_eigenvectors(classes, monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda a: sizes.append(len(a)) or eigh(a))
+    X, y = problem(classes, size=40, width=400)
+    basis = np.linalg.qr(X.T)[0]  # the solution lies in the span of the rows
+    expected = newton(linear_model.LogisticRegression, X @ basis, y).coef_ @ basis.T
+    np.testing.assert_allclose(LogisticRegression().fit(X, y).coef_, expected, atol=1e-3)
+    assert sizes == []
+    monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)
+    np.testing.assert_allclose(LogisticRegression(tol=1e-9).fit(X, y).coef_, expected, atol=1e-6)
+    assert 0 < max(sizes) <= 40
+
+
+def test_a_head_start_that_is_too_slow_hands_over_within_max_iter():
+    X, y = problem(4, size=600, width=100)
+    X = X @ (np.logspace(1, -3, 100)[:, None] * scipy.linalg.orth(X.T).T)
+    ours = LogisticRegression(C=1e4).fit(X, y)
+    theirs = newton(linear_model.LogisticRegression, X, y, C=1e4)
+    assert ours.n_iter_ < 100
+    np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=0.01)
+
+
+def test_many_samples_of_many_classes_keep_no_output_gradients(monkeypatch):
+    kept, take = [], auto.take_snapshot
+
+    def watched(*arguments, **options):
+        found = take(*arguments, **options)
+        kept.extend(each.numel() for each in found[0].output_grads or ())
+        return found
+
+    monkeypatch.setattr(auto, "take_snapshot", watched)
+    monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)
+    monkeypatch.setattr(snapshot, "MOST_KEPT", 25_000)
+    compare(*problem(10, size=5000, width=40))
+    assert kept == [20_480]  # those of the first snapshot, which is small
+
+
+def test_many_uneven_classes_each_get_a_step_of_their_own(monkeypatch):
+    monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)
+    monkeypatch.setattr(layer_sums, "MANY_OUTPUTS", 4)
+    X, y = problem(10, size=5000, width=40)
+    ours, _ = compare(X, y, tolerance=1e-5)
+    monkeypatch.setattr(preconditioner, "_trace", lambda _: torch.zeros(()))  # all classes alike
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert ours.n_passes_ < 0.7 * LogisticRegression(tol=1e-9).fit(X, y).n_passes_
+
+
+def test_a_first_fit_does_not_wait_for_torchs_compiler():
+    code = (
+        "import sys, snvrg.estimators as e; e.LogisticRegression().fit([[0], [1]], [0, 1]); "
+        "print('torch._dynamo' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
 def test_wide_sparse_data():

@@ -6,19 +6,21 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
 import sklearn.exceptions
 import torch
 from torch import Tensor, nn
 
 from snvrg.compat import host_by_default
 from snvrg.estimators.columns import columns_of
+from snvrg.estimators.costs import Costs
 from snvrg.estimators.inputs import TrainingSet
 from snvrg.estimators.problem import LogisticProblem
 from snvrg.solvers import minimize
-from snvrg.solvers.chain import SolverChain
+from snvrg.solvers.chain import HeadStart, SolverChain
 from snvrg.solvers.stopping import Record, StoppingRule, Tolerances, message
 
-_FOR_SPEED = {"settled": 0.05, "for_outputs": 1}
+_FOR_SPEED = {"settled": 0.05, "for_outputs": 1, "growth": 4}
 """These constants of `Auto` may cost a pass more, but make each pass quicker."""
 MOST_ROUNDING = 1e-4
 """Of a score. Coefficients that would round it by more in float32 are given in float64."""
@@ -67,12 +69,13 @@ class Fitter:
             dtype=getattr(torch, self._dtype.name),
         )
         with host_by_default():
-            self._problem = LogisticProblem(
-                layer, matrix, rows, labels, weights, self._columns.centres
-            )
+            self._problem = LogisticProblem(layer, matrix, rows, labels, weights, self._columns)
+            self._costs = Costs(self._problem.objective(), matrix)
+        totals = np.bincount(labels, weights, classes)
+        self._entropy = float(scipy.special.entr(totals / totals.sum()).sum())
         self._first = np.zeros((layer.out_features, layer.in_features + settings.fit_intercept))
         if settings.fit_intercept:  # halfway to the best one for weights of zero, which overshoots
-            logs = np.log(np.bincount(labels, weights, classes).clip(1e-3)) / 2
+            logs = np.log(totals.clip(1e-3)) / 2
             self._first[:, -1] = logs - logs.mean() if classes > 2 else logs[1] - logs[0]
 
     def fit(self, C: float, start: np.ndarray | None = None) -> Solution:
@@ -80,12 +83,10 @@ class Fitter:
             return self._fit(C, start)
 
     def path(self, Cs: np.ndarray) -> list[Solution]:
-        """Each fit starts from the one with the next smaller C."""
+        """From the smallest C to the largest, each from where the fits before it point."""
         solutions: dict[float, Solution] = {}
-        start = None
         for C in np.unique(Cs):
-            solutions[C] = self.fit(C, start)
-            start = solutions[C].coefficients
+            solutions[C] = self.fit(C, _extrapolated(solutions, C))
         return [solutions[C] for C in Cs]
 
     def _fit(self, C: float, start: np.ndarray | None) -> Solution:
@@ -103,12 +104,12 @@ class Fitter:
             max_iterations=settings.max_iter,
             has_minimum=math.isfinite(C),
             watch=self._watch,
+            least_start_loss=self._entropy if start is None else 0,
         )
-        grows = start is None and settings.max_iter > 0  # a few samples would spoil a good start
-        chain = SolverChain(
-            objective, for_all_outputs(decays), rule, self._seed, grows=grows, **_FOR_SPEED
-        )
-        chain.run()
+        constants = self._constants(has_start=start is not None)
+        chain = SolverChain(objective, for_all_outputs(decays), rule, self._seed, **constants)
+        curvatures = for_all_outputs(self._first_curvatures() + decays)
+        chain.run(head_start=HeadStart(self._costs.passes_of_head_start, curvatures))
 
         found = layout.read().view(outputs, -1).cpu().double().numpy()
         coefficients = self._moved(found, -1)
@@ -118,7 +119,22 @@ class Fitter:
         if not chain.success:
             failure = message(chain.status, False, budget="max_iter", penalty="a finite C")
         passes = objective.gradient_evaluations / (objective.size or 1)
-        return Solution(self._rounded(coefficients), max(0, rule.log.iterations), passes, failure)
+        iterations = min(math.ceil(max(0, rule.log.iterations)), settings.max_iter)
+        return Solution(self._rounded(coefficients), iterations, passes, failure)
+
+    def _constants(self, has_start: bool) -> dict[str, Any]:
+        """Those of `Auto`. A few samples would spoil a good start."""
+        own = {
+            "grows": not has_start and self._settings.max_iter > 0,
+            "renews_after": self._costs.samples_for_a_preconditioner,
+            "whole_momentum": 0.5 if len(self._first) > 1 else 0,
+        }
+        return own | _FOR_SPEED
+
+    def _first_curvatures(self) -> np.ndarray:
+        """Of the losses, along each coefficient of an output, where all classes are as likely."""
+        outputs, width = self._first.shape
+        return self._columns.typical_squares()[:width] / max(4, outputs)
 
     def _decays(self, C: float) -> np.ndarray:
         decays = np.full(self._first.shape[1], 1 / (C * self._total))
@@ -152,6 +168,15 @@ class Fitter:
         if self._settings.verbose:
             print("{:6.1f} passes: loss {:.8g}, gradient {:.1e}".format(*record), flush=True)
         return False
+
+
+def _extrapolated(solutions: dict[float, Solution], C: float) -> np.ndarray | None:
+    """Along the line through the last two against log C, by at most a factor of e."""
+    last_two = [(math.log(own), each.coefficients) for own, each in solutions.items()][-2:]
+    if len(last_two) < 2:
+        return last_two[0][1] if last_two else None
+    (log_before, before), (log_last, last) = last_two
+    return last + (last - before) * (min(1, math.log(C) - log_last) / (log_last - log_before))
 
 
 def warn_of_failures(fits: Iterable[tuple[float, Solution]]) -> None:

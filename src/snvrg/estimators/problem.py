@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor, nn
 
-from snvrg.estimators.columns import without_centres
+from snvrg.estimators.columns import Columns, without_centres
 from snvrg.models.losses import Derivatives, cross_entropy
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.per_sample.layout import FlatLayout
@@ -25,7 +25,7 @@ class LogisticProblem(LinearProblem):
         matrix: an array or a CSR matrix of the layer's dtype.
         rows: those of the matrix that are the samples.
         labels, weights: one for each sample. The weights' mean is 1.
-        centres: what is subtracted from each column, before any product could lose its digits.
+        columns: their centres are subtracted.
     """
 
     def __init__(
@@ -35,14 +35,16 @@ class LogisticProblem(LinearProblem):
         rows: np.ndarray,
         labels: np.ndarray,
         weights: np.ndarray,
-        centres: np.ndarray,
+        columns: Columns,
     ) -> None:
         if scipy.sparse.issparse(matrix):
-            matrix = without_centres(matrix, centres)
+            matrix = without_centres(matrix, columns.centres)
         layout = FlatLayout(layer)
         block = layout.blocks[0]
         self._layout, self._layer, self._rows = layout, layer, rows
-        self._read = MatrixReader(matrix, block, layout.device, centres)
+        self._read = MatrixReader(
+            matrix, block, layout.device, columns.centres, columns.are_near_zero
+        )
         self._labels, self._weights = layout.on_device(labels), layout.on_device(weights)
         self._hessian_work = layout.size**2
         if scipy.sparse.issparse(matrix) and block.outputs == 1:

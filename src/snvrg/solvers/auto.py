@@ -36,6 +36,7 @@ class Attempt:
         trust, damping: factors on the step size and on the preconditioner's damping.
         idle: full snapshots since the last progress.
         learnt: the loss and the damping at the last full snapshot that learnt the curvature.
+        built_at: the gradient evaluations at which the preconditioner was built.
     """
 
     count: int
@@ -50,6 +51,7 @@ class Attempt:
     damping: float = 1.0
     idle: int = 0
     learnt: list[float] | None = None
+    built_at: int = 0
 
     def adapt(self, better: bool) -> None:
         """Damping slows the flattest directions, so it goes while the steps meet no surprise."""
@@ -84,8 +86,8 @@ class Auto(Solver):
         super().__init__(*arguments)
         self.constants, self._snapshots = constants or AutoConstants(), 0
         self.observer: Callable[[Vector], None] | None = None  # sees each estimate before its use
-        weights = self.layout.size if self.layout.is_linear else 0
-        count = self.constants.first_count(self.size, weights)
+        self._weights = self.layout.size if self.layout.is_linear else 0
+        count = self.constants.first_count(self.size, self._weights)
         if self.rule.max_passes < 4:  # too few to spend any on a part of the data
             count = self.size
         self.attempt = Attempt(count, Smoothness(), [])
@@ -171,7 +173,8 @@ class Auto(Solver):
                 lr *= most / fall
         whole = attempt.preconditioner and attempt.preconditioner.is_whole(self.layout)
         counts = loop.position > (1 - constants.averaged) * length
-        self.x = loop.move(here, lr, 0 if whole else constants.momentum, counts)
+        momentum = constants.whole_momentum if whole else constants.momentum
+        self.x = loop.move(here, lr, momentum, counts)
         if loop.position == length:
             self.x, attempt.loop = loop.mean(self.x), None
 
@@ -248,8 +251,9 @@ class Auto(Solver):
             self.best = replace(new, output_grads=None, importance=None)
             attempt.history.append([self.passes, new.loss, new.grad_norm])
         attempt.count = self.constants.next_count(attempt.count, size)
-        if curvature is None:
+        if curvature is None or self._has_a_recent_preconditioner():
             return
+        attempt.built_at = self.objective.gradient_evaluations
         attempt.learnt = [new.loss, attempt.damping] if curvature.complete else None
         if self.constants.precondition and not (self.best and self.rule.accepts(new)):
             attempt.preconditioner = Preconditioner.of(
@@ -259,6 +263,9 @@ class Auto(Solver):
     def _stop(self, status: Status, last: bool) -> None:
         """Unless the start is lower, and there is time to descend from it."""
         if self.status:
+            return
+        if self.best and self.best.loss < self.rule.least_start_loss:
+            self.status, self.x = status, self.best.x
             return
         if not self._at_start:
             order = np.arange(self.size)
@@ -286,11 +293,17 @@ class Auto(Solver):
         random = partial(generator, self.seed, Purpose.CURVATURE, self._snapshots)
         attempt, indices = self.attempt, self._samples(count)
         old = attempt.snapshot
-        if old and self._knows_the_curvature(old):
+        is_recent = self._has_a_recent_preconditioner(count) and self.best
+        if old and (is_recent or self._knows_the_curvature(old)):
             new = take_snapshot(self.objective, x, indices, self.weight_decay, reusable=True)[0]
             return replace(new, importance=old.importance), None
         sketches = sketches_of(self.layout, attempt.preconditioner, random())
         return take_snapshot(self.objective, x, indices, self.weight_decay, sketches, random)
+
+    def _has_a_recent_preconditioner(self, further: int = 0) -> bool:
+        """So recent, even after `further` evaluations, that a new one would not repay its cost."""
+        since = self.objective.gradient_evaluations + further - self.attempt.built_at
+        return self.attempt.preconditioner is not None and since < self.constants.renews_after
 
     def _knows_the_curvature(self, last: Snapshot) -> bool:
         """A linear model's follows from its outputs, which move little once its loss does."""
@@ -316,7 +329,7 @@ class Auto(Solver):
             estimator = Estimator(objective, snapshot, samples, self.weight_decay, constants)
             sizes = objective.per_sample.least_batch, objective.chunk_size or count
             outputs = self.layout.blocks[-1].outputs if self.layout.blocks else 1
-            schedule = constants.schedule(count, smoothness, sizes, outputs)
+            schedule = constants.schedule(count, smoothness, sizes, outputs, self._weights)
             self._derived = estimator, schedule
         return self._derived
 

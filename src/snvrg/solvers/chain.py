@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +29,13 @@ CAUTIONS = (0.03, 1e-3)
 """Factors on Newton's first radius, for further tries after it has found no minimum."""
 
 
+class HeadStart(NamedTuple):
+    """L-BFGS goes first for so many passes, from this guess at the Hessian's diagonal."""
+
+    passes: float
+    curvatures: Tensor
+
+
 class SolverChain:
     """Each solver goes on from where the last one failed. `constants` are those of `Auto`."""
 
@@ -47,9 +55,19 @@ class SolverChain:
         self.best: Snapshot | None = None
         self.history: list[Record] = []
 
-    def run(self, method: str = "auto") -> None:
+    def run(self, method: str = "auto", head_start: HeadStart | None = None) -> None:
         with _without_autocast(self._layout.device), tensor_float_32(False):
-            self._run(method)
+            if not (head_start and head_start.passes and self._ends_within(head_start)):
+                self._run(method)
+
+    def _ends_within(self, head_start: HeadStart) -> bool:
+        """It leaves at least half of the iterations to the next solver."""
+        passes = min(head_start.passes, self._rule.max_iterations / LBFGS.iteration_share / 2)
+        self._solve(LBFGS, passes, memory=10, curvatures=head_start.curvatures)
+        self._constants = replace(
+            self._constants, grows=False
+        )  # that would spoil what it has found
+        return self.status in ("converged", "stopped") or not self._affords(3)
 
     def _run(self, method: str) -> None:
         objective, layout = self._objective, self._layout
@@ -79,9 +97,9 @@ class SolverChain:
         elif layout.size > MOST_PARAMETERS:
             self._solve(Auto, constants=self._constants)
         else:
-            self._rule.hand_over_at = HAND_OVER if layout.is_linear else math.inf
-            self._solve(Auto, constants=self._constants)
-            self._rule.hand_over_at = math.inf
+            self._solve(
+                Auto, HAND_OVER if layout.is_linear else math.inf, constants=self._constants
+            )
             if self._has_stalled():
                 self._run_newton(start)
 
@@ -112,9 +130,15 @@ class SolverChain:
     def _affords(self, passes: int) -> bool:
         return self._rule.affords(self._objective, passes)
 
-    def _solve(self, kind: type[Auto | LBFGS | Newton], **settings: Any) -> None:
-        """From the model's weights. The model is left at the lowest point of all solvers."""
+    def _solve(
+        self, kind: type[Auto | LBFGS | Newton], passes: float = math.inf, **settings: Any
+    ) -> None:
+        """From the model's weights, which it leaves at the lowest point of all solvers.
+
+        After so many `passes`, the solver counts as stalled.
+        """
         solver = kind(self._objective, self._weight_decay, self._rule, self._seed, **settings)
+        self._rule.hand_over_at = solver.passes + passes
         try:
             solver.solve()
         except BaseException:

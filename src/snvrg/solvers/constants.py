@@ -22,11 +22,13 @@ class AutoConstants:
         step: the step size is this over the measured smoothness.
         averaged: the last share of a loop, whose iterates' mean is the next snapshot's point.
         memory: how many pairs of snapshots correct the preconditioner.
-        momentum: only where the preconditioner is rough: on wide inputs, and in networks.
-        grows: whether the first snapshots see only a part of the data.
+        momentum: where the preconditioner is rough: on wide inputs, and in networks.
+        whole_momentum: where it is not.
+        grows: whether the first snapshots see only a part of the data, each `growth` times more.
         reuse: whether a snapshot's output gradients are kept, if they give any batch's gradient.
         most_fall: no step may promise more than so many times the loss.
         settled: the curvature is learnt anew only once the loss has fallen by this share.
+        renews_after: a preconditioner serves for at least so many gradient evaluations.
     """
 
     levels: int = 1
@@ -38,19 +40,22 @@ class AutoConstants:
     averaged: float = 0.75
     memory: int = 6
     momentum: float = 0.8
+    whole_momentum: float = 0.0
     precondition: bool = True
     importance: bool = True
     grows: bool = True
+    growth: int = 2
     reuse: bool = True
     most_fall: float = math.inf
     settled: float = 0.0
+    renews_after: int = 0
 
     def first_count(self, size: int, weights: int = 0) -> int:
         """A linear model would overfit far fewer samples than it has `weights`."""
         return _or_all(max(2048, size // 32, weights // 4), size) if self.grows else size
 
     def next_count(self, count: int, size: int) -> int:
-        return _or_all(2 * count, size)
+        return _or_all(self.growth * count, size)
 
     def schedule(
         self,
@@ -58,6 +63,7 @@ class AutoConstants:
         smoothness: float,
         sizes: tuple[int, int] = (1, LARGEST_BATCH),
         outputs: int = 1,
+        weights: int = 0,
     ) -> NestedSchedule:
         """For a snapshot of `count` samples. Short steps call for more of them.
 
@@ -66,7 +72,8 @@ class AutoConstants:
         samples, deeper = int(self.inner * count), self.levels - 1
         most = min(MOST_STEPS, max(LEAST_STEPS, samples // USUAL_BATCH), max(4, samples // 8))
         usual = USUAL_STEPS * (self.for_outputs if outputs > 1 else 1)
-        steps = int(min(most, max(usual, 12 * smoothness, count / 20 / LARGEST_BATCH)))
+        needed = max(count / 20, min(samples, weights))  # a linear model needs a sample for each
+        steps = int(min(most, max(usual, 12 * smoothness, needed / LARGEST_BATCH)))
         steps = min(steps, max(samples // sizes[0], 8))
         batch = min(count, max(8, samples // steps), LARGEST_BATCH, sizes[1])
         steps, batch = steps * self.finer, max(1, batch // self.finer)

@@ -114,7 +114,8 @@ class Estimator:
         self._decay = weight_decay
         self._reuses = constants.reuse and snapshot.output_grads is not None
         # The importance knows only of linear layers.
-        share = UNIFORM_SHARE if snapshot.output_grads else 0.5
+        is_linear = snapshot.output_grads or objective.per_sample.layout.is_linear
+        share = UNIFORM_SHARE if is_linear else 0.5
         chances = probabilities(snapshot.importance, share if constants.importance else 1)
         self._cumulative = np.concatenate([[0], chances.cumsum()])
         self._decay_term = decay_term(snapshot.x, weight_decay)

@@ -14,6 +14,7 @@ from snvrg.objectives.per_sample.layout import FlatLayout
 WIDE = 2100
 """A layer with more inputs than this gets no full matrix."""
 MANY_OUTPUTS = 512
+"""Nor do more outputs than this."""
 UNIFORM_SHARE = 0.1
 
 
@@ -25,13 +26,15 @@ class LayerSums(NamedTuple):
     Attributes:
         rows: some √w·a, drawn by leverage and scaled so that their Gram matrix is Σ w·a aᵀ on
             average. For wide, sparse inputs `squares` has that sum's diagonal instead.
-        outputs: Σ w·u uᵀ.
+        outputs: Σ w·u uᵀ, or for many outputs its diagonal.
+        common: the sum of all that matrix's entries.
         largest: of each input, or `None` if it is known already.
     """
 
     rows: list[Tensor]
     squares: Tensor | None
     outputs: Tensor | None
+    common: Tensor | None
     largest: Tensor | None
 
     def plus(self, other: "LayerSums") -> "LayerSums":
@@ -39,6 +42,7 @@ class LayerSums(NamedTuple):
             self.rows + other.rows,
             _joined(torch.add, self.squares, other.squares),
             _joined(torch.add, self.outputs, other.outputs),
+            _joined(torch.add, self.common, other.common),
             _joined(torch.maximum, self.largest, other.largest),
         )
 
@@ -80,7 +84,7 @@ def chunk_statistics(
         scores = (weights * inputs.times(probes).square_().mean(1)).nan_to_num_(0, 0, 0)
         if found.aligned:
             importance += scores
-        rows, squares, outputs = [], None, None
+        rows, squares, outputs, common = [], None, None, None
         if isinstance(inputs, SparseInputs) and block.width > WIDE:
             squares = inputs.squares(weights)
         else:
@@ -91,10 +95,13 @@ def chunk_statistics(
             places = layout.on_device(chosen)
             factors = (weights[places] / layout.on_device(chances[chosen])).sqrt_()
             rows = [inputs.rows(places) * factors[:, None]]
-        if 1 < block.outputs <= MANY_OUTPUTS:
+        if block.outputs > 1:
             scaled = (call.output_grads * (weights.sqrt() / own)[:, None]).nan_to_num_(0, 0, 0)
-            outputs = scaled.T @ scaled
-        sums.append((call.block, LayerSums(rows, squares, outputs, largest)))
+            common = scaled.sum(1).square().sum()
+            outputs = (
+                scaled.T @ scaled if block.outputs <= MANY_OUTPUTS else scaled.square_().sum(0)
+            )
+        sums.append((call.block, LayerSums(rows, squares, outputs, common, largest)))
     return sums, importance
 
 

@@ -23,15 +23,24 @@ class LBFGS(FullBatchSolver):
     """A step is one iteration of Liu and Nocedal's method, with SciPy's strong Wolfe line search.
 
     With `precondition`, the updates start from a preconditioner that each iteration renews.
+    Otherwise they start from `curvatures`, a guess at the Hessian's diagonal, if that is given.
     """
 
+    iteration_share = 0.25
     _saved = (*Solver._saved, "_secants", "_preconditioner", "_damping", "_failures", "_passes")
 
-    def __init__(self, *arguments: Any, memory: int = 20, precondition: bool = False) -> None:
+    def __init__(
+        self,
+        *arguments: Any,
+        memory: int = 20,
+        precondition: bool = False,
+        curvatures: Tensor | None = None,
+    ) -> None:
         super().__init__(*arguments)
-        self.memory, self.precondition = memory, precondition
+        self.memory, self.precondition, self._curvatures = memory, precondition, curvatures
         self._secants: Secants | None = None
         self._preconditioner: Preconditioner | None = None
+        self._step: Tensor | None = None
         self._damping, self._failures, self._passes = 1.0, 0.0, 0
         everything = np.arange(self.size)
         random = generator(self.seed, Purpose.SHUFFLE)  # the curvature is learnt chunk by chunk
@@ -46,30 +55,50 @@ class LBFGS(FullBatchSolver):
         """A line search that the budget has cut short shows nothing."""
         return self._failures >= 4 and self.affords_a_pass()
 
+    @property
+    def overlooked_fall(self) -> float:
+        """About as much as the last tenth of its iterations have gained."""
+        recent = self.history[-1 - len(self.history) // 10 :]
+        return recent[0].loss - recent[-1].loss if recent else 0.0
+
+    def step_to_minimum(self) -> Tensor:
+        """Both the stopping rule and the next iteration ask for it."""
+        if self._step is None:
+            self._step = super().step_to_minimum()
+        return self._step
+
     def step_for(self, gradient: Tensor) -> Tensor:
         if self._secants:
             return -self._secants.solve_scaled(gradient, self._initial)
-        if self._preconditioner:
+        if self._preconditioner or self._curvatures is not None:
             return -self._initial(gradient)
         return super().step_for(gradient)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self._step = None
 
     def _initial(self, vector: Tensor) -> Tensor:
         """The inverse Hessian from which the updates start."""
         if self._preconditioner:
             return self._preconditioner.solve(self.layout, vector)
-        return vector.clone()
+        return vector.clone() if self._curvatures is None else vector / self._curvatures
 
     def _direction(self, here: Snapshot) -> Tensor:
         if self._secants:
-            return self.step_for(here.gradient)
+            return self.step_to_minimum()
         trust = 1e-3**self._failures
-        length = trust if self._preconditioner else trust / here.grad_norm
-        return self._initial(here.gradient) * -length
+        direction = self._initial(here.gradient)
+        if self._curvatures is not None:  # correlated columns make such a step far too long
+            trust *= min(1, here.magnitude / float(direction @ here.gradient))
+        elif not self._preconditioner:
+            trust /= here.grad_norm
+        return direction * -trust
 
     def _iterate(self, here: Snapshot) -> None:
         from scipy.optimize import line_search
 
-        direction = self._direction(here)
+        direction, self._step = self._direction(here), None
         known, lowest = {0.0: (0.0, float(here.gradient @ direction))}, None
 
         def at(point: np.ndarray) -> tuple[float, float]:

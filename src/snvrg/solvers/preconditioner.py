@@ -135,6 +135,11 @@ def sketches_of(
     return sketches
 
 
+def works_on_rows(rows: int, width: int) -> bool:
+    """Whether a factor's eigenvectors come from the products of its rows, and not its columns."""
+    return width > WIDE or 2 * rows < width
+
+
 def _factor(
     block: LinearBlock,
     sums: LayerSums,
@@ -155,7 +160,9 @@ def _factor(
     typical = largest[largest > 0].median().nan_to_num(1) if own_scales else largest.max()
     scales = torch.where((largest > 0) & own_scales, largest, torch.where(typical > 0, typical, 1))
     rows, sizes = torch.cat(sums.rows), scales * count**0.5
-    gram = (rows.T @ rows).div_(sizes).div_(sizes[:, None]) if block.width <= WIDE else None
+    gram = None
+    if not works_on_rows(len(rows), block.width):
+        gram = (rows.T @ rows).div_(sizes).div_(sizes[:, None])
     trace = rows.div_(sizes).norm().square() if gram is None else gram.trace()
     eps = torch.finfo(rows.dtype).eps
     metric = trace * max(damping / draws(block.width), 2 * eps) / block.outputs + floor / scales**2
@@ -171,8 +178,10 @@ def _factor(
             return Factor(scaling / scales, root, None, root.new_ones(1, 1), largest)
         values, inputs = _eigen(gram)
     shares, outputs = rows.new_full((1,), 1 / block.outputs), None
-    if sums.outputs is not None and sums.outputs.trace() > 0:
-        shares, outputs = _eigen(sums.outputs / sums.outputs.trace())
+    if sums.outputs is not None and _trace(sums.outputs) > 0:
+        shares = sums.outputs / _trace(sums.outputs)
+        if shares.dim() == 2:
+            shares, outputs = _eigen(shares)
         shares = 0.95 * shares + 0.05 / block.outputs  # no output is taken for flat
     gains = (torch.outer(shares, values) + 1).reciprocal()
     return Factor(scaling / scales, inputs.contiguous(), outputs, gains, largest)
@@ -180,10 +189,13 @@ def _factor(
 
 def _ignores_a_common_change(sums: LayerSums) -> bool:
     """As a softmax does. Only weight decay acts there, so damping would all but stop it."""
-    outputs = sums.outputs
-    if outputs is None:
+    if sums.outputs is None or sums.common is None:
         return False
-    return bool(outputs.sum().abs() < 100 * torch.finfo(outputs.dtype).eps * outputs.trace())
+    return bool(sums.common < 100 * torch.finfo(sums.common.dtype).eps * _trace(sums.outputs))
+
+
+def _trace(matrix_or_diagonal: Tensor) -> Tensor:
+    return matrix_or_diagonal.trace() if matrix_or_diagonal.dim() == 2 else matrix_or_diagonal.sum()
 
 
 def _eigen(matrix: Tensor) -> tuple[Tensor, Tensor]:

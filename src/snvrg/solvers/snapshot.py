@@ -13,6 +13,9 @@ from snvrg.objectives.objective import Objective
 from snvrg.objectives.per_sample.autograd import SampleGradients, agree
 from snvrg.solvers.layer_sums import LayerSums, Sketch, chunk_statistics
 
+MOST_KEPT = 2**26
+"""Output gradients in a snapshot. Beyond that, a step evaluates its batch at both points."""
+
 
 @dataclass
 class Snapshot:
@@ -113,6 +116,7 @@ def take_snapshot(
     reusable = reusable or sketches is not None
     least = 1 if not reusable else min(count // 2, 2 if layout.is_linear else 16)
     chunks = np.array_split(indices, max(least, -(-count // (objective.chunk_size or count))))
+    has_room = count * sum(block.outputs for block in layout.blocks) <= MOST_KEPT
 
     def summarise(number: int, found: SampleGradients) -> _ChunkMeans:
         size = len(chunks[number])
@@ -121,7 +125,7 @@ def take_snapshot(
             hessian = None if found.hessian is None else found.hessian / size
             return _ChunkMeans(found.losses, gradient, hessian=hessian)
         fixed = found.aligned and found.calls and all(call.fixed for call in found.calls)
-        output_grads = [call.output_grads for call in found.calls] if fixed else None
+        output_grads = [call.output_grads for call in found.calls] if fixed and has_room else None
         rest, penalty = (
             each if each is None else each / size for each in (found.rest, found.rest_curvature)
         )

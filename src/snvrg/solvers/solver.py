@@ -1,5 +1,6 @@
 """What the solvers share: an objective, the loop that drives them, and a state to save."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -37,9 +38,13 @@ class Solver(torch.optim.Optimizer):
         success: whether it has stopped at a solution.
         best: the lowest point at which it has evaluated all samples.
         has_hessian: whether `step_to_minimum` rests on it.
+        iteration_share: how much of an estimator's `max_iter` one of its iterations uses.
     """
 
     has_hessian = False
+    iteration_share = 1.0
+    # torch's wrapper imports its compiler, which takes a hundred times as long as a small fit.
+    add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
     _saved: ClassVar[tuple[str, ...]] = ("steps", "status", "success", "best", "x")
     _on_host: ClassVar[tuple[str, ...]] = ()  # in float64, which a Mac's GPU lacks
     _kinds: ClassVar[dict[str, type]] = {  # checkpoints have these keys
@@ -87,6 +92,11 @@ class Solver(torch.optim.Optimizer):
     def is_on_a_plateau(self) -> bool:
         """As far as it can tell."""
         return False
+
+    @property
+    def overlooked_fall(self) -> float:
+        """How much may be left to gain in directions whose curvature it has not met."""
+        return 0.0
 
     def solve(self) -> None:
         """Step until the rule stops it, or until the rule's budget allows no further step."""

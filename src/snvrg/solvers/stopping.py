@@ -76,13 +76,13 @@ class PassLog:
     """What the rule remembers of earlier passes. A solver saves it with its own state.
 
     Attributes:
-        iterations: an iteration leads from one full pass to the next.
+        iterations: from one full pass to the next is a solver's `iteration_share` of one.
         unit: of the loss, if that is small. It follows from the first loss.
         promised: the fall that the last pass promised.
         small_norms: those of the gradients that were small while the step was not.
     """
 
-    iterations: int = -1
+    iterations: float = -1
     unit: float | None = None
     promised: float = 0.0
     small_norms: list[float] = field(default_factory=list)
@@ -94,6 +94,7 @@ class StoppingRule:
     Args:
         has_minimum: whether that is known, so that no pass is spent on finding out.
         watch: is told of each full pass, and may say to stop.
+        least_start_loss: a result below it needs no pass to show that the start was no better.
 
     Attributes:
         hand_over_at: the passes after which a solver counts as stalled, so that another goes on.
@@ -107,12 +108,14 @@ class StoppingRule:
         max_iterations: float = math.inf,
         has_minimum: bool = False,
         watch: Watch | None = None,
+        least_start_loss: float = -math.inf,
     ) -> None:
+        self.least_start_loss = least_start_loss
         self.tolerances = tolerances
         self.max_passes = max_passes
         self.hand_over_at = math.inf
         self.log = PassLog()
-        self._max_iterations = max_iterations
+        self.max_iterations = max_iterations
         self._has_minimum = has_minimum
         self._watch = watch
 
@@ -136,13 +139,13 @@ class StoppingRule:
 
     def affords(self, objective: Objective, passes: int) -> bool:
         most = (self.max_passes - passes) * (objective.size or 0)
-        return self.log.iterations < self._max_iterations and objective.gradient_evaluations <= most
+        return self.log.iterations < self.max_iterations and objective.gradient_evaluations <= most
 
     def check(self, solver: "Solver") -> Status | None:
         """After each full pass: the reason to stop, if there is one."""
         best = solver.best
         assert best is not None
-        self.log.iterations += 1
+        self.log.iterations += solver.iteration_share if self.log.iterations >= 0 else 1
         record = Record(solver.passes, best.loss, best.grad_norm)
         told_to_stop = self._watch is not None and self._watch(record, best.x)
         if self.accepts(best):
@@ -156,7 +159,7 @@ class StoppingRule:
                 return "no_minimum"
         if solver.idle >= 2 and self.tolerances.gradient != 0 and _rounding_hides_the_rest(solver):
             return "stalled"
-        if self.log.iterations >= self._max_iterations:
+        if self.log.iterations >= self.max_iterations:
             return "budget"
         if solver.is_stuck or solver.passes >= self.hand_over_at:
             return "stalled"
@@ -187,7 +190,8 @@ class StoppingRule:
         is_reliable = solver.has_hessian or fall <= self.log.promised
         self.log.promised = fall
         are_small = bool((best.gradient.abs() <= self.tolerances.entry).all())
-        return is_reliable and fall <= self.tolerances.fall and are_small
+        left = max(fall, solver.overlooked_fall)
+        return is_reliable and left <= self.tolerances.fall and are_small
 
     def _losses_have_vanished(self, solver: "Solver") -> bool:
         """And not because the weights run off. It stops no solver, as tiny targets look alike."""

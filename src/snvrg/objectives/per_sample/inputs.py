@@ -53,6 +53,26 @@ class Inputs:
         return functional.pad(values, (0, 1), value=1.0) if self.bias else values
 
 
+class CentredInputs(Inputs):
+    """The stored rows less a `centre`, which is taken off the results to spare a copy."""
+
+    def __init__(self, stored: Tensor, bias: bool, centre: Tensor) -> None:
+        super().__init__(stored, bias)
+        self._centre = centre
+
+    def times(self, weights: Tensor) -> Tensor:
+        return super().times(weights).sub_(weights[:, : len(self._centre)] @ self._centre)
+
+    def _combined(self, factors: Tensor) -> Tensor:
+        return super()._combined(factors).addr_(factors.sum(0), self._centre, alpha=-1)
+
+    def _rows(self, chosen: Tensor) -> Tensor:
+        return super()._rows(chosen).sub_(self._centre)
+
+    def _largest(self) -> Tensor:
+        return torch.maximum(self.stored.amax(0) - self._centre, self._centre - self.stored.amin(0))
+
+
 class SparseInputs(Inputs):
     sparse = True
     stored: SparseRows

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from snvrg.objectives.per_sample.compiled_inputs import CompiledInputs
-from snvrg.objectives.per_sample.inputs import Inputs, SparseInputs
+from snvrg.objectives.per_sample.inputs import CentredInputs, Inputs, SparseInputs
 from snvrg.objectives.per_sample.layout import LinearBlock
 from snvrg.optim.sparse import SparseRows
 
@@ -21,14 +21,20 @@ HOST_CHUNK, DEVICE_CHUNK = 2**21, 2**26
 class MatrixReader:
     """`matrix` is an array, in any order and perhaps a memory map, or a CSR matrix.
 
-    An array's rows are given less the `centre`.
+    An array's rows are given less the `centre`. Unless that `is_near` to zero, they are copied for
+    it, since a product would lose its digits.
     """
 
     def __init__(
-        self, matrix: Any, block: LinearBlock, device: torch.device, centre: np.ndarray
+        self,
+        matrix: Any,
+        block: LinearBlock,
+        device: torch.device,
+        centre: np.ndarray,
+        is_near: bool,
     ) -> None:
         self._matrix, self._block, self._device = matrix, block, device
-        self._centre = torch.from_numpy(centre).to(device)
+        self._centre, self._is_near = torch.from_numpy(centre).to(device), is_near
         self._on_device: Tensor | None = None
         self._compiled: Any = None
         per_sample, on_host = block.width, device.type == "cpu"
@@ -55,14 +61,15 @@ class MatrixReader:
             dtype = self._block.layer.weight.dtype
             return SparseInputs(SparseRows.of(matrix[rows]).to(self._device, dtype), bias)
         if self._on_device is not None:
-            copied = self._on_device[torch.from_numpy(rows).to(self._device)]
+            stored = self._on_device[torch.from_numpy(rows).to(self._device)]
         elif rows[-1] - rows[0] == len(rows) - 1 and (np.diff(rows) == 1).all():
-            view = _as_tensor(matrix[rows[0] : rows[-1] + 1]).to(self._device)
-            return Inputs(view - self._centre, bias)
+            stored = _as_tensor(matrix[rows[0] : rows[-1] + 1]).to(self._device)
         else:  # `take` is faster, but would first copy a matrix in any other order
             chosen = matrix.take(rows, 0) if matrix.flags.c_contiguous else matrix[rows]
-            copied = _as_tensor(chosen).to(self._device)
-        return Inputs(copied.sub_(self._centre), bias)
+            stored = _as_tensor(chosen).to(self._device)
+        if self._is_near:
+            return CentredInputs(stored, bias, self._centre)
+        return Inputs(stored - self._centre, bias)
 
 
 def _as_tensor(array: np.ndarray) -> Tensor:
