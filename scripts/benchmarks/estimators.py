@@ -1,9 +1,8 @@
-"""The figures of docs/solver-results.md, on one thread. It needs the extra `benchmark`.
+"""The estimators' figures in docs/solver-results.md. It needs the extra `benchmark`.
 
     python scripts/benchmarks/estimators.py seconds|passes|path|scale DATA_DIR LIBSVM_DIR
 
-`seconds` first finds each solver's fewest iterations, which are kept in --cache. It then times
-them, which needs an idle machine.
+The machine must be idle. The least losses are kept in --cache.
 """
 
 import argparse
@@ -11,164 +10,158 @@ import json
 import resource
 import statistics
 import warnings
-from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
-import scipy.special
 import torch
-from sklearn import linear_model, model_selection
+from sklearn import linear_model
 from threadpoolctl import threadpool_limits
-from torch.nn import functional
 
-import snvrg
 from snvrg import estimators
-from snvrg.data.cifar10 import CIFAR10
+from snvrg.estimators.fitting import Fitter, Solution
 
+import probes
 from solver_problems import load
-from solver_rivals import fewest_iterations, logistic_rivals, timed
+from solver_rivals import Fit, Whitened, dense_rivals, fewest_iterations, logistic_rivals
+from stopwatch import (
+    GAP,
+    coefficients_of,
+    least_loss,
+    median_seconds,
+    objective,
+    stopping_at,
+    timed,
+)
 
-GAP = 1e-4
-PROBLEMS = ("probe", "standardised", "a9a", "w8a", "ijcnn1", "news20")
-
-
-def probe(data_dir: Path) -> tuple[np.ndarray, np.ndarray]:
-    """512 features of each CIFAR-10 image: 128 random filters, pooled over its four quarters."""
-    train = CIFAR10(download=False).load(data_dir, 0).train
-    torch.manual_seed(0)
-    filters = torch.randn(128, 3, 6, 6)
-    filters = functional.normalize((filters - filters.mean((1, 2, 3), True)).flatten(1))
-    images = torch.tensor(train.inputs).permute(0, 3, 1, 2).split(500)
-    maps = (functional.conv2d(each / 255, filters.view(-1, 3, 6, 6), stride=2) for each in images)
-    X = torch.cat([functional.adaptive_avg_pool2d(each.relu(), 2).flatten(1) for each in maps])
-    return (X / X.std()).numpy(), train.targets
-
-
-def objective(X: Any, y: np.ndarray, coefficients: np.ndarray, C: float = 1) -> float:
-    """In float64, for coefficients whose last column is the intercept."""
-    weights = coefficients[:, :-1].astype(float)
-    scores = X @ weights.T + coefficients[:, -1]
-    scores = np.column_stack([0 * scores, scores]) if len(weights) == 1 else scores
-    logs = scipy.special.log_softmax(scores, 1)[np.arange(len(y)), y]
-    return float(np.square(weights).sum() / (2 * C * len(y)) - logs.mean())
+PROBLEMS = (*probes.NAMES, "a9a", "w8a", "ijcnn1", "news20")
+FAMILIES = ("scikit-learn", "cyanure", "intelex", "rlaopt")
+CS = np.logspace(-6, 5, 45)
+MANY = 5000
+"""Iterations, for a fit that is stopped from outside."""
 
 
-def ours(
-    X: Any, y: np.ndarray, iterations: int = 100, tol: float = 1e-14, C: float = 1
-) -> np.ndarray:
-    model = estimators.LogisticRegression(C=C, tol=tol, max_iter=iterations).fit(X, y)
-    return np.column_stack([model.coef_, model.intercept_])
+def ours(X: Any, y: np.ndarray, **settings: Any) -> np.ndarray:
+    return coefficients_of(estimators.LogisticRegression(**settings).fit(X, y))
 
 
-def median_seconds(function: Callable[[], object], budget: float = 10) -> float:
-    times = [timed(function)[1]]
-    while len(times) < 9 and sum(times) < budget:
-        times.append(timed(function)[1])
-    return statistics.median(times)
+def theirs(X: Any, y: np.ndarray, **settings: Any) -> np.ndarray:
+    return coefficients_of(linear_model.LogisticRegression(**settings).fit(X, y))
 
 
 class Bench:
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments, self.data = arguments, cache(self._data)
+    """Each table is a method, which gets the name of one problem."""
 
-    def kept(self, name: str, compute: Callable[[], Any]) -> Any:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.arguments = arguments
+
+    def seconds(self, name: str) -> None:
+        X, y = self._data(name)
+        least = self._kept(name, partial(least_loss, X, y))
+        print(f"{name}: the least loss is {least:.7f}")
+
+        def show(title: str, fit: Callable[[], np.ndarray]) -> float:
+            found, seconds = median_seconds(fit)
+            print(f"  {title}: {seconds:.3g} s, {objective(X, y, found) - least:.1e} above")
+            return seconds
+
+        with stopping_at(least + GAP):
+            show("ours", partial(ours, X, y, tol=0, max_iter=MANY))
+            if name in probes.NAMES:
+                best = show("whitened L-BFGS", lambda: Whitened(X, y).fit(1, MANY))
+            else:
+                best = show("scikit-learn's lbfgs", partial(theirs, X, y, tol=0, max_iter=MANY))
+        show("ours at its defaults", partial(ours, X, y))
+        if "scikit-learn" in self.arguments.rivals:
+            show("scikit-learn at its defaults", partial(theirs, X, y))
+        for title, fit in self._rivals(X, y):
+            growth = 1.5 if "newton" in title else 5  # its iterations grow longer
+            iterations, seconds = fewest_iterations(
+                fit, lambda found: objective(X, y, found) <= least + GAP, best, growth
+            )
+            if iterations:
+                best = min(best, show(title, partial(fit, iterations)))
+            else:
+                print(f"  {title}: had not reached it after {seconds:.3g} s")
+
+    def passes(self, name: str) -> None:
+        """A whole fit's seconds, over its passes."""
+        X, y = self._data(name)
+        classes = int(y.max()) + 1
+        inputs, weights = torch.from_numpy(X), torch.randn(classes, X.shape[1])
+
+        def products() -> float:
+            return median_seconds(lambda: (weights @ inputs.T) @ inputs, budget=1)[1]
+
+        before = products()
+        model, seconds = median_seconds(partial(estimators.LogisticRegression().fit, X, y))
+        ratio = seconds / model.n_passes_ / statistics.mean([before, products()])
+        print(f"{name}: {model.n_passes_:.0f} passes in {seconds:.3g} s, each {ratio:.1f} products")
+
+    def path(self, name: str) -> None:
+        """All samples train, and each C is stopped near its own least loss."""
+        X, y = self._data(name)
+        split, fit = (np.arange(len(y)), np.arange(100)), Fitter.fit
+
+        def our_path(**settings: Any) -> Any:
+            model = estimators.LogisticRegressionCV(
+                Cs=CS, cv=[split], refit=False, use_legacy_attributes=False, **settings
+            )
+            return model.fit(X, y).coefs_paths_[0, 0]
+
+        def losses(path: Any) -> list[float]:
+            return [objective(X, y, found, C) for found, C in zip(path, CS, strict=True)]
+
+        least = self._kept(f"{name}-path", lambda: losses(our_path(tol=1e-5, max_iter=1000)))
+        targets = dict(zip(CS, np.add(least, GAP), strict=True))
+
+        def stopped(fitter: Fitter, C: float, start: np.ndarray | None) -> Solution:
+            with stopping_at(targets[C]):
+                return fit(fitter, C, start)
+
+        def our_stopped_path() -> Any:
+            with patch.object(Fitter, "fit", stopped):
+                return our_path(tol=0, max_iter=MANY)
+
+        def whitened_path() -> list[np.ndarray]:
+            rival, path = Whitened(X, y), []
+            for C in CS:
+                with stopping_at(targets[C]):
+                    path.append(rival.fit(C, MANY, path[-1] if path else None))
+            return path
+
+        ways = {"ours": our_stopped_path, "whitened L-BFGS": whitened_path, "defaults": our_path}
+        for title, way in ways.items():
+            found, seconds = timed(way)
+            gap = np.subtract(losses(found), least).max()
+            print(f"{name}, {title}: {seconds:.3g} s, at most {gap:.1e} above")
+
+    def _rivals(self, X: Any, y: np.ndarray) -> Iterator[tuple[str, Fit]]:
+        if not self.arguments.rivals:
+            return
+        families = logistic_rivals(X, y, C=1, fit_intercept=True)
+        if isinstance(X, np.ndarray):
+            families |= dense_rivals(X, y, C=1)
+        for family in self.arguments.rivals:
+            for solver, fit in families.get(family, {}).items():
+                yield f"{family}'s {solver}", fit
+
+    def _kept(self, name: str, compute: Callable[[], Any]) -> Any:
         if not (path := self.arguments.cache / f"{name}.json").exists():
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(compute()))
         return json.loads(path.read_text())
 
-    def seconds(self, names: Iterable[str]) -> None:
-        for name in names:
-            X, y = self.data(name)
-            least = self.kept(name, partial(self._least, X, y))
-            print(f"\n{name}: the least loss is {least:.7f}")
-
-            def reaches(found: np.ndarray, X: Any = X, y: Any = y, least: float = least) -> bool:
-                return objective(X, y, found) <= least + GAP
-
-            families = logistic_rivals(X, y, C=1, fit_intercept=True)
-            for family, fits in (families | {"snvrg": {"auto": partial(ours, X, y)}}).items():
-                limit = self.arguments.limit
-                for solver, fit in fits.items():
-                    growth = 1.5 if "newton" in solver else 5  # its iterations grow longer
-                    search = partial(fewest_iterations, fit, reaches, limit, growth)
-                    iterations, seconds = self.kept(f"{name}-{family}-{solver}", search)
-                    if iterations and seconds < 1.5 * limit and not self.arguments.no_timing:
-                        seconds = median_seconds(partial(fit, iterations))
-                    shown = f"{seconds:.3g} s, {iterations} iterations"
-                    print(f"  {family} {solver}:", shown if iterations else f"over {seconds:.3g} s")
-                    limit = min(limit, max(0.5, 1.2 * seconds)) if iterations else limit
-            gap = objective(X, y, (default := partial(ours, X, y, tol=1e-4))()) - least
-            print(f"  snvrg at its defaults: {median_seconds(default):.3g} s, {gap:.0e} above")
-
-    def passes(self, _: Iterable[str]) -> None:
-        """A whole fit's seconds, over its passes."""
-        X, y = self.data("probe")
-        inputs, labels, factors = torch.tensor(X), torch.tensor(y), torch.randn(len(y), 10)
-        weights = torch.randn(10, X.shape[1])
-
-        def products() -> float:
-            return median_seconds(lambda: (inputs @ weights.T, factors.T @ inputs))
-
-        def with_estimator() -> float:
-            return estimators.LogisticRegression().fit(X, y).n_passes_
-
-        def with_minimize() -> float:
-            torch.manual_seed(0)
-            layer = torch.nn.Linear(X.shape[1], 10)
-
-            def losses(i: torch.Tensor) -> torch.Tensor:
-                return functional.cross_entropy(layer(inputs[i]), labels[i], reduction="none")
-
-            decay = {"weight": 1 / len(y)}
-            return snvrg.minimize(layer, losses, len(y), weight_decay=decay, tolerance=3e-4).passes
-
-        for title, fit in (("estimator", with_estimator), ("minimize", with_minimize)) * 3:
-            before, (passes, seconds), after = products(), timed(fit), products()
-            ratio = seconds / passes / statistics.mean([before, after])
-            print(
-                f"{title}: {passes:.0f} passes in {seconds:.2f} s, each {ratio:.1f} × the products"
-            )
-
-    def path(self, _: Iterable[str]) -> None:
-        """Ten values of C on the first of five folds, and otherwise at the defaults."""
-        X, y = self.data("probe")
-        paths, split = {}, next(model_selection.StratifiedKFold().split(X, y))
-        for solver in ("auto", "lbfgs", "newton-cg"):
-            kind = (estimators if solver == "auto" else linear_model).LogisticRegressionCV
-            model, seconds = timed(partial(kind(cv=[split], refit=False, solver=solver).fit, X, y))
-            paths[solver] = np.stack(list(model.coefs_paths_.values()), 2)[0]
-            best, C = model.scores_[0].mean(0).max(), model.C_[0]
-            print(f"{solver}: {seconds:.3g} s, accuracy {best:.2%} at C = {C:.3g}")
-        X, y = X[split[0]].astype(float), y[split[0]]
-        tight = estimators.LogisticRegression(tol=1e-6, max_iter=300, warm_start=True)
-        for number, C in enumerate(model.Cs_):
-            tight.set_params(C=C).fit(X, y)
-            least = objective(X, y, np.column_stack([tight.coef_, tight.intercept_]), C)
-            gaps = (f"{k} {objective(X, y, v[number], C) - least:.0e}" for k, v in paths.items())
-            print(f"At C = {C:.3g}, above the least loss:", *gaps, flush=True)
-
-    def scale(self, _: Iterable[str]) -> None:
-        for size, classes in ((50_000, 10), (500_000, 10), (50_000, 1000)):
-            with ProcessPoolExecutor(1) as pool:
-                print(pool.submit(at_scale, size, classes).result(), flush=True)
-
     def _data(self, name: str) -> tuple[Any, np.ndarray]:
-        if name == "probe":
-            return probe(self.arguments.data_dir)
-        if name == "standardised":
-            X, y = self.data("probe")
-            return (X - X.mean(0)) / X.std(0), y
+        if name in probes.NAMES:
+            return probes.probe(name, self.arguments.data_dir)
         train = load(name, self.arguments.data_dir, self.arguments.libsvm).train
         X = train.inputs.astype(float)
         X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
         return X, train.targets
-
-    def _least(self, X: Any, y: np.ndarray) -> float:
-        return objective(X, y, ours(X.astype(float), y, 300, tol=1e-6))
 
 
 def at_scale(size: int, classes: int) -> str:
@@ -179,7 +172,7 @@ def at_scale(size: int, classes: int) -> str:
     X = np.empty((size, 512), np.float32)
     for rows in np.array_split(np.arange(size), size // 1000):
         X[rows] = (random.normal(size=(len(rows), 512)) + centres[y[rows]]) @ mixing
-    ours(X[:3000], y[:3000] % 10, 3)
+    ours(X[:3000], y[:3000] % 10)
     before = peak_memory()
     model, seconds = timed(partial(estimators.LogisticRegression().fit, X, y))
     passes, more = model.n_passes_, peak_memory() - before
@@ -198,15 +191,20 @@ def main() -> None:
     parser.add_argument("table", choices=("seconds", "passes", "path", "scale"))
     parser.add_argument("data_dir", type=Path)
     parser.add_argument("libsvm", type=Path, help="a folder with a9a, w8a, ijcnn1 and news20")
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
-    parser.add_argument("--limit", type=float, default=150, help="a rival's longest fit, in s")
-    parser.add_argument("--no-timing", action="store_true", help="only find the iterations")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=["resnet18-10"])
+    parser.add_argument("--rivals", nargs="*", choices=FAMILIES, default=FAMILIES)
+    parser.add_argument("--shape", nargs=2, type=int, default=(1_280_000, 1000), help="for scale")
+    parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--cache", type=Path, default=Path("outputs/benchmark_estimators"))
     arguments = parser.parse_args()
-    torch.set_num_threads(1)
+    torch.set_num_threads(arguments.threads)
     warnings.simplefilter("ignore")  # that a fit has not converged
-    with threadpool_limits(1):
-        getattr(Bench(arguments), arguments.table)(arguments.problems)
+    with threadpool_limits(arguments.threads):
+        if arguments.table == "scale":
+            print(at_scale(*arguments.shape))
+        else:
+            for name in arguments.problems:
+                getattr(Bench(arguments), arguments.table)(name)
 
 
 if __name__ == "__main__":

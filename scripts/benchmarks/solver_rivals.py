@@ -1,8 +1,6 @@
 """Other solvers of logistic regression, and the fewest iterations in which one reaches a loss."""
 
 import math
-import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,6 +10,8 @@ import scipy.optimize
 import torch
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor
+
+from stopwatch import timed
 
 Fit = Callable[[int], np.ndarray]
 
@@ -64,11 +64,7 @@ def dense_rivals(X: np.ndarray, y: np.ndarray, C: float) -> dict[str, dict[str, 
         model = Accelerated(C=C, tol=1e-14, max_iter=iterations).fit(X, y)
         return np.column_stack([model.coef_, model.intercept_])
 
-    def of_whitened(iterations: int) -> np.ndarray:
-        return Whitened(X, y).fit(C, iterations)
-
     return {
-        "whitened": {"lbfgs": of_whitened},
         "intelex": {"lbfgs": of_intelex},
         "rlaopt": {base: partial(_sapphire, X, y, C, base) for base in ("saga", "svrg")},
     }
@@ -134,18 +130,11 @@ def _sapphire(X: np.ndarray, y: np.ndarray, C: float, base: str, epochs: int) ->
     return np.column_stack([values["beta"].detach().T, intercepts.detach()])
 
 
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    start = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that it has not converged
-        return function(), time.perf_counter() - start
-
-
 def fewest_iterations(
     fit: Fit, reaches: Callable[[np.ndarray], bool], limit: float, growth: float
 ) -> tuple[int | None, float]:
     """To a tenth, with their seconds. `None` if a miss outlasts `limit`, or no more would help."""
-    few, enough, seconds, count = 0, math.inf, 0.0, 4
+    few, enough, seconds, count = 0, math.inf, 0.0, 1
     while enough - few > max(1, few / 10):
         weights, spent = timed(partial(fit, count))
         if reaches(weights):
