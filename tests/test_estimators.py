@@ -177,18 +177,18 @@ def test_wide_sparse_data():
 
 
 @pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "digits"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_defaults_solve_unscaled_data(name, dtype):
+def test_the_defaults_solve_unscaled_data(name):
     X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
-    ours = LogisticRegression().fit(X.astype(dtype), y)
     theirs = newton(linear_model.LogisticRegression, X, y)
 
     def loss(model):
         logs = model.predict_log_proba(X)[np.arange(len(y)), y]
         return (np.square(model.coef_).sum() / 2 - logs.sum()) / len(y)
 
-    assert loss(ours) - loss(theirs) < 1e-5
-    assert ours.coef_.dtype == ours.predict_proba(X.astype(dtype)).dtype == dtype
+    for dtype in np.float32, np.float64:
+        ours = LogisticRegression().fit(X.astype(dtype), y)
+        assert loss(ours) - loss(theirs) < 1e-5
+        assert ours.coef_.dtype == ours.predict_proba(X.astype(dtype)).dtype == dtype
 
 
 def test_a_sparse_matrix_may_repeat_an_entry_and_have_any_order():
@@ -254,7 +254,8 @@ def test_separable_classes_without_a_penalty_are_a_failure_for_both_libraries():
     assert model.score(X, X[:, 0] > 0) == 1
 
 
-def test_it_depends_neither_on_torchs_state_nor_changes_it():
+def test_it_depends_neither_on_torchs_state_nor_changes_it(monkeypatch):
+    monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)  # so that it draws batches
     X, y = problem(9, 1000, 40)
     state, first = torch.get_rng_state(), LogisticRegression().fit(X, y)
     with torch.inference_mode(), torch.autocast("cpu"):

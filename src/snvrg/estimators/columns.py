@@ -12,7 +12,7 @@ FAR = 10
 NEAR = 3
 """In spreads from zero, as a root mean square over the columns."""
 SIMILAR = 8
-"""A column within this factor of the median's size counts as being of that size."""
+"""The greatest ratio of a similar column's size to the median."""
 
 
 class Columns(NamedTuple):
@@ -32,18 +32,19 @@ class Columns(NamedTuple):
         with np.errstate(all="ignore"):
             return bool(np.nan_to_num((self.centres / self.spreads) ** 2).mean() <= NEAR**2)
 
-    def typical_squares(self) -> np.ndarray:
-        """Mean squares in which only a large difference of units shows, and last an intercept's.
+    def typical_squares(self, rows: int) -> np.ndarray:
+        """What each column's mean square counts as, and last an intercept's.
 
         They follow the largest values, since a rare word's own would give it far too long steps.
-        Equal ones keep the steps in the span of the rows, which is small if the rows are few.
+        With few rows, similar columns count as equal, which keeps the steps in the rows' span.
         """
         seen = self.largest > 0
         if not seen.any():
             return np.ones(len(seen) + 1)
         usual = np.median(self.largest[seen])
         sizes = np.where(seen, self.largest, usual)
-        sizes /= np.clip(sizes / usual, 1 / SIMILAR, SIMILAR)
+        if rows < len(seen):
+            sizes /= np.clip(sizes / usual, 1 / SIMILAR, SIMILAR)
         return np.append(sizes, 1) ** 2 * np.mean(np.square(self.spreads / sizes))
 
 

@@ -52,7 +52,7 @@ class Fitter:
         if not len(rows):
             raise ValueError("Every sample has a weight of zero, so there is nothing to fit.")
         self._settings, self._seed, self._total = settings, seed, data.weights[rows].sum()
-        matrix, classes = data.matrix, len(data.classes)
+        matrix, classes, self._samples = data.matrix, len(data.classes), len(rows)
         labels, weights = data.labels[rows], data.weights[rows] * (len(rows) / self._total)
         self._penalises_intercept = settings.fit_intercept and settings.solver == "liblinear"
         is_free = settings.fit_intercept and not self._penalises_intercept
@@ -134,7 +134,7 @@ class Fitter:
     def _first_curvatures(self) -> np.ndarray:
         """Of the losses, along each coefficient of an output, where all classes are as likely."""
         outputs, width = self._first.shape
-        return self._columns.typical_squares()[:width] / max(4, outputs)
+        return self._columns.typical_squares(self._samples)[:width] / max(4, outputs)
 
     def _decays(self, C: float) -> np.ndarray:
         decays = np.full(self._first.shape[1], 1 / (C * self._total))

@@ -34,7 +34,7 @@ class MatrixReader:
         is_near: bool,
     ) -> None:
         self._matrix, self._block, self._device = matrix, block, device
-        self._centre, self._is_near = torch.from_numpy(centre).to(device), is_near
+        self._centre, self._is_near = _as_tensor(centre.astype(matrix.dtype)).to(device), is_near
         self._on_device: Tensor | None = None
         self._compiled: Any = None
         per_sample, on_host = block.width, device.type == "cpu"
