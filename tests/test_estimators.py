@@ -169,6 +169,14 @@ def test_a_first_fit_does_not_wait_for_torchs_compiler():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
+def test_a_path_may_have_values_of_c_that_are_all_but_equal():
+    X, y = problem(3, size=60, width=150)
+    Cs, rows = [1, 1 + 1e-13, 10], np.arange(60)
+    path = LogisticRegressionCV(Cs=Cs, cv=[(rows, rows)], use_legacy_attributes=False).fit(X, y)
+    expected = newton(linear_model.LogisticRegression, X, y, C=10).coef_
+    np.testing.assert_allclose(path.coefs_paths_[0, 0, -1, :, :-1], expected, atol=0.01)
+
+
 def test_wide_sparse_data():
     X, y = problem(3, 300, 2500, 0.01)
     X = scipy.sparse.csr_matrix(X)

@@ -171,12 +171,13 @@ class Fitter:
 
 
 def _extrapolated(solutions: dict[float, Solution], C: float) -> np.ndarray | None:
-    """Along the line through the last two against log C, by at most a factor of e."""
+    """Along the line through the last two against log C, no further than they are apart."""
     last_two = [(math.log(own), each.coefficients) for own, each in solutions.items()][-2:]
     if len(last_two) < 2:
         return last_two[0][1] if last_two else None
     (log_before, before), (log_last, last) = last_two
-    return last + (last - before) * (min(1, math.log(C) - log_last) / (log_last - log_before))
+    ahead = min(1, math.log(C) - log_last)  # over a greater distance, the path bends
+    return last + (last - before) * (ahead / (max(ahead, log_last - log_before) or 1))
 
 
 def warn_of_failures(fits: Iterable[tuple[float, Solution]]) -> None:

@@ -64,9 +64,8 @@ class SolverChain:
         """It leaves at least half of the iterations to the next solver."""
         passes = min(head_start.passes, self._rule.max_iterations / LBFGS.iteration_share / 2)
         self._solve(LBFGS, passes, memory=10, curvatures=head_start.curvatures)
-        self._constants = replace(
-            self._constants, grows=False
-        )  # that would spoil what it has found
+        # A first snapshot of a few samples would spoil what it has found.
+        self._constants = replace(self._constants, grows=False)
         return self.status in ("converged", "stopped") or not self._affords(3)
 
     def _run(self, method: str) -> None:
@@ -97,9 +96,8 @@ class SolverChain:
         elif layout.size > MOST_PARAMETERS:
             self._solve(Auto, constants=self._constants)
         else:
-            self._solve(
-                Auto, HAND_OVER if layout.is_linear else math.inf, constants=self._constants
-            )
+            passes = HAND_OVER if layout.is_linear else math.inf
+            self._solve(Auto, passes, constants=self._constants)
             if self._has_stalled():
                 self._run_newton(start)
 

@@ -98,9 +98,8 @@ def chunk_statistics(
         if block.outputs > 1:
             scaled = (call.output_grads * (weights.sqrt() / own)[:, None]).nan_to_num_(0, 0, 0)
             common = scaled.sum(1).square().sum()
-            outputs = (
-                scaled.T @ scaled if block.outputs <= MANY_OUTPUTS else scaled.square_().sum(0)
-            )
+            are_many = block.outputs > MANY_OUTPUTS
+            outputs = scaled.square_().sum(0) if are_many else scaled.T @ scaled
         sums.append((call.block, LayerSums(rows, squares, outputs, common, largest)))
     return sums, importance
 

@@ -90,7 +90,9 @@ class LBFGS(FullBatchSolver):
         trust = 1e-3**self._failures
         direction = self._initial(here.gradient)
         if self._curvatures is not None:  # correlated columns make such a step far too long
-            trust *= min(1, here.magnitude / float(direction @ here.gradient))
+            promised = float(direction @ here.gradient)
+            if promised > here.magnitude:
+                trust *= here.magnitude / promised
         elif not self._preconditioner:
             trust /= here.grad_norm
         return direction * -trust
