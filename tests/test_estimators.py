@@ -161,6 +161,7 @@ def test_many_uneven_classes_each_get_a_step_of_their_own(monkeypatch):
         assert ours.n_passes_ < 0.7 * LogisticRegression(tol=1e-9).fit(X, y).n_passes_
 
 
+@pytest.mark.skipif(torch.__version__ < "2.3", reason="snvrg.compat needs the compiler there")
 def test_a_first_fit_does_not_wait_for_torchs_compiler():
     code = (
         "import sys, snvrg.estimators as e; e.LogisticRegression().fit([[0], [1]], [0, 1]); "
