@@ -150,15 +150,75 @@ def test_many_samples_of_many_classes_keep_no_output_gradients(monkeypatch):
     assert kept == [20_480]  # those of the first snapshot, which is small
 
 
-def test_many_uneven_classes_each_get_a_step_of_their_own(monkeypatch):
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_many_uneven_classes_each_get_a_step_of_their_own(fit_intercept, monkeypatch):
     monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)
     monkeypatch.setattr(layer_sums, "MANY_OUTPUTS", 4)
     X, y = problem(10, size=5000, width=40)
-    ours, _ = compare(X, y, tolerance=1e-5)
+    ours, _ = compare(X, y, tolerance=1e-5, fit_intercept=fit_intercept)
     monkeypatch.setattr(preconditioner, "_trace", lambda _: torch.zeros(()))  # all classes alike
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        assert ours.n_passes_ < 0.7 * LogisticRegression(tol=1e-9).fit(X, y).n_passes_
+        alike = LogisticRegression(tol=1e-9, fit_intercept=fit_intercept).fit(X, y)
+    assert ours.n_passes_ < 0.7 * alike.n_passes_
+
+
+def watch_preconditioners(monkeypatch):
+    built, build = [], preconditioner.Preconditioner.of
+
+    def watched(*arguments):
+        built.append(build(*arguments))
+        return built[-1]
+
+    monkeypatch.setattr(preconditioner.Preconditioner, "of", watched)
+    monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)
+    return built
+
+
+def test_each_classs_own_centre_brings_the_preconditioner_nearer_to_the_hessian(monkeypatch):
+    random = np.random.default_rng(0)
+    y = random.integers(20, size=4000)
+    X = random.normal(size=(4000, 24)) + 0.6 * random.normal(size=(20, 24))[y]
+    X -= X.mean(0)
+    p = newton(linear_model.LogisticRegression, X, y).predict_proba(X)
+    rows = np.column_stack([X, np.ones(len(X))])
+    mixed = (p[:, :, None] * rows[:, None]).reshape(len(X), -1)
+    hessian = scipy.linalg.block_diag(*[(rows.T * each) @ rows for each in p.T]) - mixed.T @ mixed
+    hessian += np.diag(np.tile([1.0] * 24 + [0.0], 20))
+    changes = np.kron(scipy.linalg.null_space(np.ones((1, 20))), np.eye(25))  # but the common one
+    built = watch_preconditioners(monkeypatch)
+
+    def condition_number():
+        LogisticRegression().fit(X, y)
+        solve = built[-1].factors[0].solve
+        columns = [solve(torch.tensor(each).view(20, 25)).flatten() for each in changes.T]
+        inverse = torch.stack(columns).numpy() @ changes
+        np.testing.assert_allclose(inverse, inverse.T, atol=1e-9)
+        values = np.linalg.eigvals(inverse @ changes.T @ hessian @ changes).real
+        return values.max() / values.min()
+
+    centred = condition_number()
+    monkeypatch.setattr(preconditioner, "_centres", lambda *_: None)
+    assert 1 < centred < 0.2 * condition_number()
+
+
+def test_near_values_of_c_share_a_preconditioner_and_far_ones_do_not(monkeypatch):
+    X, y = problem(5, size=3000, width=80)
+    built, rows = watch_preconditioners(monkeypatch), np.arange(3000)
+
+    def builds(Cs):
+        built.clear()
+        model = LogisticRegressionCV(
+            Cs=Cs, cv=[(rows, rows)], refit=False, use_legacy_attributes=False, tol=1e-6
+        )
+        path = model.fit(X, y).coefs_paths_[0, 0]
+        for C, found in list(zip(Cs, path, strict=True))[::5]:
+            expected = newton(linear_model.LogisticRegression, X, y, C=C).coef_
+            np.testing.assert_allclose(found[:, :-1], expected, atol=1e-3)
+        return len(built)
+
+    assert builds(np.logspace(0, 1, 21)) < 15
+    assert builds(np.logspace(-5, 0, 6)) >= 6
 
 
 @pytest.mark.skipif(torch.__version__ < "2.3", reason="snvrg.compat needs the compiler there")

@@ -16,6 +16,8 @@ READING = 3
 """Getting dense rows from memory takes as long as so many further outputs."""
 EIGENVECTORS = 11
 """Times the cube of a matrix's size."""
+SUMS = 0.7
+"""The passes that a snapshot takes longer if it learns the curvature."""
 HESSIANS, PRECONDITIONERS, INNER_STEPS = 6, 3, 100
 """In a usual fit."""
 LEAST_PASSES = 30
@@ -45,8 +47,8 @@ class Costs:
 
     @property
     def samples_for_a_preconditioner(self) -> int:
-        """So many take as long to evaluate as it takes to build."""
-        return int(self._of_a_preconditioner / self._of_a_sample)
+        """So many take as long to evaluate as it takes to gather its sums and to build it."""
+        return int(SUMS * self._samples + self._of_a_preconditioner / self._of_a_sample)
 
     @property
     def passes_of_head_start(self) -> float:

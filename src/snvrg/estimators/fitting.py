@@ -17,11 +17,16 @@ from snvrg.estimators.costs import Costs
 from snvrg.estimators.inputs import TrainingSet
 from snvrg.estimators.problem import LogisticProblem
 from snvrg.solvers import minimize
+from snvrg.solvers.auto import Lessons
 from snvrg.solvers.chain import HeadStart, SolverChain
 from snvrg.solvers.stopping import Record, StoppingRule, Tolerances, message
 
-_FOR_SPEED = {"settled": 0.05, "for_outputs": 1, "growth": 4}
+_FOR_SPEED = {"for_outputs": 1, "growth": 4}
 """These constants of `Auto` may cost a pass more, but make each pass quicker."""
+RENEWAL = 0.3
+"""`AutoConstants.renewal`, as a share of a preconditioner's cost."""
+SIMILAR_C = 4
+"""Along a path, a preconditioner serves up to so many times the C that it was built for."""
 MOST_ROUNDING = 1e-4
 """Of a score. Coefficients that would round it by more in float32 are given in float64."""
 WIDEST_IN_FLOAT32 = 1e14
@@ -71,6 +76,8 @@ class Fitter:
         with host_by_default():
             self._problem = LogisticProblem(layer, matrix, rows, labels, weights, self._columns)
             self._costs = Costs(self._problem.objective(), matrix)
+        self._lessons: Lessons | None = None  # those of the last fit
+        self._learnt_at = 0.0  # the C of its preconditioner
         totals = np.bincount(labels, weights, classes)
         self._entropy = float(scipy.special.entr(totals / totals.sum()).sum())
         self._first = np.zeros((layer.out_features, layer.in_features + settings.fit_intercept))
@@ -109,7 +116,10 @@ class Fitter:
         constants = self._constants(has_start=start is not None)
         chain = SolverChain(objective, for_all_outputs(decays), rule, self._seed, **constants)
         curvatures = for_all_outputs(self._first_curvatures() + decays)
-        chain.run(head_start=HeadStart(self._costs.passes_of_head_start, curvatures))
+        if start is not None and self._learnt_at <= C <= SIMILAR_C * self._learnt_at:
+            chain.lessons = self._lessons
+        chain.run(head_start=HeadStart(self._costs.passes_of_head_start, curvatures, memory=10))
+        self._remember(chain.lessons, C)
 
         found = layout.read().view(outputs, -1).cpu().double().numpy()
         coefficients = self._moved(found, -1)
@@ -122,11 +132,16 @@ class Fitter:
         iterations = min(math.ceil(max(0, rule.log.iterations)), settings.max_iter)
         return Solution(self._rounded(coefficients), iterations, passes, failure)
 
+    def _remember(self, lessons: Lessons | None, C: float) -> None:
+        earlier, self._lessons = self._lessons, lessons
+        if not (earlier and lessons and lessons.preconditioner is earlier.preconditioner):
+            self._learnt_at = C
+
     def _constants(self, has_start: bool) -> dict[str, Any]:
         """Those of `Auto`. A few samples would spoil a good start."""
         own = {
             "grows": not has_start and self._settings.max_iter > 0,
-            "renews_after": self._costs.samples_for_a_preconditioner,
+            "renewal": RENEWAL * self._costs.samples_for_a_preconditioner,
             "whole_momentum": 0.5 if len(self._first) > 1 else 0,
         }
         return own | _FOR_SPEED

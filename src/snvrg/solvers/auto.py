@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +23,22 @@ from snvrg.solvers.stopping import Record, Status
 
 PATIENCE = 10
 """Full snapshots in a row without any progress, after which it has stalled."""
+NEW_DAMPING = 0.15
+"""It dates a preconditioner as much as a change of the loss by this share."""
+
+
+class Lessons(NamedTuple):
+    """What a fit passes on to one of the same samples, whose curvature is much the same.
+
+    Attributes:
+        snapshot: the last one, for its loss and its samples' importance.
+        learnt: as in `Attempt`.
+    """
+
+    preconditioner: Preconditioner
+    snapshot: Snapshot
+    smoothness: float
+    learnt: list[float]
 
 
 @dataclass
@@ -82,7 +98,12 @@ class Auto(Solver):
         "Smoothness": Smoothness,
     }
 
-    def __init__(self, *arguments: Any, constants: AutoConstants | None = None) -> None:
+    def __init__(
+        self,
+        *arguments: Any,
+        constants: AutoConstants | None = None,
+        lessons: Lessons | None = None,
+    ) -> None:
         super().__init__(*arguments)
         self.constants, self._snapshots = constants or AutoConstants(), 0
         self.observer: Callable[[Vector], None] | None = None  # sees each estimate before its use
@@ -91,6 +112,16 @@ class Auto(Solver):
         if self.rule.max_passes < 4:  # too few to spend any on a part of the data
             count = self.size
         self.attempt = Attempt(count, Smoothness(), [])
+        self._inherited = lessons.snapshot if lessons else None
+        if lessons:
+            self.attempt = Attempt(
+                self.size,
+                Smoothness(lessons.smoothness),
+                [],
+                preconditioner=lessons.preconditioner,
+                damping=lessons.learnt[1],
+                learnt=lessons.learnt,
+            )
         self._at_start: Snapshot | None = None
         self._derived: tuple[Estimator, NestedSchedule] | None = None
 
@@ -110,6 +141,14 @@ class Auto(Solver):
     @property
     def history(self) -> list[Record]:
         return [Record(*row) for row in self.attempt.history]
+
+    @property
+    def lessons(self) -> Lessons | None:
+        attempt = self.attempt
+        if not (attempt.preconditioner and attempt.snapshot and attempt.learnt):
+            return None
+        snapshot = replace(attempt.snapshot, output_grads=None)
+        return Lessons(attempt.preconditioner, snapshot, attempt.smoothness.value, attempt.learnt)
 
     def step_for(self, gradient: Tensor) -> Tensor:
         return -self._solve(gradient)
@@ -251,7 +290,7 @@ class Auto(Solver):
             self.best = replace(new, output_grads=None, importance=None)
             attempt.history.append([self.passes, new.loss, new.grad_norm])
         attempt.count = self.constants.next_count(attempt.count, size)
-        if curvature is None or self._has_a_recent_preconditioner():
+        if curvature is None or not self._is_stale():
             return
         attempt.built_at = self.objective.gradient_evaluations
         attempt.learnt = [new.loss, attempt.damping] if curvature.complete else None
@@ -292,27 +331,34 @@ class Auto(Solver):
         self._snapshots += 1
         random = partial(generator, self.seed, Purpose.CURVATURE, self._snapshots)
         attempt, indices = self.attempt, self._samples(count)
-        old = attempt.snapshot
-        is_recent = self._has_a_recent_preconditioner(count) and self.best
-        if old and (is_recent or self._knows_the_curvature(old)):
+        old = attempt.snapshot or self._inherited
+        if old and len(old.losses) == count and not self._is_stale(count):
             new = take_snapshot(self.objective, x, indices, self.weight_decay, reusable=True)[0]
             return replace(new, importance=old.importance), None
         sketches = sketches_of(self.layout, attempt.preconditioner, random())
         return take_snapshot(self.objective, x, indices, self.weight_decay, sketches, random)
 
-    def _has_a_recent_preconditioner(self, further: int = 0) -> bool:
-        """So recent, even after `further` evaluations, that a new one would not repay its cost."""
-        since = self.objective.gradient_evaluations + further - self.attempt.built_at
-        return self.attempt.preconditioner is not None and since < self.constants.renews_after
+    def _is_stale(self, further: int = 0) -> bool:
+        """Whether a new preconditioner would repay its cost, after `further` evaluations."""
+        attempt = self.attempt
+        if attempt.preconditioner is None:
+            return True
+        served = self.objective.gradient_evaluations + further - attempt.built_at
+        return served * self._change_of_curvature() >= self.constants.renewal
 
-    def _knows_the_curvature(self, last: Snapshot) -> bool:
-        """A linear model's follows from its outputs, which move little once its loss does."""
-        attempt, history = self.attempt, self.attempt.history
-        if not (attempt.learnt and len(history) > 1 and last.output_grads and last.rest is None):
-            return False
+    def _change_of_curvature(self) -> float:
+        """From 0 to 1. A linear model's follows its outputs, which settle as its loss does."""
+        attempt, last = self.attempt, self.attempt.snapshot or self._inherited
+        if not (attempt.learnt and last and last.magnitude):
+            return 1
         loss, damping = attempt.learnt
-        fall = (loss - last.loss) + (history[-2][1] - last.loss)  # so far, and by the next snapshot
-        return damping == attempt.damping and abs(fall) < self.constants.settled * last.magnitude
+        change = abs(loss - last.loss)
+        if len(attempt.history) > 1:  # about as much again by the next snapshot
+            change += attempt.history[-2][1] - last.loss
+        elif not self._inherited:
+            return 1
+        of_damping = 0 if damping == attempt.damping else NEW_DAMPING
+        return min(1, abs(change) / last.magnitude + of_damping)
 
     def _solve(self, vector: Tensor) -> Tensor:
         inverse, secants = self.attempt.preconditioner, self.attempt.secants

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from snvrg.compat import tensor_float_32
 from snvrg.objectives.objective import Objective
-from snvrg.solvers.auto import Auto
+from snvrg.solvers.auto import Auto, Lessons
 from snvrg.solvers.constants import AutoConstants
 from snvrg.solvers.lbfgs import LBFGS
 from snvrg.solvers.newton import MOST_PARAMETERS, Newton, has_cheap_hessian
@@ -27,17 +27,23 @@ HUGE = 1e8
 """A linear model's loss above this may be that of an exponential, which smaller weights mend."""
 CAUTIONS = (0.03, 1e-3)
 """Factors on Newton's first radius, for further tries after it has found no minimum."""
+Kind = TypeVar("Kind", Auto, LBFGS, Newton)
 
 
 class HeadStart(NamedTuple):
     """L-BFGS goes first for so many passes, from this guess at the Hessian's diagonal."""
 
     passes: float
-    curvatures: Tensor
+    curvatures: Tensor | None = None
+    memory: int = 20
 
 
 class SolverChain:
-    """Each solver goes on from where the last one failed. `constants` are those of `Auto`."""
+    """Each solver goes on from where the last one failed. `constants` are those of `Auto`.
+
+    Attributes:
+        lessons: those of `Auto`. It starts from any that are set before the run.
+    """
 
     def __init__(
         self,
@@ -54,21 +60,13 @@ class SolverChain:
         self.success = False
         self.best: Snapshot | None = None
         self.history: list[Record] = []
+        self.lessons: Lessons | None = None
 
     def run(self, method: str = "auto", head_start: HeadStart | None = None) -> None:
         with _without_autocast(self._layout.device), tensor_float_32(False):
-            if not (head_start and head_start.passes and self._ends_within(head_start)):
-                self._run(method)
+            self._run(method, head_start)
 
-    def _ends_within(self, head_start: HeadStart) -> bool:
-        """It leaves at least half of the iterations to the next solver."""
-        passes = min(head_start.passes, self._rule.max_iterations / LBFGS.iteration_share / 2)
-        self._solve(LBFGS, passes, memory=10, curvatures=head_start.curvatures)
-        # A first snapshot of a few samples would spoil what it has found.
-        self._constants = replace(self._constants, grows=False)
-        return self.status in ("converged", "stopped") or not self._affords(3)
-
-    def _run(self, method: str) -> None:
+    def _run(self, method: str, head_start: HeadStart | None) -> None:
         objective, layout = self._objective, self._layout
         objective.per_sample.examine(objective)
         start = layout.read()
@@ -76,42 +74,56 @@ class SolverChain:
         first = objective.per_sample.first_losses
         if not first.isfinite().all() or (layout.is_linear and first.abs().max() > HUGE):
             self._shrink(start)
-        self._run_solvers(method)
+        self._run_solvers(method, head_start)
         if self.status == "non_finite" and first.isfinite().all() and self._shrink(start):
-            self._run_solvers(method)
+            self.lessons = None
+            self._run_solvers(method, head_start)
         layout.load((self.best.x if self.best else start).clone())
 
-    def _run_solvers(self, method: str) -> None:
-        """The first that suits the problem, and if that stalls, the other."""
-        layout, start = self._layout, self._layout.read()
+    def _run_solvers(self, method: str, head_start: HeadStart | None) -> None:
+        """The first that suits the problem, and if that stalls, the next."""
         if method == "lbfgs":
             self._solve(LBFGS)
-        elif self._all_samples_go_first():
-            if layout.size > MOST_PARAMETERS:
-                self._solve(LBFGS)
-            else:
-                self._run_newton(start)
+            return
+        if self._ends_within(head_start or self._usual_head_start()):
+            return
+        layout, start = self._layout, self._layout.read()
+        if layout.size > MOST_PARAMETERS:
+            self._run_auto()
+        elif has_cheap_hessian(self._objective) or not self._has_layers():
+            self._run_newton(start)
             if self._has_stalled():
-                self._solve(Auto, constants=self._constants)
-        elif layout.size > MOST_PARAMETERS:
-            self._solve(Auto, constants=self._constants)
+                self._run_auto()
         else:
-            passes = HAND_OVER if layout.is_linear else math.inf
-            self._solve(Auto, passes, constants=self._constants)
+            self._run_auto(HAND_OVER if layout.is_linear else math.inf)
             if self._has_stalled():
                 self._run_newton(start)
 
-    def _all_samples_go_first(self) -> bool:
-        """Whether `Auto` would gain less from its batches than a step on all samples does.
+    def _usual_head_start(self) -> HeadStart:
+        """`Auto` gains only with layers to precondition, or many samples that say much the same."""
+        size, samples = self._layout.size, self._objective.size or 0
+        gains_little = not self._has_layers() and samples <= FEW_SAMPLES * size
+        return HeadStart(math.inf if gains_little and size > MOST_PARAMETERS else 0)
 
-        It gains where it has layers to precondition, or many samples that say much the same.
-        """
+    def _has_layers(self) -> bool:
         layout = self._layout
-        is_a_network = len(layout.fixed_blocks) < len(layout.blocks)
-        has_layers = layout.is_linear or is_a_network
-        if layout.size <= MOST_PARAMETERS:
-            return has_cheap_hessian(self._objective) or not has_layers
-        return not has_layers and (self._objective.size or 0) <= FEW_SAMPLES * layout.size
+        return layout.is_linear or len(layout.fixed_blocks) < len(layout.blocks)
+
+    def _ends_within(self, head_start: HeadStart) -> bool:
+        """It leaves at least half of the iterations to the next solver."""
+        if not head_start.passes:
+            return False
+        passes = min(head_start.passes, self._rule.max_iterations / LBFGS.iteration_share / 2)
+        self._solve(LBFGS, passes, memory=head_start.memory, curvatures=head_start.curvatures)
+        # A first snapshot of a few samples would spoil what it has found.
+        self._constants = replace(self._constants, grows=False)
+        if math.isfinite(passes) and self.status == "stalled":
+            self.success = False  # the next solver knows better what is left to gain
+        return not self._has_stalled()
+
+    def _run_auto(self, passes: float = math.inf) -> None:
+        solver = self._solve(Auto, passes, constants=self._constants, lessons=self.lessons)
+        self.lessons = solver.lessons
 
     def _run_newton(self, start: Tensor) -> None:
         """A long first step may have led onto a plateau, so it tries shorter ones from `start`."""
@@ -128,9 +140,7 @@ class SolverChain:
     def _affords(self, passes: int) -> bool:
         return self._rule.affords(self._objective, passes)
 
-    def _solve(
-        self, kind: type[Auto | LBFGS | Newton], passes: float = math.inf, **settings: Any
-    ) -> None:
+    def _solve(self, kind: type[Kind], passes: float = math.inf, **settings: Any) -> Kind:
         """From the model's weights, which it leaves at the lowest point of all solvers.
 
         After so many `passes`, the solver counts as stalled.
@@ -152,6 +162,7 @@ class SolverChain:
         elif solver.status == "stopped":
             self.status = "stopped"
         self._layout.load(self.best.x if self.best else solver.start)
+        return solver
 
     def _shrink(self, start: Tensor) -> bool:
         """Go toward zero for as long as that mends an overflow. Says whether it has moved."""

@@ -27,8 +27,8 @@ class AutoConstants:
         grows: whether the first snapshots see only a part of the data, each `growth` times more.
         reuse: whether a snapshot's output gradients are kept, if they give any batch's gradient.
         most_fall: no step may promise more than so many times the loss.
-        settled: the curvature is learnt anew only once the loss has fallen by this share.
-        renews_after: a preconditioner serves for at least so many gradient evaluations.
+        renewal: a preconditioner is renewed once the gradient evaluations that it has served,
+            times the share by which the loss has changed, reach this.
     """
 
     levels: int = 1
@@ -47,8 +47,7 @@ class AutoConstants:
     growth: int = 2
     reuse: bool = True
     most_fall: float = math.inf
-    settled: float = 0.0
-    renews_after: int = 0
+    renewal: float = 0.0
 
     def first_count(self, size: int, weights: int = 0) -> int:
         """A linear model would overfit far fewer samples than it has `weights`."""

@@ -26,9 +26,11 @@ class LayerSums(NamedTuple):
     Attributes:
         rows: some √w·a, drawn by leverage and scaled so that their Gram matrix is Σ w·a aᵀ on
             average. For wide, sparse inputs `squares` has that sum's diagonal instead.
-        outputs: Σ w·u uᵀ, or for many outputs its diagonal.
+        outputs: Σ w·u uᵀ. For many outputs, or with `totals`, it is only a diagonal.
         common: the sum of all that matrix's entries.
         largest: of each input, or `None` if it is known already.
+        totals: in a linear model, each output's Σ w·s·a, where s is its share of |u|.
+        owners: with `totals`, an output for each of the `rows`, drawn by those shares.
     """
 
     rows: list[Tensor]
@@ -36,6 +38,8 @@ class LayerSums(NamedTuple):
     outputs: Tensor | None
     common: Tensor | None
     largest: Tensor | None
+    totals: Tensor | None
+    owners: list[Tensor]
 
     def plus(self, other: "LayerSums") -> "LayerSums":
         return LayerSums(
@@ -44,6 +48,8 @@ class LayerSums(NamedTuple):
             _joined(torch.add, self.outputs, other.outputs),
             _joined(torch.add, self.common, other.common),
             _joined(torch.maximum, self.largest, other.largest),
+            _joined(torch.add, self.totals, other.totals),
+            self.owners + other.owners,
         )
 
 
@@ -84,9 +90,9 @@ def chunk_statistics(
         scores = (weights * inputs.times(probes).square_().mean(1)).nan_to_num_(0, 0, 0)
         if found.aligned:
             importance += scores
-        rows, squares, outputs, common = [], None, None, None
+        found_sums, places = LayerSums([], None, None, None, largest, None, []), None
         if isinstance(inputs, SparseInputs) and block.width > WIDE:
-            squares = inputs.squares(weights)
+            found_sums = found_sums._replace(squares=inputs.squares(weights))
         else:
             chances = np.minimum(
                 1, draws(block.width) * share * probabilities(scores, UNIFORM_SHARE)
@@ -94,13 +100,19 @@ def chunk_statistics(
             chosen = np.flatnonzero(random.random(len(chances)) < chances)
             places = layout.on_device(chosen)
             factors = (weights[places] / layout.on_device(chances[chosen])).sqrt_()
-            rows = [inputs.rows(places) * factors[:, None]]
+            found_sums.rows.append(inputs.rows(places) * factors[:, None])
         if block.outputs > 1:
-            scaled = (call.output_grads * (weights.sqrt() / own)[:, None]).nan_to_num_(0, 0, 0)
-            common = scaled.sum(1).square().sum()
-            are_many = block.outputs > MANY_OUTPUTS
-            outputs = scaled.square_().sum(0) if are_many else scaled.T @ scaled
-        sums.append((call.block, LayerSums(rows, squares, outputs, common, largest)))
+            common = (call.output_grads.sum(1) / own).nan_to_num_(0, 0, 0).square() @ weights
+            found_sums = found_sums._replace(common=common)
+            if layout.is_linear and block.bias and places is not None:
+                points = layout.on_device(random.random(len(places)))
+                totals, owners = _by_output(call, weights, places, points)
+                found_sums = found_sums._replace(
+                    outputs=totals[:, -1], totals=totals, owners=[owners]
+                )
+            else:
+                found_sums = found_sums._replace(outputs=_of_outputs(call, weights.sqrt() / own))
+        sums.append((call.block, found_sums))
     return sums, importance
 
 
@@ -114,6 +126,22 @@ def probabilities(scores: Tensor, uniform_share: float) -> np.ndarray:
     if not total > 0:
         return np.full(len(values), 1 / len(values))
     return values * ((1 - uniform_share) / total) + uniform_share / len(values)
+
+
+def _of_outputs(call: Call, factors: Tensor) -> Tensor:
+    scaled = (call.output_grads * factors[:, None]).nan_to_num_(0, 0, 0)
+    return scaled.square_().sum(0) if scaled.shape[1] > MANY_OUTPUTS else scaled.T @ scaled
+
+
+def _by_output(
+    call: Call, weights: Tensor, places: Tensor, points: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `totals`, and the `owners` of the rows at `places`, by random `points` below 1."""
+    shares = call.output_grads.abs()
+    shares *= (weights / shares.sum(1)).nan_to_num_(0, 0, 0)[:, None]
+    cumulative = shares[places].cumsum(1)
+    owners = (cumulative < cumulative[:, -1:] * points[:, None]).sum(1)
+    return call.inputs.combined(shares), owners
 
 
 def _sizes(call: Call) -> Tensor:

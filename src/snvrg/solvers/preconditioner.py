@@ -29,6 +29,8 @@ class Factor(NamedTuple):
         gains: the inverse's eigenvalues in those bases.
         largest: of each input so far.
         common: the inverse for a change of all outputs alike, if the loss ignores that.
+        centres: for each output, how far the inputs that matter to it lie from the mean of all.
+            G ⊗ A is then that of a layer whose outputs each see the inputs less their own centre.
     """
 
     scaling: Tensor
@@ -37,6 +39,7 @@ class Factor(NamedTuple):
     gains: Tensor | None
     largest: Tensor
     common: float | Tensor | None = None
+    centres: Tensor | None = None
 
     @property
     def is_whole(self) -> bool:
@@ -56,6 +59,14 @@ class Factor(NamedTuple):
         return self._through(probes, gains) * self.scaling
 
     def _inverse(self, matrix: Tensor) -> Tensor:
+        if self.centres is None:
+            return self._kronecker_inverse(matrix)
+        centred = torch.addcmul(matrix, matrix[:, -1:], self.centres, value=-1)
+        result = self._kronecker_inverse(centred)
+        result[:, -1] -= (result * self.centres).sum(1)
+        return result
+
+    def _kronecker_inverse(self, matrix: Tensor) -> Tensor:
         turned = matrix * self.scaling
         if self.outputs is None:
             return self._through(turned, self.gains).mul_(self.scaling)
@@ -160,7 +171,9 @@ def _factor(
     typical = largest[largest > 0].median().nan_to_num(1) if own_scales else largest.max()
     scales = torch.where((largest > 0) & own_scales, largest, torch.where(typical > 0, typical, 1))
     rows, sizes = torch.cat(sums.rows), scales * count**0.5
-    gram = None
+    gram, centres = None, _centres(sums, count, floor)
+    if centres is not None:
+        rows.addcmul_(rows[:, -1:].clone(), centres[torch.cat(sums.owners)], value=-1)
     if not works_on_rows(len(rows), block.width):
         gram = (rows.T @ rows).div_(sizes).div_(sizes[:, None])
     trace = rows.div_(sizes).norm().square() if gram is None else gram.trace()
@@ -184,7 +197,21 @@ def _factor(
             shares, outputs = _eigen(shares)
         shares = 0.95 * shares + 0.05 / block.outputs  # no output is taken for flat
     gains = (torch.outer(shares, values) + 1).reciprocal()
-    return Factor(scaling / scales, inputs.contiguous(), outputs, gains, largest)
+    return Factor(scaling / scales, inputs.contiguous(), outputs, gains, largest, centres=centres)
+
+
+def _centres(sums: LayerSums, count: int, floor: Tensor | float) -> Tensor | None:
+    """A softmax curves most where a class moves along the mean of its own samples.
+
+    No Kronecker product has that, since the direction differs from class to class. A class's bias
+    can take it up, unless a penalty holds the bias.
+    """
+    if sums.totals is None or not _ignores_a_common_change(sums):
+        return None
+    masses = sums.totals[:, -1:]
+    mean = sums.totals.sum(0) / masses.sum()
+    penalty = floor[-1] if isinstance(floor, Tensor) else floor
+    return (sums.totals - masses * mean) / (masses + 0.05 * masses.mean() + count * penalty)
 
 
 def _ignores_a_common_change(sums: LayerSums) -> bool:
