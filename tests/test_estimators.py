@@ -153,7 +153,7 @@ def test_many_samples_of_many_classes_keep_no_output_gradients(monkeypatch):
 @pytest.mark.parametrize("fit_intercept", [True, False])
 def test_many_uneven_classes_each_get_a_step_of_their_own(fit_intercept, monkeypatch):
     monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)
-    monkeypatch.setattr(layer_sums, "MANY_OUTPUTS", 4)
+    monkeypatch.setattr(layer_sums, "MANY_CLASSES" if fit_intercept else "MANY_OUTPUTS", 4)
     X, y = problem(10, size=5000, width=40)
     ours, _ = compare(X, y, tolerance=1e-5, fit_intercept=fit_intercept)
     monkeypatch.setattr(preconditioner, "_trace", lambda _: torch.zeros(()))  # all classes alike

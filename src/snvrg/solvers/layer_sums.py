@@ -15,6 +15,8 @@ WIDE = 2100
 """A layer with more inputs than this gets no full matrix."""
 MANY_OUTPUTS = 512
 """Nor do more outputs than this."""
+MANY_CLASSES = 32
+"""Nor more than this in a linear model, where the classes' centres leave it little to add."""
 UNIFORM_SHARE = 0.1
 
 
@@ -26,7 +28,7 @@ class LayerSums(NamedTuple):
     Attributes:
         rows: some √w·a, drawn by leverage and scaled so that their Gram matrix is Σ w·a aᵀ on
             average. For wide, sparse inputs `squares` has that sum's diagonal instead.
-        outputs: Σ w·u uᵀ. For many outputs, or with `totals`, it is only a diagonal.
+        outputs: Σ w·u uᵀ, or for many outputs a diagonal in its place.
         common: the sum of all that matrix's entries.
         largest: of each input, or `None` if it is known already.
         totals: in a linear model, each output's Σ w·s·a, where s is its share of |u|.
@@ -107,11 +109,12 @@ def chunk_statistics(
             if layout.is_linear and block.bias and places is not None:
                 points = layout.on_device(random.random(len(places)))
                 totals, owners = _by_output(call, weights, places, points)
-                found_sums = found_sums._replace(
-                    outputs=totals[:, -1], totals=totals, owners=[owners]
-                )
+                found_sums = found_sums._replace(totals=totals, owners=[owners])
+            if found_sums.totals is not None and block.outputs > MANY_CLASSES:
+                outputs = found_sums.totals[:, -1]
             else:
-                found_sums = found_sums._replace(outputs=_of_outputs(call, weights.sqrt() / own))
+                outputs = _of_outputs(call, weights.sqrt() / own)
+            found_sums = found_sums._replace(outputs=outputs)
         sums.append((call.block, found_sums))
     return sums, importance
 
