@@ -10,9 +10,11 @@ from pathlib import Path
 
 import pytest
 import pytorch_lightning  # noqa: F401 (first, so that snvrg.lightning serves this package)
+import scipy.linalg  # noqa: F401 (it has a BLAS of its own)
 import torch
 import warm_python
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from snvrg.cli.train import main
 
@@ -24,6 +26,7 @@ collect_ignore = ["stand_in_device.py", "on_device.py"]  # they register a devic
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+threadpool_limits(1)  # the threads of two workers' BLAS would spin against each other
 warm_python.remember_plugins()
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
 

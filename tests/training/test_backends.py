@@ -41,6 +41,10 @@ def test_narrow_convolutions_of_a_user_train_as_in_float64(tmp_path, capsys, for
     assert single["train_loss"] == pytest.approx(double["train_loss"], rel=1e-5)
 
 
+@pytest.mark.skipif(
+    torch.backends.cpu.get_cpu_capability() == "AVX2" if hasattr(torch.backends, "cpu") else False,
+    reason="the tests above have run under AVX2",
+)
 def test_both_hold_under_avx2(monkeypatch, tmp_path):
     monkeypatch.setenv("ONEDNN_MAX_CPU_ISA", "AVX2")
     tests = [warm_python(), "-m", "pytest", __file__, "-k", "narrow", f"--basetemp={tmp_path}/t"]
