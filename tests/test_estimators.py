@@ -135,6 +135,20 @@ def test_a_head_start_that_is_too_slow_hands_over_within_max_iter():
     np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=0.01)
 
 
+def test_many_chunks_give_the_same_fit_and_leave_few_parts_in_memory(monkeypatch):
+    counts, build = [], preconditioner._factor
+
+    def watched(block, sums, *others):
+        counts.append(len(sums.rows))
+        return build(block, sums, *others)
+
+    monkeypatch.setattr(preconditioner, "_factor", watched)
+    monkeypatch.setattr(costs, "LEAST_PASSES", math.inf)
+    monkeypatch.setattr("snvrg.objectives.per_sample.matrix.HOST_CHUNK", 1)  # 512 rows at a time
+    compare(*problem(10, size=20_000, width=40))
+    assert 1 < max(counts) <= 32
+
+
 def test_many_samples_of_many_classes_keep_no_output_gradients(monkeypatch):
     kept, take = [], auto.take_snapshot
 

@@ -45,14 +45,20 @@ class LayerSums(NamedTuple):
 
     def plus(self, other: "LayerSums") -> "LayerSums":
         return LayerSums(
-            self.rows + other.rows,
+            extended(self.rows, other.rows),
             _joined(torch.add, self.squares, other.squares),
             _joined(torch.add, self.outputs, other.outputs),
             _joined(torch.add, self.common, other.common),
             _joined(torch.maximum, self.largest, other.largest),
             _joined(torch.add, self.totals, other.totals),
-            self.owners + other.owners,
+            extended(self.owners, other.owners),
         )
+
+
+def extended(parts: list[Tensor], more: list[Tensor]) -> list[Tensor]:
+    """Joined now and then. A small part from each chunk would pin that chunk's freed memory."""
+    parts = parts + more
+    return [torch.cat(parts)] if len(parts) > 32 else parts
 
 
 def _joined(join: Callable[..., Tensor], a: Tensor | None, b: Tensor | None) -> Tensor | None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from snvrg.objectives.objective import Objective
 from snvrg.objectives.per_sample.autograd import SampleGradients, agree
-from snvrg.solvers.layer_sums import LayerSums, Sketch, chunk_statistics
+from snvrg.solvers.layer_sums import LayerSums, Sketch, chunk_statistics, extended
 
 MOST_KEPT = 2**26
 """Output gradients in a snapshot. Beyond that, a step evaluates its batch at both points."""
@@ -135,10 +135,11 @@ def take_snapshot(
         return _ChunkMeans(found.losses, gradient, output_grads, rest, penalty, sums, importance)
 
     learnt = _Learning(Curvature(count, count == objective.size), len(chunks), not layout.is_linear)
-    gradient, losses = x * weight_decay, []
+    gradient = x * weight_decay
+    losses: list[Tensor] = []
     whole = -(-hessians // len(chunks[0]))
     for chunk in objective.over_chunks(x, chunks, sketches is not None, summarise, whole):
-        losses.append(chunk.losses)
+        losses = extended(losses, [chunk.losses])
         gradient.add_(chunk.gradient, alpha=len(chunk.losses) / count)
         learnt.add(chunk)
 
@@ -174,7 +175,7 @@ class _Learning:
             known, share = curvature.hessian, len(chunk.losses) / self._in_hessian
             curvature.hessian = chunk.hessian if known is None else known.lerp(chunk.hessian, share)
         if chunk.importance is not None:
-            self._importance.append(chunk.importance)
+            self._importance = extended(self._importance, [chunk.importance])
         self._last, curvature.has_rest = chunk, curvature.has_rest or chunk.rest is not None
         for block, sums in chunk.sums:
             earlier = curvature.layers.get(block)
