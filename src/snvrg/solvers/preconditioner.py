@@ -106,8 +106,11 @@ class Preconditioner(NamedTuple):
                 sums = sums._replace(largest=last.largest)
             penalty = 0 if curvature.penalty is None else block.of(curvature.penalty).mean(0)
             fixed = number in layout.fixed_blocks
+            has_common = _ignores_a_common_change(sums) and not curvature.has_rest
+            if not has_common:  # the centres help only once a common change is split off
+                sums = sums._replace(totals=None)
             factor = _factor(block, sums, curvature.count, decay + penalty, damping, fixed)
-            if _ignores_a_common_change(sums) and not curvature.has_rest:
+            if has_common:
                 # There the gradient of a large input is all rounding, which must not be magnified.
                 noise = factor.largest.square() * (torch.finfo(layout.dtype).eps / 100)
                 factor = factor._replace(common=(decay > 0) / (decay + 1e-9 + noise))
@@ -206,7 +209,7 @@ def _centres(sums: LayerSums, count: int, floor: Tensor | float) -> Tensor | Non
     No Kronecker product has that, since the direction differs from class to class. A class's bias
     can take it up, unless a penalty holds the bias.
     """
-    if sums.totals is None or not _ignores_a_common_change(sums):
+    if sums.totals is None:
         return None
     masses = sums.totals[:, -1:]
     mean = sums.totals.sum(0) / masses.sum()
