@@ -46,24 +46,19 @@ nav:
       - python.md
       - own-optimizer.md
       - own-parts.md
-      - walk-through.md
+      - library.md
       - auto.md
       - estimators.md
-      - library.md
-      - hosts.md
-      - lightning.md
       - local-minima.md
       - wandb.md
       - scaling.md
       - aws.md
   - Explanations:
       - schedule.md
-      - choosing.md
       - verdict.md
-      - auto-method.md
   - Results:
+      - choosing.md
       - replication.md
-      - suite.md
       - solver-results.md
       - speed.md
   - Reference:

@@ -49,6 +49,7 @@ Give a setting on the command line, as in `python train.py optimizer=adam optimi
 [runs its jobs elsewhere](scaling.md#any-sweep-on-several-cores-or-a-cluster).
 
 A dataset may change the default model, loss, [decay](training.md#the-decay), budget and step sizes.
+[`sweep=fair`](comparing.md) has a cosine decay and 10 passes, and [its own defaults](#sweep).
 """
 
 
@@ -100,8 +101,15 @@ def read_choice(path: Path) -> dict[str, Any]:
     return inherited | content.get(path.parent.name, content)
 
 
+def some(chosen: list[str], everyone: list[str]) -> str:
+    others = [each for each in everyone if each not in chosen]
+    if not others:
+        return "all"
+    return f"all but {', '.join(others)}" if 2 * len(others) < len(chosen) else ", ".join(chosen)
+
+
 def group_section(group: str) -> str:
-    rows, keys = [], defaultdict(list)
+    rows, keys, own = [], defaultdict(list), GROUPS[group]
     for path in sorted((CONF / group).glob("*.yaml")):
         values, text = read_choice(path), path.read_text("utf-8")
         target, _ = get_object(values.pop("_target_")), values.pop("name")
@@ -112,12 +120,20 @@ def group_section(group: str) -> str:
             found = entries(target)
         else:
             found = {(k,): sentence(v) for k, v in re.findall(r"^ *(\w+): .*  # (.*)", text, re.M)}
+            if own is ThirdParty:  # torch's optimizers are built as a user's are
+                found |= entries(own)
         for key in found.items():
             keys[key].append(code(path.stem))
-    for key in entries(own).items() if (own := GROUPS[group]) else ():
-        keys[key].append("your own")
+    everyone = [row[0] for row in rows]
+    if own:
+        everyone.append("your own")
+        for key in entries(own).items():
+            keys[key].append("your own")
     order = sorted(keys, key=lambda key: (-len(keys[key]), keys[key]))
-    listed = [(", ".join(map(code, key[0])), key[1], ", ".join(keys[key])) for key in order]
+    listed = [(", ".join(map(code, key[0])), key[1], some(keys[key], everyone)) for key in order]
+    for number in range(len(listed) - 1, 0, -1):
+        if len(keys[order[number]]) > 2 and keys[order[number]] == keys[order[number - 1]]:
+            listed[number] = (*listed[number][:2], "the same")
     heads = (f"`{group}=`", "What it is", "Its defaults"), (f"`{group}.`", "Meaning", "For")
     return f"## `{group}`\n\n{table(heads[0], *rows)}\n{table(heads[1], *listed)}"
 
@@ -125,6 +141,8 @@ def group_section(group: str) -> str:
 def plain_section(prefix: str, kind: type[Options]) -> str:
     defaults = yaml.safe_load((CONF / "config.yaml").read_text("utf-8"))
     defaults = defaults[prefix[:-1]] if prefix else defaults
+    if kind is Tuning:
+        defaults |= yaml.safe_load((CONF / "sweep" / "fair.yaml").read_text("utf-8"))["sweep"]
     rows = []
     for names, text in entries(kind).items():
         fields = (kind.model_fields[name].get_default(call_default_factory=True) for name in names)
@@ -132,7 +150,8 @@ def plain_section(prefix: str, kind: type[Options]) -> str:
         shown = ", ".join(map(code, values)) if any(each is not None for each in values) else ""
         rows.append((", ".join(map(code, names)), shown, text))
     title, head = (f"`{prefix[:-1]}`", f"`{prefix}`") if prefix else ("The run", "Key")
-    return f"## {title}\n\n" + table((head, "Default", "Meaning"), *rows)
+    column = "In `sweep=fair`" if kind is Tuning else "Default"
+    return f"## {title}\n\n" + table((head, column, "Meaning"), *rows)
 
 
 def page() -> str:

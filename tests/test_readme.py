@@ -40,9 +40,9 @@ def test_the_comparison_gives_a_verdict_with_an_interval(capsys, monkeypatch):
     quickly = partial(snvrg.compare, seeds=[1, 2], settings={"optimizer.batch_size": 128})
     monkeypatch.setattr(snvrg, "compare", quickly, raising=False)
     comparison = run(COMPARE)["comparison"]
-    assert sorted(comparison.table.index) == ["AdamW", "snvrg"]
+    assert sorted(comparison.table.index) == ["Adam", "snvrg"]
     assert 0 < comparison.pairs.low[0] < comparison.pairs.ratio[0] < comparison.pairs.high[0]
-    assert "AdamW" in capsys.readouterr().out
+    assert "Adam" in capsys.readouterr().out
 
 
 def test_the_own_loop_takes_an_epoch_and_learns():
@@ -67,7 +67,7 @@ def test_minimize_finds_the_rates_of_its_page():
 
 
 def test_the_plain_loops_fragments_learn_and_log_once_a_step(digits):
-    loop, closure, _, without_sampler = examples("docs/library.md")
+    loop, closure, _, without_sampler, _ = examples("docs/library.md")
     model, logged, (X, y) = torch.nn.Linear(64, 10), [], digits.tensors
     given = {"DataLoader": DataLoader, "cross_entropy": cross_entropy}
     names = run(loop, model=model, dataset=digits, **given)
@@ -150,7 +150,7 @@ def test_the_lightning_fragment_learns(digits, tmp_path):
 
     stopping = pytorch_lightning.callbacks.EarlyStopping("val_loss")
     run(
-        *examples("docs/lightning.md"),
+        examples("docs/library.md")[-1],
         torch=torch,
         cross_entropy=cross_entropy,
         SNVRG=snvrg.SNVRG,

@@ -1,4 +1,4 @@
-"""The tutorial and the walk-through, as a user would follow them, outside the checkout."""
+"""The tutorial and the page on own optimizers, as a user would follow them, outside the checkout."""
 
 import re
 import shlex
@@ -37,14 +37,14 @@ def test_the_tutorial_says_what_happens(tmp_path, monkeypatch):
     assert "1,294 samples" in first
     assert "(23.74 passes)" in first
     assert "(47.48 passes)" in resumed
-    assert "told apart" in compared
+    assert re.search(r"adam is best, .* is 0\.[234]\d* times that of snvrg", compared)
     assert predicted.endswith("[0 1 2 3 4]\n")
     for name in ("report/index.html", "outputs/fair/report/index.html"):
         assert "snvrg" in (tmp_path / name).read_text()
 
 
 def test_the_walk_through_compares_stops_early_and_predicts(tmp_path):
-    printed = follow("walk-through.md", tmp_path)
+    printed = follow("own-optimizer.md", tmp_path)
     finals = [summary_of(folder) for folder in tmp_path.glob("compared/*_final_*")]
     assert [summary["status"] for summary in finals] == ["finished"] * 2
     assert any(summary.get("stopped_by_callback") and summary["passes"] < 10 for summary in finals)

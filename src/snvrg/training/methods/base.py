@@ -79,8 +79,8 @@ class BaseMethod(OptimizerConfig):
     """An optimizer's settings.
 
     Attributes:
-        weight_decay: λ of the term λ/2·‖x‖² in the loss. In `adamw`, `muon` and `mars` it is
-            decoupled instead, and no part of `train_loss`.
+        weight_decay: λ of the term λ/2·‖x‖² in the loss. `adamw`, `muon`, `mars` and your own
+            optimizers apply it themselves, and their `train_loss` leaves it out.
         report_weight_decay: whether `train_loss`, `grad_norm` and `suboptimality` include the
             weight decay that it minimises. A comparison sets it to `false` unless all its
             optimizers minimise the same term.
