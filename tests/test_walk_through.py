@@ -1,4 +1,4 @@
-"""The tutorial and the page on own optimizers, as a user would follow them, outside the checkout."""
+"""The tutorial and the page on own optimizers, as a user would follow them."""
 
 import re
 import shlex
