@@ -163,7 +163,7 @@ class Bench:
 
         looks = {"auto": "auto", "L-BFGS": "lbfgs", "L-BFGS, preconditioned": "lbfgs"}
         looks |= {"SAGA": "saga", "SVRG, tuned": "svrg"}
-        names = list(names or ("a9a", "w8a", "mushrooms"))
+        names = list(names or ("a9a", "ijcnn1", "mushrooms"))
         with plt.rc_context(style.RC):
             figure, panels = plt.subplots(
                 1, len(names), figsize=(9, 3), layout="constrained", squeeze=False
