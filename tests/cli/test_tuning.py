@@ -108,8 +108,10 @@ def test_the_fair_sweep_needs_no_grid_and_its_command_repeats_the_winner(cli):
         run.summary["val_error"] for run in finals if run.config["optimizer"]["name"] == name
     ))  # fmt: skip
     page = Path("fair", "report", "index.html").read_text()
-    assert f"{best} is best" in printed and "left out" not in printed
-    assert page.index(f"{best} is best") < page.index("<table>") < page.index("the tuning cost")
+    told_apart = Path("fair", "report", "pairs.csv").read_text().count(",True,")  # two seeds' luck
+    lead = f"{best} is best" if told_apart else f"{best} comes first"
+    assert lead in printed and "left out" not in printed
+    assert page.index(lead) < page.index("<table>") < page.index("the tuning cost")
     assert page.index(f"<td>{best}</td>") < page.index(f"<td>{other}</td>")
     assert printed.index(f"\n  {best} ") < printed.index(f"\n  {other} ")
     words = shlex.split(nested["command"])
